@@ -1,0 +1,1 @@
+"""The matrix-free solvers, for measurements in k-space."""

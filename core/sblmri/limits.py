@@ -1,0 +1,22 @@
+"""The sizes that the solvers accept. A server may set lower ones."""
+
+MAX_SIDE = 512
+"""Height or width of an image reconstructed from k-space."""
+
+MAX_DENSE_PIXELS = 64 * 64
+"""Pixels of an image under the `gaussian` and `matrix` operators, whose cost grows with the cube of this."""
+
+MAX_MATRIX_ENTRIES = 2**25
+"""Measurements times pixels, for one frame under a dense operator."""
+
+MAX_COILS = 64
+
+MAX_SAMPLES = 2**20
+"""Samples per coil in one non-Cartesian frame."""
+
+MAX_LEVELS = 6
+
+MAX_EFFORT = 5
+
+MAGNITUDE_RANGE = (1e-30, 1e30)
+"""Where an array's peak must lie, unless it is zero. Single precision holds these with room for a transform's gain."""

@@ -1,0 +1,58 @@
+"""What a solver is given. Axes are always (coil, y, x); none of these types can hold a reference image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianMeasurements:
+    """y = Q · image.ravel(), with Q drawn from `seed`."""
+
+    y: np.ndarray
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixMeasurements:
+    """y = matrix · image.ravel(). Without `matrix`, the sequence's last one applies."""
+
+    y: np.ndarray
+    matrix: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class CartesianMeasurements:
+    """Rows of the centred, orthonormal FFT of each coil's image.
+
+    `kspace` is complex64 (coil, row, x) and holds the rows `lines`, which ascend. `mask` is (y, x), and None when
+    those rows are whole; `kspace` is zero outside it. `maps` (coil, y, x) apply from this frame on.
+    """
+
+    kspace: np.ndarray
+    lines: np.ndarray
+    mask: np.ndarray | None = None
+    maps: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class NoncartesianMeasurements:
+    """Samples of each coil's spectrum, which equal the Cartesian ones where the trajectory meets the grid.
+
+    `kspace` is complex64 (coil, sample). `trajectory` is (sample, 2), as (ky, kx) in cycles per field of view.
+    `maps` (coil, y, x) apply from this frame on.
+    """
+
+    kspace: np.ndarray
+    trajectory: np.ndarray
+    maps: np.ndarray | None = None
+
+
+KspaceMeasurements = CartesianMeasurements | NoncartesianMeasurements
+DenseMeasurements = GaussianMeasurements | MatrixMeasurements
+Measurements = DenseMeasurements | KspaceMeasurements
+
+
+def gaussian_matrix(seed: int, rows: int, columns: int) -> np.ndarray:
+    """The matrix of the `gaussian` operator. NumPy has frozen this stream, so a seed means the same everywhere."""
+    return np.random.RandomState(seed).standard_normal((rows, columns))

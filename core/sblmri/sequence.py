@@ -1,0 +1,52 @@
+"""The step at the heart of sblmri: (state, measurements) -> (new state, result)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sblmri.continuity import Continuity
+from sblmri.errors import SolverError
+from sblmri.measurements import DenseMeasurements, Measurements
+from sblmri.result import Result
+from sblmri.settings import Settings
+
+STATE_VERSION = 1
+"""Goes up when the arrays of a state change their meaning. A state saved under another version must be replayed."""
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that a sequence carries from one frame to the next. `State(settings)` is the start.
+
+    `arrays` are plain NumPy arrays, fit for `numpy.savez`. No step changes them, and an array that a step carries
+    over is the same object in the new state.
+    """
+
+    settings: Settings
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+
+def step(state: State, measurements: Measurements, *, threads: int | None = None) -> tuple[State, Result]:
+    """Reconstruct one frame, on at most `threads` cores (None: all). The result depends on nothing else."""
+    continuity = Continuity(**{name: int(state.arrays[name]) for name in vars(Continuity()) if name in state.arrays})
+    counts = {name: np.asarray(n) for name, n in vars(continuity.after(measurements)).items() if n is not None}
+    # The solvers are imported on first use, so that a program which only sends frames never loads the compiler.
+    if isinstance(measurements, DenseMeasurements):
+        from sblmri.dense.step import dense_step
+
+        arrays, result = dense_step(state.settings, state.arrays, measurements, threads)
+    else:
+        from sblmri.kspace.step import kspace_step
+
+        arrays, result = kspace_step(state.settings, state.arrays, measurements, threads)
+    if not (np.isfinite(result.image).all() and np.isfinite(result.std).all()):
+        raise SolverError("the solver produced values that are not finite")
+    return replace(state, arrays={**arrays, **counts}), result
+
+
+def warm_up() -> None:
+    """Compile the hot loops, or load them from the cache, so that no frame waits for that."""
+    from sblmri.kspace.step import warm_up as warm_up_kspace
+
+    warm_up_kspace()

@@ -1,0 +1,1 @@
+"""The sblmri service: sessions, storage, transports, file formats and the command line."""
