@@ -1,0 +1,58 @@
+"""The `sblmri` command: its subcommands, and how a failure reaches the user."""
+
+import importlib
+import importlib.metadata
+import importlib.util
+import sys
+from typing import Annotated
+
+import typer
+
+from sblmri import SblmriError
+
+COMMANDS = ("demo", "serve", "send", "reconstruct", "simulate", "reproduce")
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"sblmri {importlib.metadata.version('sblmri')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    """Streaming reconstruction of dynamic MRI. Research software, not a medical device."""
+
+
+for _name in COMMANDS:
+    if importlib.util.find_spec(f"sblmri_service.cli.{_name}"):
+        app.command(_name)(getattr(importlib.import_module(f"sblmri_service.cli.{_name}"), _name))
+
+
+def describe(error: BaseException) -> str:
+    """A failure as one printable line."""
+    text = str(error)
+    if isinstance(error, OSError) and error.strerror:
+        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    elif isinstance(error, MemoryError):
+        text = f"out of memory. {text}"
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.strip().splitlines()))
+
+
+def main() -> None:
+    """Run the command line. A failure that the user can mend is one line on stderr, and exit status 1."""
+    for stream in (sys.stdout, sys.stderr):
+        # A terminal or log that lacks "×", or a letter of a file's name, must not stop the work.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="sblmri")
+    except (SblmriError, OSError, MemoryError) as error:
+        print(f"error: {describe(error)}", file=sys.stderr)
+        sys.exit(1)
