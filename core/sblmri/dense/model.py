@@ -1,0 +1,46 @@
+"""The hierarchy's constants, the units in which they hold, and what a solver returns.
+
+y = A x + w.  x_i ~ Normal(0, 1/α_i),  α_i ~ Gamma(a, b_i),  w ~ Normal(0, 1/γ),  γ ~ Gamma(c, d).
+On the prior support P, b_i is 0.5 (SA-SBL-NSL) or is learned under Gamma(p, q) (SA-SBL-SL). Elsewhere it is tiny.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TINY = 1e-10
+"""a, c, d, and b_i off P. With the paper's 1e-4 the error stops near 1e-5, short of its own test of success."""
+
+RATE_ON_SUPPORT = 0.5
+RATE_PRIOR_SHAPE = 0.1
+RATE_PRIOR_RATE = 0.1
+
+MAX_ROUNDS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The posterior of x, in the input's units.
+
+    `variances` is the diagonal of the posterior covariance. `support` marks the coefficients that stand clear of their
+    own uncertainty. `b` holds the rates b_i, in the units of |x|². `noise_std` is that of one measurement.
+    `underdetermined` says that the measurements were too few for this support, so that `mean` is approximate.
+    """
+
+    mean: np.ndarray
+    variances: np.ndarray
+    support: np.ndarray
+    b: np.ndarray
+    noise_std: float
+    iterations: int
+    converged: bool
+    underdetermined: bool
+
+
+def learned_rate(precision: np.ndarray) -> np.ndarray:
+    """b_i = p / (q + α_i)."""
+    return RATE_PRIOR_SHAPE / (RATE_PRIOR_RATE + precision)
+
+
+def squared(values: np.ndarray) -> np.ndarray:
+    return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values

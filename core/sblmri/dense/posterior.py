@@ -1,0 +1,90 @@
+"""The Gaussian posterior for fixed variances, by a Cholesky factor of the smaller of its two forms.
+
+With B = A diag(√v), those are BBᴴ + σ²I (m×m, by Woodbury's identity) and BᴴB + σ²I (k×k). All the heavy work is
+NumPy's matrix product, which releases the GIL; SciPy's LAPACK wrappers hold it, so they only see small blocks.
+"""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from sblmri.dense.model import squared
+
+BLOCK = 96
+
+
+class Posterior:
+    """x given y = atomsᵀ x + w, with x_i ~ Normal(0, `prior`_i) and noise of variance `noise`.
+
+    `atoms` (k, m) holds the columns of A as rows. `determined` is 1 − Φ_ii / v_i: from 0 where the prior alone fixes a
+    coefficient to 1 where the data do. `spare` is m − Σ determined, the degrees of freedom left to the residual.
+    """
+
+    def __init__(self, atoms: np.ndarray, y: np.ndarray, prior: np.ndarray, noise: float) -> None:
+        self.prior, self.noise = prior, noise
+        self._root = np.sqrt(prior)
+        scaled = atoms.T * self._root
+        adjoint = scaled.conj().T
+        self._wide = len(atoms) > len(y)
+        gram = scaled @ adjoint if self._wide else adjoint @ scaled
+        gram.flat[:: len(gram) + 1] += noise
+        whitener = inverse_cholesky(gram)
+        if self._wide:
+            self._factor = _lower_times(whitener, scaled)
+            white = whitener @ y
+            self.mean = self._root * (white.conj() @ self._factor).conj()
+            self.residual = noise * (white.conj() @ whitener).conj()
+            self.determined = _column_energy(self._factor)
+            self.variances = prior * np.maximum(1 - self.determined, np.finfo(float).eps)
+            self.spare = noise * np.vdot(whitener, whitener).real
+        else:
+            self._factor = whitener
+            weights = ((whitener @ (adjoint @ y)).conj() @ whitener).conj()
+            self.mean = self._root * weights
+            self.residual = y - scaled @ weights
+            undetermined = noise * _column_energy(whitener)
+            self.determined = np.maximum(1 - undetermined, 0)
+            self.variances = prior * undetermined
+            self.spare = len(y) - len(atoms) + undetermined.sum()
+
+    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
+        """(d, F) with Φ = diag(d) − Fᴴ F where d is not all zero, and Φ = Fᴴ F where it is."""
+        if self._wide:
+            return self.prior, self._factor * self._root
+        return np.zeros_like(self.prior), self._factor * (self._root * np.sqrt(self.noise))
+
+
+def inverse_cholesky(gram: np.ndarray) -> np.ndarray:
+    """L⁻¹, where gram = L Lᴴ, by halves."""
+    size = len(gram)
+    if size == 0:
+        return gram
+    if size <= BLOCK:
+        factorise, invert = get_lapack_funcs(("potrf", "trtri"), (gram,))
+        lower, failed = factorise(gram, lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        return invert(lower, lower=True, overwrite_c=True)[0]
+    half = size // 2
+    inverse = np.zeros_like(gram)
+    inverse[:half, :half] = first = inverse_cholesky(gram[:half, :half])
+    coupling = _lower_times(first, gram[:half, half:])
+    adjoint = coupling.conj().T
+    inverse[half:, half:] = second = inverse_cholesky(gram[half:, half:] - adjoint @ coupling)
+    inverse[half:, :half] = -_lower_times(second, adjoint @ first)
+    return inverse
+
+
+def _lower_times(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """lower @ matrix, skipping most of the zeros above the diagonal."""
+    if len(lower) <= BLOCK:
+        return lower @ matrix
+    product = np.empty(matrix.shape, matrix.dtype)
+    rows = max(BLOCK, len(lower) // 8)
+    for start in range(0, len(lower), rows):
+        stop = start + rows
+        np.matmul(lower[start:stop, :stop], matrix[:stop], out=product[start:stop])
+    return product
+
+
+def _column_energy(matrix: np.ndarray) -> np.ndarray:
+    return squared(matrix).sum(axis=0) if matrix.dtype.kind == "c" else np.einsum("ij,ij->j", matrix, matrix)
