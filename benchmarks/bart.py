@@ -1,0 +1,80 @@
+"""Debian's `bart` command, with arrays in sblmri's axis order. BART's first two dimensions hold y and x."""
+
+import functools
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+_TIME_AXIS = 10
+
+
+def read_cfl(stem: Path) -> np.ndarray:
+    sizes = Path(f"{stem}.hdr").read_text().splitlines()[1].split()
+    return np.fromfile(f"{stem}.cfl", np.complex64).reshape([int(size) for size in sizes], order="F")
+
+
+def write_cfl(stem: Path, array: np.ndarray) -> None:
+    Path(f"{stem}.hdr").write_text("# Dimensions\n" + " ".join(str(size) for size in array.shape) + "\n")
+    np.ascontiguousarray(array.T, np.complex64).tofile(f"{stem}.cfl")
+
+
+@functools.cache
+def version() -> str:
+    if shutil.which("bart") is None:
+        raise SystemExit("This benchmark needs the bart command: apt-get install bart")
+    return subprocess.run(["bart", "version"], check=True, capture_output=True, text=True).stdout.strip()
+
+
+def run(command: str, **inputs: np.ndarray) -> np.ndarray:
+    """Run `bart command out`, where the command names its inputs, and return `out`. All are in BART's order."""
+    version()
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in inputs.items():
+            write_cfl(Path(folder, name), array)
+        done = subprocess.run(["bart", *command.split(), "out"], cwd=folder, capture_output=True, text=True)
+        if done.returncode:
+            raise SystemExit(f"bart {command} failed: {done.stderr.strip()}")
+        return read_cfl(Path(folder, "out"))
+
+
+def pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
+    """(frame, coil, y, x) k-space to (frame, y, x) images. `-w1` keeps the input's units."""
+    return _images(run(f"pics -d0 -w1 {options} kspace maps", kspace=_grids(kspace), maps=_grids(maps[None])))
+
+
+def ecalib(kspace: np.ndarray, options: str = "") -> np.ndarray:
+    """One set of ESPIRiT maps (coil, y, x) from (coil, y, x) k-space."""
+    maps = run(f"ecalib -d0 -m1 {options} kspace", kspace=_grids(kspace[None]))
+    return maps.reshape((*kspace.shape[1:], len(kspace)), order="F").transpose(2, 0, 1)
+
+
+def pics_radial(kspace: np.ndarray, trajectory: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
+    """One frame's (coil, spoke, sample) k-space and (spoke, sample, 2) trajectory to a (y, x) image."""
+    inputs = _spokes(kspace[None], trajectory[None])
+    return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs, maps=_grids(maps[None])))[0]
+
+
+def nlinv_radial(kspace: np.ndarray, trajectory: np.ndarray, command: str) -> np.ndarray:
+    """`nlinv` or `rtnlinv`, with options, on (frame, coil, spoke, sample) k-space. They estimate their own maps."""
+    return _images(run(f"{command} -d0 -t trajectory kspace", **_spokes(kspace, trajectory)))
+
+
+def _with_time(array: np.ndarray) -> np.ndarray:
+    """Move the last axis to BART's dimension for time."""
+    return np.expand_dims(array, tuple(range(array.ndim - 1, _TIME_AXIS)))
+
+
+def _grids(series: np.ndarray) -> np.ndarray:
+    return _with_time(series.transpose(2, 3, 1, 0)[:, :, None])
+
+
+def _spokes(kspace: np.ndarray, trajectory: np.ndarray) -> dict[str, np.ndarray]:
+    in_space = np.concatenate([trajectory, np.zeros_like(trajectory[..., :1])], axis=-1)
+    return {"kspace": _with_time(kspace.T[None]), "trajectory": _with_time(in_space.T)}
+
+
+def _images(array: np.ndarray) -> np.ndarray:
+    return array.reshape((*array.shape[:2], -1), order="F").transpose(2, 0, 1)
