@@ -1,9 +1,9 @@
 """The browser page: its files, which anyone may load, and its own data routes, which the token guards."""
 
-from fastapi import APIRouter
+from fastapi import FastAPI
 
-from sblmri_service.viewer.page import router as page_router
+from sblmri_service.viewer import page
 
-data_router = APIRouter(prefix="/internal", tags=["internal"])
 
-__all__ = ["data_router", "page_router"]
+def install(app: FastAPI) -> None:
+    app.include_router(page.router)
