@@ -1,9 +1,9 @@
 """The browser page: its files, which anyone may load, and its own data routes, which the token guards."""
 
-from fastapi import FastAPI
+from fastapi import APIRouter
 
-from sblmri_service.viewer import page
+from sblmri_service.viewer.page import router as page_router
 
+data_router = APIRouter(prefix="/v1/internal", tags=["internal"])
 
-def install(app: FastAPI) -> None:
-    app.include_router(page.router)
+__all__ = ["data_router", "page_router"]
