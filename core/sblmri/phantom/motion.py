@@ -12,6 +12,7 @@ from sblmri.phantom import anatomy
 from sblmri.phantom.anatomy import CAVITY_MM, LEFT_VENTRICLE, WALL_MM
 from sblmri.phantom.canvas import CANVAS_MM
 
+FIELD_MM = 340.0
 FRAME_SECONDS = 0.0375
 BEAT_SECONDS = 0.93
 BREATH_SECONDS = 5.3
@@ -25,7 +26,9 @@ class Phantom:
     `blur` is the standard deviation of the point spread, in pixels.
     """
 
-    def __init__(self, shape: tuple[int, int], field_mm: float = 340, centre: complex = 0, blur: float = 0.42) -> None:
+    def __init__(
+        self, shape: tuple[int, int], field_mm: float = FIELD_MM, centre: complex = 0, blur: float = 0.42
+    ) -> None:
         self.pixel_mm = field_mm / min(shape)
         side = 768 if self.pixel_mm < 2 else 384
         self._per_mm = side / CANVAS_MM
