@@ -1,0 +1,33 @@
+"""A frame's body, JSON or `.npz`, as the one validated frame type."""
+
+from typing import Any
+
+import numpy as np
+
+from sblmri import Frame, InvalidInputError, Settings, checks, parse_frame
+from sblmri_service.api.array_body import is_npz, parse_npz
+from sblmri_service.api.dependencies import LARGEST_INDEX
+from sblmri_service.api.json_body import parse_arrays
+from sblmri_service.config import Config
+
+NPZ_TYPE = "application/x-npz"
+
+
+def parse_frame_body(body: bytes, content_type: str, settings: Settings, config: Config) -> tuple[Frame, int | None]:
+    """The frame, and its `index` if it has one. The bytes tell the format, so a wrong Content-Type does no harm."""
+    fields: dict[str, Any]
+    if is_npz(body):
+        fields = parse_npz(body, config.max_unpacked_bytes)
+    elif body.startswith(np.lib.format.MAGIC_PREFIX):
+        raise InvalidInputError("body", "an .npz archive, which names its fields (numpy.savez)", "one .npy array")
+    elif content_type.lower().startswith(NPZ_TYPE) and b"{" not in body[:16]:
+        raise InvalidInputError("body", "an .npz archive", f"bytes that start with {body[:8]!r}")
+    else:
+        fields = parse_arrays(body, config)
+    for name, value in fields.items():
+        if isinstance(value, str):
+            fields[name] = np.asarray("")  # Refused below as text, or as an unknown field, whatever its length.
+    index = fields.pop("index", None)
+    if index is not None:
+        index = checks.shaped("index", checks.whole("index", index, LARGEST_INDEX), (), (1,)).item()
+    return parse_frame(settings, fields), index

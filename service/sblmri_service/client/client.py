@@ -1,0 +1,68 @@
+"""The way to a server's sessions."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import numpy as np
+
+from sblmri_service.client.connection import Connection
+from sblmri_service.client.session import Session
+from sblmri_service.text import decode_text
+
+
+class Client:
+    """A connection to a server, kept open between requests. Close it, or use it in a `with` block.
+
+    `token` defaults to SBLMRI_TOKEN, or to the content of SBLMRI_TOKEN_FILE. While the server is down or busy, a
+    request is repeated for up to `retry_seconds`. After that, or when refused, it raises `ServerError`.
+    """
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", token: str | None = None, *, retry_seconds: float = 120
+    ) -> None:
+        self._connection = Connection(url, (_token_in_environment() if token is None else token).strip(), retry_seconds)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.http.close()
+
+    def create_session(self, shape: Sequence[int], **settings: Any) -> Session:
+        """Begin a sequence of (height, width) images. The keywords are the fields of POST /v1/sessions."""
+        content = json.dumps({"shape": shape, **settings}, default=_plain)
+        options: dict[str, Any] = {"content": content, "headers": {"Content-Type": "application/json"}}
+        info = self._connection.request("POST", "/v1/sessions", repeatable=False, **options).json()
+        return Session(self._connection, info)
+
+    def session(self, id: str) -> Session:
+        """An existing session. Frames sent to it follow those that it holds."""
+        return Session(self._connection, self._connection.request("GET", f"/v1/sessions/{quote(id, safe='')}").json())
+
+    def sessions(self) -> Iterator[Session]:
+        """Every session, newest first."""
+        found: dict[str, dict[str, Any]] = {}
+        offset = 0
+        while page := self._connection.request("GET", "/v1/sessions", params={"offset": offset}).json()["sessions"]:
+            found |= {info["id"]: info for info in page}
+            offset += len(page)
+        return (Session(self._connection, info) for info in found.values())
+
+
+def _token_in_environment() -> str:
+    if path := os.environ.get("SBLMRI_TOKEN_FILE"):
+        return os.environ.get("SBLMRI_TOKEN") or decode_text(Path(path).read_bytes())
+    return os.environ.get("SBLMRI_TOKEN", "")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a session's setting cannot be a {type(value).__name__}")

@@ -1,0 +1,77 @@
+"""Requests that outlast a restart of the server, or a busy spell."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import httpx
+
+from sblmri import InvalidInputError
+from sblmri_service.errors import ServerError
+
+FIRST_CONTACT_SECONDS = 2
+"""A server that has never answered is more likely a wrong address than a restart."""
+
+_PASSING_STATUSES = (408, 429, 502, 503, 504)
+_NEVER_ARRIVED = (httpx.ConnectError, httpx.ConnectTimeout)
+
+
+class Connection:
+    def __init__(self, url: str, token: str | None, retry_seconds: float) -> None:
+        self.url = (url if "://" in url else f"http://{url}").rstrip("/")
+        self._retry_seconds = retry_seconds
+        self._reached = False
+        try:
+            address = httpx.URL(self.url)
+            if address.scheme not in ("http", "https") or not address.host:
+                raise httpx.InvalidURL(url)
+        except httpx.InvalidURL:
+            raise InvalidInputError("url", "an address such as http://127.0.0.1:8000", repr(url)) from None
+        if token and not (token.isascii() and token.isprintable()):
+            raise InvalidInputError("token", "one word of printable ASCII", "other characters")
+        self.http = httpx.Client(
+            base_url=address,
+            headers={"Authorization": f"Bearer {token}"} if token else {},
+            timeout=httpx.Timeout(60, connect=5, read=300),
+            trust_env=address.host not in ("127.0.0.1", "::1", "localhost"),  # A proxy cannot reach those.
+        )
+
+    def pauses(self) -> Iterator[float]:
+        """Growing waits between tries, until the patience is spent."""
+        deadline = time.monotonic() + min(self._retry_seconds, float("inf") if self._reached else FIRST_CONTACT_SECONDS)
+        pause = 0.05
+        while time.monotonic() < deadline:
+            yield pause
+            pause = min(1.5 * pause, 1.0)
+
+    def request(self, method: str, path: str, *, repeatable: bool = True, **options: Any) -> httpx.Response:
+        """A successful reply. Unless `repeatable`, the request is sent again only if it surely had no effect."""
+        pauses = self.pauses()
+        while True:
+            try:
+                response = self.http.request(method, path, **options)
+            except httpx.TransportError as error:
+                problem = self.unreachable(error)
+                if isinstance(error, httpx.ReadTimeout) and repeatable and method == "POST":
+                    continue  # A long solve or queue: ask again for the same frame.
+                passing = repeatable or isinstance(error, _NEVER_ARRIVED)
+            else:
+                self._reached = True
+                if response.is_success:
+                    return response
+                problem = refusal(response)
+                passing = response.status_code in (_PASSING_STATUSES if repeatable else (429, 503))
+            if not passing or (pause := next(pauses, None)) is None:
+                raise problem
+            time.sleep(pause)
+
+    def unreachable(self, error: Exception) -> ServerError:
+        return ServerError(f"no answer from {self.url} ({error or type(error).__name__}); is `sblmri serve` running?")
+
+
+def refusal(response: httpx.Response) -> ServerError:
+    try:
+        body = response.json()
+        return ServerError(str(body["detail"]), response.status_code, body)
+    except (ValueError, KeyError, TypeError):
+        return ServerError(f"the server answered {response.status_code} {response.reason_phrase}", response.status_code)

@@ -1,0 +1,121 @@
+"""A session on a server."""
+
+import io
+import json
+import time
+from collections.abc import Iterator
+from dataclasses import fields as dataclass_fields
+from typing import Any
+
+import httpx
+import numpy as np
+
+from sblmri import Frame, InvalidInputError, Settings, checks, parse_frame
+from sblmri_service.client.connection import Connection, refusal
+from sblmri_service.errors import ServerError
+
+SILENCE_SECONDS = 30
+"""The server speaks every few seconds on a stream of events, so this much silence means a dead connection."""
+
+
+class Session:
+    """One sequence, from a `Client`. `info` is the server's description of it at that time. Results are dicts."""
+
+    def __init__(self, connection: Connection, info: dict[str, Any]) -> None:
+        self.id: str = info["id"]
+        self.info = info
+        self._connection = connection
+        self._path = f"/v1/sessions/{self.id}"
+        self._next_index: int = info["frames"]
+        self._settings = Settings(**{field.name: info[field.name] for field in dataclass_fields(Settings)})
+
+    def __repr__(self) -> str:
+        return f"<Session {self.id} {self.info['name']!r}>"
+
+    def send(
+        self, frame: Frame | None = None, *, wait: bool = True, index: int | None = None, **fields: Any
+    ) -> dict[str, Any]:
+        """Send a `Frame`, or its fields as keywords, and return the result; without `wait`, return once it is stored.
+
+        Frames are numbered here, so one that is sent again after a lost connection is never stored twice.
+        """
+        if frame is not None and fields:
+            raise InvalidInputError(next(iter(fields)), "a Frame or its fields", "both")
+        if frame is None:
+            frame = parse_frame(self._settings, fields)
+        index = self._next_index if index is None else index
+        body = io.BytesIO()
+        np.savez(body, index=index, **frame.fields())  # type: ignore[arg-type]
+        path = f"{self._path}/frames" if wait else f"{self._path}/frames?wait=false"
+        pauses = self._connection.pauses()
+        while True:
+            headers = {"Content-Type": "application/x-npz"}
+            result = self._connection.request("POST", path, content=body.getvalue(), headers=headers).json()
+            self._next_index = max(self._next_index, index + 1)
+            if not wait or result["status"] != "queued" or (pause := next(pauses, None)) is None:
+                return result | {"warnings": list(dict.fromkeys([*frame.warnings, *result["warnings"]]))}
+            time.sleep(pause)
+
+    def set_coil_maps(self, maps: Any) -> None:
+        """Give coil maps (coil, y, x) for the frames from the next one on."""
+        body = io.BytesIO()
+        np.save(body, checks.numeric("maps", maps))
+        headers = {"Content-Type": "application/x-npy"}
+        self._connection.request("PUT", f"{self._path}/coil-maps", content=body.getvalue(), headers=headers)
+
+    def results(self, start: int = 0, *, follow: bool = False) -> Iterator[dict[str, Any]]:
+        """The results from frame `start` on, waiting for queued frames, and picking up again after a lost connection.
+
+        It ends with the last frame stored when it began or, with `follow`, when the session is deleted.
+        """
+        stop = float("inf") if follow else self._connection.request("GET", self._path).json()["frames"]
+        pauses = self._connection.pauses()
+        while start < stop:
+            try:
+                for line in self._event_lines(start):
+                    pauses = self._connection.pauses()
+                    if line == "event: deleted":
+                        return
+                    if line.startswith("data: "):
+                        start += 1
+                        yield json.loads(line.removeprefix("data: "))
+                        if start >= stop:
+                            return
+                problem = ServerError("the server stopped")
+            except httpx.TransportError as error:
+                problem = self._connection.unreachable(error)
+            if (pause := next(pauses, None)) is None:
+                raise problem
+            time.sleep(pause)
+
+    def image(self, index: int) -> np.ndarray:
+        """A frame's image (y, x), in the input's units."""
+        return self._array(index, "image")
+
+    def std(self, index: int) -> np.ndarray:
+        """The posterior standard deviation of each pixel of a frame."""
+        return self._array(index, "std")
+
+    def delete(self) -> None:
+        """Remove the session from the server, with all its frames and results. It is no error if it is gone."""
+        try:
+            self._connection.request("DELETE", self._path)
+        except ServerError as error:
+            if error.status != 404:
+                raise
+
+    def _array(self, index: int, name: str) -> np.ndarray:
+        return np.load(io.BytesIO(self._connection.request("GET", f"{self._path}/frames/{index}/{name}.npy").content))
+
+    def _event_lines(self, start: int) -> Iterator[str]:
+        url = f"{self._path}/events?start={start}"
+        with self._connection.http.stream("GET", url, timeout=SILENCE_SECONDS) as response:
+            if response.is_server_error:
+                return
+            if not response.is_success:
+                response.read()
+                raise refusal(response)
+            unfinished = b""
+            for chunk in response.iter_bytes():
+                *lines, unfinished = (unfinished + chunk).split(b"\n")
+                yield from (line.decode() for line in lines)

@@ -1,0 +1,225 @@
+"""The one door to sessions, for every transport."""
+
+import asyncio
+import logging
+import secrets
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from sblmri import Frame, InvalidInputError, Settings
+from sblmri.frames import parse_maps
+from sblmri_service.config import Config
+from sblmri_service.engine.context import Context
+from sblmri_service.engine.cores import usable_cores
+from sblmri_service.engine.embedded import EmbeddedWorkers
+from sblmri_service.engine.housekeeping import keep_house, resume_queues
+from sblmri_service.engine.residency import Residency
+from sblmri_service.engine.session import check_retry, check_room
+from sblmri_service.engine.timeline import Timeline
+from sblmri_service.engine.workers import Workers
+from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
+from sblmri_service.formats.series import Geometry
+from sblmri_service.store.catalog import Catalog
+from sblmri_service.store.records import FrameResult, SessionRecord
+from sblmri_service.store.session import SessionStore
+
+logger = logging.getLogger(__name__)
+T = TypeVar("T")
+
+SUBSCRIPTION_PAGE = 256
+ROOM_POLL_SECONDS = 0.25
+
+
+class Engine:
+    """Use it as `async with Engine(config) as engine`, and from that event loop only."""
+
+    def __init__(self, config: Config, workers: Workers | None = None) -> None:
+        self.config = config
+        self.closing = False
+        self._closed = False
+        self._context = Context(config, workers or EmbeddedWorkers(config.threads or usable_cores()))
+        self.metrics = self._context.metrics
+        self._timelines: dict[str, Timeline] = {}
+        self._changes: set[asyncio.Task[Any]] = set()
+
+    async def __aenter__(self) -> Self:
+        self._catalog = Catalog(self.config.data_dir)
+        try:
+            for record in self._catalog.load():
+                self._add(record)
+            await self._context.workers.start()
+        except BaseException:
+            self._catalog.close()
+            raise
+        self._residency = residency = Residency(self._catalog, self._context)
+        self.metrics.queue_depth.set_function(lambda: sum(each.queued for each in self._timelines.values()))
+        self.metrics.sessions.set_function(lambda: len(self._timelines))
+        self.metrics.live_sessions.set_function(lambda: len(residency.live))
+        await resume_queues(list(self._timelines.values()), residency)
+        self._housekeeping = asyncio.create_task(
+            keep_house(self._timelines, residency, self.config, self.delete_session)
+        )
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self.begin_closing()
+        self._closed = True
+        self._housekeeping.cancel()
+        await asyncio.wait([self._housekeeping, *self._changes])
+        await asyncio.gather(*(self._residency.leave(each, checkpoint=False) for each in list(self._residency.live)))
+        await self._context.workers.close()
+        self._context.reading.shutdown()
+        self._context.writing.shutdown()
+        self._catalog.close()
+
+    def begin_closing(self) -> None:
+        """End every wait and subscription. Frames are still stored, even past the queue's limit."""
+        self.closing = True
+        for timeline in self._timelines.values():
+            timeline.notify()
+
+    def sessions(self) -> list[SessionRecord]:
+        """Newest first, from memory."""
+        return [timeline.record for timeline in reversed(self._timelines.values())]
+
+    def session(self, session_id: str) -> SessionRecord:
+        return self._timeline(session_id).record
+
+    def store(self, session_id: str) -> SessionStore:
+        """For blocking reads from another thread."""
+        return self._timeline(session_id).store
+
+    async def create_session(
+        self, settings: Settings, name: str = "", geometry: Geometry | None = None
+    ) -> SessionRecord:
+        if not settings.is_dense and max(settings.shape) > (side := self.config.max_image_side):
+            expected = f"at most {side}×{side} (the server's max_image_side)"
+            raise InvalidInputError("shape", expected, "×".join(map(str, settings.shape)))
+        now = time.time()
+        record = SessionRecord(secrets.token_hex(8), name, settings, geometry or Geometry(), now, now)
+        await self._carry_out(self._create(record))
+        return record
+
+    async def delete_session(self, session_id: str) -> None:
+        await self._carry_out(self._delete(session_id))
+
+    async def set_maps(self, session_id: str, maps: Any) -> None:
+        """Store coil maps, which apply from the next frame on."""
+        checked = await asyncio.to_thread(parse_maps, self.session(session_id).settings, maps)
+        await self._carry_out(self._set_maps(session_id, checked))
+
+    async def submit(self, session_id: str, frame: Frame, index: int | None = None, *, block: bool = False) -> int:
+        """Store and queue a frame, and return its index. With `block`, wait while the server is busy."""
+        while True:
+            try:
+                return await self._carry_out(self._submit(session_id, frame, index))
+            except BusyError:
+                if self.closing or not block:
+                    raise
+                await self._timeline(session_id).changed(ROOM_POLL_SECONDS)
+
+    async def wait_for_result(self, session_id: str, index: int) -> FrameResult:
+        """The frame's result once it is done or failed. Raises if a shutdown or a full disk puts that off."""
+        while index >= (timeline := self._timeline(session_id)).record.finished:
+            timeline.check_index(index)
+            if self.closing:
+                raise UnavailableError(f"the server is stopping; frame {index} is stored, and is solved when it starts")
+            if timeline.unsaved is not None:
+                raise StorageFullError(f"the server's disk is full; frame {index} is stored, and waits for room")
+            await timeline.changed()
+        return await timeline.result(index)
+
+    async def result(self, session_id: str, index: int) -> FrameResult:
+        return await self._timeline(session_id).result(index)
+
+    async def results(self, session_id: str, offset: int, limit: int) -> list[FrameResult]:
+        return await self._timeline(session_id).results(offset, limit)
+
+    async def array(self, session_id: str, index: int, name: str) -> np.ndarray:
+        """A result's `image`, `std` or `support`."""
+        return await self._timeline(session_id).array(index, name)
+
+    async def window(self, session_id: str, index: int) -> float:
+        return await self._timeline(session_id).window(index)
+
+    async def frame(self, session_id: str, index: int) -> Frame:
+        timeline = self._timeline(session_id)
+        timeline.check_index(index)
+        return await self._context.reading.run(timeline.store.read_frame, index)
+
+    async def subscribe(self, session_id: str, start: int = 0) -> AsyncGenerator[FrameResult, None]:
+        """Every result from `start` on, in order, until the session is deleted or the engine closes."""
+        async for batch in self.batches(session_id, start):
+            for result in batch:
+                yield result
+
+    async def batches(
+        self, session_id: str, start: int, heartbeat: float | None = None
+    ) -> AsyncGenerator[list[FrameResult], None]:
+        """As `subscribe`, a list at a time, with an empty one after `heartbeat` seconds of silence."""
+        timeline = self._timeline(session_id)
+        with self.metrics.subscribers.track_inprogress():
+            while not (self.closing or timeline.deleted):
+                if (ready := timeline.record.finished - start) > 0:
+                    batch = await timeline.results(start, min(ready, SUBSCRIPTION_PAGE))
+                    start += min(ready, SUBSCRIPTION_PAGE)
+                    yield batch
+                elif not await timeline.changed(heartbeat):
+                    yield []
+
+    def _timeline(self, session_id: str) -> Timeline:
+        if session_id not in self._timelines:
+            raise NotFoundError(f"no session has the id {session_id!r}")
+        return self._timelines[session_id]
+
+    def _add(self, record: SessionRecord) -> None:
+        self._timelines[record.id] = Timeline(record, self._catalog.store(record), self._context)
+
+    async def _carry_out(self, change: Coroutine[Any, Any, T]) -> T:
+        """A change runs to its end even if its caller is cancelled, so that memory and disk always agree."""
+        if self._closed:
+            change.close()
+            raise UnavailableError("the server is stopping; retry shortly")
+        task = asyncio.create_task(change)
+        self._changes.add(task)
+        task.add_done_callback(self._changes.discard)
+        return await asyncio.shield(task)
+
+    @asynccontextmanager
+    async def _locked(self, session_id: str) -> AsyncIterator[Timeline]:
+        self._timeline(session_id)
+        async with self._residency.locks[session_id]:
+            yield self._timeline(session_id)
+
+    async def _create(self, record: SessionRecord) -> None:
+        await self._context.writing.run(self._catalog.add, record)
+        self._add(record)
+        if isinstance(self._context.workers, EmbeddedWorkers) and not record.settings.is_dense:
+            self._context.workers.warm_up_soon()
+        logger.info("session created", extra={"session": record.id, **vars(record.settings)})
+
+    async def _delete(self, session_id: str) -> None:
+        async with self._locked(session_id) as timeline:
+            await self._residency.leave(session_id, checkpoint=False)
+            await self._context.writing.run(self._catalog.remove, session_id)
+            del self._timelines[session_id], self._residency.locks[session_id]
+            timeline.deleted = True
+            timeline.notify()
+        logger.info("session deleted", extra={"session": session_id})
+
+    async def _set_maps(self, session_id: str, maps: np.ndarray) -> None:
+        async with self._locked(session_id) as timeline:
+            await (await self._residency.enter(timeline)).put_maps(maps)
+
+    async def _submit(self, session_id: str, frame: Frame, index: int | None) -> int:
+        async with self._locked(session_id) as timeline:
+            if index is not None and index != timeline.record.frames:
+                await check_retry(timeline, self._context, frame, index)
+                return index
+            if not self.closing:
+                check_room(timeline, self._context)
+            return await (await self._residency.enter(timeline)).append(frame)

@@ -1,0 +1,50 @@
+"""From what the solver returned or raised, to what is stored and shown."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sblmri import Frame, Result, SblmriError
+from sblmri.scoring import score
+from sblmri_service.store.records import FrameResult
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    result: FrameResult
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+
+def success(index: int, frame: Frame, result: Result, seconds: float) -> Outcome:
+    summary = FrameResult(
+        index=index,
+        status="done",
+        method=result.method,
+        nmse=_finite(score(result, frame.reference)),
+        estimated_nmse=_finite(result.estimated_nmse),
+        noise_std=_finite(result.noise_std),
+        support_size=int(result.support_size),
+        iterations=int(result.iterations),
+        converged=bool(result.converged),
+        phase_known=bool(result.phase_known),
+        seconds=seconds,
+        warnings=[*frame.warnings, *result.warnings],
+    )
+    return Outcome(summary, {"image": result.image, "std": result.std, "support": result.support})
+
+
+def failure(index: int, frame: Frame | None, error: Exception) -> Outcome:
+    if isinstance(error, SblmriError):
+        message = str(error)
+    elif isinstance(error, MemoryError):
+        message = "the solver ran out of memory"
+    else:
+        message = f"an internal error ({type(error).__name__}); the server's log has the details"
+    return Outcome(
+        FrameResult(index=index, status="failed", error=message, warnings=list(frame.warnings if frame else ()))
+    )
+
+
+def _finite(value: float | None) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None

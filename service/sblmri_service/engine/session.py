@@ -1,0 +1,123 @@
+"""A session as its writers see it: frames and coil maps in, and the way into and out of memory."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri import Frame, InvalidInputError
+from sblmri.continuity import Continuity
+from sblmri.measurements import KspaceMeasurements
+from sblmri_service.engine.context import Context
+from sblmri_service.engine.runner import Arrival, Runner
+from sblmri_service.engine.timeline import Timeline
+from sblmri_service.errors import BusyError, ConflictError, StorageFullError
+from sblmri_service.store.catalog import Catalog
+
+logger = logging.getLogger(__name__)
+
+INTERRUPTIONS_BEFORE_TRIAL = 2
+
+
+class LiveSession:
+    """A session in memory. The engine calls its methods one at a time, `open` first and `close` last."""
+
+    def __init__(self, timeline: Timeline, catalog: Catalog, context: Context) -> None:
+        self.runner = Runner(timeline, context)
+        self._timeline = timeline
+        self._record = timeline.record
+        self._store = timeline.store
+        self._catalog = catalog
+        self._context = context
+        self._continuity = Continuity()
+        self._put_maps: np.ndarray | None = None
+
+    async def open(self) -> None:
+        await self._context.writing.run(lambda: self._catalog.mark(self._record, in_use=True))
+        self._store.hold()
+        self._continuity, self._put_maps = await self._context.reading.run(self._store.read_end, self._record.frames)
+        if self._timeline.queued:
+            interruptions = await self._context.writing.run(self._store.note_interruption, self._record.finished)
+            self.runner.solver.suspect = interruptions >= INTERRUPTIONS_BEFORE_TRIAL
+            logger.info("resuming a queue", extra={"session": self._record.id, "queued": self._timeline.queued})
+            self.runner.wake()
+
+    async def close(self, *, checkpoint: bool) -> None:
+        # A runner cut short may leave a result on disk that the counts lack; the next start then counts again.
+        settled = not self.runner.running
+        await self.runner.stop()
+        solver = self.runner.solver
+        if checkpoint and settled:
+            await solver.saved()
+            await solver.save()
+        await solver.saved()
+        await solver.drop()
+        await self._context.writing.run(self._store.release)
+        self._timeline.forget_recent()
+        if settled and not self._timeline.queued:
+            with suppress(StorageFullError):
+                await self._context.writing.run(lambda: self._catalog.mark(self._record, in_use=False))
+
+    async def put_maps(self, maps: np.ndarray) -> None:
+        self._continuity.with_coils("maps", len(maps))
+        await self._context.writing.run(self._store.put_maps, self._record.frames, maps)
+        self._put_maps = maps
+        self.runner.last_active = time.monotonic()
+
+    async def append(self, sent: Frame) -> int:
+        index, arrived, started = self._record.frames, time.time(), time.monotonic()
+        frame = self._with_put_maps(sent)
+        continuity = self._continuity.after(frame.measurements)
+        if self._timeline.unsaved is not None:
+            raise StorageFullError("the server's disk is full or cannot be written; the frame was not stored")
+        arrival = Arrival(index, frame, asyncio.get_running_loop().create_future())
+        writing = self._context.writing.run(self._store.append, index, frame, continuity, arrived, frame is not sent)
+        # The solve overlaps the write only while the session runs smoothly. After a restart or a refused write the
+        # frame goes to the disk first, where a crash that it causes can be traced to it.
+        if self.runner.solver.position == index:
+            self.runner.wake(arrival)
+        try:
+            await writing
+        except BaseException:
+            arrival.stored.set_result(False)
+            raise
+        self._continuity, self._put_maps = continuity, None
+        self._record.frames, self._record.updated = index + 1, arrived
+        self.runner.arrival_times[index] = started
+        self._context.metrics.stored.inc()
+        self._context.metrics.store.observe(time.monotonic() - started)
+        arrival.stored.set_result(True)
+        self.runner.wake(arrival if self._record.finished == index else None)
+        return index
+
+    def _with_put_maps(self, frame: Frame) -> Frame:
+        measurements, maps = frame.measurements, self._put_maps
+        if maps is None or not isinstance(measurements, KspaceMeasurements) or measurements.maps is not None:
+            return frame
+        if len(maps) != len(measurements.kspace):
+            expected = f"{len(maps)} coils, as in the session's coil maps"
+            raise InvalidInputError("kspace", expected, str(len(measurements.kspace)))
+        return replace(frame, measurements=replace(measurements, maps=maps))
+
+
+async def check_retry(timeline: Timeline, context: Context, frame: Frame, index: int) -> None:
+    """Pass only if `index` names a stored frame with this same content, in whatever encoding it came."""
+    expected = timeline.record.frames
+    facts = {"field": "index", "expected": str(expected), "received": str(index), "expected_index": expected}
+    if not 0 <= index < expected:
+        raise ConflictError(f"index: expected {expected}, got {index}, which would leave a gap", **facts)
+
+    def is_same() -> bool:
+        stored, given = timeline.store.read_frame(index, as_sent=True).fields(), frame.fields()
+        return stored.keys() == given.keys() and all(np.array_equal(stored[name], given[name]) for name in given)
+
+    if not await context.reading.run(is_same):
+        raise ConflictError(f"index: expected {expected}, got {index}, which is stored with other content", **facts)
+
+
+def check_room(timeline: Timeline, context: Context) -> None:
+    if timeline.queued >= (most := context.config.max_queue_depth):
+        raise BusyError(f"the session's queue is full, at {most} frames (the server's max_queue_depth); retry shortly")

@@ -1,0 +1,124 @@
+"""One session's state on the workers: restored when missing, advanced by a frame, and saved now and then."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+
+from sblmri import Result, SolverError, State
+from sblmri.measurements import Measurements
+from sblmri_service.engine.context import Context
+from sblmri_service.engine.replay import Inheritance, replayed
+from sblmri_service.engine.trial import exit_code_of_trial
+from sblmri_service.engine.workers import StateLostError
+from sblmri_service.errors import StorageFullError
+from sblmri_service.store.checkpoints import read_checkpoint, write_checkpoint
+from sblmri_service.store.session import SessionStore
+
+logger = logging.getLogger(__name__)
+
+MOST_LOST_WORKERS = 3
+
+
+class SessionSolver:
+    """`position` is the frame that the workers' state is ready for, or None if they hold none.
+
+    While `suspect`, each frame has a trial in another process first.
+    """
+
+    def __init__(self, session_id: str, store: SessionStore, context: Context) -> None:
+        self.position: int | None = None
+        self.suspect = False
+        self._id = session_id
+        self._store = store
+        self._context = context
+        self._workers = context.workers
+        self._inheritance = Inheritance()
+        self._last_failed = False
+        self._unsaved_frames = 0
+        self._unsaved_seconds = 0.0
+        self._saving: asyncio.Future[None] | None = None
+
+    async def solve(self, index: int, measurements: Measurements) -> tuple[Result, float]:
+        """Frame `index`'s result and seconds. After an exception the last good state stands."""
+        self._last_failed = True
+        if self.suspect:
+            if code := await exit_code_of_trial(self._store, index):
+                raise SolverError(
+                    f"this frame crashed the solver's process (exit code {code}), or ran it out of memory"
+                )
+            self.suspect = False
+        for _ in range(MOST_LOST_WORKERS):
+            try:
+                if self.position != index:
+                    await self._restore(index)
+                return await self._advance(index, self._inheritance.given_to(measurements))
+            except StateLostError:
+                self.position = None
+                logger.warning("a worker was lost", extra={"session": self._id, "frame": index})
+        raise SolverError(f"{MOST_LOST_WORKERS} workers in a row died on this frame")
+
+    async def save_if_due(self) -> None:
+        config = self._context.config
+        if self._unsaved_frames >= config.checkpoint_frames or self._unsaved_seconds >= config.checkpoint_seconds:
+            await self.save()
+
+    async def save(self) -> None:
+        """Begin a checkpoint, which is written in the background. Every result before `position` must be stored."""
+        writing = self._saving is not None and not self._saving.done()
+        if writing or self.position is None or self._last_failed or not self._unsaved_frames:
+            return
+        with suppress(StateLostError):
+            state = await self._workers.snapshot(self._id)
+            self._saving = self._context.writing.run(self._write, self.position, state)
+            self._unsaved_frames, self._unsaved_seconds = 0, 0.0
+
+    async def saved(self) -> None:
+        if self._saving is not None:
+            await asyncio.shield(self._saving)
+
+    async def drop(self) -> None:
+        self.position = None
+        await self._workers.drop(self._id)
+
+    async def _advance(self, index: int, measurements: Measurements) -> tuple[Result, float]:
+        try:
+            outcome = await self._step(measurements)
+            self._last_failed = False
+            return outcome
+        finally:
+            self._inheritance.note(measurements, failed=self._last_failed)
+            self.position = index + 1
+
+    async def _step(self, measurements: Measurements) -> tuple[Result, float]:
+        result, seconds = await self._workers.step(self._id, measurements)
+        self._unsaved_frames += 1
+        self._unsaved_seconds += seconds
+        return result, seconds
+
+    async def _restore(self, index: int) -> None:
+        store, reading = self._store, self._context.reading
+        self.position, self._inheritance = None, Inheritance()
+        self._unsaved_frames, self._unsaved_seconds = 0, 0.0
+        start, state = await reading.run(read_checkpoint, store.folder, store.settings, index)
+        await self._workers.load(self._id, state)
+        steps = replayed(store, start, index, self._inheritance)
+        while (measurements := await reading.run(next, steps, None)) is not None:
+            try:
+                await self._step(measurements)
+            except SolverError:
+                # Another release solved this frame. The session goes on without it, and its result stands.
+                logger.exception("a frame failed in replay", extra={"session": self._id})
+            self._context.metrics.replayed.inc()
+        if index:
+            logger.info("state restored", extra={"session": self._id, "checkpoint": start, "frame": index})
+
+    def _write(self, position: int, state: State) -> None:
+        started = time.perf_counter()
+        try:
+            write_checkpoint(self._store.folder, position, state)
+        except (OSError, StorageFullError) as error:
+            logger.warning("no checkpoint was saved", extra={"session": self._id, "cause": str(error)})
+        else:
+            facts = {"session": self._id, "frame": position, "seconds": time.perf_counter() - started}
+            logger.debug("checkpoint saved", extra=facts)

@@ -1,0 +1,95 @@
+"""A session as its readers see it: the results so far, and a signal when there are more."""
+
+import asyncio
+import time
+from collections import deque
+from contextlib import suppress
+
+import numpy as np
+
+from sblmri_service.engine.context import Context
+from sblmri_service.engine.outcome import Outcome
+from sblmri_service.errors import ConflictError, NotFoundError
+from sblmri_service.store.records import FrameResult, SessionRecord
+from sblmri_service.store.session import SessionStore
+
+RECENT_RESULTS = 64
+WHITE_PERCENTILE = 99.9
+
+
+class Timeline:
+    """Readers keep their own place and pull, so a stalled one costs no memory and holds up nobody.
+
+    `unsaved` is the latest outcome while a full disk refuses it. Its frame is safe, so it can be shown meanwhile.
+    """
+
+    def __init__(self, record: SessionRecord, store: SessionStore, context: Context) -> None:
+        self.record = record
+        self.store = store
+        self.deleted = False
+        self.unsaved: Outcome | None = None
+        self._context = context
+        self._recent: deque[FrameResult] = deque(maxlen=RECENT_RESULTS)
+        self._change = asyncio.Event()
+        self._window: float | None = None
+        self._blank_frames = 0
+
+    @property
+    def queued(self) -> int:
+        return self.record.frames - self.record.finished
+
+    def publish(self, result: FrameResult) -> None:
+        self._recent.append(result)
+        self.record.finished += 1
+        self.record.failed += result.status == "failed"
+        self.record.finish_times.append(time.time())
+        self.notify()
+
+    def forget_recent(self) -> None:
+        self._recent.clear()
+
+    def notify(self) -> None:
+        self._change.set()
+        self._change = asyncio.Event()
+
+    async def changed(self, timeout: float | None = None) -> bool:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(timeout):
+                return await self._change.wait()
+        return False
+
+    async def results(self, offset: int, limit: int) -> list[FrameResult]:
+        finished, stop = self.record.finished, min(offset + limit, self.record.frames)
+        stored = min(finished - len(self._recent), stop)
+        recent = [result for result in self._recent if offset <= result.index < stop]
+        older = []
+        if offset < stored:
+            older = await self._context.reading.run(self.store.read_results, offset, stored - offset)
+        return older + recent + [FrameResult(index=t, status="queued") for t in range(max(offset, finished), stop)]
+
+    async def result(self, index: int) -> FrameResult:
+        self.check_index(index)
+        return (await self.results(index, 1))[0]
+
+    def check_index(self, index: int) -> None:
+        if not 0 <= index < self.record.frames:
+            raise NotFoundError(f"no frame {index}: the session has {self.record.frames} frames, counted from 0")
+
+    async def array(self, index: int, name: str) -> np.ndarray:
+        result = await self.result(index)
+        if result.status != "done":
+            why = f"it failed ({result.error})" if result.error else "it is still queued"
+            raise ConflictError(f"frame {index} has no {name}: {why}", frame_status=result.status)
+        if self.unsaved is not None and self.unsaved.result.index == index:
+            return self.unsaved.arrays[name]
+        return await self._context.reading.run(self.store.read_array, index, name)
+
+    async def window(self, index: int) -> float:
+        """The magnitude shown as white: the session's first image that is not blank fixes it for all."""
+        while self._window is None and (first := self._blank_frames) <= min(index, self.record.finished - 1):
+            with suppress(ConflictError):
+                magnitude = abs(await self.array(first, "image"))
+                if magnitude.any():
+                    self._window = float(np.percentile(magnitude, WHITE_PERCENTILE) or magnitude.max())
+            self._blank_frames = max(self._blank_frames, first + 1)
+        return self._window or 1.0

@@ -1,0 +1,84 @@
+"""Opening SQLite databases of this store's format, and telling a full disk from other faults."""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sblmri_service.errors import StartupError, StorageFullError
+
+FORMAT_VERSION = 1
+"""Each database's `user_version`. A release that raises it must go on opening every lower one."""
+
+PAGE_BYTES = 32768
+"""Large pages, since nearly all bytes are in arrays of a few hundred kilobytes."""
+
+_SQLITE_CANNOT_WRITE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+_OS_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
+
+
+def create_database(path: Path, schema: str) -> None:
+    """Make a database whole or not at all, even if the process dies meanwhile."""
+    draft = path.with_suffix(".draft")
+    draft.unlink(missing_ok=True)
+    connection = sqlite3.connect(draft)
+    try:
+        connection.executescript(
+            f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;"
+            f"{schema} PRAGMA user_version = {FORMAT_VERSION}; PRAGMA journal_mode = WAL;"
+        )
+    finally:
+        connection.close()
+    replace_durably(draft, path)
+
+
+def open_database(path: Path) -> sqlite3.Connection:
+    """A connection to an existing database, for one thread at a time, whose commits reach the disk."""
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True, check_same_thread=False, timeout=30)
+    try:
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise StartupError(
+                f"{path} was written by a newer version of sblmri (store format {version}; this version reads up to "
+                f"{FORMAT_VERSION}): upgrade sblmri, or use another data directory"
+            )
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA fullfsync = ON")
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def replace_durably(draft: Path, path: Path) -> None:
+    sync(draft)
+    draft.replace(path)
+    sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def refusing_when_full() -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode & 0xFF not in _SQLITE_CANNOT_WRITE:
+            raise
+        raise _full(str(error)) from error
+    except OSError as error:
+        if error.errno not in _OS_CANNOT_WRITE:
+            raise
+        raise _full(str(error.strerror)) from error
+
+
+def _full(cause: str) -> StorageFullError:
+    return StorageFullError(f"the server's disk is full or cannot be written ({cause}); nothing was changed")

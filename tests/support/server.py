@@ -1,0 +1,99 @@
+"""A real server process on a free loopback port, for tests and benchmarks."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=120):
+    """The first true value of `condition()`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"{condition} did not come true")
+        time.sleep(0.05)
+    return value
+
+
+class Server:
+    """`sblmri serve` with these flags. It keeps its port and its log when it is started again.
+
+    `prelude` is Python that runs first in the server's process, to set a resource limit or plant a fault.
+    """
+
+    def __init__(self, data_dir, *flags, env=None, prelude=""):
+        self.data_dir = Path(data_dir)
+        self.flags = [str(flag) for flag in flags]
+        self.env = env or {}
+        self.prelude = prelude
+        self.port = free_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.process = None
+        self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
+
+    def __enter__(self):
+        try:
+            return self.start()
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *_):
+        self.kill()
+        self._log.close()
+
+    @property
+    def pid(self):
+        return self.process.pid
+
+    def start(self, wait=True):
+        program = ["-m", "sblmri_service"]
+        if self.prelude:
+            program = ["-c", f"{self.prelude}\nimport runpy; runpy.run_module('sblmri_service', run_name='__main__')"]
+        place = ["--host", "127.0.0.1", "--port", str(self.port), "--data-dir", str(self.data_dir)]
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith("SBLMRI_")}
+        self.process = subprocess.Popen(
+            [sys.executable, *program, "serve", *place, *self.flags],
+            env=inherited | {name: str(value) for name, value in self.env.items()},
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=self._log,
+        )
+        if wait:
+            wait_until(self._is_listening)
+        return self
+
+    def stop(self):
+        """SIGTERM. Returns the exit code."""
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(60)
+
+    def kill(self):
+        if self.process is not None:
+            self.process.kill()
+            self.process.wait()
+
+    def restart(self):
+        self.kill()
+        return self.start()
+
+    def log(self):
+        descriptor = self._log.fileno()
+        return os.pread(descriptor, os.fstat(descriptor).st_size, 0).decode(errors="replace")
+
+    def _is_listening(self):
+        if self.process.poll() is not None:
+            raise RuntimeError(f"the server ended with code {self.process.returncode}:\n{self.log()}")
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0
