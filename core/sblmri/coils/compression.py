@@ -1,0 +1,37 @@
+"""Coil compression: a few orthonormal combinations of the coils, which keep almost all of the signal.
+
+Orthonormal rows leave white noise white, and the virtual coils' maps are the same combinations of the real ones, so
+the model stays exact. Only the signal-to-noise ratio and the encoding that lay in the dropped combinations are lost.
+"""
+
+import numpy as np
+
+MEAN_LOSS = 0.003
+WORST_LOSS = 0.05
+"""The share of a pixel's sensitivity that may be dropped: on average, and anywhere in the object."""
+
+
+def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None) -> np.ndarray:
+    """The complex64 (virtual coil, coil) matrix for (coil, y, x) maps; the identity if no coil can be spared.
+
+    `signal` (y, x) is the object's energy, if known. Weak and strong parts count alike, and air does not count.
+    """
+    coils, height, width = maps.shape
+    picked = np.s_[:: 1 + height // 64, :: 1 + width // 64]
+    vectors = maps[:, *picked].reshape(coils, -1).astype(np.complex128)
+    energy = np.sum(abs(vectors) ** 2, axis=0)
+    if not energy.any():
+        return np.eye(coils, dtype=np.complex64)
+    signal = energy if signal is None else signal[picked].ravel()
+    vectors *= np.sqrt(signal / (signal + 0.01 * signal.mean()) / np.where(energy > 0, energy, 1))
+    matrix = np.linalg.eigh(vectors @ vectors.conj().T)[1].conj().T
+    lost = np.cumsum(abs(matrix @ vectors) ** 2, axis=0)
+    spared = np.count_nonzero((lost.sum(1) <= MEAN_LOSS * lost[-1].sum()) & (lost.max(1) <= WORST_LOSS))
+    return np.ascontiguousarray(matrix[spared:][::-1] if spared else np.eye(coils), np.complex64)
+
+
+def compress(matrix: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """(coil, ...) k-space or maps as (virtual coil, ...)."""
+    if len(matrix) == len(array):
+        return array
+    return (matrix @ array.reshape(len(array), -1)).reshape(len(matrix), *array.shape[1:])
