@@ -60,8 +60,7 @@ class Config(BaseSettings):
     max_buffered_bytes: Size = ByteSize(2048 * MEBIBYTE)
     max_upload_bytes: Size = ByteSize(16384 * MEBIBYTE)
     max_mrd_message_bytes: Size = ByteSize(64 * MEBIBYTE)
-    max_mrd_buffer_bytes: Size = ByteSize(2048 * MEBIBYTE)
-    max_mrd_connections: PositiveInt = 16
+    max_mrd_connections: PositiveInt = 128
     mrd_timeout_seconds: PositiveFloat = 600
     max_json_depth: Annotated[int, Field(ge=1, le=100)] = 16
     max_json_values: PositiveInt = 2**25

@@ -5,11 +5,10 @@ import logging
 import re
 
 from starlette.datastructures import Headers
-from starlette.requests import cookie_parser
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sblmri_service.api.problems import problem_response
-from sblmri_service.api.sign_in import Credentials, cookie_name
+from sblmri_service.api.sign_in import Credentials
 from sblmri_service.config import Config, is_loopback
 from sblmri_service.engine.metrics import Metrics
 from sblmri_service.errors import ForbiddenError, RefusalError, UnauthorizedError
@@ -65,14 +64,8 @@ class Guard:
         foreign = origin is None and headers.get("sec-fetch-site") in ("cross-site", "same-site")
         if foreign and headers.get("sec-fetch-dest") != "document":
             raise ForbiddenError("another site may not embed this server's data")
-        if self._credentials is not None:
-            scheme, _, token = headers.get("authorization", "").partition(" ")
-            if scheme.lower() == "bearer" and self._credentials.is_token(token):
-                return
-            if not self._credentials.is_cookie(cookie_parser(headers.get("cookie", "")).get(cookie_name(host), "")):
-                raise UnauthorizedError(
-                    "this server needs its API token: send the header 'Authorization: Bearer TOKEN'"
-                )
+        if self._credentials is not None and not self._credentials.admit(headers):
+            raise UnauthorizedError("this server needs its API token: send the header 'Authorization: Bearer TOKEN'")
 
     def _is_our_host(self, name: str) -> bool:
         return self._any_name or name in self._names or is_loopback(name) or (self._on_network and _is_address(name))

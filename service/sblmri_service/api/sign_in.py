@@ -5,7 +5,9 @@ import hmac
 import time
 
 from fastapi import APIRouter, Request, Response
-from pydantic import SecretStr
+from pydantic import BaseModel, SecretStr
+from starlette.datastructures import Headers
+from starlette.requests import cookie_parser
 
 from sblmri import InvalidInputError
 from sblmri_service.api.bodies import read_model
@@ -23,11 +25,21 @@ class SignIn(Closed):
     token: str
 
 
+class SignInStatus(BaseModel):
+    required: bool
+    signed_in: bool
+
+
 class Credentials:
     """The cookie is an expiry time signed with the token, so it outlives a restart and does not hold the token."""
 
     def __init__(self, token: SecretStr) -> None:
         self._token = token.get_secret_value().encode()
+
+    def admit(self, headers: Headers) -> bool:
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        cookie = cookie_parser(headers.get("cookie", "")).get(cookie_name(headers.get("host", "")), "")
+        return (scheme.lower() == "bearer" and self.is_token(token)) or self._is_cookie(cookie)
 
     def is_token(self, offered: str) -> bool:
         digest = hashlib.sha256(offered.strip().encode(errors="replace")).digest()
@@ -36,7 +48,7 @@ class Credentials:
     def cookie(self, expires: int) -> str:
         return f"{expires}.{hmac.new(self._token, f'sign-in until {expires}'.encode(), 'sha256').hexdigest()}"
 
-    def is_cookie(self, offered: str) -> bool:
+    def _is_cookie(self, offered: str) -> bool:
         expires = offered.partition(".")[0]
         if not (offered.isascii() and expires.isdecimal() and len(expires) < 20 and int(expires) > time.time()):
             return False
@@ -47,6 +59,13 @@ def cookie_name(host: str) -> str:
     """Browsers share cookies between the ports of a host, so servers on different ports use different names."""
     port = host.rpartition(":")[2]
     return f"sblmri_{port}" if port.isascii() and port.isdecimal() else "sblmri"
+
+
+@router.get("/sign-in")
+async def get_sign_in(request: Request) -> SignInStatus:
+    """Whether this server has a token, and whether this request would be let in."""
+    token = request.app.state.config.token
+    return SignInStatus(required=bool(token), signed_in=not token or Credentials(token).admit(request.headers))
 
 
 @router.post(

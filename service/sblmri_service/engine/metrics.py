@@ -9,7 +9,7 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        self.latency = self._histogram("frame_latency", "From a frame's arrival to its stored result.")
+        self.latency = self._histogram("frame_latency", "From a frame's arrival to its result.")
         self.solve = self._histogram("solve", "Time in the solver, for a frame.")
         self.store = self._histogram("store", "Time to put a frame on the disk.")
         self.stored = self._counter("frames_stored", "Frames put on the disk.")

@@ -85,6 +85,8 @@ class Runner:
 
     def _conclude(self, index: int, frame: Frame, solved: tuple[Result, float] | Exception) -> tuple[Outcome, bool]:
         outcome = failure(index, frame, solved) if isinstance(solved, Exception) else success(index, frame, *solved)
+        if (arrived := self.arrival_times.pop(index, None)) is not None:
+            outcome.result.latency_seconds = time.monotonic() - arrived
         return outcome, self._save(outcome, logging.ERROR)
 
     def _save(self, outcome: Outcome, log_level: int) -> bool:
@@ -101,5 +103,5 @@ class Runner:
         (metrics.done if result.status == "done" else metrics.failed).inc()
         if result.seconds is not None:
             metrics.solve.observe(result.seconds)
-        if (arrived := self.arrival_times.pop(result.index, None)) is not None:
-            metrics.latency.observe(time.monotonic() - arrived)
+        if result.latency_seconds is not None:
+            metrics.latency.observe(result.latency_seconds)

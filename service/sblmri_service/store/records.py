@@ -29,6 +29,7 @@ class FrameResult(BaseModel):
     converged: bool | None = None
     phase_known: bool | None = Field(None, description="False when coil maps were estimated: use the magnitude.")
     seconds: float | None = Field(None, description="Time in the solver.")
+    latency_seconds: float | None = Field(None, description="From arrival to result; null if a restart came between.")
     warnings: list[str] = []
     error: str | None = Field(None, description="Why the frame failed.")
 
