@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sblmri import checks
 from sblmri.result import Result
 
 REAL_IMAGE_ALIGNMENT = 0.95
@@ -10,24 +11,31 @@ REAL_IMAGE_ALIGNMENT = 0.95
 
 def nmse(image: np.ndarray, reference: np.ndarray) -> float | None:
     """‖reference − image‖² / ‖reference‖², or None when the reference is all zero."""
-    energy = _energy(reference)
-    return (
-        _energy(image - reference.astype(np.result_type(reference, np.float32), copy=False)) / energy
-        if energy
-        else None
-    )
+    image, reference = (np.asarray(array, np.result_type(array, np.float32)) for array in (image, reference))
+    checks.shaped("reference", reference, image.shape)
+    return _relative(image - reference, reference)
 
 
-def score(result: Result, reference: np.ndarray | None) -> float | None:
-    """A result's NMSE: on the values as they are, or on magnitudes where the two phases cannot be compared.
+def difference(image: np.ndarray, reference: np.ndarray, phase_known: bool) -> np.ndarray:
+    """image − reference: of the values as they are, or of magnitudes where the two phases cannot be compared.
 
     That is so when the coil maps were estimated, and when a magnitude image is the reference for one with a phase.
     """
+    if phase_known and not _is_magnitude_of(reference, image):
+        return image - reference
+    return abs(image) - abs(reference)
+
+
+def score(result: Result, reference: np.ndarray | None) -> float | None:
+    """A result's NMSE, on its `difference` from the reference."""
     if reference is None:
         return None
-    if result.phase_known and not _is_magnitude_of(reference, result.image):
-        return nmse(result.image, reference)
-    return nmse(abs(result.image), abs(reference))
+    return _relative(difference(result.image, reference, result.phase_known), reference)
+
+
+def _relative(error: np.ndarray, reference: np.ndarray) -> float | None:
+    energy = _energy(reference)
+    return _energy(error) / energy if energy else None
 
 
 def _is_magnitude_of(reference: np.ndarray, image: np.ndarray) -> bool:
