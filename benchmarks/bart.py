@@ -1,6 +1,7 @@
 """Debian's `bart` command, with arrays in sblmri's axis order. BART's first two dimensions hold y and x."""
 
 import functools
+import math
 import shutil
 import subprocess
 import tempfile
@@ -42,7 +43,8 @@ def run(command: str, **inputs: np.ndarray) -> np.ndarray:
 
 def pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
     """(frame, coil, y, x) k-space to (frame, y, x) images. `-w1` keeps the input's units."""
-    return _images(run(f"pics -d0 -w1 {options} kspace maps", kspace=_grids(kspace), maps=_grids(maps[None])))
+    sign = math.prod(_sign_at_two_mod_four() for size in maps.shape[1:] if size % 4 == 2)
+    return sign * _pics(kspace, maps, options)
 
 
 def ecalib(kspace: np.ndarray, options: str = "") -> np.ndarray:
@@ -51,15 +53,30 @@ def ecalib(kspace: np.ndarray, options: str = "") -> np.ndarray:
     return maps.reshape((*kspace.shape[1:], len(kspace)), order="F").transpose(2, 0, 1)
 
 
-def pics_radial(kspace: np.ndarray, trajectory: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
-    """One frame's (coil, spoke, sample) k-space and (spoke, sample, 2) trajectory to a (y, x) image."""
-    inputs = _spokes(kspace[None], trajectory[None])
-    return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs, maps=_grids(maps[None])))[0]
+def pics_radial(
+    kspace: np.ndarray, trajectory: np.ndarray, maps: np.ndarray, weights: np.ndarray, options: str
+) -> np.ndarray:
+    """One frame's (coil, spoke, sample) k-space and (spoke, sample, 2) trajectory to a (y, x) image.
+
+    The (spoke, sample) `weights` apply to the residuals if the options hold `-p weights`.
+    """
+    inputs = _spokes(kspace[None], trajectory[None]) | {"maps": _grids(maps[None]), "weights": weights.T[None]}
+    return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))[0]
 
 
 def nlinv_radial(kspace: np.ndarray, trajectory: np.ndarray, command: str) -> np.ndarray:
     """`nlinv` or `rtnlinv`, with options, on (frame, coil, spoke, sample) k-space. They estimate their own maps."""
     return _images(run(f"{command} -d0 -t trajectory kspace", **_spokes(kspace, trajectory)))
+
+
+def _pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
+    return _images(run(f"pics -d0 -w1 {options} kspace maps", kspace=_grids(kspace), maps=_grids(maps[None])))
+
+
+@functools.cache
+def _sign_at_two_mod_four() -> float:
+    """BART 0.8 negates the image for each side of such a length, which is a convention and no error of its own."""
+    return float(np.sign(_pics(np.ones((1, 1, 4, 6)), np.ones((1, 4, 6)), "-l2 -r0.01")[0, 2, 3].real))
 
 
 def _with_time(array: np.ndarray) -> np.ndarray:

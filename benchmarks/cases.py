@@ -147,6 +147,15 @@ def hp13c_case(data: Path) -> Case:
     return Case(*_single((full * mask[..., None])[:, None], to_image(full), np.ones((1, *full.shape[1:]))), mask=mask)
 
 
+def measured_radial_frame(data: Path) -> dict[str, np.ndarray]:
+    """The fields of a measured 192×192 radial frame, with the nominal trajectory. It has no truth."""
+    kspace = read_cfl(data / "radial-16ch-kspace" / "kMB1_bottom_SP69").squeeze().T
+    coils, spokes, samples = kspace.shape
+    angles, radii = 2 * np.pi * np.arange(spokes) / spokes, (np.arange(samples) - samples // 2) / 2
+    trajectory = np.stack([np.outer(np.sin(angles), radii), np.outer(np.cos(angles), radii)], axis=-1)
+    return {"kspace": kspace.reshape(coils, -1), "trajectory": trajectory.reshape(-1, 2).astype(np.float32)}
+
+
 def _changing_lines(rng: np.random.Generator, frames: int, height: int, fraction: float) -> np.ndarray:
     return np.stack([random_lines(rng, height, share) for share in [FIRST_FRACTION] + [fraction] * (frames - 1)])
 

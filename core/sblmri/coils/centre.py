@@ -24,6 +24,7 @@ MAX_PENDING_SAMPLES = 2**14
 _GRIDDING_STEPS = 12
 _GRIDDING_ERROR = 0.02
 _GRIDDING_MARGIN = 2
+_PROVISIONAL_SIDE = 7
 
 
 class Centre(NamedTuple):
@@ -106,8 +107,9 @@ def _onto_grid(samples: np.ndarray, points: np.ndarray, shape: Shape) -> np.ndar
     # The fit is periodic and the spectrum is not, which spoils the rim.
     inner = (abs(y) <= 0.5 - _GRIDDING_MARGIN / BLOCK_SIDE) & (abs(x) <= 0.5 - _GRIDDING_MARGIN / BLOCK_SIDE)
     known = determined & inner
-    known[shape[0] // 2, shape[1] // 2] = True  # However poorly known, it gives the coils' relative phases.
-    return to_kspace(images[1:]) * (known * peak)
+    # A poorly known middle still gives better provisional maps than none.
+    known[tuple(_middle(size, _PROVISIONAL_SIDE) for size in shape)] = True
+    return to_kspace(images[1:]) * known * peak
 
 
 def _conjugate_gradients(kernel: np.ndarray, residual: np.ndarray) -> np.ndarray:

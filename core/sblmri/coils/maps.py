@@ -2,8 +2,8 @@
 
 In the image, the relations N become one matrix H(r) for each position, and the coils' sensitivities s(r) are the
 vector that H(r) shrinks most. That vector is found on a coarse grid, by a few steps of inverse iteration from a smooth
-first guess. Where H singles out no vector, as in air or where the object meets the image's edge, the guess survives.
-So the maps are never cropped, and are smooth enough to interpolate.
+first guess. Where H singles out no vector, as in air, the guess survives. So the maps are never cropped, and are smooth
+enough to interpolate.
 """
 
 import numpy as np
@@ -15,10 +15,11 @@ from sblmri.nufft import Shape
 COARSE_SIDE = 40
 
 _INVERSE_ITERATIONS = 4
+_RIM_SOFTENING = 0.1
 _SPREADING_STEPS = 12
 _SPREADING_WIDTH = 0.06
 _GUESS_WIDTH = 0.03
-_EDGE_WIDTH = 0.06
+_RIM_WIDTH = 0.075
 """These three are fractions of the field of view."""
 
 
@@ -28,9 +29,8 @@ def coarse_maps(shape: Shape, relations: Relations, block: np.ndarray) -> tuple[
     images = _blurred_images(np.tensordot(relations.basis, block / abs(block).max(), 1), positions)
     maps = _first_guess(images, positions)
     if relations.side > 1:
-        inverse = np.linalg.inv(_image_space(relations, positions))
-        for _ in range(_INVERSE_ITERATIONS):
-            maps = unit(np.einsum("yxab,byx->ayx", inverse, maps))
+        matrices = _image_space(relations, positions)
+        maps = _with_continued_rim(_least_vectors(matrices, maps), matrices)
     return np.tensordot(relations.basis.conj().T, maps, 1).astype(np.complex64), _energy(images)
 
 
@@ -50,11 +50,12 @@ def interpolate(maps: np.ndarray, shape: Shape) -> np.ndarray:
     return unit((down @ (maps @ across.T).view(np.float32)).view(np.complex64))
 
 
-def corrected_by(maps: np.ndarray, images: np.ndarray) -> np.ndarray:
+def corrected_by(maps: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Correct maps where a fully sampled frame's coil images contradict them by more than noise could.
 
     What the maps leave unexplained is regressed on the combined image in a small window. This resolves what the centre
-    of k-space cannot: an object that meets the edge, or an image of few pixels.
+    of k-space cannot: an object that meets the edge, or an image of few pixels. Returns the maps and the
+    local signal energy.
     """
     widths = [max(0.6, size / 128) for size in maps.shape[1:]]
 
@@ -70,7 +71,7 @@ def corrected_by(maps: np.ndarray, images: np.ndarray) -> np.ndarray:
         explained = _energy(correction) * signal / (local(_energy(unexplained)) + 1e-12)
         by_chance = 1 / (4 * np.pi * widths[0] * widths[1])
         maps = unit(maps + correction * np.clip(explained / by_chance - 2, 0, 1).astype(np.float32))
-    return maps
+    return maps, signal
 
 
 def unit(maps: np.ndarray) -> np.ndarray:
@@ -101,7 +102,7 @@ def _first_guess(images: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     singularities in it. The rim counts little, because blurring has wrapped the opposite edge into it.
     """
     energy = _energy(images)
-    inside = np.outer(*(np.clip((0.5 - abs(position)) / _EDGE_WIDTH, 0.1, 1) ** 4 for position in positions))
+    inside = np.outer(*(np.clip((0.5 - abs(position)) / _RIM_WIDTH, 0.1, 1) ** 4 for position in positions))
     directions = images * np.sqrt(inside / (energy + 1e-2 * energy.mean()))
     conjugate = directions.conj()
     brightest = energy * inside == (energy * inside).max()
@@ -134,6 +135,37 @@ def _image_space(relations: Relations, positions: list[np.ndarray]) -> np.ndarra
     lags[side - 1, side - 1] += 1e-5 * np.eye(coils)
     down, across = (_waves(position, len(lags)) for position in positions)
     return np.tensordot(down, np.tensordot(across, lags, (1, 1)), (1, 1))
+
+
+def _least_vectors(matrices: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Inverse iteration on (y, x, coil, coil) matrices from a (coil, y, x) guess."""
+    inverse = np.linalg.inv(matrices)
+    for _ in range(_INVERSE_ITERATIONS):
+        guess = unit(np.einsum("yxab,byx->ayx", inverse, guess))
+    return guess
+
+
+def _with_continued_rim(maps: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Mend the rim, where H, being periodic, also admits the sensitivities of the opposite edge.
+
+    The interior is continued outwards in straight lines, and only what H firmly rejects is taken out of that.
+    """
+    (down, rows), (across, columns) = map(_continuation, maps.shape[1:])
+    rim, maps = rows[:, None] | columns, down @ maps @ across.T
+    if rim.any():
+        softened = matrices[None, rim] + _RIM_SOFTENING * np.eye(len(maps))
+        maps[:, rim] = _least_vectors(softened, maps[:, None, rim])[:, 0]
+    return maps
+
+
+def _continuation(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix that replaces both ends of a row by the line fitted to the points inside them, and those ends."""
+    matrix, rim = np.eye(size), round(_RIM_WIDTH * size)
+    if rim:
+        line = np.vander(np.arange(3 * rim), 2)
+        matrix[:rim, : 3 * rim] = np.pad(line[:rim] @ np.linalg.pinv(line[rim:]), ((0, 0), (rim, 0)))
+        matrix[-rim:] = matrix[:rim][::-1, ::-1]
+    return matrix, matrix.diagonal() == 0
 
 
 def _cubic_matrix(coarse: int, fine: int) -> np.ndarray:

@@ -19,7 +19,7 @@ MAX_CALIBRATED_COILS = 24
 _ALWAYS_CALIBRATED_COILS = 8
 _PATCHES_PER_TAP = 2.5
 _NOISE_QUANTILE = 0.25
-_NOISE_RANGE = (1e-7, 1e-4)
+_NOISE_RANGE = (3e-7, 1e-4)
 """Bounds on δ over G's largest eigenvalue, for data without noise and for data that leave G no null space."""
 _TESTED_PATCHES = 64
 

@@ -13,10 +13,11 @@ import numpy as np
 from sblmri.coils import maps as estimation
 from sblmri.coils.centre import Centre, gather_centre
 from sblmri.coils.compression import compress, compression_matrix
+from sblmri.coils.delay import with_delay_corrected
 from sblmri.coils.relations import Relations, count_patches, kernel_side, learn_relations, violation
 from sblmri.dense.blas import single_threaded_blas
 from sblmri.fourier import to_image
-from sblmri.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 from sblmri.nufft import Shape
 
 PREFIX = "coils_"
@@ -36,7 +37,8 @@ class Coils(NamedTuple):
     """The coil model for one frame.
 
     `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` and `maps`
-    (virtual coil, y, x) have been through `compression` (virtual coil, coil). `changed` says that the maps or the
+    (virtual coil, y, x) have been through `compression` (virtual coil, coil), and a radial trajectory is corrected for
+    the gradient delay. `changed` says that the maps or the
     compression differ from the previous frame's, and `estimated` that the image's phase has no reference.
     """
 
@@ -53,6 +55,8 @@ def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: K
     """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
     before = _within(arrays, PREFIX)
     with single_threaded_blas():
+        if isinstance(measurements, NoncartesianMeasurements):
+            measurements = with_delay_corrected(measurements)
         if measurements.maps is not None:
             carried = _given(before, measurements.maps)
         elif "given" in before:
@@ -69,7 +73,7 @@ def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: K
         carried["compression"],
         carried["maps"] is not before.get("maps"),
         "given" not in carried,
-        (NO_CENTRE,) if "relations_null" in carried and _relations(carried).side == 1 else (),
+        (NO_CENTRE,) if _lacks_centre(carried) else (),
     )
 
 
@@ -103,7 +107,7 @@ def _estimated(shape: Shape, before: Carried, frame: KspaceMeasurements) -> Carr
         return before
     carried = _without(before, "pending_")
     if centre.full or (centre.stalled and kernel_side(centre.block[None]) > 1):
-        return carried | _with_block(shape, before, centre.block, frame)
+        return carried | _with_block(shape, before, centre, frame)
     carried |= _prefixed(centre.pending, "pending_")
     return carried | _estimate(shape, before, centre.block[None], frame) if _is_best_so_far(before, centre) else carried
 
@@ -113,11 +117,12 @@ def _is_best_so_far(before: Carried, centre: Centre) -> bool:
     return "blocks" not in before and (not centre.stalled or _contradicts(before, centre.block))
 
 
-def _with_block(shape: Shape, before: Carried, block: np.ndarray, frame: KspaceMeasurements) -> Carried:
-    if "blocks" not in before or _contradicts(before, block):
-        blocks = block[None]
-    elif len(before["blocks"]) < MAX_BLOCKS:
-        blocks = np.concatenate([before["blocks"], block[None]])
+def _with_block(shape: Shape, before: Carried, centre: Centre, frame: KspaceMeasurements) -> Carried:
+    """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
+    if "blocks" not in before or _contradicts(before, centre.block):
+        blocks = centre.block[None]
+    elif centre.full and len(before["blocks"]) < MAX_BLOCKS:
+        blocks = np.concatenate([before["blocks"], centre.block[None]])
         if len(blocks) < MAX_BLOCKS and count_patches(blocks, _relations(before).side) < 2 * before["patches"]:
             return {"blocks": blocks}
     else:
@@ -138,14 +143,20 @@ def _estimate(shape: Shape, before: Carried, blocks: np.ndarray, frame: KspaceMe
         coarse = estimation.in_phase_with(coarse, before["coarse"])
     maps = estimation.interpolate(coarse, shape)
     if isinstance(frame, CartesianMeasurements) and frame.mask is None and len(frame.lines) == shape[0]:
-        maps = estimation.corrected_by(maps, to_image(frame.kspace))
-    compression = compression_matrix(coarse, signal)
+        maps, signal = estimation.corrected_by(maps, to_image(frame.kspace / abs(frame.kspace).max()))
+        compression = compression_matrix(maps, signal)
+    else:
+        compression = compression_matrix(coarse, signal)
     return _prefixed(relations._asdict(), "relations_") | {
         "patches": np.asarray(count_patches(blocks, relations.side)),
         "coarse": coarse,
         "compression": compression,
         "maps": compress(compression, maps),
     }
+
+
+def _lacks_centre(carried: Carried) -> bool:
+    return "coarse" in carried and "blocks" not in carried and _relations(carried).side == 1
 
 
 def _relations(carried: Carried) -> Relations:

@@ -1,0 +1,61 @@
+"""Small simulated scans, and a way to feed them to the coil model."""
+
+import numpy as np
+
+from sblmri import Settings, nufft, parse_frame
+from sblmri.coils import update_coils
+from sblmri.fourier import to_kspace
+from sblmri.simulation import coil_maps
+
+SHAPE = (47, 54)
+
+
+def blob(shape=SHAPE, centre=(0.0, 0.0), radius=0.75):
+    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij")
+    texture = (1.5 + np.sin(9 * x + 4 * y) * np.cos(7 * y)) * np.exp(1j * (x + y**2))
+    return texture * (np.hypot(y - centre[0], x - centre[1]) <= radius)
+
+
+def coil_images(image, coils=8):
+    return image * coil_maps(image.shape, coils)
+
+
+def noisy(kspace, seed, level=0.005):
+    rng = np.random.default_rng(seed)
+    return kspace + level * (rng.standard_normal(kspace.shape) + 1j * rng.standard_normal(kspace.shape))
+
+
+def cartesian(images, mask=None, seed=0):
+    mask = np.ones(images.shape[1], bool) if mask is None else mask
+    return {"kspace": noisy(to_kspace(images), seed), "mask": mask}
+
+
+def noncartesian(images, trajectory, seed=0):
+    return {"kspace": noisy(nufft.forward(images, trajectory), seed), "trajectory": trajectory}
+
+
+def central_lines(count, height=SHAPE[0]):
+    return abs(np.arange(height) - height // 2 + 0.5) < count / 2
+
+
+def feed(frames, shape=SHAPE):
+    """The coil model after each frame. Carried arrays are made read-only, so that a change to one raises."""
+    arrays, models = {}, []
+    for fields in frames:
+        settings = Settings(shape, "noncartesian" if "trajectory" in fields else "cartesian")
+        models.append(update_coils(shape, arrays, parse_frame(settings, fields).measurements))
+        arrays = models[-1].arrays
+        for array in arrays.values():
+            array.flags.writeable = False
+    return models
+
+
+def combined(model, images):
+    virtual = np.tensordot(model.compression, images, 1)
+    return np.sum(model.maps.conj() * virtual, axis=0) / np.sum(abs(model.maps) ** 2, axis=0)
+
+
+def unexplained_db(model, images):
+    """The share of the virtual coils' images that the maps cannot express."""
+    virtual = np.tensordot(model.compression, images, 1)
+    return 20 * np.log10(np.linalg.norm(virtual - model.maps * combined(model, images)) / np.linalg.norm(virtual))
