@@ -44,6 +44,7 @@ class Config(BaseSettings):
     data_dir: Path = Path("sblmri-data")
     scheduler: str | None = None
     threads: PositiveInt | None = None
+    warm_up: bool = True
     log_level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)] = "info"
 
     token: SecretStr | None = None

@@ -30,6 +30,7 @@ class Server:
     """`sblmri serve` with these flags. It keeps its port and its log when it is started again.
 
     `prelude` is Python that runs first in the server's process, to set a resource limit or plant a fault.
+    The k-space solver is loaded on demand, unless `env` sets SBLMRI_WARM_UP.
     """
 
     def __init__(self, data_dir, *flags, env=None, prelude=""):
@@ -65,7 +66,7 @@ class Server:
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("SBLMRI_")}
         self.process = subprocess.Popen(
             [sys.executable, *program, "serve", *place, *self.flags],
-            env=inherited | {name: str(value) for name, value in self.env.items()},
+            env={**inherited, "SBLMRI_WARM_UP": "false"} | {name: str(value) for name, value in self.env.items()},
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,

@@ -11,6 +11,7 @@ from sblmri_service.api.frame_schema import FRAME_MODELS
 from sblmri_service.api.guard import PUBLIC_PATHS, Guard
 from sblmri_service.api.models import NewSession
 from sblmri_service.api.problems import documented, handle_problems
+from sblmri_service.api.shortcut import FrameShortcut
 from sblmri_service.engine import Engine
 from sblmri_service.viewer import data_router, page_router
 
@@ -31,6 +32,7 @@ def create_app(engine: Engine) -> FastAPI:
     for router in (status.router, page_router, data_router):
         app.include_router(router)
     handle_problems(app)
+    app.add_middleware(FrameShortcut)
     app.add_middleware(Guard, config=engine.config, metrics=engine.metrics)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]
     return app

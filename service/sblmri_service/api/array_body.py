@@ -4,6 +4,7 @@ import io
 import math
 import struct
 import zipfile
+from functools import lru_cache
 from typing import IO
 
 import numpy as np
@@ -16,7 +17,7 @@ MOST_ARRAYS = 16
 LONGEST_HEADER = 4096
 LONGEST_DIRECTORY = 2**16
 WIDEST_ITEM = np.dtype(np.complex128).itemsize
-_READ_BYTES = 2**22
+_READ_BYTES = 2**18
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 
 
@@ -111,7 +112,12 @@ def _read_header(field: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np
         (length,) = struct.unpack(layout, prefix)
         if length > LONGEST_HEADER:
             raise ValueError("its header is too long")
-        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
-        return read(io.BytesIO(prefix + file.read(length)))
+        return _evaluate_header(major, prefix + file.read(length))
     except Exception as error:  # The header is Python source, and fails in as many ways.
         raise InvalidInputError(field, "an array in .npy format", f"something else ({str(error)[:100]})") from None
+
+
+@lru_cache(256)
+def _evaluate_header(major: int, header: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+    return read(io.BytesIO(header))

@@ -1,6 +1,5 @@
 """Routes on frames and their results."""
 
-import asyncio
 from contextlib import suppress
 from typing import Annotated
 
@@ -8,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from sblmri_service.api.bodies import buffered_body
 from sblmri_service.api.dependencies import EngineDep, FrameIndex, Limit, Offset, SessionId
-from sblmri_service.api.frame_body import NPZ_TYPE, parse_frame_body
+from sblmri_service.api.frame_body import NPZ_TYPE, read_frame
 from sblmri_service.api.frame_schema import BINARY, FRAME_MODELS, json_content, request_body
 from sblmri_service.api.models import FramePage
 from sblmri_service.api.problems import documented
@@ -42,7 +41,7 @@ async def post_frame(
     settings = engine.session(id).settings
     async with buffered_body(request) as body:
         content_type = request.headers.get("content-type", "")
-        frame, index = await asyncio.to_thread(parse_frame_body, body, content_type, settings, engine.config)
+        frame, index = await read_frame(body, content_type, settings, engine.config)
         index = await engine.submit(id, frame, index)
     del body, frame  # A frame that waits in a queue does so on the disk.
     if wait:

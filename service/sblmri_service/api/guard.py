@@ -50,7 +50,11 @@ class Guard:
             self._check(scope["path"], Headers(scope=scope))
         except RefusalError as error:
             return await problem_response(error)(scope, receive, watched_send)
-        return await self._app(scope, receive, watched_send)
+        try:
+            return await self._app(scope, receive, watched_send)
+        except Exception:
+            self._note(scope, 500)
+            raise
 
     def _check(self, path: str, headers: Headers) -> None:
         host, origin = headers.get("host", "").lower(), headers.get("origin")

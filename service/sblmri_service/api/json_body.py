@@ -24,6 +24,7 @@ VALUES_PER_LIST = 16
 
 _SPACE = re.compile(r"[ \t\r\n]*")
 _STRUCTURE = re.compile(r'[\[{"]')
+_LIST_OF_ROWS = re.compile(r"\[[ \t\r\n]*+[\[{]")
 _STANDARD = json.JSONDecoder()
 
 
@@ -144,11 +145,14 @@ class _ArrayParser(_Parser):
         return joined
 
     def _list(self, field: str, depth: int) -> Any:
-        if self._text[(inside := _SPACE.match(self._text, self._at + 1).end()) : inside + 1] not in ("[", "{"):  # type: ignore[union-attr]
+        if not _LIST_OF_ROWS.match(self._text, self._at):
             return self._flat_list(field)
-        rows = [_numbers(field, self._value(field, depth)) for _ in self._items("]")]
-        if len({row.shape for row in rows}) > 1:
-            raise InvalidInputError(field, "an array of numbers", "rows of unequal length")
+        rows: list[np.ndarray] = []
+        for _ in self._items("]"):
+            is_row = self._peek() in ("[", "{")
+            rows.append(_numbers(field, self._value(field, depth)))
+            if not is_row or rows[-1].shape != rows[0].shape:
+                raise InvalidInputError(field, "an array of numbers", "rows of unequal length")
         if rows[0].ndim >= 8:
             raise InvalidInputError(field, "an array of a few axes", "more than 8")
         return np.array(rows)

@@ -4,14 +4,16 @@ import asyncio
 import gc
 import logging
 import os
+import resource
 import signal
 import socket
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, contextmanager, suppress
 
 import uvicorn
+import uvloop
 
 from sblmri_service.api.app import create_app
 from sblmri_service.config import Config
@@ -22,17 +24,28 @@ from sblmri_service.logs import configure_logging
 
 logger = logging.getLogger(__name__)
 
+OPEN_FILES = 65536
 GRACE_SECONDS = 1
 """How long a shutdown waits for stalled connections, and then for solves under way."""
 
 
-def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
-    """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block."""
+def run(
+    config: Config, on_ready: Callable[[str], None] | None = None, cleanup: Callable[[], object] | None = None
+) -> None:
+    """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block.
+
+    If a long solve is under way by then, the process ends here, after `cleanup`, and this does not return.
+    """
     configure_logging(config.log_level)
     reuse_large_blocks()
+    with suppress(ValueError, OSError):  # Each live session and each viewer holds open files.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES)), hard))
     sys.setswitchinterval(0.001)  # A solver that needs the GIL back should not wait the default 5 ms for it.
     with _listen(config.host, config.port) as listener:
-        asyncio.run(_serve(config, listener, on_ready))
+        uvloop.run(_serve(config, listener, on_ready))
+    if cleanup is not None:
+        cleanup()
     _abandon_solves()
 
 
@@ -78,6 +91,8 @@ async def _serve(config: Config, listener: socket.socket, on_ready: Callable[[st
     def announce() -> None:
         gc.freeze()  # Full collections would otherwise walk every imported module, and stall a frame to do it.
         logger.info("listening", extra={"url": url, "data_dir": config.data_dir, "needs_token": bool(config.token)})
+        if config.warm_up:
+            engine.warm_up_soon()
         if on_ready is not None:
             on_ready(url)
 

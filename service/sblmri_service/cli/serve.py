@@ -33,6 +33,9 @@ def serve(
     mrd_port: Annotated[int | None, _server("Also take MRD streams on this port, usually 9002.", "PORT")] = None,
     scheduler: Annotated[str | None, _server("Solve on the Dask cluster of this scheduler.", "ADDRESS")] = None,
     threads: Annotated[int | None, _server("Cores for the embedded workers (all).", "N")] = None,
+    warm_up: Annotated[
+        bool | None, _flag("Server", "Load the k-space solver at the start, not on demand (on).")
+    ] = None,
     log_level: Annotated[str | None, _server("debug, info, warning or error (info).", "LEVEL")] = None,
     token_file: Annotated[Path | None, _access("A file that holds the API token. Or set SBLMRI_TOKEN.")] = None,
     allow_no_token: Annotated[bool | None, _access("Serve the network without a token.", "--allow-no-token")] = None,

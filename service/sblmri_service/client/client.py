@@ -38,8 +38,9 @@ class Client:
     def create_session(self, shape: Sequence[int], **settings: Any) -> Session:
         """Begin a sequence of (height, width) images. The keywords are the fields of POST /v1/sessions."""
         content = json.dumps({"shape": shape, **settings}, default=_plain)
-        options: dict[str, Any] = {"content": content, "headers": {"Content-Type": "application/json"}}
-        info = self._connection.request("POST", "/v1/sessions", repeatable=False, **options).json()
+        info = self._connection.request(
+            "POST", "/v1/sessions", content.encode(), "application/json", repeatable=False
+        ).json()
         return Session(self._connection, info)
 
     def session(self, id: str) -> Session:
@@ -50,7 +51,7 @@ class Client:
         """Every session, newest first."""
         found: dict[str, dict[str, Any]] = {}
         offset = 0
-        while page := self._connection.request("GET", "/v1/sessions", params={"offset": offset}).json()["sessions"]:
+        while page := self._connection.request("GET", f"/v1/sessions?offset={offset}").json()["sessions"]:
             found |= {info["id"]: info for info in page}
             offset += len(page)
         return (Session(self._connection, info) for info in found.values())

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
+from functools import lru_cache
 
 import httpx
 
@@ -14,6 +14,7 @@ FIRST_CONTACT_SECONDS = 2
 
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
 _NEVER_ARRIVED = (httpx.ConnectError, httpx.ConnectTimeout)
+_parsed = lru_cache(64)(httpx.URL)
 
 
 class Connection:
@@ -29,9 +30,10 @@ class Connection:
             raise InvalidInputError("url", "an address such as http://127.0.0.1:8000", repr(url)) from None
         if token and not (token.isascii() and token.isprintable()):
             raise InvalidInputError("token", "one word of printable ASCII", "other characters")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self.http = httpx.Client(
             base_url=address,
-            headers={"Authorization": f"Bearer {token}"} if token else {},
+            headers=self._headers,
             timeout=httpx.Timeout(60, connect=5, read=300),
             trust_env=address.host not in ("127.0.0.1", "::1", "localhost"),  # A proxy cannot reach those.
         )
@@ -44,15 +46,19 @@ class Connection:
             yield pause
             pause = min(1.5 * pause, 1.0)
 
-    def request(self, method: str, path: str, *, repeatable: bool = True, **options: Any) -> httpx.Response:
+    def request(
+        self, method: str, path: str, body: bytes | None = None, content_type: str = "", *, repeatable: bool = True
+    ) -> httpx.Response:
         """A successful reply. Unless `repeatable`, the request is sent again only if it surely had no effect."""
+        headers = self._headers | {"Content-Type": content_type} if content_type else self._headers
+        request = httpx.Request(method, _parsed(self.url + path), content=body, headers=headers)
         pauses = self.pauses()
         while True:
             try:
-                response = self.http.request(method, path, **options)
+                response = self.http.send(request)
             except httpx.TransportError as error:
                 problem = self.unreachable(error)
-                if isinstance(error, httpx.ReadTimeout) and repeatable and method == "POST":
+                if isinstance(error, httpx.ReadTimeout) and repeatable and method == "POST" and self._is_alive():
                     continue  # A long solve or queue: ask again for the same frame.
                 passing = repeatable or isinstance(error, _NEVER_ARRIVED)
             else:
@@ -64,6 +70,12 @@ class Connection:
             if not passing or (pause := next(pauses, None)) is None:
                 raise problem
             time.sleep(pause)
+
+    def _is_alive(self) -> bool:
+        try:
+            return self.http.get("/healthz", timeout=10).is_success
+        except httpx.TransportError:
+            return False
 
     def unreachable(self, error: Exception) -> ServerError:
         return ServerError(f"no answer from {self.url} ({error or type(error).__name__}); is `sblmri serve` running?")

@@ -12,6 +12,7 @@ import numpy as np
 
 from sblmri import Frame, InvalidInputError, Settings, checks, parse_frame
 from sblmri_service.client.connection import Connection, refusal
+from sblmri_service.client.encoding import encode_npz
 from sblmri_service.errors import ServerError
 
 SILENCE_SECONDS = 30
@@ -44,13 +45,11 @@ class Session:
         if frame is None:
             frame = parse_frame(self._settings, fields)
         index = self._next_index if index is None else index
-        body = io.BytesIO()
-        np.savez(body, index=index, **frame.fields())  # type: ignore[arg-type]
+        body = encode_npz({"index": np.asarray(index), **frame.fields()})
         path = f"{self._path}/frames" if wait else f"{self._path}/frames?wait=false"
         pauses = self._connection.pauses()
         while True:
-            headers = {"Content-Type": "application/x-npz"}
-            result = self._connection.request("POST", path, content=body.getvalue(), headers=headers).json()
+            result = self._connection.request("POST", path, body, "application/x-npz").json()
             self._next_index = max(self._next_index, index + 1)
             if not wait or result["status"] != "queued" or (pause := next(pauses, None)) is None:
                 return result | {"warnings": list(dict.fromkeys([*frame.warnings, *result["warnings"]]))}
@@ -60,8 +59,7 @@ class Session:
         """Give coil maps (coil, y, x) for the frames from the next one on."""
         body = io.BytesIO()
         np.save(body, checks.numeric("maps", maps))
-        headers = {"Content-Type": "application/x-npy"}
-        self._connection.request("PUT", f"{self._path}/coil-maps", content=body.getvalue(), headers=headers)
+        self._connection.request("PUT", f"{self._path}/coil-maps", body.getvalue(), "application/x-npy")
 
     def results(self, start: int = 0, *, follow: bool = False) -> Iterator[dict[str, Any]]:
         """The results from frame `start` on, waiting for queued frames, and picking up again after a lost connection.

@@ -1,6 +1,7 @@
 """Workers as threads of the server, which suits solvers that release the GIL."""
 
 import asyncio
+import importlib
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -28,11 +29,12 @@ class EmbeddedWorkers:
         self._turns = asyncio.Semaphore(cores)
         self._states: dict[str, State] = {}
         self._busy_until: dict[str, float] = {}
+        self._importing = threading.Lock()
         self._warming = threading.Lock()
         self._warm = False
 
     async def start(self) -> None:
-        """Nothing to wait for: the compiled code is loaded when a session first needs it."""
+        """Nothing to wait for: the compiled code is loaded in the background."""
 
     async def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
@@ -67,14 +69,22 @@ class EmbeddedWorkers:
         self._states.pop(session_id, None)
         self._busy_until.pop(session_id, None)
 
+    def _import_dense_solver(self) -> None:
+        """One thread at a time, and before the compiler: two threads that import SciPy at once can deadlock."""
+        with self._importing:
+            importlib.import_module("sblmri.dense.step")
+
     def _warm_up(self) -> None:
         with self._warming:
             if not self._warm:
+                self._import_dense_solver()
                 sequence.warm_up()
                 self._warm = True
 
     def _solve(self, state: State, measurements: Measurements, threads: int) -> tuple[State, Result, float]:
-        if not state.settings.is_dense:
+        if state.settings.is_dense:
+            self._import_dense_solver()
+        else:
             self._warm_up()
         started = time.perf_counter()
         state, result = step(state, measurements, threads=threads)

@@ -82,6 +82,11 @@ class Engine:
         for timeline in self._timelines.values():
             timeline.notify()
 
+    def warm_up_soon(self) -> None:
+        """Load the compiled k-space solver in the background, if it is to run in this process."""
+        if isinstance(self._context.workers, EmbeddedWorkers):
+            self._context.workers.warm_up_soon()
+
     def sessions(self) -> list[SessionRecord]:
         """Newest first, from memory."""
         return [timeline.record for timeline in reversed(self._timelines.values())]
@@ -198,8 +203,8 @@ class Engine:
     async def _create(self, record: SessionRecord) -> None:
         await self._context.writing.run(self._catalog.add, record)
         self._add(record)
-        if isinstance(self._context.workers, EmbeddedWorkers) and not record.settings.is_dense:
-            self._context.workers.warm_up_soon()
+        if not record.settings.is_dense:
+            self.warm_up_soon()
         logger.info("session created", extra={"session": record.id, **vars(record.settings)})
 
     async def _delete(self, session_id: str) -> None:

@@ -33,6 +33,7 @@ class Residency:
             await session.open()
         except BaseException:
             del self.live[session_id]
+            await self._context.writing.run(timeline.store.release)
             raise
         return session
 

@@ -77,9 +77,13 @@ class Catalog:
             record = SessionRecord(
                 session_id, name, Settings(**_fields(settings)), Geometry(**_fields(geometry)), *numbers
             )
-            if in_use:
-                self._recount(record)
-            records.append(record)
+            try:
+                if in_use:
+                    self._recount(record)
+            except (sqlite3.Error, StorageFullError):
+                logger.exception("a session cannot be read, and is left as it is", extra={"session": session_id})
+            else:
+                records.append(record)
         return records
 
     def add(self, record: SessionRecord) -> None:
@@ -118,13 +122,11 @@ class Catalog:
             folder.rmdir()
 
     def _recount(self, record: SessionRecord) -> None:
-        try:
-            record.frames, record.finished, record.failed, arrived = self.store(record).count()
-            record.updated = arrived or record.updated
-            if record.finished == record.frames:
+        record.frames, record.finished, record.failed, arrived = self.store(record).count()
+        record.updated = arrived or record.updated
+        if record.finished == record.frames:
+            with suppress(StorageFullError):
                 self.mark(record, in_use=False)
-        except (sqlite3.Error, StorageFullError):
-            logger.exception("cannot bring a session's counts up to date", extra={"session": record.id})
 
     def _write(self, statement: str, values: tuple[Any, ...]) -> None:
         with self._lock, refusing_when_full(), self._connection:

@@ -34,9 +34,20 @@ def create_database(path: Path, schema: str) -> None:
     replace_durably(draft, path)
 
 
-def open_database(path: Path) -> sqlite3.Connection:
+def open_to_read(path: Path) -> sqlite3.Connection:
+    """For one short read. A full disk has no room for the log's index, but an empty log can do without one."""
+    try:
+        return open_database(path)
+    except sqlite3.OperationalError:
+        log = Path(f"{path}-wal")
+        if log.exists() and log.stat().st_size:
+            raise
+        return open_database(path, "immutable=1&mode=ro")
+
+
+def open_database(path: Path, mode: str = "mode=rw") -> sqlite3.Connection:
     """A connection to an existing database, for one thread at a time, whose commits reach the disk."""
-    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=rw", uri=True, check_same_thread=False, timeout=30)
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True, check_same_thread=False, timeout=30)
     try:
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:

@@ -14,7 +14,14 @@ from sblmri import Frame, Settings, parse_frame
 from sblmri.continuity import Continuity
 from sblmri_service.errors import NotFoundError
 from sblmri_service.store import arrays
-from sblmri_service.store.database import PAGE_BYTES, create_database, open_database, refusing_when_full, sync
+from sblmri_service.store.database import (
+    PAGE_BYTES,
+    create_database,
+    open_database,
+    open_to_read,
+    refusing_when_full,
+    sync,
+)
 from sblmri_service.store.records import FrameResult
 
 # `coils` and `matrix_rows` are the continuity after that frame. Coil maps that were put to the session wait in
@@ -146,14 +153,15 @@ class SessionStore:
     @contextmanager
     def _connection(self, role: str) -> Iterator[sqlite3.Connection]:
         with self._locks[role], refusing_when_full():
+            keep = self._held
             try:
                 if role not in self._connections:
-                    self._connections[role] = open_database(self._path)
+                    self._connections[role] = (open_database if keep or role == "write" else open_to_read)(self._path)
                 yield self._connections[role]
             except sqlite3.OperationalError as error:
                 if not self.folder.exists():
                     raise NotFoundError("the session was deleted") from error
                 raise
             finally:
-                if not self._held and role in self._connections:
+                if not keep and role in self._connections:
                     self._connections.pop(role).close()
