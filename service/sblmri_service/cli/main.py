@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from sblmri import SblmriError
+from sblmri_service.cli.report import say
 
 COMMANDS = ("demo", "serve", "send", "reconstruct", "simulate", "reproduce")
 
@@ -35,14 +36,13 @@ for _name in COMMANDS:
         app.command(_name)(getattr(importlib.import_module(f"sblmri_service.cli.{_name}"), _name))
 
 
-def describe(error: BaseException) -> str:
-    """A failure as one printable line."""
+def _describe(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, OSError) and error.strerror:
         text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     elif isinstance(error, MemoryError):
         text = f"out of memory. {text}"
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in " ".join(text.strip().splitlines()))
+    return text.strip()
 
 
 def main() -> None:
@@ -54,5 +54,5 @@ def main() -> None:
     try:
         app(prog_name="sblmri")
     except (SblmriError, OSError, MemoryError) as error:
-        print(f"error: {describe(error)}", file=sys.stderr)
+        say(f"error: {_describe(error)}", sys.stderr)
         sys.exit(1)

@@ -1,5 +1,14 @@
 """Files in and out."""
 
-from sblmri_service.formats.reading import read
+from pathlib import Path
+
+from sblmri_service.formats.series import ReadOptions, Series
 
 __all__ = ["read"]
+
+
+def read(path: Path | str, options: ReadOptions | None = None) -> list[Series]:
+    """The sequences in a file or folder: one for each slice, contrast or set. Frames are read only when asked for."""
+    from sblmri_service.formats.reading import read_path  # The server needs only this package's types.
+
+    return read_path(Path(path), options or ReadOptions())

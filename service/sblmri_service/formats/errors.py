@@ -1,14 +1,18 @@
 """How reading a file fails."""
 
+import errno
+import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from sblmri import SblmriError
+from sblmri.errors import SblmriError, import_extra
 
 MAX_FRAMES = 10**6
 MAX_SERIES = 4096
+MAX_VARIABLES = 10_000
 
 MAX_FRAME_VALUES = 2**26
 """Values in one frame as stored: 64 coils of 1024×1024."""
@@ -50,9 +54,16 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
     except SblmriError:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno and error.filename:
+        if isinstance(error, OSError) and (error.errno == errno.ENOSPC or (error.errno and error.filename)):
             raise
         raise damaged(path, kind) from None
+
+
+def quiet_library(name: str, logger: str | None = None) -> Any:
+    """A library of the `files` extra with its log turned off, since that too quotes the file's content."""
+    library = import_extra(name, "files")
+    logging.getLogger(logger or name).setLevel(logging.CRITICAL + 1)
+    return library
 
 
 def damaged(path: Path, kind: str, detail: str = "") -> FileError:

@@ -5,11 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from sblmri.errors import import_extra
-from sblmri_service.formats.errors import FileError, check_size, parsing
+from sblmri_service.formats.errors import MAX_VARIABLES, FileError, check_size, parsing
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-MAX_OBJECTS = 10_000
 MAX_DEPTH = 4
+
+
+def is_hdf5(path: Path) -> bool:
+    """MATLAB puts 512 bytes of its own before the signature."""
+    with path.open("rb") as file:
+        start = file.read(512 + len(SIGNATURE))
+    return start.startswith((SIGNATURE, b"MATLAB 7.3")) or start[512:] == SIGNATURE
 
 
 def open_hdf5(path: Path) -> Any:
@@ -39,7 +45,7 @@ def datasets(file: Any, path: Path) -> Iterator[tuple[str, Any]]:
     for prefix, group in groups:
         for name in group:
             seen += 1
-            check_size(path, "or more groups and datasets", seen, MAX_OBJECTS)
+            check_size(path, "or more groups and datasets", seen, MAX_VARIABLES)
             if name.startswith("#") or isinstance(group.get(name, getlink=True), h5py.SoftLink):
                 continue
             found = member(group, name)

@@ -1,0 +1,41 @@
+"""sblmri simulate."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, flag, with_groups
+from sblmri_service.cli.report import progress, say
+from sblmri_service.formats.errors import FileError
+
+
+@with_groups
+def simulate(
+    source: Annotated[Path, typer.Argument(metavar="IMAGES", help="An image series, or fully sampled k-space.")],
+    output: Annotated[Path, flag("The .npz file to write.", "OUTPUT.npz", "--output", "-o")],
+    *,
+    simulation: SimulationFlags,
+    file: FileFlags,
+) -> None:
+    """Undersample an image series, keeping it as the reference."""
+    from sblmri_service.cli.inputs import open_input
+    from sblmri_service.cli.outputs import checked_target, staged
+    from sblmri_service.formats.simulated import write_measurements
+    from sblmri_service.formats.writing import check_free, numbered
+
+    if output.suffix.lower() != ".npz" or output.is_dir():
+        raise FileError(f"{output.name}: expected an output file that ends in .npz")
+    output = checked_target(output, source)
+    found = open_input(source, file, KspaceFlags(), simulation, always_simulate=True)
+    written = []
+    with staged(output.parent) as folder:
+        for index, series in enumerate(found):
+            check_free(path := numbered(output, index))
+            with progress(series.label or "simulating", series.count) as counted:
+                count = write_measurements(folder / path.name, counted(series.frames()), series.shape, series.geometry)
+            if not count:
+                raise FileError(f"{source.name}: holds no frames")
+            written.append(f"wrote {path}: {count} frame{'s' * (count > 1)}" + f", {series.label}" * bool(series.label))
+    for line in written:
+        say(line)

@@ -1,0 +1,47 @@
+"""Frames of the `gaussian` operator, as `sblmri simulate` saves them: `y`, `counts`, `seed` and `shape`."""
+
+from collections.abc import Iterator
+
+from sblmri import Frame, Settings, checks
+from sblmri_service.formats.axes import fitting
+from sblmri_service.formats.companions import checked_frame, each, misfit
+from sblmri_service.formats.series import MeasuredSeries, Series
+from sblmri_service.formats.stored import NamedArray, StoredArray
+from sblmri_service.formats.variables import Variables
+
+
+def gaussian_series(variables: Variables, y: StoredArray, seed: StoredArray) -> list[Series]:
+    """Row t of `y` holds `counts[t]` measurements, and then padding."""
+    if len(y.shape) != 2:
+        raise misfit(y, "y", "(frame, measurement)")
+    rows, (count, most) = NamedArray(y, ("frame", "sample")), y.shape
+    settings = Settings(variables.image_shape(), "gaussian")
+    stated, images = variables.get("counts"), variables.get("reference")
+    for array in (seed, stated):
+        if array and array.size != count:
+            raise misfit(array, array.name, f"{count} values, one for each frame")
+    seeds = seed.whole().ravel()
+    counts = checks.whole("counts", stated.whole(), most + 1).ravel() if stated else [most] * count
+    sizes = {"frame": count, "y": settings.shape[0], "x": settings.shape[1]}
+    reference = images and next(iter(fitting(images, [("frame", "y", "x")], sizes)), None)
+    if images and not reference:
+        raise misfit(images, "a reference", f"(frame, y, x) = {(count, *settings.shape)}")
+
+    def frames() -> Iterator[Frame]:
+        references = each(reference, ("y", "x"), 0)
+        for index, values in enumerate(rows.frames(("sample",))):
+            fields = {"y": values[: counts[index]], "seed": seeds[index], "reference": next(references)}
+            yield checked_frame(y, index, settings, fields)
+
+    understood = f"{variables.kind} array {rows}; Gaussian measurements" + f"; reference: {reference}" * bool(reference)
+    geometry = variables.geometry()
+    return [
+        MeasuredSeries(
+            shape=settings.shape,
+            count=count,
+            understood=understood,
+            geometry=geometry,
+            operator="gaussian",
+            frames=frames,
+        )
+    ]
