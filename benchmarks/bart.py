@@ -69,6 +69,13 @@ def nlinv_radial(kspace: np.ndarray, trajectory: np.ndarray, command: str) -> np
     return _images(run(f"{command} -d0 -t trajectory kspace", **_spokes(kspace, trajectory)))
 
 
+def delay_corrected(kspace: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
+    """One frame's (1, spoke, sample, 2) trajectory, moved by the gradient delays that `estdelay -R` finds."""
+    yy, xx, yx = run("estdelay -R trajectory kspace", **_spokes(kspace, trajectory)).real.ravel()
+    step = trajectory[:, :, 1:2] - trajectory[:, :, :1]
+    return trajectory + step @ np.array([[yy, yx], [yx, xx]])
+
+
 def _pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:
     return _images(run(f"pics -d0 -w1 {options} kspace maps", kspace=_grids(kspace), maps=_grids(maps[None])))
 

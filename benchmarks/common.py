@@ -3,16 +3,33 @@
 import argparse
 import os
 import platform
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
+
+from sblmri_service import Client
+from tests.support.server import Server
 
 
 def argument_parser(description: str | None, *, needs_data: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=_folder, required=needs_data, help="the folder of public MRI data")
     return parser
+
+
+def add_choices(parser: argparse.ArgumentParser, flag: str, choices: Iterable[str]) -> None:
+    """A flag that selects some of `choices`; all of them by default."""
+    parser.add_argument(flag, nargs="+", choices=list(choices), default=list(choices), help="default: all")
+
+
+@contextmanager
+def running_server(*flags: str) -> Iterator[tuple[Server, Client]]:
+    """`sblmri serve` on loopback with an empty store, and a client of it."""
+    with tempfile.TemporaryDirectory() as folder, Server(folder, *flags) as server, Client(server.url) as client:
+        yield server, client
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -36,6 +53,10 @@ def hardware_line() -> str:
 
 def decibels(value: float) -> str:
     return f"{value:.1f} dB".replace("-", "−")
+
+
+def difference(value: float) -> str:
+    return f"{value:+.1f} dB".replace("-", "−")
 
 
 def milliseconds(seconds: float) -> str:

@@ -88,7 +88,7 @@ SETTINGS: dict[Peer, list[tuple]] = {
         (f"-R {kind}:3:0:{weight} {solver}{weighting}",)
         for kind, solver in (("W", "-e"), ("T", "-u 0.05"))
         for weighting in (" -p weights", "")
-        for weight in (0.0005, 0.0015, 0.004)
+        for weight in ((0.0002, 0.0005, 0.0015) if weighting else (0.0015, 0.004, 0.01))
     ],
     bart_real_time: [(7,)],
 }

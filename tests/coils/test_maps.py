@@ -96,7 +96,7 @@ def test_a_dead_coil_and_a_repeated_one():
 
 
 def test_a_saved_state_continues_with_the_same_bits():
-    frames = [cartesian(IMAGES, ROWS % 2 == t % 2, t) for t in range(4)]
+    frames = [cartesian(IMAGES, t % 2 == ROWS % 2, t) for t in range(4)]
     models, saved = feed(frames), io.BytesIO()
     np.savez(saved, **models[2].arrays, other=np.arange(3))
     saved.seek(0)

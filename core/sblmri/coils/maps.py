@@ -57,7 +57,7 @@ def corrected_by(maps: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.n
     of k-space cannot: an object that meets the edge, or an image of few pixels. Returns the maps and the
     local signal energy.
     """
-    widths = [max(0.6, size / 128) for size in maps.shape[1:]]
+    widths = [max(min(0.6, size / 40), size / 128) for size in maps.shape[1:]]
 
     def local(array: np.ndarray) -> np.ndarray:
         return gaussian_filter(array, widths, axes=(-2, -1), truncate=2.5)
@@ -69,7 +69,7 @@ def corrected_by(maps: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.n
         signal = local(abs(combined) ** 2) + 1e-10
         correction = local(unexplained * combined.conj()) / signal
         explained = _energy(correction) * signal / (local(_energy(unexplained)) + 1e-12)
-        by_chance = 1 / (4 * np.pi * widths[0] * widths[1])
+        by_chance = min(0.25, 1 / (4 * np.pi * widths[0] * widths[1]))
         maps = unit(maps + correction * np.clip(explained / by_chance - 2, 0, 1).astype(np.float32))
     return maps, signal
 
