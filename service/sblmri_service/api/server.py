@@ -16,6 +16,7 @@ import uvicorn
 import uvloop
 
 from sblmri_service.api.app import create_app
+from sblmri_service.api.protocol import BoundedProtocol
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
 from sblmri_service.engine.memory import reuse_large_blocks
@@ -53,9 +54,9 @@ class _Server(uvicorn.Server):
     def __init__(self, engine: Engine, on_started: Callable[[], None]) -> None:
         options = uvicorn.Config(
             create_app(engine),
-            http="httptools",
+            http=BoundedProtocol,
             ws="none",
-            lifespan="off",
+            lifespan="on",
             log_config=None,
             access_log=False,
             proxy_headers=False,
@@ -69,7 +70,8 @@ class _Server(uvicorn.Server):
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
-        self._on_started()
+        if self.started:
+            self._on_started()
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         self._engine.begin_closing()
