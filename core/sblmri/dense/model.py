@@ -1,7 +1,8 @@
-"""The hierarchy's constants, the units in which they hold, and what a solver returns.
+"""The hierarchy's constants, and what a solver returns.
 
 y = A x + w.  x_i ~ Normal(0, 1/α_i),  α_i ~ Gamma(a, b_i),  w ~ Normal(0, 1/γ),  γ ~ Gamma(c, d).
 On the prior support P, b_i is 0.5 (SA-SBL-NSL) or is learned under Gamma(p, q) (SA-SBL-SL). Elsewhere it is tiny.
+The constants presume that x is of order one.
 """
 
 from dataclasses import dataclass
@@ -17,14 +18,17 @@ RATE_PRIOR_RATE = 0.1
 
 MAX_ROUNDS = 300
 
+SUPPORT_DEVIATIONS = 3
+"""A coefficient is in the support when its mean lies this many posterior standard deviations from zero."""
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The posterior of x, in the input's units.
 
-    `variances` is the diagonal of the posterior covariance. `support` marks the coefficients that stand clear of their
-    own uncertainty. `b` holds the rates b_i, in the units of |x|². `noise_std` is that of one measurement.
-    `underdetermined` says that the measurements were too few for this support, so that `mean` is approximate.
+    `variances` is the diagonal of the posterior covariance. `support` is a mask of the coefficients that stand clear
+    of their own uncertainty. `b` holds the rates b_i, in the units of |x|². `noise_std` is that of one measurement.
+    `underdetermined` says that the measurements were too few for this x, so that `mean` is only an approximation.
     """
 
     mean: np.ndarray
@@ -40,6 +44,10 @@ class Solution:
 def learned_rate(precision: np.ndarray) -> np.ndarray:
     """b_i = p / (q + α_i)."""
     return RATE_PRIOR_SHAPE / (RATE_PRIOR_RATE + precision)
+
+
+def support_of(mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    return squared(mean) > SUPPORT_DEVIATIONS**2 * variances
 
 
 def squared(values: np.ndarray) -> np.ndarray:

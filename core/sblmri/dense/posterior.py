@@ -46,11 +46,11 @@ class Posterior:
             self.variances = prior * undetermined
             self.spare = len(y) - len(atoms) + undetermined.sum()
 
-    def covariance(self) -> tuple[np.ndarray, np.ndarray]:
-        """(d, F) with Φ = diag(d) − Fᴴ F where d is not all zero, and Φ = Fᴴ F where it is."""
+    def covariance(self) -> tuple[np.ndarray | None, np.ndarray]:
+        """(d, F) with Φ = diag(d) − Fᴴ F, or (None, F) with Φ = Fᴴ F."""
         if self._wide:
             return self.prior, self._factor * self._root
-        return np.zeros_like(self.prior), self._factor * (self._root * np.sqrt(self.noise))
+        return None, self._factor * (self._root * np.sqrt(self.noise))
 
 
 def inverse_cholesky(gram: np.ndarray) -> np.ndarray:

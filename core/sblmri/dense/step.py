@@ -1,52 +1,111 @@
-"""One frame under a dense operator."""
+"""One frame under a dense operator: the paper's protocol, in the wavelet domain.
+
+The state holds, for the previous frame, its coefficients (`mean`), its `support`, and its estimated squared `error`
+under the matrix whose `first_row` is kept; and `energy`, a running mean of each coefficient's share of a frame.
+"""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from sblmri.dense.blas import single_threaded_blas
-from sblmri.dense.model import MAX_ROUNDS, RATE_ON_SUPPORT, learned_rate, squared
-from sblmri.dense.posterior import Posterior
+from sblmri.dense.estimate import Estimate, Measured
+from sblmri.dense.model import squared
+from sblmri.errors import SolverError
 from sblmri.measurements import DenseMeasurements, GaussianMeasurements, gaussian_matrix
 from sblmri.result import Result, support_codes
-from sblmri.settings import Settings
-from sblmri.wavelets import WaveletTransform
+from sblmri.settings import FIRST_FRAME_FRACTION, Method, Settings
+
+Arrays = Mapping[str, np.ndarray]
+
+NEWEST_WEIGHT = 0.6
+"""The most that one frame counts in `energy`. The rest is what carries a sequence across a bad frame."""
+
+START_FLOOR = 0.003
+"""The least variance that a coefficient starts from, against their mean, so that a pruned one can come back."""
+
+WARN_ABOVE_NMSE = 1e-5
 
 
 def dense_step(
-    settings: Settings, arrays: Mapping[str, np.ndarray], measurements: DenseMeasurements, threads: int | None
+    settings: Settings, arrays: Arrays, measurements: DenseMeasurements, threads: int | None
 ) -> tuple[dict[str, np.ndarray], Result]:
-    state = dict(arrays)
-    y = measurements.y
+    """Always on one core, whatever `threads` allows: see `sblmri.dense.blas`."""
+    state, y = dict(arrays), measurements.y
     if isinstance(measurements, GaussianMeasurements):
         matrix = gaussian_matrix(measurements.seed, len(y), settings.pixels)
     else:
         matrix = state["matrix"] = arrays["matrix"] if measurements.matrix is None else measurements.matrix
-    transform = WaveletTransform(settings.shape, settings.wavelet, settings.levels)
-    method = settings.method if "mean" in arrays else "sbl"
+    first = "mean" not in arrays
+    method: Method = "sbl" if first else settings.method
     with single_threaded_blas():
-        atoms = transform.forward(matrix.reshape(-1, *settings.shape)).reshape(len(y), -1).T
-        size, gain = len(atoms), np.linalg.norm(atoms) / np.sqrt(len(y))
-        level = np.sqrt(squared(y).mean()) or 1.0
-        atoms, y, unit = np.ascontiguousarray(atoms / gain), y / level, level / gain
-        prior, variance, noise = np.zeros(size, bool), np.ones(size), 1e-10
-        if method != "sbl" and arrays["mean"].any():
-            prior, energy = arrays["support"], squared(arrays["mean"])
-            variance = energy / energy.mean() + 1e-3
-        active, mean, converged = np.arange(size), np.zeros(size, np.result_type(atoms, y)), False
-        for rounds in range(1, MAX_ROUNDS // 5):  # noqa: B007
-            fit = Posterior(atoms[active], y, variance[active], noise)
-            last, mean, variances = mean, np.zeros_like(mean), np.zeros(size)
-            mean[active], variances[active] = fit.mean, fit.variances
-            if converged := bool(squared(mean - last).sum() <= 1e-3 * variances.sum()):
-                break
-            rate = prior[active] * (RATE_ON_SUPPORT if method == "sa-sbl-nsl" else learned_rate(1 / fit.prior))
-            variance[active] = (squared(fit.mean) + 2 * rate) / np.maximum(fit.determined, 1e-12)
-            active = active[variance[active] * fit.determined > 1e-4 * fit.prior]
-        found = squared(mean) > 9 * variances
-        image = transform.inverse(mean.reshape(transform.padded_shape)) * unit
-    std = np.full(settings.shape, np.sqrt(variances.mean()) * unit)
-    codes = support_codes(prior, found).reshape(transform.padded_shape)
-    error = float(variances.sum() / (squared(mean).sum() or 1))
-    result = Result(image, std, codes, method, int(found.sum()), rounds, converged, error, float(level * noise**0.5))
-    return state | {"mean": mean, "support": found}, result
+        measured = Measured(settings, matrix, y, method)
+        try:
+            estimate = measured.estimate() if first else _later_frame(settings, arrays, measured, matrix[0])
+        except np.linalg.LinAlgError as error:
+            raise SolverError("the matrix is too ill-conditioned for double precision; rescale its rows") from error
+
+    solution = estimate.solution
+    result = Result(
+        image=estimate.image,
+        std=estimate.std,
+        support=support_codes(estimate.prior, solution.support).reshape(measured.transform.padded_shape),
+        method=method,
+        support_size=int(solution.support.sum()),
+        iterations=solution.iterations,
+        converged=solution.converged,
+        estimated_nmse=estimate.nmse,
+        noise_std=settings.noise_std or solution.noise_std,
+        warnings=_warnings(settings, len(y), estimate, first),
+    )
+    state |= {
+        "mean": estimate.mean,
+        "support": solution.support,
+        "energy": _carried_energy(arrays.get("energy"), estimate),
+        "error": np.asarray(estimate.error),
+        "first_row": matrix[0].copy(),
+    }
+    return state, result
+
+
+def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_row: np.ndarray) -> Estimate:
+    """With `prior: tracking` the unknown is the change, unless the frame itself proves easier to recover."""
+    start = None if measured.method == "sbl" or not arrays["energy"].any() else arrays["energy"] + START_FLOOR
+    if settings.prior == "support" or not measured.is_near(arrays["mean"]):
+        return measured.estimate(arrays["support"], start)
+    # A matrix cannot see the error that it left behind, where a new one finds it as part of the change.
+    inherited = float(arrays["error"]) if np.array_equal(first_row, arrays["first_row"]) else 0.0
+    change = measured.estimate(arrays["support"], start, arrays["mean"], inherited)
+    if change.nmse <= WARN_ABOVE_NMSE or not (change.solution.underdetermined or inherited):
+        return change
+    return min(change, measured.estimate(arrays["support"], start), key=lambda estimate: estimate.error)
+
+
+def _carried_energy(earlier: np.ndarray | None, estimate: Estimate) -> np.ndarray:
+    """A frame counts as far as it was recovered, and by shares, so that its brightness does not matter."""
+    energy = squared(estimate.mean) + VW * estimate.solution.variances
+    if not energy.any():
+        return energy if earlier is None else earlier
+    energy /= energy.mean()
+    if earlier is None or not earlier.any():
+        return energy
+    return earlier + NEWEST_WEIGHT * (1 - estimate.nmse) * (energy - earlier)
+
+
+VW = 1
+
+
+def _warnings(settings: Settings, count: int, estimate: Estimate, first: bool) -> tuple[str, ...]:
+    warnings = []
+    advised = settings.advised_measurements[0]
+    if first and count < int(FIRST_FRAME_FRACTION * settings.pixels):
+        warnings.append(
+            f"The first frame has {count} measurements, fewer than the {advised} advised. "
+            "It has no earlier frame to lean on, and later frames start from its support."
+        )
+    if estimate.underdetermined and estimate.nmse > WARN_ABOVE_NMSE:
+        warnings.append(
+            f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
+            f"so the image is approximate (estimated NMSE {estimate.nmse:.1g}). Send more measurements per frame."
+        )
+    return tuple(warnings)

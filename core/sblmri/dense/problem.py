@@ -1,0 +1,74 @@
+"""A problem in the units that the model's constants presume, and the update of its variances."""
+
+import numpy as np
+
+from sblmri.dense.model import RATE_ON_SUPPORT, learned_rate, squared
+from sblmri.dense.posterior import Posterior
+from sblmri.settings import Method
+
+NOISE_FLOOR = 1e-11
+"""The least noise variance, against y's mean square. Much below it, double precision cannot factor the m×m form."""
+
+MEAN_SQUARE = 1 / 3
+"""Of x, after rescaling. So it is in the paper's trials, where a third of the entries are N(0, 1)."""
+
+
+class Problem:
+    """y = atomsᵀ x + w, rescaled so that y has a mean square of one, and x about `MEAN_SQUARE`.
+
+    `y_unit` and `x_unit` lead back to the input's units. `prior` is the mask of P, and `noise` the noise variance if
+    known. A variance under `floor` counts as none; where y is a difference, `level` is the mean square of what it was
+    taken from. `dimension` is how many independent measurements would determine the signal without any prior.
+    """
+
+    def __init__(
+        self,
+        matrix: np.ndarray,
+        y: np.ndarray,
+        prior: np.ndarray,
+        method: Method,
+        noise_std: float | None = None,
+        *,
+        level: float = 0.0,
+        dimension: int | None = None,
+    ) -> None:
+        energies = squared(matrix)
+        row_energies = energies.sum(axis=1)
+        seen = row_energies > 1e-6 * np.median(row_energies[row_energies > 0])
+        y_unit = float(np.sqrt(squared(y).mean()))
+        x_unit = float(np.sqrt((squared(y[seen]) / row_energies[seen]).mean() / MEAN_SQUARE))
+        gain = x_unit / y_unit if x_unit else float(row_energies.mean() * MEAN_SQUARE) ** -0.5
+        # Zeros have no scale. Their units are zero, so that the answer and its uncertainty are too.
+        self.y_unit, self.x_unit = y_unit, y_unit * gain
+        y_unit = y_unit or np.inf
+        self.atoms = np.multiply(matrix.T, gain, order="C")
+        self.y = (y / y_unit if y.any() else y).astype(np.result_type(matrix, y))
+        self.prior = prior & (method != "sbl")
+        self.method = method
+        self.floor = NOISE_FLOOR * max(1, level / y_unit**2)
+        self.noise = None if noise_std is None else max((noise_std / y_unit) ** 2, self.floor)
+        self.dimension = dimension or len(self.atoms)
+        self._weights = energies.mean(axis=0) * gain**2
+
+    def as_measured(self, variances: np.ndarray) -> float:
+        """The variance that independent errors in x would put into a typical measurement."""
+        return float(self._weights @ variances)
+
+    def per_unknown(self, measured: float) -> float:
+        """The variance in every unknown that would put the variance `measured` into a typical measurement."""
+        return measured / float(self._weights.sum())
+
+    def rates(self, variance: np.ndarray, active: np.ndarray | slice) -> np.ndarray:
+        """b_i for the `active` coefficients, given their variances. Off P it is nothing."""
+        return self.prior[active] * (RATE_ON_SUPPORT if self.method == "sa-sbl-nsl" else learned_rate(1 / variance))
+
+    def updated(self, posterior: Posterior, damping: float, active: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The next variances v = 1/α:  v ← (|μ|² + 2b + λ Φ_ii) / (g + λ (1 − g)),  with g = 1 − Φ_ii / v.
+
+        Every damping λ in [0, 1] gives the same fixed points. λ = 1 is the printed update, and λ = 0 is MacKay's.
+        In the circular complex form, 2b becomes b.
+        """
+        rates = self.rates(posterior.prior, active) * (1 if self.y.dtype.kind == "c" else 2)
+        energy = squared(posterior.mean) + rates + damping * posterior.variances
+        determined = np.maximum(posterior.determined, 1e-14)
+        return np.maximum(energy / (determined + damping * (1 - determined)), 1e-6 * self.floor)
