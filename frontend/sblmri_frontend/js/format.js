@@ -1,0 +1,27 @@
+// Numbers and names as the page writes them.
+
+export const METHODS = { "sa-sbl-sl": "SA-SBL-SL", "sa-sbl-nsl": "SA-SBL-NSL", sbl: "SBL" };
+
+const OPERATORS = { gaussian: "Gaussian", matrix: "Matrix", cartesian: "Cartesian", noncartesian: "Non-Cartesian" };
+
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+export const methodName = (method) => METHODS[method] ?? method;
+export const operatorName = (operator) => OPERATORS[operator] ?? operator;
+export const sessionName = (session) => session.name || `Session ${session.id.slice(0, 8)}`;
+export const sizeName = ([height, width]) => `${height}×${width}`;
+export const whole = (value) => Math.round(value).toLocaleString("en-US");
+export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+export const rateName = (rate) => `${rate >= 10 ? rate.toFixed(0) : rate.toPrecision(2)} frames/s`;
+
+/** A value of any scale, to `digits` significant digits. */
+export function significant(value, digits = 4) {
+  if (!Number.isFinite(value)) return "–";
+  const size = Math.abs(value);
+  const plain = size === 0 || (size >= 1e-3 && size < 1e6);
+  return plain ? String(Number(value.toPrecision(digits))) : value.toExponential(digits - 1);
+}
+
+export function bytesName(bytes) {
+  const power = clamp(Math.floor(Math.log10(bytes) / 3), 0, 3);
+  return `${significant(bytes / 1000 ** power, 3)} ${["B", "kB", "MB", "GB"][power]}`;
+}

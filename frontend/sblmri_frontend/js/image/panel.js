@@ -1,0 +1,116 @@
+// One picture. The canvas holds the data's own pixels, and the browser scales it.
+
+import { el, observeSize, setText } from "../dom.js";
+import { significant, whole } from "../format.js";
+import { paintCodes, paintValues, palette, repaint } from "./colours.js";
+import { attachGestures } from "./gestures.js";
+import { LAYERS } from "./layers.js";
+import { Overlay } from "./overlay.js";
+
+/** Beyond this many screen pixels to one of the image, pixels are shown as the squares that they are. */
+const SMOOTH_UP_TO = 6;
+
+export class Panel {
+  width = 1;
+  height = 1;
+  #room = { width: 0, height: 0 };
+  #painted = {};
+
+  /** `pixelAspect` is a pixel's width over its height. */
+  constructor({ name, title, track, pixelAspect }, scene, signal) {
+    Object.assign(this, { name, track, scene, layer: LAYERS[name] });
+    this.pixelAspect = this.layer.offGrid ? 1 : pixelAspect;
+    this.canvas = el("canvas", { role: "img", "aria-label": title, width: 1, height: 1 });
+    this.overlay = this.layer.offGrid ? null : new Overlay();
+    this.sheet = el("div", { class: "sheet" }, this.canvas, this.overlay?.root);
+    this.message = el("p", { class: "absent" });
+    this.viewport = el("div", { class: "viewport" }, this.sheet, this.message);
+    this.readout = el("span", { class: "readout" });
+    this.legend = this.#makeLegend();
+    const caption = el("figcaption", {}, el("span", { class: "title", title: this.layer.about }, title), this.readout);
+    const attributes = { class: "panel", "data-layer": name, "data-track": track };
+    this.root = el("figure", attributes, caption, this.viewport, this.legend);
+    attachGestures(this, scene);
+    const resize = (width, height) => {
+      this.#room = { width, height };
+      this.#place();
+    };
+    observeSize(this.viewport, resize, signal);
+  }
+
+  /** Where a pointer is, in fractions of the picture. */
+  pointAt({ clientX, clientY }) {
+    const box = this.viewport.getBoundingClientRect();
+    return { x: (clientX - box.left - this.left) / this.width, y: (clientY - box.top - this.top) / this.height };
+  }
+
+  /** Shows `picture`, or else says why there is none. */
+  draw(picture, absence) {
+    this.root.classList.toggle("empty", !picture);
+    setText(this.message, picture ? "" : absence);
+    setText(this.readout, picture ? this.#valueUnderCursor(picture) : "");
+    if (!picture) return;
+    const range = this.layer.window ? this.scene.windows.get(this.layer.window) : {};
+    const painted = this.#painted;
+    if (picture !== painted.picture || range.low !== painted.low || range.high !== painted.high) {
+      this.#painted = { picture, ...range };
+      this.#paint(picture, range);
+    }
+    this.#place();
+    this.overlay?.draw(this.scene);
+  }
+
+  #makeLegend() {
+    const { codes, scale } = this.layer;
+    if (!codes) {
+      const bar = el("i", { class: "colour-bar" });
+      bar.style.background = scale.gradient;
+      return el("div", { class: "legend" }, el("span"), bar, el("span"));
+    }
+    this.palette = palette(codes);
+    const keys = codes.slice(1).map(({ colour }) => {
+      const key = el("span", { class: "key" });
+      key.style.setProperty("--key", colour);
+      return key;
+    });
+    return el("div", { class: "legend keys" }, ...keys);
+  }
+
+  #paint({ values, width, height }, range) {
+    const { codes, scale } = this.layer;
+    if (!codes) {
+      repaint(this.canvas, width, height, (pixels) => paintValues(pixels, values, range, scale));
+      setText(this.legend.firstChild, significant(range.low, 3));
+      setText(this.legend.lastChild, significant(range.high, 3));
+      return;
+    }
+    const counts = repaint(this.canvas, width, height, (pixels) => paintCodes(pixels, values, this.palette));
+    this.legend.childNodes.forEach((key, n) => {
+      const { name } = codes[n + 1];
+      const share = `${((100 * counts[n + 1]) / values.length).toFixed(0)}%`;
+      setText(key, this.name === "mask" ? `${share} ${name}` : name);
+      key.title = `${whole(counts[n + 1])} ${name}`;
+    });
+  }
+
+  #place() {
+    const { width: columns, height: rows } = this.canvas;
+    const { zoom, centre } = this.scene;
+    const scale = zoom * Math.min(this.#room.width / (columns * this.pixelAspect), this.#room.height / rows);
+    this.width = scale * columns * this.pixelAspect;
+    this.height = scale * rows;
+    this.left = this.#room.width / 2 - centre.x * this.width;
+    this.top = this.#room.height / 2 - centre.y * this.height;
+    for (const side of ["left", "top", "width", "height"]) this.sheet.style[side] = `${this[side]}px`;
+    this.canvas.classList.toggle("blocky", scale > (this.layer.offGrid ? 1.9 : SMOOTH_UP_TO));
+  }
+
+  #valueUnderCursor({ values, width, height }) {
+    const { cursor } = this.scene;
+    if (!cursor) return "";
+    const [x, y] = [Math.floor(cursor.x * width), Math.floor(cursor.y * height)];
+    const value = values[y * width + x];
+    if (this.layer.codes) return this.viewport.matches(":hover") ? this.layer.codes[value].name : "";
+    return this.name === "image" ? `x ${x}  y ${y}  ${significant(value, 5)}` : significant(value);
+  }
+}

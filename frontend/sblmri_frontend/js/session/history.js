@@ -1,0 +1,69 @@
+// A session's figures, frame by frame, in memory that does not grow with its length.
+
+/** The charts keep this many of the latest frames. Older images and the CSV stay available from the server. */
+export const KEPT_FRAMES = 100_000;
+const MOST_NOTES = 50;
+const FLOOR_DB = -200;
+
+const decibels = (ratio) => (ratio == null ? NaN : Math.max(10 * Math.log10(ratio), FLOOR_DB));
+
+const FIGURES = {
+  nmse: (result) => decibels(result.nmse),
+  estimated: (result) => decibels(result.estimated_nmse),
+  solving: (result) => 1000 * (result.seconds ?? NaN),
+  latency: (result) => 1000 * (result.latency_seconds ?? NaN),
+  support: (result) => result.support_size ?? NaN,
+  failed: (result) => Number(result.status === "failed"),
+};
+
+/** A ring of numbers by frame index; NaN where there is none. */
+export class FrameRing {
+  #values = new Float32Array(KEPT_FRAMES).fill(NaN);
+  #indices = new Int32Array(KEPT_FRAMES).fill(-1);
+
+  has(index) {
+    return this.#indices[index % KEPT_FRAMES] === index;
+  }
+
+  get(index) {
+    return this.has(index) ? this.#values[index % KEPT_FRAMES] : NaN;
+  }
+
+  set(index, value) {
+    if (index < this.#indices[index % KEPT_FRAMES]) return;
+    this.#indices[index % KEPT_FRAMES] = index;
+    this.#values[index % KEPT_FRAMES] = value;
+  }
+}
+
+export class History {
+  figures = Object.fromEntries(Object.keys(FIGURES).map((name) => [name, new FrameRing()]));
+  latest = -1;
+  /** Results received, each once: equal to `latest + 1` when no gap is left. */
+  received = 0;
+  /** Warnings and failures by kind: messages that differ only in their numbers are one kind. */
+  notes = new Map();
+
+  add(result) {
+    if (this.figures.failed.has(result.index)) return;
+    for (const [name, read] of Object.entries(FIGURES)) this.figures[name].set(result.index, read(result));
+    this.latest = Math.max(this.latest, result.index);
+    this.received += 1;
+    if (result.status === "failed") this.#note("failed", failureOf(result), result.index);
+    for (const warning of result.warnings ?? []) this.#note("warning", warning, result.index);
+  }
+
+  #note(level, message, index) {
+    let key = level + message.replace(/\d[\d.,]*(e[+-]?\d+)?/g, "");
+    if (!this.notes.has(key) && this.notes.size >= MOST_NOTES) {
+      [key, message] = [level, "Other messages, which are all in the CSV."];
+    }
+    const note = this.notes.get(key) ?? { key, level, count: 0, first: index, last: index };
+    note.count += 1;
+    note.first = Math.min(note.first, index);
+    if (index >= note.last) Object.assign(note, { last: index, message });
+    this.notes.set(key, note);
+  }
+}
+
+export const failureOf = (result) => result.error ?? "The solver gave no reason.";

@@ -1,0 +1,34 @@
+// Play, step, scrub and follow live.
+
+import { el, setPressed, setText } from "../dom.js";
+import { significant, whole } from "../format.js";
+
+const RATES = [2, 5, 10, 20, 30, 60];
+
+export const togglePlay = (playback) => (playback.mode === "paused" ? playback.play() : playback.goTo(playback.index));
+
+export class Transport {
+  constructor(view) {
+    const { parts, playback } = view;
+    this.view = view;
+    parts.pause.onclick = () => playback.goTo(playback.index);
+    parts.cine.onclick = () => (playback.mode === "cine" ? playback.goTo(playback.index) : playback.play());
+    parts.previous.onclick = () => playback.step(-1);
+    parts.next.onclick = () => playback.step(1);
+    parts.live.onclick = () => playback.follow();
+    parts.scrubber.oninput = () => playback.goTo(parts.scrubber.valueAsNumber);
+    const rates = [...new Set([...RATES, playback.rate])].sort((a, b) => a - b);
+    const option = (rate) => el("option", { value: rate, selected: rate === playback.rate }, `${significant(rate, 3)} /s`);
+    parts.rate.append(...rates.map(option));
+    parts.rate.onchange = () => (playback.rate = Number(parts.rate.value));
+  }
+
+  draw() {
+    const { parts, playback, frames } = this.view;
+    for (const [name, mode] of [["pause", "paused"], ["cine", "cine"], ["live", "live"]]) {
+      setPressed(parts[name], playback.mode === mode);
+    }
+    Object.assign(parts.scrubber, { max: Math.max(playback.latest, 0), value: playback.index, disabled: playback.latest < 0 });
+    setText(parts.position, frames.length ? `${whole(frames[0].result.index)} / ${whole(playback.latest)}` : "– / –");
+  }
+}

@@ -1,0 +1,72 @@
+"""Where the page's blocking work runs: off the event loop, and out of the solver's way."""
+
+import asyncio
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from sblmri_service.errors import BusyError
+
+T = TypeVar("T")
+
+MOST_WAITING = 256
+
+REST_PER_WORK = 2
+"""While frames are being solved, a lane rests twice as long as it worked, and so takes at most a third of one core."""
+
+
+class Lane:
+    """One thread for short tasks, however many viewers there are. They skip frames when it cannot keep up."""
+
+    def __init__(self, name: str, solver_is_busy: Callable[[], bool]) -> None:
+        self._thread = ThreadPoolExecutor(1, f"viewer-{name}")
+        self._solver_is_busy = solver_is_busy
+        self._turn = asyncio.Lock()
+        self._waiting = 0
+        self._rested_at = 0.0
+
+    async def run(self, work: Callable[[], T]) -> T:
+        if self._waiting >= MOST_WAITING:
+            raise BusyError(f"{MOST_WAITING} requests from viewers are waiting already; retry shortly")
+        return await self._run(work)
+
+    async def stream(self, chunks: Iterator[bytes]) -> AsyncIterator[bytes]:
+        """One chunk a turn, so that a long download, or a stalled one, holds up nobody."""
+        while (chunk := await self._run(lambda: next(chunks, None))) is not None:
+            yield chunk
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+    async def _run(self, work: Callable[[], T]) -> T:
+        def timed() -> tuple[T, float]:
+            start = time.thread_time()
+            return work(), time.thread_time() - start
+
+        self._waiting += 1
+        try:
+            async with self._turn:
+                await asyncio.sleep(max(0, self._rested_at - time.monotonic()))
+                outcome, seconds = await asyncio.wrap_future(self._thread.submit(timed))
+                if self._solver_is_busy():
+                    self._rested_at = time.monotonic() + REST_PER_WORK * seconds
+                return outcome
+        finally:
+            self._waiting -= 1
+
+
+async def in_own_thread(work: Callable[[], T]) -> T:
+    """For work of unknown length, such as reading a user's file. The server can stop without waiting for it."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, name="viewer-job", daemon=True).start()
+    return await asyncio.wrap_future(future)
