@@ -92,7 +92,7 @@ def simulate(images: Iterable[np.ndarray], plan: Undersampling) -> Iterator[Fram
     for index, given in enumerate(images):
         image = checks.finite(f"image {index}", given)
         if index == 0:
-            settings = Settings(image.shape, plan.operator)  # type: ignore[arg-type]
+            settings = Settings(image.shape, plan.operator)
             maps = coil_maps(settings.shape, plan.coils)
         checks.shaped(f"image {index}", image, settings.shape)
         if plan.sparsify:

@@ -106,7 +106,7 @@ def parse_size(name: str, text: str) -> tuple[int, int]:
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer a flag for each field of a command's dataclass parameters, and gather them again for the call."""
     own = inspect.signature(command).parameters
-    groups = {name: parameter.annotation for name, parameter in own.items() if is_dataclass(parameter.annotation)}
+    groups: dict[str, Any] = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
     parameters = [parameter for name, parameter in own.items() if name not in groups]
     parameters += [parameter for group in groups.values() for parameter in inspect.signature(group).parameters.values()]
 

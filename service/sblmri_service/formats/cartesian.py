@@ -37,7 +37,7 @@ def cartesian_series(
     keep = (min(keep[0], stored[0]), min(keep[1], stored[1]))
 
     # Oversampling along an axis that is measured in full is removed before solving, which loses nothing.
-    measured = np.broadcast_to(next(masks(mask)) != 0, stored) if mask else first.any(axis=0)
+    measured = np.broadcast_to(next(masks(mask)) != 0, stored) if mask else np.asarray(first.any(axis=0))
     cut = [axis for axis in (-2, -1) if keep[axis] < stored[axis] and _constant(measured, axis)]
     shape = (keep[0] if -2 in cut else stored[0], keep[1] if -1 in cut else stored[1])
     if max(shape) > limits.MAX_SIDE:
@@ -56,7 +56,7 @@ def cartesian_series(
         for index, values in enumerate(kspace.frames(("coil", "y", "x"), slice_index)):
             values, pattern = _centred(values, next(patterns), centring)
             if cut:
-                pattern = values.any(axis=0) if pattern is None else pattern
+                pattern = np.asarray(values.any(axis=0)) if pattern is None else pattern
                 if not all(_constant(pattern, axis) for axis in cut):
                     raise FileError(f"{variables.path.name}, frame {index}: a cropped axis is not measured in full")
                 values, pattern = _cropped(values, cut, shape), pattern[: shape[0], : shape[1]]

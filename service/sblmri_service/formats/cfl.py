@@ -3,6 +3,7 @@
 import math
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,10 @@ def write_cfl(path: Path, images: Spool, geometry: Geometry, stack: str) -> None
     dimensions = [*images.shape, *[1] * 14]
     dimensions[DIMENSIONS[stack]] = len(images)
     known = zip(_GEOMETRY_TITLES, vars(geometry).values(), strict=False)
-    sections = [("Dimensions", dimensions), *((title, np.ravel(value)) for title, value in known if value)]
+    sections: list[tuple[str, Any]] = [
+        ("Dimensions", dimensions),
+        *((title, np.ravel(value)) for title, value in known if value),
+    ]
     header = "".join(f"# {title}\n{' '.join(map(str, numbers))} \n" for title, numbers in sections)
     path.with_suffix(".hdr").write_bytes(header.encode())
     with path.with_suffix(".cfl").open("wb") as file:

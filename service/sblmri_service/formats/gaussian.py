@@ -23,7 +23,7 @@ def gaussian_series(variables: Variables, y: StoredArray, seed: StoredArray) -> 
     seeds = seed.whole().ravel()
     counts = checks.whole("counts", stated.whole(), most + 1).ravel() if stated else [most] * count
     sizes = {"frame": count, "y": settings.shape[0], "x": settings.shape[1]}
-    reference = images and next(iter(fitting(images, [("frame", "y", "x")], sizes)), None)
+    reference = next(iter(fitting(images, [("frame", "y", "x")], sizes)), None) if images else None
     if images and not reference:
         raise misfit(images, "a reference", f"(frame, y, x) = {(count, *settings.shape)}")
 

@@ -127,7 +127,7 @@ def _matrix(stream: _Stream, offset: int, end: int, field_name: str) -> Iterator
     own_name, offset = stream.content(offset, end)
     name = field_name or own_name.tobytes().decode("latin-1")
     if flags & 0xFF != _STRUCT_CLASS:
-        if name and math.prod(shape):  # MATLAB keeps the insides of its objects in a variable with no name.
+        if name and all(shape):  # MATLAB keeps the insides of its objects in a variable with no name.
             yield _numbers(stream, offset, end, name, shape, bool(flags & _COMPLEX_FLAG))
     elif math.prod(shape) == 1 and name.count(".") < _MAX_DEPTH:
         width, offset = stream.content(offset, end)

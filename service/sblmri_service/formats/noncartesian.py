@@ -110,8 +110,8 @@ def _stated(kspace: NamedArray, shape: Shape | None, options: ReadOptions) -> tu
     oversampling = options.oversampling or (samples / max(shape) if shape else 1)
     side = round(samples / oversampling)
     if shape is None and side > limits.MAX_SIDE:
-        found = f"{kspace.array.path.name}: readouts of {samples} samples make an image over {limits.MAX_SIDE} wide"
-        raise AmbiguousFileError(found, "oversampling", [(str(math.ceil(samples / limits.MAX_SIDE)), "")])
+        problem = f"{kspace.array.path.name}: readouts of {samples} samples make an image over {limits.MAX_SIDE} wide"
+        raise AmbiguousFileError(problem, "oversampling", [(str(math.ceil(samples / limits.MAX_SIDE)), "")])
     shape = shape or (side, side)
     turn = options.spokes_per_frame or spokes
 

@@ -86,9 +86,10 @@ class Variables:
         return height, width
 
     def _pictures(self) -> list[StoredArray]:
-        for side in (SMALLEST_IMAGE_SIDE, 2):
-            if found := [array for array in self.arrays if sum(n >= side for n in array.shape) >= 2]:
-                return found
+        flat = [array for array in self.arrays if sum(n > 1 for n in array.shape) >= 2]
+        wide = [array for array in flat if named_domain(array) or sorted(array.shape)[-2] >= SMALLEST_IMAGE_SIDE]
+        if flat:
+            return wide or flat
         held = ", ".join(map(str, self.arrays[:8])) or "no array of numbers"
         raise FileError(f"{self.path.name}: expected k-space or images with at least two axes, got {held}")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from sblmri.errors import import_extra
 from sblmri_service.formats import cfl, dicom_output, nifti
 from sblmri_service.formats.errors import FileError
-from sblmri_service.formats.gif import write_gif
+from sblmri_service.formats.gif import gif_chunks
 from sblmri_service.formats.matlab import write_matlab
 from sblmri_service.formats.numpy_file import write_npy
 from sblmri_service.formats.series import Geometry
@@ -59,7 +59,7 @@ def _npy(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
 
 def _gif(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
     with path.open("wb") as file:
-        write_gif(file, images, images.peak(), geometry.frame_seconds)
+        file.writelines(gif_chunks(images, images.peak(), geometry.frame_seconds))
 
 
 def _mrd(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
