@@ -28,7 +28,11 @@ def add_choices(parser: argparse.ArgumentParser, flag: str, choices: Iterable[st
 @contextmanager
 def running_server(*flags: str) -> Iterator[tuple[Server, Client]]:
     """`sblmri serve` on loopback with an empty store, and a client of it."""
-    with tempfile.TemporaryDirectory() as folder, Server(folder, *flags) as server, Client(server.url) as client:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Server(folder, *flags, env={"SBLMRI_WARM_UP": "true"}) as server,
+        Client(server.url) as client,
+    ):
         yield server, client
 
 

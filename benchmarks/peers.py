@@ -53,11 +53,11 @@ def bart_offline(case: Case, weight: float) -> Images:
     yield from bart.pics(case.kspace, case.maps, f"-R T:1024:0:{weight} -R T:3:0:{weight / 6} -i 100 -u 0.05")
 
 
-def bart_espirit(case: Case, regulariser: str) -> Images:
+def bart_espirit(case: Case, calibration: str, regulariser: str) -> Images:
     """`ecalib` and `pics` on each frame, with the data scaled to an image that peaks near one."""
     for kspace in case.kspace:
         peak = np.linalg.norm(to_image(kspace), axis=0).max()
-        yield peak * bart.pics(kspace[None] / peak, bart.ecalib(kspace), f"{regulariser} -i 100")[0]
+        yield peak * bart.pics(kspace[None] / peak, bart.ecalib(kspace, calibration), f"{regulariser} -i 100")[0]
 
 
 def bart_radial(case: Case, options: str) -> Images:
@@ -83,7 +83,9 @@ SETTINGS: dict[Peer, list[tuple]] = {
     bart_per_frame: [(0.001,), (0.003,)],
     bart_causal: [(0.0005,), (0.0015,), (0.004,)],
     bart_offline: [(0.001,), (0.004,)],
-    bart_espirit: [(f"-R {kind}:{weight}",) for kind in ("W:3:0", "Q") for weight in (0.0003, 0.001, 0.003, 0.01)],
+    bart_espirit: [
+        (crop, f"-R W:3:0:{weight}") for crop in ("-c0.8", "-c0") for weight in (0.0003, 0.001, 0.003, 0.01)
+    ],
     bart_radial: [
         (f"-R {kind}:3:0:{weight} {solver}{weighting}",)
         for kind, solver in (("W", "-e"), ("T", "-u 0.05"))

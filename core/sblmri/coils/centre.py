@@ -56,7 +56,7 @@ def _cartesian(
     first, last = np.searchsorted(frame.lines, [rows.start, rows.stop])
     block = np.zeros((len(frame.kspace), *block_shape), np.complex64)
     block[:, frame.lines[first:last] - rows.start] = frame.kspace[:, first:last, columns]
-    known = block.any(axis=0)
+    known = np.asarray(block.any(axis=0))
     if not known.any():
         return None
     core, stalled = tuple(_middle(size, FULL_CENTRE_SIDE) for size in block_shape), False

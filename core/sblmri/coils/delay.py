@@ -46,7 +46,7 @@ def _as_spokes(trajectory: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     points = trajectory.reshape(-1, length, 2).astype(np.float64)
     spans = points[:, -1] - points[:, 0]
     directions = spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-9)
-    radii = np.linspace(*(points[0, [0, -1]] @ directions[0]), length)
+    radii = np.linspace(points[0, 0] @ directions[0], points[0, -1] @ directions[0], length)
     straight = abs(points - radii[:, None] * directions[:, None]).max() < 0.01
     crosses_origin = _HALF_WINDOW <= abs(radii).argmin() < length - _HALF_WINDOW
     return (directions, radii) if straight and crosses_origin else None

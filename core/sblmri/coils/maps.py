@@ -39,7 +39,7 @@ def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
 
     Where the two disagree by more than a phase, the turn is filled in from the neighbourhood.
     """
-    overlap = np.sum(earlier.conj() * maps, axis=0, dtype=np.complex128)
+    overlap = np.sum(earlier.conj() * maps, axis=0).astype(np.complex128)
     overlap *= abs(overlap) ** 16
     return maps * np.exp(-1j * np.angle(overlap + 0.02 * _smooth(overlap, _SPREADING_WIDTH))).astype(np.complex64)
 

@@ -77,7 +77,7 @@ def violation(relations: Relations, block: np.ndarray) -> tuple[float, float]:
 
 def _patch_corners(blocks: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
     """The (block, y, x) of every fully measured patch."""
-    known = blocks.any(axis=1)
+    known = np.asarray(blocks.any(axis=1))
     for _ in range(side - 1):
         known = known[:, 1:] & known[:, :-1]
         known = known[:, :, 1:] & known[:, :, :-1]
