@@ -52,7 +52,7 @@ async def delete_session(id: SessionId, engine: EngineDep) -> None:
     "/sessions/{id}/coil-maps",
     status_code=204,
     responses=documented(400, 404, 408, 413, 429, 507),
-    openapi_extra=request_body({"application/x-npy": BINARY}),
+    openapi_extra=request_body({"application/octet-stream": BINARY}),
 )
 async def put_coil_maps(id: SessionId, request: Request, engine: EngineDep) -> None:
     """Give coil maps, an `.npy` of (coil, y, x), for the frames from the next one on. Otherwise they are estimated."""

@@ -14,7 +14,7 @@ from typing import Any
 from sblmri import Settings
 from sblmri_service.errors import StartupError, StorageFullError
 from sblmri_service.formats.series import Geometry
-from sblmri_service.store.database import create_database, open_database, refusing_when_full, sync
+from sblmri_service.store.database import create_database, open_alone, refusing_when_full, sync
 from sblmri_service.store.records import SessionRecord
 from sblmri_service.store.session import SessionStore
 
@@ -48,7 +48,7 @@ class Catalog:
                 if not path.exists():
                     create_database(path, SCHEMA)
                     sync(directory.absolute().parent)
-                self._connection = open_database(path)
+                self._connection = open_alone(path)
             except BlockingIOError as error:
                 message = f"the data directory {directory} is in use by another sblmri server: stop it, or use another"
                 raise StartupError(message) from error

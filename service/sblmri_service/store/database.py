@@ -34,6 +34,14 @@ def create_database(path: Path, schema: str) -> None:
     replace_durably(draft, path)
 
 
+def open_alone(path: Path) -> sqlite3.Connection:
+    """For a database's only connection. If a full disk has no room for the log's index, it is kept in memory."""
+    try:
+        return open_database(path)
+    except sqlite3.OperationalError:
+        return open_database(path, locking="EXCLUSIVE")
+
+
 def open_to_read(path: Path) -> sqlite3.Connection:
     """For one short read. A full disk has no room for the log's index, but an empty log can do without one."""
     try:
@@ -45,10 +53,11 @@ def open_to_read(path: Path) -> sqlite3.Connection:
         return open_database(path, "immutable=1&mode=ro")
 
 
-def open_database(path: Path, mode: str = "mode=rw") -> sqlite3.Connection:
+def open_database(path: Path, mode: str = "mode=rw", locking: str = "NORMAL") -> sqlite3.Connection:
     """A connection to an existing database, for one thread at a time, whose commits reach the disk."""
     connection = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True, check_same_thread=False, timeout=30)
     try:
+        connection.execute(f"PRAGMA locking_mode = {locking}")
         (version,) = connection.execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise StartupError(

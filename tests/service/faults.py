@@ -1,0 +1,30 @@
+"""Faults planted in a server's solver, set off by a frame's seed."""
+
+from tests.service.samples import gaussian_fields
+
+CRASHES, WAITS = 902, 903
+GATE = "SBLMRI_TEST_GATE"
+"""Names a file. While it exists, the solve of a WAITS frame does not end."""
+
+PLANT = f"""
+import os, signal, time, sblmri.dense.step as dense
+real = dense.dense_step
+def faulty(settings, arrays, measurements, threads):
+    seed = getattr(measurements, "seed", None)
+    if seed == {CRASHES}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    while seed == {WAITS} and os.path.exists(os.environ["{GATE}"]):
+        time.sleep(0.02)
+    return real(settings, arrays, measurements, threads)
+dense.dense_step = faulty
+"""
+
+
+def faulty_environment(folder):
+    """Variables under which a server, and any process that it starts, has the faults."""
+    (folder / "sitecustomize.py").write_text(PLANT)
+    return {"PYTHONPATH": folder, GATE: folder / "gate"}
+
+
+def seeded(seed):
+    return gaussian_fields(0) | {"seed": seed}

@@ -1,0 +1,67 @@
+import httpx
+import numpy as np
+import pytest
+
+import sblmri_service
+from sblmri import InvalidInputError, SblmriError, Settings
+from sblmri_service import Client, ServerError
+from tests.service.samples import SHAPE, gaussian_fields, undisturbed
+from tests.support.server import Server, free_port
+
+FRAMES = [gaussian_fields(t) for t in range(3)]
+
+
+def test_the_public_names():
+    assert sblmri_service.__all__ == ["Client", "ServerError", "Session"]
+    assert issubclass(ServerError, SblmriError)
+
+
+def test_a_session_is_sent_read_resumed_and_deleted(client):
+    session = client.create_session(np.array(SHAPE), name="heart")
+    session.send(**FRAMES[0])
+    resumed = client.session(session.id)
+    assert [resumed.send(**fields, wait=False)["index"] for fields in FRAMES[1:]] == [1, 2]
+    assert [result["status"] for result in session.results(1)] == ["done", "done"]
+    expected = undisturbed(Settings(SHAPE), FRAMES)[2]
+    np.testing.assert_array_equal([session.image(2), session.std(2)], [expected.image, expected.std])
+    assert next(client.sessions()).info["name"] == "heart"
+    with pytest.raises(ServerError) as conflict:
+        session.send(**FRAMES[0])
+    assert (conflict.value.status, conflict.value.body["expected_index"]) == (409, 3)
+    with pytest.raises(InvalidInputError, match="seed"):
+        session.send(y=[1])
+    session.delete()
+    with pytest.raises(ServerError, match="no session"):
+        client.session(session.id)
+
+
+def test_a_frame_whose_reply_is_lost_is_stored_once(client, monkeypatch):
+    session, real, replies = client.create_session(SHAPE), httpx.Client.send, []
+
+    def lossy(*arguments, **options):
+        replies.append(real(*arguments, **options))
+        if len(replies) == 1:
+            raise httpx.ReadError("lost")
+        return replies[-1]
+
+    monkeypatch.setattr(httpx.Client, "send", lossy)
+    assert session.send(**FRAMES[0]) == replies[0].json()
+    assert client.session(session.id).info["frames"] == 1
+
+
+def test_following_goes_on_across_a_restart(tmp_path):
+    with Server(tmp_path) as server, Client(server.url) as client:
+        session = client.create_session(SHAPE)
+        results = session.results(follow=True)
+        assert session.send(**FRAMES[0]) == next(results)
+        server.kill()
+        server.start(wait=False)
+        assert session.send(**FRAMES[1]) == next(results)
+        session.delete()
+        assert list(results) == []
+
+
+def test_a_server_that_is_not_there_is_named():
+    url = f"http://127.0.0.1:{free_port()}"
+    with Client(url, retry_seconds=0.1) as client, pytest.raises(ServerError, match=f"no answer from {url}"):
+        client.create_session(SHAPE)

@@ -1,0 +1,163 @@
+"""The engine without HTTP, where a fault is cheap to plant."""
+
+import asyncio
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from sblmri import Settings, parse_frame, sequence
+from sblmri.dense import step as dense
+from sblmri_service.config import Config
+from sblmri_service.engine import Engine
+from sblmri_service.engine.cores import usable_cores
+from sblmri_service.engine.embedded import EmbeddedWorkers
+from sblmri_service.errors import ConflictError, StartupError
+from tests.service.samples import SHAPE, gaussian_fields, matrix_fields, undisturbed
+
+GAUSSIAN, MATRIX = Settings(SHAPE), Settings(SHAPE, "matrix")
+FRAMES = [gaussian_fields(t) for t in range(4)]
+
+
+def with_engine(folder, work, workers=None, **config):
+    async def main():
+        async with asyncio.timeout(120), Engine(Config(data_dir=folder, **config), workers) as engine:
+            return await work(engine)
+
+    return asyncio.run(main())
+
+
+async def solve(engine, record, fields):
+    return await engine.wait_for_result(record.id, await engine.submit(record.id, parse_frame(record.settings, fields)))
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
+
+
+def sample(engine, name):
+    return engine.metrics.registry.get_sample_value(f"sblmri_{name}")
+
+
+async def assert_ends_like(engine, record, frames):
+    image = await engine.array(record.id, record.frames - 1, "image")
+    np.testing.assert_array_equal(image, undisturbed(record.settings, frames)[-1].image)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_failure_keeps_the_last_good_state_and_hands_on_its_matrix(tmp_path, monkeypatch, restart):
+    first, second = matrix_fields(0), matrix_fields(1)
+    real = dense.dense_step
+
+    def faulty(settings, arrays, measurements, threads):
+        if measurements.y[0] == 1:
+            raise RuntimeError("a secret of the server")
+        return real(settings, arrays, measurements, threads)
+
+    async def begin(engine):
+        record = await engine.create_session(MATRIX)
+        await solve(engine, record, first)
+        failed = await solve(engine, record, second | {"y": np.ones(30)})
+        assert (failed.status, record.failed, sample(engine, "frames_failed_total")) == ("failed", 1, 1)
+        assert "RuntimeError" in failed.error and "secret" not in failed.error
+        with pytest.raises(ConflictError, match="it failed"):
+            await engine.array(record.id, 1, "image")
+        if not restart:
+            await go_on(engine)
+
+    async def go_on(engine):
+        (record,) = engine.sessions()
+        await solve(engine, record, {"y": second["y"]})
+        await assert_ends_like(engine, record, [first, second])
+
+    monkeypatch.setattr(dense, "dense_step", faulty)
+    with_engine(tmp_path, begin)
+    if restart:
+        with_engine(tmp_path, go_on)
+
+
+@pytest.mark.parametrize(("checkpoint", "replayed"), [("sound", 0), ("damaged", 3), ("foreign", 3)])
+def test_an_idle_session_leaves_memory_and_comes_back(tmp_path, monkeypatch, checkpoint, replayed):
+    async def work(engine):
+        record = await engine.create_session(GAUSSIAN)
+        for fields in FRAMES[:3]:
+            await solve(engine, record, fields)
+        await until(lambda: sample(engine, "live_sessions") == 0)
+        (file,) = tmp_path.rglob("checkpoint.npz")
+        if checkpoint == "damaged":
+            file.write_bytes(file.read_bytes()[:-100])
+        if checkpoint == "foreign":
+            monkeypatch.setattr(sequence, "STATE_VERSION", sequence.STATE_VERSION + 1)
+        await solve(engine, record, FRAMES[3])
+        assert sample(engine, "frames_replayed_total") == replayed
+        await assert_ends_like(engine, record, FRAMES)
+
+    with_engine(tmp_path, work, idle_seconds=0.05)
+
+
+def test_a_lost_state_is_restored(tmp_path):
+    workers = EmbeddedWorkers(1)
+
+    async def work(engine):
+        record = await engine.create_session(GAUSSIAN)
+        for fields in FRAMES:
+            await solve(engine, record, fields)
+            await workers.drop(record.id)
+        await assert_ends_like(engine, record, FRAMES)
+
+    with_engine(tmp_path, work, workers, checkpoint_frames=2)
+
+
+def test_more_sessions_than_fit_in_memory_take_turns_and_racing_retries_store_once(tmp_path):
+    async def stream(engine):
+        record = await engine.create_session(GAUSSIAN)
+        for t, fields in enumerate(FRAMES):
+            frame = parse_frame(GAUSSIAN, fields)
+            await asyncio.gather(*(engine.submit(record.id, frame, t, block=True) for _ in range(2)))
+        await engine.wait_for_result(record.id, 3)
+        assert record.frames == 4 and sample(engine, "live_sessions") <= 2
+        await assert_ends_like(engine, record, FRAMES)
+
+    with_engine(tmp_path, lambda engine: asyncio.gather(*(stream(engine) for _ in range(4))), max_live_sessions=2)
+
+
+def test_only_the_retention_setting_deletes(tmp_path):
+    async def make(engine):
+        return [(await engine.create_session(GAUSSIAN)).id for _ in range(2)]
+
+    async def expire(engine):
+        await until(lambda: len(engine.sessions()) < 2)
+        assert [record.id for record in engine.sessions()] == [recent]
+
+    async def keep(engine):
+        await solve(engine, engine.session(recent), FRAMES[0])
+        await until(lambda: sample(engine, "live_sessions") == 0)
+        assert len(engine.sessions()) == 2
+
+    old, recent = with_engine(tmp_path, make)
+    with closing(sqlite3.connect(tmp_path / "catalog.sqlite")) as catalog, catalog:
+        catalog.execute("UPDATE sessions SET updated = updated - 2 * 86400 WHERE id = ?", (old,))
+    with_engine(tmp_path, keep, idle_seconds=0.01)
+    with_engine(tmp_path, expire, idle_seconds=0.01, retention_days=1)
+    assert [folder.name for folder in (tmp_path / "sessions").iterdir()] == [recent]
+
+
+def test_a_store_from_a_newer_version_is_refused_and_left_alone(tmp_path):
+    with_engine(tmp_path, lambda engine: engine.create_session(GAUSSIAN))
+    with closing(sqlite3.connect(tmp_path / "catalog.sqlite")) as catalog:
+        assert catalog.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+        catalog.execute("PRAGMA user_version = 1000")
+    before = (tmp_path / "catalog.sqlite").read_bytes()
+    with pytest.raises(StartupError, match="newer version"):
+        with_engine(tmp_path, None)
+    assert (tmp_path / "catalog.sqlite").read_bytes() == before
+
+
+def test_a_cpu_quota_limits_the_cores(tmp_path):
+    (tmp_path / "membership").write_text("0::/slice/unit\n")
+    (tmp_path / "slice" / "unit").mkdir(parents=True)
+    (tmp_path / "slice" / "unit" / "cpu.max").write_text("max 100000\n")
+    (tmp_path / "slice" / "cpu.max").write_text("50000 100000\n")
+    assert usable_cores(tmp_path, tmp_path / "membership") == 1

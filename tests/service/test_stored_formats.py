@@ -1,0 +1,48 @@
+"""What users stored opens whole in every later release."""
+
+import json
+import tarfile
+
+import numpy as np
+import pytest
+
+from sblmri_service.store.database import FORMAT_VERSION
+from tests.service.make_store import FAILS, STAYS_QUEUED, STORES
+from tests.service.samples import assert_last_image_follows, connect, get_array, post
+from tests.support.server import Server
+
+MOVING = ("finished", "frames_per_second")
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
+    with tarfile.open(STORES / f"format-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    replies = json.loads((tmp_path / "replies.json").read_text())
+    with np.load(tmp_path / "arrays.npz") as file:
+        arrays = dict(file)
+
+    def sent(operator, t):
+        return {
+            name.rpartition("/")[2]: array for name, array in arrays.items() if name.startswith(f"{operator}/{t}/sent")
+        }
+
+    paths = {operator: f"/v1/sessions/{then['session']['id']}" for operator, then in replies.items()}
+    with Server(tmp_path / "data") as server, connect(server) as http:
+        assert http.get("/v1/sessions").json()["total"] == len(replies) == 4
+        for operator, then in replies.items():
+            now = http.get(paths[operator]).json()
+            assert all(now[name] == value for name, value in then["session"].items() if name not in MOVING)
+            for t, result in enumerate(then["frames"]):
+                retried = post(http, paths[operator], sent(operator, t) | {"index": t}).raise_for_status().json()
+                assert result["status"] == "queued" or retried.items() >= result.items()
+                for name in ("image", "std") if result["status"] == "done" else ():
+                    stored = get_array(http, paths[operator], t, name)
+                    np.testing.assert_array_equal(stored, arrays[f"{operator}/{t}/{name}"], strict=True)
+
+        solved = [sent("gaussian", t) for t in range(STAYS_QUEUED + 1) if t != FAILS]
+        assert_last_image_follows(http, paths["gaussian"], STAYS_QUEUED, solved, levels=1)
+        first, second = sent("cartesian", 0), sent("cartesian", 1)
+        post(http, paths["cartesian"], second)
+        sequence = [first, second, second | {"maps": arrays["put maps"]}]
+        assert_last_image_follows(http, paths["cartesian"], 2, sequence, "cartesian", levels=1)
