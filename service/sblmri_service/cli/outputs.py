@@ -13,7 +13,7 @@ from sblmri_service.formats import cfl
 from sblmri_service.formats.errors import FileError
 from sblmri_service.formats.series import MeasuredSeries
 from sblmri_service.formats.spool import Spool, staging
-from sblmri_service.formats.writing import check_free, numbered, writer_for
+from sblmri_service.formats.writing import check_free, numbered, suffix_of, writer_for
 from sblmri_service.mrd.grid import fit_middle
 
 
@@ -52,6 +52,7 @@ class ImageOutput:
         self._write(self._folder / path.name, self._spool, series.geometry, stack)
         height, width = self._spool.shape
         what = f"{len(self._spool)} {stack}{'s' * (len(self._spool) > 1)} of {height}×{width}"
+        what += "" if suffix_of(path) else ", as a DICOM series"
         self._written.append(f"wrote {path}: {what}" + f", {series.label}" * bool(series.label and not self._stacked))
         self._open.close()
         self._spool = self._open.enter_context(Spool(self._folder))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sblmri import Frame, Settings
+from sblmri import Frame, InvalidInputError, Settings
 from sblmri.fourier import to_kspace
 from sblmri_service.formats import cfl, evidence
 from sblmri_service.formats.axes import parse_axes, spelled
@@ -39,6 +39,9 @@ def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
             named = NamedArray(main, tuple({"y": "spoke", "x": "sample"}.get(name, name) for name in named.axes))
         return noncartesian_series(variables, main, named, Companions.find(variables, main, options), options)
 
+    for name in ("trajectory_units", "oversampling", "gradient_delay", "spokes_per_frame"):
+        if getattr(options, name) is not None:
+            raise InvalidInputError("--" + name.replace("_", "-"), "a trajectory (--trajectory)", "none")
     if named is None and main.dtype.kind != "c" and main.shape[-1] == 2 and domain == "kspace" and len(main.shape) > 2:
         usual = ("frame", "coil", "y", "x", "complex")[-len(main.shape) :]
         raise ask_axes(main, "is real, and its last axis may hold real and imaginary parts", [usual])

@@ -9,7 +9,7 @@ import numpy as np
 from sblmri import Frame, Settings, limits
 from sblmri.fourier import to_image, to_kspace
 from sblmri_service.formats import evidence
-from sblmri_service.formats.companions import Companions, checked_frame, each, masks
+from sblmri_service.formats.companions import Companions, checked_frame, each, masks, measured_in
 from sblmri_service.formats.errors import AmbiguousFileError, FileError
 from sblmri_service.formats.series import Centring, MeasuredSeries, ReadOptions, Series, per_slice
 from sblmri_service.formats.stored import NamedArray
@@ -37,8 +37,8 @@ def cartesian_series(
     keep = (min(keep[0], stored[0]), min(keep[1], stored[1]))
 
     # Oversampling along an axis that is measured in full is removed before solving, which loses nothing.
-    measured = np.broadcast_to(next(masks(mask)) != 0, stored) if mask else np.asarray(first.any(axis=0))
-    cut = [axis for axis in (-2, -1) if keep[axis] < stored[axis] and _constant(measured, axis)]
+    measured = np.broadcast_to(next(masks(mask)) != 0, stored) if mask else measured_in(first)
+    cut = [axis for axis in (-2, -1) if keep[axis] < stored[axis] and _whole_along(measured, axis)]
     shape = (keep[0] if -2 in cut else stored[0], keep[1] if -1 in cut else stored[1])
     if max(shape) > limits.MAX_SIDE:
         found = f"{variables.path.name}: {kspace} is larger than {limits.MAX_SIDE}×{limits.MAX_SIDE}"
@@ -56,10 +56,13 @@ def cartesian_series(
         for index, values in enumerate(kspace.frames(("coil", "y", "x"), slice_index)):
             values, pattern = _centred(values, next(patterns), centring)
             if cut:
-                pattern = np.asarray(values.any(axis=0)) if pattern is None else pattern
-                if not all(_constant(pattern, axis) for axis in cut):
+                pattern = measured_in(values) if pattern is None else pattern
+                if not all(_whole_along(pattern, axis) for axis in cut):
                     raise FileError(f"{variables.path.name}, frame {index}: a cropped axis is not measured in full")
-                values, pattern = _cropped(values, cut, shape), pattern[: shape[0], : shape[1]]
+                values, pattern = (
+                    _cropped(values, cut, shape),
+                    np.broadcast_to(pattern.any(tuple(cut), keepdims=True), shape),
+                )
             pictures = {"reference": next(references)}
             if index == 0:
                 pictures["maps"] = next(each(maps, ("coil", "y", "x"), slice_index))
@@ -88,10 +91,14 @@ def _fastmri_shape(stated: tuple[int, int] | None, stored: tuple[int, int]) -> t
     return stated or (stored[0] // 2 if stored[0] > limits.MAX_SIDE else stored[0], stored[1])
 
 
-def _constant(pattern: np.ndarray, axis: int) -> bool:
-    """Whether every line along `axis` is measured whole or not at all. A measured sample may be zero by chance."""
-    share = (pattern != 0).mean(axis=axis)
-    return bool(((share == 0) | (share > 0.9)).all())
+def _whole_along(pattern: np.ndarray, axis: int) -> bool:
+    """Whether every line along `axis` is measured whole or not at all, but for padding and chance zeros."""
+    lines = np.moveaxis(pattern != 0, axis, -1)
+    used = np.flatnonzero(lines.any(axis=0))
+    if not len(used):
+        return True
+    share = lines[:, used].mean(axis=1)
+    return bool(used[-1] - used[0] + 1 == len(used) and ((share == 0) | (share > 0.9)).all())
 
 
 def _centring(kspace: NamedArray, first: np.ndarray) -> tuple[Centring, str]:

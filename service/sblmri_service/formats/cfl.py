@@ -60,8 +60,9 @@ def write_cfl(path: Path, images: Spool, geometry: Geometry, stack: str) -> None
         *((title, np.ravel(value)) for title, value in known if value),
     ]
     header = "".join(f"# {title}\n{' '.join(map(str, numbers))} \n" for title, numbers in sections)
-    path.with_suffix(".hdr").write_bytes(header.encode())
-    with path.with_suffix(".cfl").open("wb") as file:
+    named = {suffix: path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in SUFFIXES}
+    named[".hdr"].write_bytes(header.encode())
+    with named[".cfl"].open("wb") as file:
         file.writelines(image.astype(VALUE).tobytes("F") for image in images)
 
 

@@ -83,7 +83,7 @@ class Companions:
         elif self.mask.shape == kspace.array.shape:
             orders.insert(0, kspace.axes)
         found = fitting(self.mask, orders, {**sizes, "coil": kspace.size("coil")})
-        measured = next(kspace.frames(("coil", "y", "x"))).any(axis=0)
+        measured = measured_in(next(kspace.frames(("coil", "y", "x"))))
         for named in found:
             if np.mean((next(masks(named)) != 0) != measured) < 0.01:
                 return named
@@ -94,6 +94,12 @@ class Companions:
                 self.mask, "a mask", f"(frame, y) or (frame, y, x) = {(sizes['frame'], sizes['y'], sizes['x'])}"
             )
         return found[0]
+
+
+def measured_in(kspace: np.ndarray) -> np.ndarray:
+    """Where (coil, y, x) k-space, which is not yet checked for NaN, is not zero."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(kspace.any(axis=0))
 
 
 def masks(named: NamedArray, slice_index: int = 0) -> Iterator[np.ndarray]:

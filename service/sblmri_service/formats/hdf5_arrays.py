@@ -10,7 +10,7 @@ import numpy as np
 
 from sblmri import limits
 from sblmri_service.formats.errors import MAX_FRAME_VALUES, check_size, damaged, parsing
-from sblmri_service.formats.hdf5 import datasets, open_hdf5
+from sblmri_service.formats.hdf5 import datasets, open_hdf5, short_text
 from sblmri_service.formats.series import Geometry
 from sblmri_service.formats.stored import Index, StoredArray, to_complex
 
@@ -38,7 +38,7 @@ def open_hdf5_arrays(path: Path) -> tuple[list[StoredArray], FastMri | None]:
         found = dict(datasets(file, path))
         matlab = matlab or path.suffix.lower() == ".mat" or any("MATLAB_class" in d.attrs for d in found.values())
         arrays = [_array(path, name, dataset, matlab) for name, dataset in found.items() if _holds_numbers(dataset)]
-        return arrays, None if matlab else _fastmri(file, found)
+        return arrays, None if matlab else _fastmri(path, file, found)
 
 
 def _holds_numbers(dataset: Any) -> bool:
@@ -47,10 +47,9 @@ def _holds_numbers(dataset: Any) -> bool:
     names = dataset.dtype.names
     if names:
         return set(names) in _COMPLEX_FIELDS and all(dataset.dtype[name].kind in "iuf" for name in names)
-    # MATLAB stores text as uint16.
-    return dataset.dtype.kind in "biufc" and not (
-        dataset.dtype == "u2" and dataset.attrs.get("MATLAB_class") == b"char"
-    )
+    # MATLAB stores text as uint16, and names the class in a string of fixed length.
+    classed = "MATLAB_class" in dataset.attrs and dataset.attrs.get_id("MATLAB_class").dtype.kind == "S"
+    return dataset.dtype.kind in "biufc" and not (classed and dataset.attrs["MATLAB_class"] == b"char")
 
 
 def _array(path: Path, name: str, dataset: Any, matlab: bool) -> StoredArray:
@@ -72,23 +71,21 @@ def _array(path: Path, name: str, dataset: Any, matlab: bool) -> StoredArray:
     return StoredArray(path, name.replace("/", ".") if matlab else name, shape, dtype, read, matlab)
 
 
-def _fastmri(file: Any, found: dict[str, Any]) -> FastMri | None:
+def _fastmri(path: Path, file: Any, found: dict[str, Any]) -> FastMri | None:
     if "kspace" not in found or found["kspace"].ndim not in (3, 4) or "trajectory" in found:
         return None
     images = [found[name].shape[1:] for name in _FASTMRI_IMAGES if name in found and found[name].ndim == 3]
-    header = _recon_space(found["ismrmrd_header"]) if "ismrmrd_header" in found else FastMri()
+    header = _recon_space(short_text(found["ismrmrd_header"], path)) if "ismrmrd_header" in found else FastMri()
     marked = images or "ismrmrd_header" in found or any(name in file.attrs for name in _FASTMRI_ATTRIBUTES)
     if not (marked or limits.MAX_SIDE < found["kspace"].shape[-2] <= 2 * limits.MAX_SIDE):
         return None
     return FastMri(images[0] if images else header.keep, header.geometry)
 
 
-def _recon_space(dataset: Any) -> FastMri:
+def _recon_space(header: bytes) -> FastMri:
     """The header's readout, x, runs down the stored rows. Nothing but the recon space is taken from it."""
-    if dataset.size != 1 or dataset.dtype.itemsize > 2**20:
-        return FastMri()
     try:
-        root = ElementTree.fromstring(np.ravel(dataset[()])[0].rstrip(b"\0"))
+        root = ElementTree.fromstring(header.rstrip(b"\0"))
 
         def sizes(element: str, axes: str) -> list[float]:
             return [float(root.findtext(f".//{{*}}reconSpace/{{*}}{element}/{{*}}{axis}") or 0) for axis in axes]

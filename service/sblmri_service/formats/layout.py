@@ -19,6 +19,9 @@ from sblmri_service.formats.variables import SMALLEST_IMAGE_SIDE
 PLAIN_FOCUS = 0.25
 """A plane that scores this holds a spectrum."""
 
+USUAL_SHARE = 0.6
+"""The usual pair of axes is kept if it scores this share of the best."""
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -52,7 +55,13 @@ class Survey:
 
     @cached_property
     def planes(self) -> dict[Pair, np.ndarray]:
-        return {pair: evidence.planes(self.array, pair) for pair in self.pairs}
+        """A plane across frames is slow to read, so the others are left alone if the usual one is beyond doubt."""
+        found: dict[Pair, np.ndarray] = {}
+        for pair in sorted(self.pairs, key=lambda pair: pair != self.usual):
+            found[pair] = evidence.planes(self.array, pair)
+            if pair == self.usual and evidence.focus(found[pair]).score >= USUAL_SHARE:
+                break
+        return found
 
     @cached_property
     def scores(self) -> dict[Pair, float]:
@@ -74,7 +83,7 @@ class Survey:
     def kspace_pair(self) -> Pair:
         """The axes along which the energy gathers at the centre."""
         best = max(self.scores, key=self.scores.__getitem__)
-        if self.scores.get(self.usual, -1) >= 0.6 * self.scores[best] or len(self.scores) == 1:
+        if self.scores.get(self.usual, -1) >= USUAL_SHARE * self.scores[best] or len(self.scores) == 1:
             return self.usual if self.usual in self.scores else best
         if self.scores[best] < PLAIN_FOCUS and self.usual in self.scores:
             return self.usual

@@ -11,6 +11,7 @@ from PIL import Image
 
 from sblmri_service.formats import tiff
 from sblmri_service.formats.errors import MAX_FRAMES, FileError, check_size, damaged, parsing
+from sblmri_service.formats.gif import check_gif
 from sblmri_service.formats.luminance import check_picture_size, picture_values
 from sblmri_service.formats.series import Geometry, ImageSeries, Series
 
@@ -23,11 +24,9 @@ def read_picture(path: Path) -> list[Series]:
     kind = _KINDS[path.suffix.lower()]
     if kind == "TIFF":
         return tiff.read_tiff(path)
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 16))
-        # Pillow takes an animation that was cut between two frames for a shorter one.
-        if kind == "GIF" and not file.read().rstrip(b"\0\r\n").endswith(b"\0;"):
-            raise damaged(path, kind, "it lacks its last byte")
+    if kind == "GIF":
+        with parsing(path, kind):
+            check_gif(path)
     with parsing(path, kind), _open(path) as picture:
         shape, milliseconds = (picture.height, picture.width), picture.info.get("duration")
         check_picture_size(path, shape)

@@ -1,0 +1,78 @@
+"""Files that other people's software wrote."""
+
+import numpy as np
+import pytest
+import scipy.io
+
+from sblmri import nufft
+from sblmri_service import formats
+from sblmri_service.formats.errors import AmbiguousFileError
+from sblmri_service.formats.series import ImageSeries, ReadOptions
+from tests.support.files import assert_close, images_of, kspace_of, read_one
+
+HP13C = "hp13c-kspace/t2mapping_urea_retrospective_data.mat"
+RADIAL = "radial-16ch-kspace/kMB1_bottom_SP69.cfl"
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "kind", "slices", "shape"),
+    [
+        ("sunnybrook-cine-a", {}, "images", 1, (20, 256, 256)),
+        ("speech-rtmri/velar_ejective_96.npy", {}, "images", 1, (30, 96, 96)),
+        ("speech-rtmri/velar_ejective.mp4", {}, "images", 1, (129, 340, 340)),
+        ("breast-dce/invivo.mat", {"variable": "DCEdata"}, "images", 1, (25, 192, 192)),
+        ("enhanced-dicom", {}, "images", 6, (4, 64, 64)),
+        ("format-mat73/sens.mat", {}, "images", 1, (32, 64, 64)),
+        (HP13C, {}, "cartesian", 1, (20, 140, 70)),
+        ("brain-8ch-kspace/full", {}, "cartesian", 1, (1, 230, 180)),
+        ("brain-8ch-kspace/und2x2.hdr", {}, "cartesian", 1, (1, 230, 180)),
+        ("format-ismrmrd-synthetic/grappa2_1rep.h5", {}, "cartesian", 1, (1, 256, 256)),
+        (RADIAL, {"trajectory": "radial-360", "oversampling": 2}, "noncartesian", 1, (1, 192, 192)),
+    ],
+)
+def test_every_set_is_understood(name, options, kind, slices, shape, public_data):
+    found = formats.read(public_data / name, ReadOptions(**options))
+    last = found[-1]
+    items = last.images() if isinstance(last, ImageSeries) else last.frames()
+    assert (getattr(last, "operator", "images"), len(found), (sum(1 for _ in items), *last.shape)) == (
+        kind,
+        slices,
+        shape,
+    )
+
+
+def test_matlab_files_hold_what_scipy_reads(public_data):
+    assert_close(
+        kspace_of(read_one(public_data / HP13C))[:, 0], np.moveaxis(scipy.io.loadmat(public_data / HP13C)["data"], 2, 0)
+    )
+    breast = public_data / "breast-dce/invivo.mat"
+    assert np.array_equal(images_of(read_one(breast, variable="DCEdata")), scipy.io.loadmat(breast)["DCEdata"])
+    with pytest.raises(AmbiguousFileError, match=r"--variable DCEdata .* or --variable T1data"):
+        read_one(breast)
+
+
+def test_frame_times(public_data):
+    assert read_one(public_data / "sunnybrook-cine-a").geometry.frame_seconds == 0.0375
+    assert formats.read(public_data / "enhanced-dicom")[0].geometry.frame_seconds == pytest.approx(0.5, rel=0.02)
+
+
+def test_the_measured_gradient_delay_darkens_the_air_around_the_radial_phantom(public_data):
+    def air(**delay):
+        series = read_one(public_data / RADIAL, trajectory="radial-360", oversampling=2, **delay)
+        frame = next(series.frames()).measurements
+        radius = np.hypot(*frame.trajectory.T)
+        weights = np.maximum(radius, 0.125) * (radius < 12)
+        image = np.linalg.norm(nufft.adjoint(frame.kspace * weights, frame.trajectory, (192, 192)), axis=0)
+        return np.quantile(image, 0.2) / image.max()
+
+    with pytest.raises(AmbiguousFileError, match=r"69 spokes.*--trajectory radial-360"):
+        read_one(public_data / RADIAL)
+    assert air() < air(gradient_delay=-0.5)
+
+
+@pytest.mark.parametrize("flags", ["-C", "-r 2 -a 2 -w 8"])
+def test_the_ismrmrd_generator_with_maps_from_another_file(flags, tool, sblmri):
+    tool("ismrmrd_generate_cartesian_shepp_logan", "-m", 32, "-c", 1, "-o", "Scan é.H5", *flags.split())
+    np.save("maps.npy", np.ones((32, 32)))
+    assert "coil maps: 32×32" in sblmri("reconstruct", "Scan é.H5", "-o", "out.npy", "--maps", "maps.npy").out
+    assert np.load("out.npy").shape[1:] == (32, 32)
