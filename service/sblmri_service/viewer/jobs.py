@@ -122,10 +122,10 @@ class Jobs:
         while frame is not None:
             due = max(due, time.monotonic() - interval) + interval
             index = await self._engine.submit(session.id, frame, block=True)
-            frame = await in_own_thread(lambda: next(frames, None))
-            await self._engine.wait_for_result(session.id, index)
             job.done += 1
             job.total = job.total and max(job.total, job.done)
+            frame = await in_own_thread(lambda: next(frames, None))
+            await self._engine.wait_for_result(session.id, index)
             await asyncio.sleep(max(0, due - time.monotonic()))
 
     def _forget_old(self) -> None:

@@ -37,6 +37,8 @@ class FoundSeries(BaseModel):
     label: str
     understood: str
     measured: bool
+    shape: tuple[int, int]
+    count: int | None
 
 
 class Question(BaseModel):
@@ -92,12 +94,7 @@ async def read_files(id: str, request: Request, workshop: WorkshopDep) -> Readin
             return Reading(question=Question(found=error.found, option=error.option, choices=choices, free=free))
         except (FileError, InvalidInputError) as error:
             return Reading(problem=str(error))
-    return Reading(
-        series=[
-            FoundSeries(label=each.label, understood=each.understood, measured=isinstance(each, MeasuredSeries))
-            for each in found
-        ]
-    )
+    return Reading(series=[FoundSeries(**vars(each), measured=isinstance(each, MeasuredSeries)) for each in found])
 
 
 @router.post("/{id}/jobs", status_code=201)

@@ -14,7 +14,7 @@ function scale(...stops) {
 }
 
 export const GREY = scale("#000000", "#ffffff");
-export const HEAT = scale("#000000", "#46106b", "#b5364f", "#f68c1e", "#fcf6b0");
+export const HEAT = scale("#0a0818", "#46106b", "#b5364f", "#f68c1e", "#fcf6b0");
 export const CYCLIC = scale("#e8dfe6", "#5f7fc0", "#26122f", "#b8594c", "#e8dfe6");
 
 /** In the order of the support's codes; told apart by lightness too, for colour-blind eyes. */
@@ -31,13 +31,16 @@ export const MASK_CODES = [
 
 export const palette = (codes) => Uint32Array.from(codes, ({ colour }) => scale(colour, colour).pixels[0]);
 
-/** Writes `values` to every `stride`th pixel of `target` from `offset`. NaN takes the lowest colour. */
+/** Writes `values` to every `stride`th pixel of `target` from `offset`, and returns the largest. */
 export function paintValues(target, values, { low, high }, { pixels }, offset = 0, stride = 1) {
   const gain = 256 / (high - low);
+  let largest = -Infinity;
   for (let i = 0; i < values.length; i++) {
     const level = (values[i] - low) * gain;
     target[offset + i * stride] = pixels[level >= 255 ? 255 : level > 0 ? level | 0 : 0];
+    if (values[i] > largest) largest = values[i];
   }
+  return largest;
 }
 
 /** Paints category codes, and returns how many there are of each. */
@@ -56,6 +59,7 @@ export function repaint(canvas, width, height, paint) {
     Object.assign(canvas, { width, height, buffer: new ImageData(width, height) });
   }
   const outcome = paint(new Uint32Array(canvas.buffer.data.buffer));
-  canvas.getContext("2d").putImageData(canvas.buffer, 0, 0);
+  // This keeps the canvas in main memory, where its pixels are made.
+  canvas.getContext("2d", { willReadFrequently: true }).putImageData(canvas.buffer, 0, 0);
   return outcome;
 }

@@ -48,14 +48,14 @@ export class Panel {
   draw(picture, absence) {
     this.root.classList.toggle("empty", !picture);
     setText(this.message, picture ? "" : absence);
-    setText(this.readout, picture ? this.#valueUnderCursor(picture) : "");
-    if (!picture) return;
+    if (!picture) return setText(this.readout, "");
     const range = this.layer.window ? this.scene.windows.get(this.layer.window) : {};
     const painted = this.#painted;
     if (picture !== painted.picture || range.low !== painted.low || range.high !== painted.high) {
       this.#painted = { picture, ...range };
       this.#paint(picture, range);
     }
+    setText(this.readout, this.#valueUnderCursor(picture));
     this.#place();
     this.overlay?.draw(this.scene);
   }
@@ -79,7 +79,7 @@ export class Panel {
   #paint({ values, width, height }, range) {
     const { codes, scale } = this.layer;
     if (!codes) {
-      repaint(this.canvas, width, height, (pixels) => paintValues(pixels, values, range, scale));
+      this.#painted.largest = repaint(this.canvas, width, height, (pixels) => paintValues(pixels, values, range, scale));
       setText(this.legend.firstChild, significant(range.low, 3));
       setText(this.legend.lastChild, significant(range.high, 3));
       return;
@@ -107,10 +107,10 @@ export class Panel {
 
   #valueUnderCursor({ values, width, height }) {
     const { cursor } = this.scene;
-    if (!cursor) return "";
+    if (!cursor) return this.layer.window === "deviation" ? `max ${significant(this.#painted.largest, 2)}` : "";
     const [x, y] = [Math.floor(cursor.x * width), Math.floor(cursor.y * height)];
     const value = values[y * width + x];
     if (this.layer.codes) return this.viewport.matches(":hover") ? this.layer.codes[value].name : "";
-    return this.name === "image" ? `x ${x}  y ${y}  ${significant(value, 5)}` : significant(value);
+    return this.name === "image" ? `x ${x}  y ${y}  ${significant(value, 6)}` : significant(value);
   }
 }

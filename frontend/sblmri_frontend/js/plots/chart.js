@@ -9,7 +9,7 @@ export const SECOND_COLOUR = "#c3a6ff";
 
 const AXIS = {
   stroke: "#93a1b1",
-  font: "11px system-ui, sans-serif",
+  font: `11px ${getComputedStyle(document.body).fontFamily}`,
   grid: { stroke: "#222b36", width: 1 },
   ticks: { show: false },
   gap: 4,
@@ -85,7 +85,7 @@ export class Chart {
       padding: [8, 14, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { dist: 6 }, points: { size: 6 } },
-      scales: { x: { time: false }, y: { range: (_, low, high) => (low === null ? [0, 1] : range(low, high)) } },
+      scales: { x: { time: false }, y: { range: (plot, low, high) => (low === null ? [0, 1] : range(low, high, plot)) } },
       axes: [
         { ...AXIS, size: 22, incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map(whole) },
         { ...AXIS, size: labelWidth, space: 22, values: (_, ticks) => ticks.map(tick) },

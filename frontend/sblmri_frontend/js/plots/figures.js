@@ -6,6 +6,13 @@ import { Chart, padded, SECOND_COLOUR, TRACK_COLOURS } from "./chart.js";
 const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 const fromZero = (_, high) => [0, 1.1 * high || 1];
 
+/** The first frame has no prior and can take a hundred times as long, which would flatten all the others. */
+function withoutFirstFrame(low, high, { data: [frames, ...columns], scales }) {
+  if (scales.x.min > 0 || frames.length < 10) return fromZero(low, high);
+  const highest = (most, value, n) => (n > 0 && n <= scales.x.max && value > most ? value : most);
+  return fromZero(low, Math.max(...columns.map((column) => column.reduce(highest, 0))));
+}
+
 /** Compared sessions differ by colour. A true figure is always a solid line, and an estimate a dashed one. */
 export function figureCharts(histories, onPick, signal) {
   const alone = histories.length === 1;
@@ -30,7 +37,7 @@ export function figureCharts(histories, onPick, signal) {
       title: "Latency, ms",
       lines: [...lines("solving", "solving"), ...(alone ? lines("latency", "with queue", true) : [])],
       format: (value) => (value < 100 ? significant(value, 3) : whole(value)),
-      range: fromZero,
+      range: withoutFirstFrame,
     },
     { name: "support", title: "Support size", lines: lines("support", ""), format: whole, tick: compact.format, range: fromZero },
   ];

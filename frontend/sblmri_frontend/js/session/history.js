@@ -3,7 +3,8 @@
 /** The charts keep this many of the latest frames. Older images and the CSV stay available from the server. */
 export const KEPT_FRAMES = 100_000;
 const MOST_NOTES = 50;
-const FLOOR_DB = -200;
+/** Below the rounding of double precision, so that only an error of exactly zero is raised to it. */
+const FLOOR_DB = -340;
 
 const decibels = (ratio) => (ratio == null ? NaN : Math.max(10 * Math.log10(ratio), FLOOR_DB));
 

@@ -3,7 +3,7 @@
 import { open } from "../address.js";
 import { requestJson } from "../api.js";
 import { el, parts, setAttributes, setText } from "../dom.js";
-import { bytesName, counted } from "../format.js";
+import { bytesName, counted, sizeName } from "../format.js";
 import { showProblem } from "../notices.js";
 import { droppedFiles, pickedFiles } from "./files.js";
 import { sendFiles } from "./transfer.js";
@@ -134,7 +134,10 @@ async function reconstruct(path, { series, answers }, signal) {
   const options = series.map(({ label }, n) => el("option", { value: n }, label || `Sequence ${n + 1}`));
   ui.series.replaceChildren(...options, el("option", { value: "" }, `All ${series.length}, one after another`));
   ui.series.parentElement.hidden = series.length === 1;
-  ui.series.onchange = () => setText(ui.understood, series[Number(ui.series.value)].understood);
+  ui.series.onchange = () => {
+    const { count, shape, understood } = series[Number(ui.series.value)];
+    setText(ui.understood, `${count === null ? "Frames" : counted(count, "frame")} of ${sizeName(shape)}\n${understood}`);
+  };
   ui.series.onchange();
   for (let problem = ""; ; ) {
     setText(ui.problem, problem);

@@ -1,0 +1,141 @@
+"""Uploads and reruns, through the page's routes."""
+
+import io
+
+import numpy as np
+import pytest
+
+from sblmri.fourier import to_kspace
+from tests.support.server import wait_until
+from tests.viewer.sessions import Session, true_image, unpack
+
+UPLOADS = "/v1/internal/uploads"
+IMAGES = np.array([true_image(index, (24, 32)) for index in range(3)])
+
+
+def saved(save, *arrays, **named):
+    buffer = io.BytesIO()
+    save(buffer, *arrays, **named)
+    return buffer.getvalue()
+
+
+def cfl_pair(stem, kspace):
+    """BART's files for (frame, y, x) k-space."""
+    frames, height, width = kspace.shape
+    header = f"# Dimensions\n{height} {width} 1 1 1 1 1 1 1 1 {frames}\n"
+    return {f"{stem}.hdr": header.encode(), f"{stem}.cfl": kspace.astype(np.complex64).transpose(0, 2, 1).tobytes()}
+
+
+def announce(http, sizes):
+    return http.post(UPLOADS, json={"files": [{"name": name, "size": size} for name, size in sizes]})
+
+
+def upload(http, files, piece=5000):
+    opened = announce(http, [(name, len(content)) for name, content in files.items()]).raise_for_status()
+    path, content = f"{UPLOADS}/{opened.json()['id']}", b"".join(files.values())
+    for offset in range(0, len(content), piece):
+        http.put(path, params={"offset": offset}, content=content[offset : offset + piece]).raise_for_status()
+    return path
+
+
+def finished(http, started):
+    def ended():
+        job = next(job for job in http.get("/v1/internal/jobs").json()["jobs"] if job["id"] == job_id)
+        return job["state"] != "running" and job
+
+    job_id = started.raise_for_status().json()["id"]
+    return wait_until(ended, 240)
+
+
+def series_of(http, job):
+    return np.load(io.BytesIO(http.get(f"/v1/internal/sessions/{job['sessions'][0]}/series.npy").content))
+
+
+def relative_error(found, expected):
+    return np.linalg.norm(abs(found) - expected) / np.linalg.norm(expected)
+
+
+def wait_for_no_files(server):
+    wait_until(lambda: not any((server.data_dir / "uploads").glob("*")))
+
+
+def test_a_cfl_pair_in_a_folder_is_reconstructed_and_then_removed(http, server):
+    path = upload(http, cfl_pair("scan é/k space", to_kspace(IMAGES)))
+    [found] = http.post(f"{path}/reading", json={}).json()["series"]
+    job = finished(http, http.post(f"{path}/jobs", json={}))
+
+    assert found["measured"]
+    assert (job["state"], job["done"], job["name"], job["about"]) == ("done", 3, "k space.cfl", found["understood"])
+    assert relative_error(series_of(http, job), IMAGES) < 0.1
+    wait_for_no_files(server)
+
+
+def test_of_two_files_the_user_chooses_one_and_only_one_that_was_sent(http, server, tmp_path):
+    path = upload(http, cfl_pair("a", to_kspace(IMAGES)) | cfl_pair("b", to_kspace(IMAGES[:2])))
+    question = http.post(f"{path}/reading", json={}).json()["question"]
+    assert (question["option"], [choice["value"] for choice in question["choices"]]) == ("file", ["a.cfl", "b.cfl"])
+
+    np.save(tmp_path / "outside.npy", IMAGES)
+    for answers in ({"file": str(tmp_path / "outside.npy")}, {"file": "a.cfl", "trajectory": "../../outside.npy"}):
+        assert "a file that was sent" in http.post(f"{path}/reading", json=answers).json()["problem"]
+    assert finished(http, http.post(f"{path}/jobs", json={"answers": {"file": "b.cfl"}}))["done"] == 2
+
+
+def test_images_are_undersampled_as_chosen(http):
+    path = upload(http, {"images.npz": saved(np.savez, images=IMAGES)})
+    refused = http.post(f"{path}/jobs", json={"undersampling": {"coils": 1000}})
+    assert (refused.status_code, refused.json()["field"]) == (422, "coils")
+
+    job = finished(http, http.post(f"{path}/jobs", json={"method": "sbl", "undersampling": {"fraction": 0.5}}))
+    session = job["sessions"][0]
+    assert http.get(f"/v1/sessions/{session}").json()["method"] == "sbl"
+    assert unpack(http.get(f"/v1/internal/sessions/{session}/frames/2?layer=mask"))["pictures"]["mask"].mean() == 0.5
+    assert http.get(f"/v1/sessions/{session}/frames/2").json()["nmse"] is not None
+
+
+def test_a_damaged_file_gets_one_line_and_no_session(http, server):
+    before = http.get("/v1/sessions").json()["total"]
+    path = upload(http, {"cut.npz": saved(np.savez, kspace=to_kspace(IMAGES))[:3000]})
+    problem = http.post(f"{path}/reading", json={}).json()["problem"]
+
+    assert problem.startswith("cut.npz")
+    assert str(server.data_dir) not in problem
+    assert http.post(f"{path}/jobs", json={}).status_code == 422
+    assert http.get("/v1/sessions").json()["total"] == before
+    http.delete(path).raise_for_status()
+    wait_for_no_files(server)
+
+
+@pytest.mark.parametrize(
+    "names", [["../out"], ["/tmp/out"], ["a/../../out"], ["a\0b"], ["é" * 200], ["a", "a"], ["a", "a/b"], ["a/"]]
+)
+def test_a_name_that_would_leave_the_folder_or_clash_is_refused(http, names):
+    assert announce(http, [(name, 1) for name in names]).status_code == 422
+
+
+def test_an_upload_holds_just_what_it_announced(http):
+    assert announce(http, [("huge.h5", 2**45)]).status_code == 413
+    path = f"{UPLOADS}/{announce(http, [('a.npy', 10)]).json()['id']}"
+
+    def put(offset, size):
+        return http.put(path, params={"offset": offset}, content=bytes(size)).status_code
+
+    assert [put(5, 5), put(0, 11), put(0, 2**22 + 1), put(0, 5), put(0, 5)] == [409, 422, 413, 204, 204]
+    assert http.post(f"{path}/reading", json={}).status_code == 409
+    http.delete(path).raise_for_status()
+    assert put(5, 5) == 404
+
+
+def test_a_rerun_equals_a_session_sent_with_that_method(http):
+    source, direct = Session(http, name="first").send(3, share=0.7), Session(http, method="sbl").send(3, share=0.7)
+    job = http.post(f"{source.internal}/reruns", json={"method": "sbl"}).raise_for_status().json()
+    rerun = f"/v1/sessions/{job['sessions'][0]}"
+    wait_until(lambda: http.get(rerun).json()["finished"] == 3)
+    http.delete(f"/v1/internal/jobs/{job['id']}").raise_for_status()
+
+    assert http.get(rerun).json()["name"] == "first (SBL)"
+    np.testing.assert_array_equal(series_of(http, job), [direct.array(index) for index in range(3)])
+
+
+def test_a_session_with_no_frame_cannot_be_rerun(http):
+    assert http.post(f"{Session(http).internal}/reruns", json={"method": "sbl"}).status_code == 422
