@@ -1,4 +1,5 @@
 import resource
+from socket import create_connection
 
 import pytest
 
@@ -64,9 +65,12 @@ def test_a_stop_is_prompt_and_a_frame_interrupted_again_and_again_is_still_solve
     with Server(tmp_path / "data", env=env) as server, connect(server) as http:
         session = new_session(http)
         post(http, session, seeded(WAITS), "?wait=false")
-        with http.stream("GET", f"{session}/events") as viewer:
+        with http.stream("GET", f"{session}/events") as viewer, create_connection(("127.0.0.1", server.port)) as sender:
+            sender.sendall(f"POST {session}/frames HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{{".encode())
+            http.get("/healthz")
             assert server.stop() == 0
             assert "deleted" not in viewer.read().decode()
+            assert sender.recv(100).startswith(b"HTTP/1.1 503")
         server.start().restart()
         env[GATE].unlink()
         assert post(http, session, seeded(WAITS) | {"index": 0}).json()["status"] == "done"

@@ -128,3 +128,15 @@ def test_live_sessions_are_limited_only_while_they_work(http, gate):
     gate.unlink()
     with Client(str(http.base_url)) as client:
         assert client.session(third.rpartition("/")[2]).send(**gaussian_fields())["index"] == 0
+
+
+def test_a_viewer_that_never_reads_holds_up_nobody(http, server):
+    session = new_session(http)
+    post(http, session, gaussian_fields())
+    with socket.socket() as viewer:
+        viewer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        viewer.connect(("127.0.0.1", server.port))
+        # Megabytes of replies, which fill the connection's buffers ahead of its stream of events.
+        for path in ["/openapi.json"] * 200 + [f"{session}/events"]:
+            viewer.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+        assert [post(http, session, gaussian_fields(t)).status_code for t in (1, 2)] == [201, 201]

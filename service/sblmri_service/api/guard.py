@@ -1,5 +1,6 @@
 """Who may ask: the checks on Host, Origin and the token, made before a request reaches any route."""
 
+import asyncio
 import ipaddress
 import logging
 import re
@@ -11,7 +12,7 @@ from sblmri_service.api.problems import problem_response
 from sblmri_service.api.sign_in import Credentials
 from sblmri_service.config import Config, is_loopback
 from sblmri_service.engine.metrics import Metrics
-from sblmri_service.errors import ForbiddenError, RefusalError, UnauthorizedError
+from sblmri_service.errors import ForbiddenError, RefusalError, UnauthorizedError, UnavailableError
 
 logger = logging.getLogger(__name__)
 
@@ -38,8 +39,12 @@ class Guard:
         if scope["type"] != "http":
             return await self._app(scope, receive, send)
 
+        answered = False
+
         async def watched_send(message: Message) -> None:
+            nonlocal answered
             if message["type"] == "http.response.start":
+                answered = True
                 self._note(scope, message["status"])
                 headers = list(message.get("headers", ()))
                 if all(name != b"x-content-type-options" for name, _ in headers):
@@ -52,6 +57,10 @@ class Guard:
             return await problem_response(error)(scope, receive, watched_send)
         try:
             return await self._app(scope, receive, watched_send)
+        except asyncio.CancelledError:
+            # A shutdown gave up on this request, which uvicorn would report as an internal error.
+            if not answered:
+                await problem_response(UnavailableError("the server is stopping; retry shortly"))(scope, receive, send)
         except Exception:
             self._note(scope, 500)
             raise

@@ -66,7 +66,7 @@ class Connection:
                 if response.is_success:
                     return response
                 problem = refusal(response)
-                passing = response.status_code in (_PASSING_STATUSES if repeatable else (429, 503))
+                passing = response.status_code in (_PASSING_STATUSES if repeatable else (429,))
             if not passing or (pause := next(pauses, None)) is None:
                 raise problem
             time.sleep(pause)

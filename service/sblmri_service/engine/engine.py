@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sblmri import Frame, InvalidInputError, Settings
+from sblmri import Frame, InvalidInputError, Settings, limits
 from sblmri.frames import parse_maps
 from sblmri_service.config import Config
 from sblmri_service.engine.context import Context
@@ -101,7 +101,8 @@ class Engine:
     async def create_session(
         self, settings: Settings, name: str = "", geometry: Geometry | None = None
     ) -> SessionRecord:
-        if not settings.is_dense and max(settings.shape) > (side := self.config.max_image_side):
+        side = self.config.max_image_side
+        if side < limits.MAX_SIDE and max(settings.shape) > side:
             expected = f"at most {side}×{side} (the server's max_image_side)"
             raise InvalidInputError("shape", expected, "×".join(map(str, settings.shape)))
         now = time.time()
