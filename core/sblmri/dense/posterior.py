@@ -5,11 +5,12 @@ NumPy's matrix product, which releases the GIL; SciPy's LAPACK wrappers hold it,
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import lapack
 
 from sblmri.dense.model import squared
 
 BLOCK = 96
+EPSILON = np.finfo(float).eps
 
 
 class Posterior:
@@ -34,7 +35,7 @@ class Posterior:
             self.mean = self._root * (white.conj() @ self._factor).conj()
             self.residual = noise * (white.conj() @ whitener).conj()
             self.determined = _column_energy(self._factor)
-            self.variances = prior * np.maximum(1 - self.determined, np.finfo(float).eps)
+            self.variances = prior * np.maximum(1 - self.determined, EPSILON)
             self.spare = noise * np.vdot(whitener, whitener).real
         else:
             self._factor = whitener
@@ -59,7 +60,7 @@ def inverse_cholesky(gram: np.ndarray) -> np.ndarray:
     if size == 0:
         return gram
     if size <= BLOCK:
-        factorise, invert = get_lapack_funcs(("potrf", "trtri"), (gram,))
+        factorise, invert = (lapack.zpotrf, lapack.ztrtri) if gram.dtype.kind == "c" else (lapack.dpotrf, lapack.dtrtri)
         lower, failed = factorise(gram, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the matrix is not positive definite")

@@ -21,16 +21,21 @@ SMALL_WORK = 1e7
 OVERFITTED = 1e-4
 """A search gives up when it claims an uncertainty this far below what its best subset leaves unexplained."""
 
+COLD_OVERSHOOT = 16
+
 TOLERANCE = 1e-6
 """μ has stopped when its squared step is this share of the posterior's variance."""
+
+History = list[tuple[np.ndarray, float]]
+"""For each round, the variances that it left, and the uncertainty of its posterior as one measurement would show it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The `posterior` of the `active` coefficients, in the problem's units; the others are pruned to zero.
 
-    `noise` is the noise variance, given or found. `hidden` is the variance that the pruned coefficients are thought to
-    put into one measurement.
+    `noise` is the noise variance, given or found. `hidden` is the error that the posterior leaves out, as the variance
+    that it would put into one measurement.
     """
 
     active: np.ndarray
@@ -55,7 +60,7 @@ def fit_tuned(problem: Problem, start: np.ndarray | None = None) -> Fit:
         history = [(problem.updated(first, 1), 0.0)]
     if subset.clear:
         return _settle(problem, subset, history[-1][0], len(history), unseen)
-    return _stop_early(problem, subset, history, unseen)
+    return _stop_early(problem, subset, history, unseen, warm=start is not None)
 
 
 def _whole_set(problem: Problem, first: Posterior) -> Subset | None:
@@ -67,8 +72,8 @@ def _whole_set(problem: Problem, first: Posterior) -> Subset | None:
     return Subset(np.arange(len(problem.atoms)), problem.floor if exact else noise, 0, exact=exact, clear=True)
 
 
-def _search(problem: Problem, first: Posterior, rank: int) -> tuple[Subset, list[tuple[np.ndarray, float]]]:
-    """The best subset met, and for each round its new variances and its posterior's uncertainty, as measured.
+def _search(problem: Problem, first: Posterior, rank: int) -> tuple[Subset, History]:
+    """The best subset met on the way from the printed update to MacKay's.
 
     A large problem behaves like the average of its kind, and a short schedule serves it. A small one depends on luck,
     and can afford a long schedule and then a second, bold one, which suits matrices with very unequal columns.
@@ -81,7 +86,7 @@ def _search(problem: Problem, first: Posterior, rank: int) -> tuple[Subset, list
         schedules.append(np.full(length // 3, LAST_DAMPING))
     longest = max(0, rank - 1 - rank // 64)
     best = Subset(np.arange(0), 1.0, np.inf, exact=False, clear=False)
-    history: list[tuple[np.ndarray, float]] = []
+    history: History = []
     for schedule in schedules:
         for index, damping in enumerate(schedule):
             posterior = Posterior(atoms, y, history[-1][0], problem.floor) if index else first
@@ -115,16 +120,18 @@ def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int,
     return Fit(active, posterior, noise, hidden, rounds, converged, unseen > 0 and posterior.spare < 0.5)
 
 
-def _stop_early(problem: Problem, subset: Subset, history: list[tuple[np.ndarray, float]], unseen: float) -> Fit:
+def _stop_early(problem: Problem, subset: Subset, history: History, unseen: float, *, warm: bool) -> Fit:
     """With no clear support, late rounds fit m coefficients to y and grow sure of a worse answer.
 
-    So the answer is the first round's whose uncertainty is down to the error that the best subset would make.
+    So the answer is the first round's whose uncertainty is down to the error that the best subset would make. A cold
+    start goes on gaining for some rounds more, though its posterior then understates the error.
     """
     rows = len(problem.y)
     error = subset.unexplained * rows / (rows - len(subset.members))
-    index = next((index for index in range(1, len(history)) if history[index][1] <= error), len(history))
+    target = error if warm else error / COLD_OVERSHOOT
+    index = next((index for index in range(1, len(history)) if history[index][1] <= target), len(history))
     noise = problem.noise or subset.unexplained / 2
-    posterior = Posterior(
-        problem.atoms, problem.y, history[index - 1][0], problem.noise or max(problem.floor, noise / 5)
-    )
-    return Fit(np.arange(len(problem.atoms)), posterior, noise, 0, len(history), False, unseen > 0)
+    slack = problem.noise or max(problem.floor, noise * target / error / 5)
+    posterior = Posterior(problem.atoms, problem.y, history[index - 1][0], slack)
+    hidden = max(0, error / 2 - problem.as_measured(posterior.variances))
+    return Fit(np.arange(len(problem.atoms)), posterior, noise, hidden, len(history), False, unseen > 0)
