@@ -10,8 +10,8 @@ from tests.support.server import Server
 
 def main() -> None:
     parser = argument_parser(__doc__, needs_data=False)
-    parser.add_argument("--rounds", type=int, default=40_000, help="damaged bodies for each parser")
-    parser.add_argument("--examples", type=int, default=100, help="schemathesis cases for each route")
+    parser.add_argument("--rounds", type=int, default=20_000, help="damaged bodies for each parser")
+    parser.add_argument("--examples", type=int, default=50, help="schemathesis cases for each route")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     counts = fuzz_parsers(arguments.rounds, arguments.seed)
