@@ -1,14 +1,16 @@
 """Readouts in, frames out. A stream and a file differ only in how they learn that a frame is complete."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sblmri import Frame, InvalidInputError, Settings, checks, parse_frame
+from sblmri.measurements import CartesianMeasurements
 from sblmri_service.formats.series import TrajectoryUnits
 from sblmri_service.mrd import readout as flags
-from sblmri_service.mrd.calibration import Calibration, maps_from
+from sblmri_service.mrd.calibration import Calibration
 from sblmri_service.mrd.cartesian import cartesian_fields
 from sblmri_service.mrd.grid import Grid, make_grid
 from sblmri_service.mrd.header import Header, three_dimensional
@@ -40,22 +42,26 @@ class Assembler:
         self.header = header
         self.trajectory_units = trajectory_units
         self.noise = NoiseCovariance()
-        self.whitening: np.ndarray | None = None
         self.calibration = Calibration(header)
         self.scales: dict[int, Scale] = {}
         self._grids: dict[int, Grid] = {}
         self._frames: dict[FrameKey, list[Readout]] = {}
         self._frame_bytes = 0
         self._coils: dict[str, tuple[int, bytes]] = {}
-        self._started = False
 
     @property
     def bytes_held(self) -> int:
         return self._frame_bytes + self.calibration.bytes_held
 
+    @cached_property
+    def whitening(self) -> np.ndarray | None:
+        """Fixed by the first frame, so that all frames are in the same units."""
+        return self.noise.whitening()
+
     def add(self, readout: Readout) -> None:
+        """Noise scans count only before the first image line."""
         head = readout.head
-        if flags.is_auxiliary(head) or (flags.is_noise(head) and self._started):
+        if flags.is_auxiliary(head) or (flags.is_noise(head) and self._grids):
             return
         if flags.is_noise(head):
             self._check_coils("noise scan", head)
@@ -87,8 +93,6 @@ class Assembler:
         """The frame made of the readouts gathered under `key`, which are let go."""
         readouts = self._frames.pop(key)
         self._frame_bytes -= sum(readout.bytes_held for readout in readouts)
-        if not self._started:
-            self._started, self.whitening = True, self.noise.whitening()
         head, number = readouts[0].head, key.series.encoding
         encoding, grid = self.header.encoding(number), self.grid(head)
         integrated = self.calibration.take_integrated(key, readouts, self._frames.keys())
@@ -102,11 +106,16 @@ class Assembler:
                     self.scales[number] = find_scale(readouts, encoding, grid, self.trajectory_units)
                 fields, reference = noncartesian_fields(readouts + integrated, grid, self.scales[number]), None
             fields["kspace"] = self._whitened(fields["kspace"])
-            maps = reference and maps_from(self._whitened(reference["kspace"]), reference["lines"], grid.shape)
+            maps = None if reference is None else self._maps(reference, grid)
         frame = parse_frame(settings_for(grid), {**fields, "maps": maps})
         if encoding.trajectory == "epi":
             warnings += (NO_PHASE_CORRECTION,)
         return AssembledFrame(key, replace(frame, warnings=frame.warnings + warnings), grid, head)
+
+    def _maps(self, scan: dict[str, np.ndarray], grid: Grid) -> np.ndarray | None:
+        from sblmri.coils import maps_from_calibration  # Few scans need it, and it is slow to import.
+
+        return maps_from_calibration(grid.shape, CartesianMeasurements(self._whitened(scan["kspace"]), scan["lines"]))
 
     def _whitened(self, kspace: np.ndarray) -> np.ndarray:
         kspace = checks.finite("acquisition data", kspace, np.complex64)

@@ -40,9 +40,6 @@ class _Series:
     revisits: bool = False
     """Lines have come for a frame that had gone, so nothing but the end of the stream is believed any more."""
 
-    def has_averages(self, progress: _Progress) -> bool:
-        return progress.average >= self.last_average
-
     def has_segments(self, progress: _Progress) -> bool:
         return not self.has_phases or progress.segment >= getattr(self.encoding.segments, "maximum", 0)
 
@@ -73,7 +70,7 @@ class Boundaries:
 
     def __init__(self, assembler: Assembler) -> None:
         self.ripe: list[FrameKey] = []
-        """Frames that are complete unless the next line begins an average of which the header said nothing."""
+        """Frames that are complete unless the next line is theirs too, as in an average that the header omits."""
         self._assembler = assembler
         self._series: dict[SeriesKey, _Series] = {}
 
@@ -95,9 +92,10 @@ class Boundaries:
         progress.segment = max(progress.segment, counters.segment)
         if len(series.frames) > MAX_OPEN_FRAMES:
             return done + self._release([min(series.frames)])
-        if self._is_ended(series, progress, head) and not self._assembler.calibration.awaits_scan(key.series):
+        if self._is_ended(series, progress, head) and not self._awaits_calibration(series, key):
             self.ripe = [old for old in series.frames if old <= key]
-            if series.encoding.averages is not None:
+            averages_known = series.encoding.averages is not None or series.released is not None
+            if averages_known and (ends_pass(head) or ends_phase(head)):
                 done += self.release_ripe()
         return done
 
@@ -125,7 +123,7 @@ class Boundaries:
     def _was_left(self, series: _Series, old: FrameKey, new: FrameKey) -> bool:
         """Whether the scan's going on to `new` shows that `old` is complete."""
         progress = series.frames[old]
-        if series.revisits or old >= new or not series.has_averages(progress):
+        if series.revisits or old >= new or progress.average < series.last_average:
             return False
         if old.repetition < new.repetition:
             return True
@@ -134,7 +132,7 @@ class Boundaries:
         return whole and len(series.frames) == 1
 
     def _is_ended(self, series: _Series, progress: _Progress, head: Any) -> bool:
-        if series.revisits or not series.has_averages(progress):
+        if series.revisits or head.idx.average < series.last_average:
             return False
         if series.has_every_line(progress):
             return True
@@ -142,7 +140,13 @@ class Boundaries:
             return False
         if ends_pass(head):
             return not series.has_phases or series.spans_centre(progress)
-        return ends_phase(head) and (not series.cartesian or series.looks_whole(progress))
+        # Where several phases are open the cine is segmented, and this flag may end just one heartbeat's share.
+        return ends_phase(head) and len(series.frames) == 1 and (not series.cartesian or series.looks_whole(progress))
+
+    def _awaits_calibration(self, series: _Series, key: FrameKey) -> bool:
+        """A separate scan may follow the first frame, which needs its maps unless it has every line."""
+        first = series.released is None and not series.has_every_line(series.frames[key])
+        return first and self._assembler.calibration.awaits_scan(key.series)
 
     def _release(self, keys: list[FrameKey]) -> list[FrameKey]:
         keys = sorted(keys, key=lambda key: (key.repetition, key.phase, key.series))

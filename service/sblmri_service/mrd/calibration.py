@@ -8,24 +8,13 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from sblmri.measurements import CartesianMeasurements
 from sblmri_service.mrd.cartesian import cartesian_fields
-from sblmri_service.mrd.grid import Grid, Shape, line_range
+from sblmri_service.mrd.grid import Grid, line_range
 from sblmri_service.mrd.header import Header
 from sblmri_service.mrd.readout import FrameKey, Readout, SeriesKey, frame_key
 
 CENTRE_ROWS = range(-3, 3)
 """The least that a separate scan must cover to give maps."""
-
-
-def maps_from(kspace: np.ndarray, lines: np.ndarray, shape: Shape) -> np.ndarray | None:
-    """Coil maps by the solver's own estimation, for the coils as they are. None if the scan is blank."""
-    from sblmri.coils import update_coils
-
-    if not kspace.any():
-        return None
-    coils = update_coils(shape, {}, CartesianMeasurements(kspace, lines))
-    return np.tensordot(coils.compression.conj().T, coils.maps, 1)
 
 
 class Calibration:

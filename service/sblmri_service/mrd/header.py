@@ -72,8 +72,11 @@ def three_dimensional(sign: str) -> InvalidInputError:
 
 def decode_text(data: bytes) -> str:
     """Text up to the NUL with which C clients end it. A name in a legacy code page does no harm."""
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if wide else "utf-8-sig", "replace").partition("\0")[0].strip()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data[: len(data) // 2 * 2].decode("utf-16", "replace")
+    else:
+        text = data.decode("utf-8-sig", "replace")
+    return text.partition("\0")[0].strip()
 
 
 def parse_header(text: str) -> Header:

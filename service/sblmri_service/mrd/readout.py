@@ -1,5 +1,6 @@
 """One MRD acquisition, what its flags say, and which frame it belongs to."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -44,7 +45,7 @@ class SeriesKey(NamedTuple):
     contrast: int
     set: int
 
-    def label(self, axes: set[str]) -> str:
+    def label(self, axes: Collection[str]) -> str:
         return ", ".join(f"{axis} {value}" for axis, value in self._asdict().items() if axis in axes)
 
 

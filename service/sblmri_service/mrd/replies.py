@@ -5,7 +5,7 @@ import io
 from typing import Any
 
 from sblmri_service.engine import Engine
-from sblmri_service.errors import RefusalError
+from sblmri_service.errors import NotFoundError, StorageFullError
 from sblmri_service.mrd.choices import Output
 from sblmri_service.mrd.grid import fit_middle
 from sblmri_service.mrd.images import make_image
@@ -31,7 +31,7 @@ async def reply_to(stored: StoredFrame, engine: Engine, output: Output) -> bytes
         if result.status != "done":
             return _message(_error_text(f"frame {stored.index} of session {stored.session_id} failed: {result.error}"))
         pixels = await engine.array(stored.session_id, stored.index, "image")
-    except RefusalError as error:
+    except (NotFoundError, StorageFullError) as error:
         return _message(_error_text(str(error)))
 
     def serialized() -> bytes:

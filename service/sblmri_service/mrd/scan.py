@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,9 @@ from sblmri_service.mrd.readout import FrameKey, Readout, SeriesKey, is_image_li
 from sblmri_service.mrd.wire import Kind
 
 logger = logging.getLogger(__name__)
+
+QUIET_SECONDS = 0.1
+"""Longer than the wait between two readouts of a dynamic scan."""
 
 CUT_SHORT = "The MRD stream broke off, so this frame may lack some of its lines."
 SENT_BEFORE = "More lines came for a frame that had seemed complete. This frame holds only those that came late."
@@ -48,14 +52,16 @@ class Scan:
         self._due: list[FrameKey] = []
         self._latest: dict[SeriesKey, FrameKey] = {}
         self._has_images = False
+        self._last_line_time = 0.0
 
     @property
     def bytes_held(self) -> int:
         return self._assembler.bytes_held if self._assembler else 0
 
     @property
-    def has_ripe_frames(self) -> bool:
-        return bool(self._boundaries and self._boundaries.ripe)
+    def pause_time(self) -> float | None:
+        """When to call `pause` if no image line comes first, by the monotonic clock. None if no frame waits for it."""
+        return self._last_line_time + QUIET_SECONDS if self._boundaries and self._boundaries.ripe else None
 
     async def take(self, kind: Kind, content: Any) -> None:
         if kind == Kind.ACQUISITION:
@@ -79,7 +85,7 @@ class Scan:
             self.choices = choose(content)
 
     async def pause(self) -> None:
-        """The sender has gone quiet, so no further average follows the frames that looked complete."""
+        """The sender has gone quiet, so the frames that looked complete are."""
         if self._boundaries:
             self._due += self._boundaries.release_ripe()
             await self._store_due()
@@ -111,6 +117,7 @@ class Scan:
         self._assembler.add(readout)
         if is_image_line(readout.head):
             self._due += self._boundaries.after(readout.head)
+            self._last_line_time = time.monotonic()
 
     async def _store_due(self) -> None:
         while self._due:

@@ -1,29 +1,31 @@
-"""The MRD listener: who may connect, and how many at once."""
+"""The MRD listener: who may connect, and how much all connections together may hold."""
 
 import asyncio
 import ipaddress
 import logging
 import os
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
-from sblmri_service.errors import BusyError, StartupError, UnavailableError
+from sblmri_service.errors import BusyError, StartupError, TooLargeError, UnavailableError
 from sblmri_service.mrd.connection import Connection
 from sblmri_service.mrd.replies import last_words
 
 logger = logging.getLogger(__name__)
 
 STOP_SECONDS = 3
-READ_AHEAD_BYTES = 2**19
+READ_AHEAD_BYTES = 2**23
 
 
 @asynccontextmanager
 async def listening(engine: Engine, config: Config) -> AsyncIterator[int]:
     clients = _Clients(engine, config)
     try:
-        server = await asyncio.start_server(clients.accept, config.host, config.mrd_port, limit=READ_AHEAD_BYTES)
+        server = await asyncio.get_running_loop().create_server(
+            lambda: _Protocol(clients), config.host, config.mrd_port
+        )
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
         raise StartupError(f"cannot listen for MRD on {config.host}:{config.mrd_port}: {cause}") from error
@@ -43,7 +45,10 @@ class _Clients:
 
     def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
-        address = peer[0] if peer else "0.0.0.0"
+        if not peer:
+            writer.transport.abort()
+            return
+        address = peer[0]
         if (refusal := self._refusal(address)) is not None:
             logger.warning("MRD client refused", extra={"client": address, "reason": refusal})
             writer.write(last_words(refusal))
@@ -51,12 +56,14 @@ class _Clients:
             # Closing at once would reset a client that is sending, and the text would be lost.
             asyncio.get_running_loop().call_later(0.5, writer.transport.abort)
             return
-        connection = Connection(self._engine, self._config, reader, writer)
+        connection = Connection(self._engine, reader, writer, self._bound_memory)
         self._tasks[connection] = asyncio.create_task(self._serve(connection, address))
 
     async def stop(self) -> None:
         for connection in self._tasks:
-            connection.interrupt(UnavailableError("the server is stopping; the frames received so far are stored"))
+            connection.interrupt(
+                UnavailableError("the server is stopping; the frames received so far are stored"), STOP_SECONDS / 3
+            )
         if self._tasks:
             _, late = await asyncio.wait(self._tasks.values(), timeout=STOP_SECONDS)
             for task in late:
@@ -79,6 +86,15 @@ class _Clients:
         idle.interrupt(BusyError(reason))
         return None
 
+    def _bound_memory(self, growing: Connection) -> None:
+        """Past the limit, the connection that holds the most ends, and its frames go to the disk as they are."""
+        most = self._config.max_buffered_bytes
+        if growing.scan.bytes_held * len(self._tasks) > most:
+            held = {each: each.scan.bytes_held for each in self._tasks if not each.interruption}
+            if (total := sum(held.values())) > most:
+                error = TooLargeError.over("unfinished frames", f"{most} bytes", "max_buffered_bytes", str(total))
+                max(held, key=held.__getitem__).interrupt(error)
+
     async def _serve(self, connection: Connection, address: str) -> None:
         logger.info("MRD client connected", extra={"client": address})
         try:
@@ -91,3 +107,22 @@ class _Clients:
             logger.log(logging.WARNING if error else logging.INFO, "MRD client left", extra=facts)
         finally:
             del self._tasks[connection]
+
+
+class _Protocol(asyncio.StreamReaderProtocol):
+    """A reset ends the stream after the bytes that arrived before it. asyncio would drop those, frames and all."""
+
+    def __init__(self, clients: _Clients) -> None:
+        self._incoming = asyncio.StreamReader(READ_AHEAD_BYTES)
+        super().__init__(self._incoming, clients.accept)
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._socket = transport.get_extra_info("socket")
+        super().connection_made(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if exc is not None:
+            with suppress(OSError), self._socket.dup() as broken:
+                while unread := broken.recv(READ_AHEAD_BYTES):
+                    self._incoming.feed_data(unread)
+        super().connection_lost(None)

@@ -1,0 +1,97 @@
+"""What the MRD way in costs.
+
+Latency: the same frames through MRD and through HTTP, each sent after the image of the last has come back.
+Reading: a file turned into frames, beside the `ismrmrd` package merely reading its acquisitions.
+"""
+
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table
+from benchmarks.streaming import typical
+from sblmri import Frame
+from sblmri.phantom import beating_heart
+from sblmri.simulation import draw_lines
+from sblmri_service import Client
+from sblmri_service.formats.mrd_file import read_mrd
+from sblmri_service.formats.series import MeasuredSeries, ReadOptions
+from sblmri_service.mrd.library import ismrmrd
+from tests.support import scans
+from tests.support.scanner import Link, mrd_server
+
+
+def make_scan(side: int, coils: int, count: int) -> tuple[str, list[list[Any]]]:
+    """The phantom with a 2× oversampled readout: 60% of the lines, then 30% a frame."""
+    rng, encoded, frames = np.random.default_rng(0), (side, 2 * side), []
+    for t, image in enumerate(beating_heart((side, side), count)):
+        kspace = scans.kspace_of(image, coils, encoded)
+        kspace += 0.003 * (rng.standard_normal(kspace.shape) + 1j * rng.standard_normal(kspace.shape))
+        lines = draw_lines(rng, side, 0.3 if t else 0.6)
+        frames.append(scans.readouts(kspace, lines, last="LAST_IN_SLICE", repetition=t))
+    return scans.header((side, side), encoded, average=0), frames
+
+
+def frames_of(path: Path) -> Iterator[Frame]:
+    (series,) = read_mrd(path, ReadOptions())
+    assert isinstance(series, MeasuredSeries)
+    return series.frames()
+
+
+def timed(action: Callable[[Any], object], items: Iterable[Any]) -> np.ndarray:
+    seconds = []
+    for item in items:
+        started = time.perf_counter()
+        action(item)
+        seconds.append(time.perf_counter() - started)
+    return np.array(seconds)
+
+
+def latency(folder: Path, xml: str, frames: list[list[Any]], file: Path, side: int) -> tuple[float, float]:
+    with mrd_server(folder / "store") as server, Link(server) as link, Client(server.url) as client:
+        link.send(scans.opening(xml))
+        by_mrd = timed(lambda data: (link.send(data), next(link.replies)), [scans.messages(*f) for f in frames])
+        session = client.create_session((side, side), operator="cartesian")
+        by_http = timed(lambda frame: session.image(session.send(frame)["index"]), list(frames_of(file)))
+    return typical(by_mrd), typical(by_http)
+
+
+def read_by_package(path: Path) -> None:
+    if path.suffix == ".h5":
+        with ismrmrd.File(str(path), "r") as file:
+            list(file["dataset"].acquisitions[:])
+    else:
+        with path.open("rb") as file:
+            file.seek(2 + 1024 + 2)  # Its parser rejects the NUL that ends the header.
+            file.seek(int.from_bytes(file.read(4), "little"), 1)
+            list(ismrmrd.ProtocolDeserializer(file).deserialize())
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, needs_data=False)
+    parser.add_argument("--side", type=int, default=256)
+    parser.add_argument("--coils", type=int, default=8)
+    parser.add_argument("--frames", type=int, default=40)
+    arguments = parser.parse_args()
+    xml, frames = make_scan(arguments.side, arguments.coils, arguments.frames)
+    lines = [line for frame in frames for line in frame]
+    with tempfile.TemporaryDirectory() as name:
+        table, stream = scans.write_hdf5(Path(name, "scan.h5"), xml, lines), Path(name, "scan.mrd")
+        stream.write_bytes(scans.stream(xml, lines))
+        rows = [("Frame sent to image received", "HTTP", *latency(Path(name), xml, frames, stream, arguments.side))]
+        for label, path in (("HDF5 file to frames", table), ("Stream file to frames", stream)):
+            ours, peer = (min(timed(read, [path] * 3)) for read in (lambda p: list(frames_of(p)), read_by_package))
+            rows.append((label, "`ismrmrd`, reading only", ours / len(frames), peer / len(frames)))
+    print_table(
+        ["A frame", "MRD", "Beside", "Its time", "Ratio"],
+        [(what, milliseconds(a), peer, milliseconds(b), f"{a / b:.2f}") for what, peer, a, b in rows],
+    )
+    print(hardware_line())
+
+
+if __name__ == "__main__":
+    main()
