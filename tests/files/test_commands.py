@@ -45,6 +45,12 @@ def save_slices(folder):
         save_dicom(folder / f"{t}-{depth}.dcm", IMAGES[t] * 1000 * (depth + 1), **place)
 
 
+def test_help_and_version(sblmri):
+    commands = re.findall(r"^  ([a-z]+)  ", sblmri("--help").out, re.MULTILINE)
+    assert commands == ["demo", "serve", "send", "reconstruct", "simulate", "reproduce"]
+    assert re.fullmatch(r"sblmri \d+\.\d+\S*\n", sblmri("--version").out)
+
+
 def test_simulate_writes_the_layout_that_reconstruct_reads(sblmri):
     np.save("images.npy", IMAGES)
     assert "25% of the lines" in sblmri("simulate", "images.npy", "-o", "a.npz", "--coils", 2, "--fraction", 0.25).out

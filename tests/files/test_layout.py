@@ -79,6 +79,20 @@ def test_images_with_two_further_axes_are_asked_about(saved):
         read_one(saved(np.stack([IMAGES] * 2, 1)))
 
 
+def test_colour_is_offered_and_becomes_luminance(saved):
+    path = saved(np.stack([IMAGES] * 3, -1))
+    with pytest.raises(AmbiguousFileError, match="--axes frame,y,x,colour"):
+        read_one(path)
+    assert_close(images_of(read_one(path, axes="frame,y,x,colour")), IMAGES)
+
+
+def test_the_kspace_of_a_small_object_is_not_taken_for_images(saved):
+    path = saved(to_kspace(np.pad(np.ones((3, 3)), 30)))
+    with pytest.raises(AmbiguousFileError, match="--domain kspace"):
+        read_one(path)
+    assert read_one(path, domain="kspace").operator == "cartesian"
+
+
 def test_the_variable_is_asked_for_and_the_answer_works(saved):
     path = saved(before=SINGLE, after=2 * SINGLE, times=np.arange(5))
     with pytest.raises(AmbiguousFileError, match=r"--variable before \(5×24×20 complex\) or --variable after"):

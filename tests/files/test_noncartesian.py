@@ -79,19 +79,9 @@ def test_bart_trajectories_give_the_picture_that_bart_sees(tool, tmp_path):
     assert_close(measured(read_one(tmp_path / "k", trajectory="radial-360", gradient_delay=-0.5))[1][0], points)
 
 
-def test_a_stated_trajectory_has_its_gradient_delay_measured(tmp_path):
-    angles = 2 * np.pi * np.arange(21) / 21
-    directions = np.column_stack([np.sin(angles), np.cos(angles)])
-    points = (directions[:, None] * np.arange(-24, 24)[:, None] - (directions * [0.7, 0.4])[:, None]) / 2
-    np.save(tmp_path / "k.npy", nufft.forward(COILS, points.reshape(-1, 2)).reshape(1, 3, 21, 48))
-    series = read_one(tmp_path / "k.npy", trajectory="radial-360", oversampling=2)
-    assert series.shape == SHAPE
-    assert abs(measured(series)[1][0] - points.reshape(-1, 2)).max() < 0.01
-
-
 def test_a_long_golden_angle_scan_is_split_into_frames(tmp_path):
     path = save_cfl(tmp_path / "k", KSPACE.transpose(1, 0, 2).reshape(3, 28, 48).T[None])
-    series = read_one(path, trajectory="golden-angle", oversampling=2, spokes_per_frame=7, gradient_delay=0)
+    series = read_one(path, trajectory="golden-angle", oversampling=2, spokes_per_frame=7)
     assert_close(measured(series)[0], KSPACE)
     assert_close(measured(series)[1], POINTS)
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.io
 
-from sblmri import nufft
 from sblmri_service import formats
 from sblmri_service.formats.errors import AmbiguousFileError
 from sblmri_service.formats.series import ImageSeries, ReadOptions
@@ -56,18 +55,9 @@ def test_frame_times(public_data):
     assert formats.read(public_data / "enhanced-dicom")[0].geometry.frame_seconds == pytest.approx(0.5, rel=0.02)
 
 
-def test_the_measured_gradient_delay_darkens_the_air_around_the_radial_phantom(public_data):
-    def air(**delay):
-        series = read_one(public_data / RADIAL, trajectory="radial-360", oversampling=2, **delay)
-        frame = next(series.frames()).measurements
-        radius = np.hypot(*frame.trajectory.T)
-        weights = np.maximum(radius, 0.125) * (radius < 12)
-        image = np.linalg.norm(nufft.adjoint(frame.kspace * weights, frame.trajectory, (192, 192)), axis=0)
-        return np.quantile(image, 0.2) / image.max()
-
+def test_spokes_are_not_taken_for_a_grid(public_data):
     with pytest.raises(AmbiguousFileError, match=r"69 spokes.*--trajectory radial-360"):
         read_one(public_data / RADIAL)
-    assert air() < air(gradient_delay=-0.5)
 
 
 @pytest.mark.parametrize("flags", ["-C", "-r 2 -a 2 -w 8"])

@@ -34,7 +34,9 @@ class FileFlags:
     variable: Annotated[str | None, flag("The array to read, in a file of several.", "NAME")] = None
     axes: Annotated[
         str | None,
-        flag("The array's axes in order, such as y,x,coil,frame. Also: slice, spoke, sample, complex, 1.", "NAMES"),
+        flag(
+            "The array's axes in order, such as y,x,coil,frame. Also: slice, spoke, sample, complex, colour.", "NAMES"
+        ),
     ] = None
     domain: Annotated[Domain | None, flag("Whether the array holds k-space or images.")] = None
     centring: Annotated[
@@ -56,9 +58,7 @@ class KspaceFlags:
     ] = None
     trajectory_units: Annotated[TrajectoryUnits | None, flag("A stored trajectory's units (detected).")] = None
     oversampling: Annotated[float | None, flag("Non-Cartesian readout oversampling (1).", "FACTOR")] = None
-    gradient_delay: Annotated[float | None, flag("The delay of a named radial trajectory (measured).", "SAMPLES")] = (
-        None
-    )
+    gradient_delay: Annotated[float | None, flag("A named trajectory's k = 0, from sample N//2 (0).", "SAMPLES")] = None
     spokes_per_frame: Annotated[int | None, flag("Split the spokes into frames of this many.", "N")] = None
 
 

@@ -1,17 +1,19 @@
 """The `sblmri` command: its subcommands, and how a failure reaches the user."""
 
-import importlib
 import importlib.metadata
-import importlib.util
 import sys
 from typing import Annotated
 
 import typer
 
 from sblmri import SblmriError
+from sblmri_service.cli.demo import demo
+from sblmri_service.cli.reconstruct import reconstruct
 from sblmri_service.cli.report import say
-
-COMMANDS = ("demo", "serve", "send", "reconstruct", "simulate", "reproduce")
+from sblmri_service.cli.reproduce import reproduce
+from sblmri_service.cli.send import send
+from sblmri_service.cli.serve import serve
+from sblmri_service.cli.simulate import simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
@@ -31,9 +33,8 @@ def _options(
     """Streaming reconstruction of dynamic MRI. Research software, not a medical device."""
 
 
-for _name in COMMANDS:
-    if importlib.util.find_spec(f"sblmri_service.cli.{_name}"):
-        app.command(_name)(getattr(importlib.import_module(f"sblmri_service.cli.{_name}"), _name))
+for _command in (demo, serve, send, reconstruct, simulate, reproduce):
+    app.command()(_command)
 
 
 def _describe(error: BaseException) -> str:

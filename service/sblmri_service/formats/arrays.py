@@ -12,14 +12,14 @@ from sblmri.fourier import to_kspace
 from sblmri_service.formats import cfl, evidence
 from sblmri_service.formats.axes import parse_axes, spelled
 from sblmri_service.formats.cartesian import cartesian_series
-from sblmri_service.formats.companions import Companions, checked_frame
+from sblmri_service.formats.companions import Companions, checked_frame, with_maps
 from sblmri_service.formats.errors import FileError
 from sblmri_service.formats.gaussian import gaussian_series
 from sblmri_service.formats.layout import Survey, ask_axes
 from sblmri_service.formats.noncartesian import ask_trajectory, noncartesian_series
-from sblmri_service.formats.series import Geometry, ImageSeries, MeasuredSeries, ReadOptions, Series, per_slice
+from sblmri_service.formats.series import Domain, Geometry, ImageSeries, MeasuredSeries, ReadOptions, Series, per_slice
 from sblmri_service.formats.stored import NamedArray, StoredArray
-from sblmri_service.formats.variables import Variables, named_domain, number_kind, open_variables
+from sblmri_service.formats.variables import SMALLEST_IMAGE_SIDE, Variables, named_domain, number_kind, open_variables
 
 
 def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
@@ -30,15 +30,19 @@ def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
     main = variables.main(options.variable)
     domain = options.domain or named_domain(main)
     named = parse_axes(options.axes, main) if options.axes else None
-    off_grid = bool(options.trajectory) or (
-        "sample" in named.axes if named else domain != "image" and bool(variables.beside(main, "trajectory"))
-    )
-    named = named or _by_format(variables, main, off_grid)
-    if off_grid:
-        if named and "sample" not in named.axes:
-            named = NamedArray(main, tuple({"y": "spoke", "x": "sample"}.get(name, name) for name in named.axes))
-        return noncartesian_series(variables, main, named, Companions.find(variables, main, options), options)
+    has_trajectory = domain != "image" and variables.beside(main, "trajectory")
+    if not (options.trajectory or ("sample" in named.axes if named else has_trajectory)):
+        return _on_grid(variables, main, named or _by_format(variables, main, off_grid=False), domain, options)
+    named = named or _by_format(variables, main, off_grid=True)
+    if named and "sample" not in named.axes:
+        named = NamedArray(main, tuple({"y": "spoke", "x": "sample"}.get(name, name) for name in named.axes))
+    return noncartesian_series(variables, main, named, Companions.find(variables, main, options), options)
 
+
+def _on_grid(
+    variables: Variables, main: StoredArray, named: NamedArray | None, domain: Domain | None, options: ReadOptions
+) -> list[Series]:
+    """Cartesian k-space or images. `named` and `domain` are None where only the values can tell."""
     for name in ("trajectory_units", "oversampling", "gradient_delay", "spokes_per_frame"):
         if getattr(options, name) is not None:
             raise InvalidInputError("--" + name.replace("_", "-"), "a trajectory (--trajectory)", "none")
@@ -53,7 +57,8 @@ def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
     reason = ""
     if domain == "image":
         named, reason = (named, "") if named else survey.image_axes()
-        return image_series(named, _intro(variables, named, reason, options), variables.geometry())
+        found = image_series(named, _intro(variables, named, reason, options), variables.geometry())
+        return [with_maps(series, options) for series in found]
 
     companions = Companions.find(variables, main, options)
     if named is None:
@@ -70,7 +75,7 @@ def image_series(named: NamedArray, intro: str, geometry: Geometry) -> list[Seri
         for index, coils in enumerate(named.frames(("coil", "y", "x"), slice_index)):
             with np.errstate(all="ignore"):
                 fields = {"kspace": to_kspace(coils), "lines": np.arange(shape[0])}
-            yield checked_frame(named.array, index, Settings(shape, "cartesian"), {**fields})
+            yield checked_frame(named.array, index, Settings(shape, "cartesian"), fields)
 
     def series(index: int, label: str) -> Series:
         if named.size("coil") > 1:
@@ -98,6 +103,11 @@ def _by_format(variables: Variables, main: StoredArray, off_grid: bool) -> Named
     """The axes, in the formats that fix them."""
     if variables.fastmri and len(main.shape) in (3, 4):
         return NamedArray(main, ("slice", "coil", "y", "x") if len(main.shape) == 4 else ("slice", "y", "x"))
+    if main.name == "kspace" and len(main.shape) == 4 and not (main.column_major or off_grid):
+        mask = variables.beside(main, "mask")
+        too_small_to_tell = sum(n >= SMALLEST_IMAGE_SIDE for n in main.shape) < 2
+        if too_small_to_tell or (mask and mask.shape == (main.shape[0], main.shape[2])):
+            return NamedArray(main, ("frame", "coil", "y", "x"))
     if variables.kind != "BART":
         return None
     spatial = [axis for axis, n in enumerate(main.shape[:3]) if n > 1]

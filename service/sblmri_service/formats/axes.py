@@ -17,6 +17,7 @@ _SPELLINGS = {
     "spoke": "spokes arm arms shot shots",
     "sample": "samples",
     "complex": "ri",
+    "colour": "color rgb",
     "": "1 _ -",
 }
 _NAMES = {spelling: name for name, others in _SPELLINGS.items() for spelling in (name, *others.split())}
@@ -34,22 +35,18 @@ def parse_axes(text: str, array: StoredArray) -> NamedArray:
         known = ", ".join(name or "1" for name in _SPELLINGS)
         raise InvalidInputError("--axes", f"different names out of {known}", repr(text))
     # MATLAB and BART drop the last axes when they have length 1.
-    if array.column_major:
-        axes = (
-            axes[: len(array.shape)]
-            if len(axes) > len(array.shape) and set(axes[len(array.shape) :]) <= {"", "frame", "coil", "slice"}
-            else axes
-        )
+    if array.column_major and set(axes[len(array.shape) :]) <= {"", "frame", "coil", "slice"}:
+        axes = axes[: len(array.shape)]
     placed = place(axes, array.shape) or place(tuple(used), array.shape)
     if placed is None or any(n > 1 for name, n in zip(placed, array.shape, strict=True) if not name):
         raise InvalidInputError("--axes", f"a name for each axis of {array}", repr(text))
     named = NamedArray(array, placed)
-    if not (
-        {"y", "x"} == {"y", "x", "sample", "spoke"} & set(used) or ("sample" in used and not {"y", "x"} & set(used))
-    ):
+    if {"y", "x", "sample", "spoke"} & set(used) not in ({"y", "x"}, {"sample"}, {"sample", "spoke"}):
         raise InvalidInputError("--axes", "both y and x, or else sample", repr(text))
     if "complex" in used and (named.size("complex") != 2 or array.dtype.kind == "c"):
         raise InvalidInputError("--axes", "'complex' on an axis that holds a real and an imaginary part", str(named))
+    if "colour" in used and (named.size("colour") > 4 or array.dtype.kind == "c" or "complex" in used):
+        raise InvalidInputError("--axes", "'colour' on an axis of red, green and blue", str(named))
     return named
 
 

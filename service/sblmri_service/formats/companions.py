@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from sblmri.frames import Fields
 from sblmri_service.formats import cfl
 from sblmri_service.formats.axes import Axes, fitting
 from sblmri_service.formats.errors import FileError
-from sblmri_service.formats.series import MeasuredSeries, ReadOptions
+from sblmri_service.formats.series import MeasuredSeries, ReadOptions, Series
 from sblmri_service.formats.stored import NamedArray, StoredArray
 from sblmri_service.formats.variables import Variables, open_role
 
@@ -114,9 +113,11 @@ def each(named: NamedArray | None, order: Axes, slice_index: int) -> Iterator[np
     return named.repeated(order, slice_index if named.size("slice") > 1 else 0)
 
 
-def with_maps(series: MeasuredSeries, path: Path, most_bytes: int) -> MeasuredSeries:
-    """A series from a file that holds no maps, with those of another file on its first frame."""
-    array = open_role(path, "maps", most_bytes)
+def with_maps(series: Series, options: ReadOptions) -> Series:
+    """A series from a file that holds no maps, with those of `options` on its first frame."""
+    if options.maps is None or not isinstance(series, MeasuredSeries):
+        return series
+    array = open_role(options.maps, "maps", options.max_unpacked_bytes)
     found = fitting(
         array, [("coil", "y", "x"), ("y", "x", "coil"), ("y", "x")], dict(zip("yx", series.shape, strict=True))
     )

@@ -53,6 +53,11 @@ def spectral_focus(stack: np.ndarray) -> float:
     return float(focus(scipy.fft.fft2(stack)).ends.prod())
 
 
+def peaks_in_middle(stack: np.ndarray) -> bool:
+    energy = np.square(abs(stack)).sum(axis=0)
+    return bool(energy[energy.shape[0] // 2, energy.shape[1] // 2] > np.sort(energy, axis=None)[-2])
+
+
 def readout_axis(stack: np.ndarray) -> int | None:
     """The axis, 0 or 1, along which every line passes through the centre of k-space, as spokes and spiral arms do."""
     found = focus(stack)

@@ -75,7 +75,8 @@ class Survey:
         spectral = max(map(evidence.spectral_focus, self.planes.values()))
         if spectral <= max(own, PLAIN_FOCUS):
             return "kspace"
-        if spectral > 2 * own:
+        # The k-space of a small object is spread out too, but it peaks at the very centre.
+        if spectral > 2 * own and not any(map(evidence.peaks_in_middle, self.planes.values())):
             return "image"
         found = f"{self.array.path.name}: {self.array} is concentrated both as it is and after an FFT"
         raise AmbiguousFileError(found, "domain", [("kspace", ""), ("image", "")])
@@ -123,9 +124,7 @@ class Survey:
         """The axes of an image series, by the format's habit, a square shape, and which axis is stillest."""
         ends = [(self.long_axes[0], self.long_axes[1]), (self.long_axes[-2], self.long_axes[-1])]
         if len(self.long_axes) > 3:
-            choices = [self._filled(pair, "slice") for pair in sorted(ends, key=lambda pair: pair != self.usual)]
-            choices.insert(1, tuple({"slice": "frame", "frame": "slice"}.get(name, name) for name in choices[0]))
-            raise self._ask("holds images, with more than one axis besides y and x", choices)
+            raise self._ask("holds images, with more than one axis besides y and x", self._image_choices())
         pairs = [pair for pair in dict.fromkeys(ends) if pair in self.pairs] or self.pairs
         if len(pairs) == 1:
             return NamedArray(self.array, self._filled(pairs[0])), ""
@@ -142,6 +141,16 @@ class Survey:
         reasons = [reason for reason, chosen in cast.items() if chosen == pair]
         return NamedArray(self.array, self._filled(pair)), " and ".join(reasons) or "the usual order in this format"
 
+    def _image_choices(self) -> list[Axes]:
+        pair = max(self.pairs, key=lambda pair: (min(self.array.shape[axis] for axis in pair), pair == self.usual))
+        likeliest = self._filled(pair, "slice")
+        renamings = [{}, {"slice": "frame", "frame": "slice"}]
+        if len(self.long_axes) == 4 and self.array.dtype.kind == "c":
+            renamings += [{"slice": "coil"}, {"slice": "frame", "frame": "coil"}]
+        elif len(self.long_axes) == 4 and self.array.shape[likeliest.index("slice")] in (3, 4):
+            renamings.append({"slice": "colour"})
+        return [tuple(renaming.get(name, name) for name in likeliest) for renaming in renamings]
+
     def _named(self, pair: Pair, others: dict[int, str]) -> NamedArray:
         names = {pair[0]: "y", pair[1]: "x", **others}
         return NamedArray(self.array, tuple(names.get(axis, "") for axis in range(len(self.array.shape))))
@@ -149,7 +158,7 @@ class Survey:
     def _filled(self, pair: Pair, second: str = "coil") -> Axes:
         """The likeliest names around `pair`: time outermost."""
         rest = [axis for axis in self.long_axes if axis not in pair]
-        if rest and rest[-1] > pair[1]:
+        if rest and rest[0] > pair[1]:
             rest.reverse()
         others = ("frame", "slice", "coil") if len(rest) > 2 else ("frame", second)
         names = {pair[0]: "y", pair[1]: "x", **dict(zip(rest, others, strict=False))}

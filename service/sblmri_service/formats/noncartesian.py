@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sblmri import Frame, InvalidInputError, Settings, limits
-from sblmri_service.formats import evidence, radial
+from sblmri_service.formats import radial
 from sblmri_service.formats.companions import Companions, checked_frame, each
 from sblmri_service.formats.errors import AmbiguousFileError, FileError
 from sblmri_service.formats.sample_axes import fit_samples, fit_spokes
@@ -119,19 +119,14 @@ def _stated(kspace: NamedArray, shape: Shape | None, options: ReadOptions) -> tu
         starts = range(index * spokes, (index + 1) * spokes, turn)
         return np.concatenate([radial.spoke_angles(ordering, turn, start) for start in starts])[:spokes]
 
-    if options.gradient_delay is not None:
-        delay, source = options.gradient_delay * np.eye(2), "as given"
-    elif (found := radial.estimate_delay(evidence.normalised(next(kspace.frames(_ORDER))), angles(0))) is not None:
-        delay, source = found, "measured from opposed spokes"
-    else:
-        delay, source = np.zeros((2, 2)), "as no spokes are opposed; --gradient-delay sets it"
+    centre = samples // 2 + (options.gradient_delay or 0)
     scale = np.array(shape) / max(shape) / oversampling
 
     def trajectories() -> Iterator[np.ndarray]:
-        return (radial.radial_trajectory(angles(index), samples, delay) * scale for index in itertools.count())
+        return (radial.radial_trajectory(angles(index), samples, centre) * scale for index in itertools.count())
 
     how = f"{radial.ORDERINGS[ordering]}, readouts oversampled {oversampling:.3g}× (--oversampling); "
-    return shape, trajectories, how + f"centre {delay.trace() / 2:+.2f} samples from sample {samples // 2}, {source}"
+    return shape, trajectories, how + f"k = 0 at sample {centre:g}, before the solver corrects the gradient delay"
 
 
 def _stored(

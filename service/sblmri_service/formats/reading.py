@@ -10,7 +10,7 @@ from sblmri_service.formats import cfl, dicom, hdf5, nifti, pictures, variables,
 from sblmri_service.formats.arrays import read_arrays
 from sblmri_service.formats.companions import with_maps
 from sblmri_service.formats.errors import FileError, check_size, parsing
-from sblmri_service.formats.series import MeasuredSeries, ReadOptions, Series
+from sblmri_service.formats.series import ReadOptions, Series
 
 MRD_SUFFIXES = (".mrd", ".ismrmrd")
 MAX_FILES = 200_000
@@ -74,9 +74,7 @@ def _read_mrd(path: Path, options: ReadOptions) -> list[Series]:
     from sblmri_service.formats.mrd_file import read_mrd
 
     _allow_only(options, "MRD", "variable", "trajectory_units", "maps", "estimate_maps")
-    found = read_mrd(path, options)
-    maps, most = options.maps, options.max_unpacked_bytes
-    return [with_maps(each, maps, most) if maps and isinstance(each, MeasuredSeries) else each for each in found]
+    return [with_maps(series, options) for series in read_mrd(path, options)]
 
 
 def _read_folder(folder: Path) -> list[Series]:

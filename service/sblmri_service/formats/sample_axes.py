@@ -31,12 +31,8 @@ def fit_samples(
         found = [(reading, path) for reading in readings for path in _paths(trajectory, reading)[:1]]
         if maps and len(found) > 1:
             found = [pair for pair in found if pair[0].size("coil") in maps.shape] or found
-        if len(found) == 1 or (
-            found
-            and kspace.name == "kspace"
-            and "spoke" not in found[0][0].axes
-            and found[0][0].axes != ("frame", "sample")
-        ):
+        ours = kspace.name == "kspace" and found and found[0][0].axes in _KSPACE_ORDERS[:2]
+        if ours or len(found) == 1:
             return found[0]
         if found:
             raise ask_axes(kspace, "fits its trajectory in more than one way", [pair[0].axes for pair in found])

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from sblmri_service.formats.errors import MAX_FRAME_VALUES, MAX_FRAMES, MAX_SERIES, FileError, check_size
+from sblmri_service.formats.luminance import luminance
 
 PIECE_BYTES = 2**24
 MAX_AXES = 32
@@ -75,7 +76,7 @@ class NamedArray:
 
     def frames(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
         """Each frame of one slice, with its axes in `order`. An axis that the array lacks has length 1."""
-        order = ("frame", *order, "complex")
+        order = ("frame", *order, "complex" if "complex" in self.axes else "colour")
         present = [self.axes.index(name) for name in order if name in self.axes]
         permutation = present + [axis for axis in range(len(self.axes)) if axis not in present]
         step = max(1, PIECE_BYTES // (self._frame_values * self.array.dtype.itemsize))
@@ -83,7 +84,7 @@ class NamedArray:
             chosen = {"frame": slice(start, start + step), "slice": slice(slice_index, slice_index + 1)}
             piece = self.array.read(tuple(chosen.get(name, slice(None)) for name in self.axes))
             for frame in piece.transpose(permutation).reshape(-1, *map(self.size, order[1:])):
-                yield to_complex(frame[..., 0], frame[..., 1]) if "complex" in self.axes else frame[..., 0]
+                yield to_complex(frame[..., 0], frame[..., 1]) if "complex" in self.axes else luminance(frame)
 
     def repeated(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
         """Like `frames`, but an array with one frame serves every frame."""
