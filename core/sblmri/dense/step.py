@@ -21,6 +21,9 @@ Arrays = Mapping[str, np.ndarray]
 NEWEST_WEIGHT = 0.6
 """The most that one frame counts in `energy`. The rest is what carries a sequence across a bad frame."""
 
+TRUST_POWER = 4
+"""A frame counts as (1 − its estimated NMSE) to this power, which leaves pure noise almost no say."""
+
 START_FLOOR = 0.003
 """The least variance that a coefficient starts from, against their mean, so that a pruned one can come back."""
 
@@ -83,16 +86,13 @@ def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_r
 
 def _carried_energy(earlier: np.ndarray | None, estimate: Estimate) -> np.ndarray:
     """A frame counts as far as it was recovered, and by shares, so that its brightness does not matter."""
-    energy = squared(estimate.mean) + VW * estimate.solution.variances
+    energy = squared(estimate.mean)
     if not energy.any():
         return energy if earlier is None else earlier
     energy /= energy.mean()
     if earlier is None or not earlier.any():
         return energy
-    return earlier + NEWEST_WEIGHT * (1 - estimate.nmse) * (energy - earlier)
-
-
-VW = 1
+    return earlier + NEWEST_WEIGHT * (1 - estimate.nmse) ** TRUST_POWER * (energy - earlier)
 
 
 def _warnings(settings: Settings, count: int, estimate: Estimate, first: bool) -> tuple[str, ...]:

@@ -16,12 +16,14 @@ from sblmri.dense.subset import Subset, best_subset
 
 LAST_DAMPING = 0.01
 SMALL_WORK = 1e7
-"""A round costs about m²n. Below this, the search is cheap enough to go on where a larger one would give up."""
+"""A round costs about m²n. Below this, a problem counts as small."""
 
 OVERFITTED = 1e-4
+OVERFITTED_IF_CLEAR = 1e-2
 """A search gives up when it claims an uncertainty this far below what its best subset leaves unexplained."""
 
 COLD_OVERSHOOT = 16
+"""How much further a cold start lets its uncertainty fall than a warm one, where it has to stop early."""
 
 TOLERANCE = 1e-6
 """μ has stopped when its squared step is this share of the posterior's variance."""
@@ -73,34 +75,42 @@ def _whole_set(problem: Problem, first: Posterior) -> Subset | None:
 
 
 def _search(problem: Problem, first: Posterior, rank: int) -> tuple[Subset, History]:
-    """The best subset met on the way from the printed update to MacKay's.
-
-    A large problem behaves like the average of its kind, and a short schedule serves it. A small one depends on luck,
-    and can afford a long schedule and then a second, bold one, which suits matrices with very unequal columns.
-    """
+    """The best subset met on the way from the printed update to MacKay's."""
     atoms, y = problem.atoms, problem.y
     work = len(y) * atoms.size
-    length = int(np.clip(400 * work**-0.14, 25, 80))
-    schedules = [np.geomspace(1, LAST_DAMPING, length)]
-    if work < SMALL_WORK:
-        schedules.append(np.full(length // 3, LAST_DAMPING))
+    small = work < SMALL_WORK
     longest = max(0, rank - 1 - rank // 64)
     best = Subset(np.arange(0), 1.0, np.inf, exact=False, clear=False)
     history: History = []
-    for schedule in schedules:
+    for schedule in _schedules(work):
         for index, damping in enumerate(schedule):
             posterior = Posterior(atoms, y, history[-1][0], problem.floor) if index else first
             uncertainty = problem.as_measured(posterior.variances)
             history.append((problem.updated(posterior, damping), uncertainty))
-            if work < SMALL_WORK and index % 4 and index > 8:
-                continue
-            order = np.argsort(-squared(posterior.mean) / posterior.variances, kind="stable")
-            subset = best_subset(atoms, y, order[:longest], problem.prior, problem.floor)
-            best = min(best, subset, key=lambda candidate: candidate.cost)
-            overfitted = index > 3 and uncertainty < OVERFITTED * best.unexplained
-            if best.exact or (overfitted and work >= SMALL_WORK):
-                return best, history
+            limit = OVERFITTED_IF_CLEAR if best.clear and not small else OVERFITTED
+            overfitted = index > 3 and uncertainty < limit * best.unexplained
+            due = index % 6 == 0 if small else index < 3 or index % 2 == 0
+            if due or overfitted or index == len(schedule) - 1:
+                order = np.argsort(-squared(posterior.mean) / posterior.variances, kind="stable")
+                subset = best_subset(atoms, y, order[:longest], problem.prior, problem.floor)
+                best = min(best, subset, key=lambda candidate: candidate.cost)
+                if best.exact:
+                    return best, history
+                if overfitted and uncertainty < limit * best.unexplained:
+                    break
     return best, history
+
+
+def _schedules(work: int) -> list[np.ndarray]:
+    """The damping of each round, for each attempt. The larger a problem, the less it depends on luck.
+
+    A large one shows its support within a few dozen printed updates or never, so it stays with those and ends quickly.
+    A small one can afford a slow descent and then a second, bold attempt, which suits very unequal columns.
+    """
+    length = min(80, int(400 * work**-0.14))
+    if work < SMALL_WORK:
+        return [np.geomspace(1, LAST_DAMPING, length), np.full(length // 3, LAST_DAMPING)]
+    return [np.concatenate([np.ones(length), np.geomspace(0.5, LAST_DAMPING, length // 2)])]
 
 
 def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int, unseen: float) -> Fit:
