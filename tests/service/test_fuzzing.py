@@ -1,3 +1,4 @@
+import io
 import json
 
 import numpy as np
@@ -34,6 +35,19 @@ def test_any_numeric_array_survives_an_npz(array, order):
     fields = {"a": np.asarray(array, order=order)}
     for body in (npz(fields), encode_npz(fields)):
         np.testing.assert_array_equal(parse_npz(body, 2**20)["a"], array, strict=True)
+    with np.load(io.BytesIO(encode_npz(fields | {"b": np.ones(2)}))) as saved:
+        np.testing.assert_array_equal(saved["a"], array, strict=True)
+        assert saved["b"].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+def test_a_large_npz_is_read_whole_and_one_changed_bit_is_noticed(save):
+    array = np.random.default_rng(0).random(200_000)
+    body = bytearray(npz({"a": array}, save))
+    np.testing.assert_array_equal(parse_npz(bytes(body), 2**30)["a"], array)
+    body[len(body) // 2] ^= 1
+    with pytest.raises(InvalidInputError, match="damaged"):
+        parse_npz(bytes(body), 2**30)
 
 
 @given(arrays.arrays(st.sampled_from([np.float64, np.complex128, np.int64, bool]), SHAPES))

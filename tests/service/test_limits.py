@@ -64,7 +64,7 @@ BODIES = {
     "huge empty shape": (lambda: declared((0, 2**62, 2**62)), 413, "max_unpacked_bytes"),
     "shape without data": (lambda: declared((2**26,)), 422, "got 0 bytes"),
     "other compression": (lambda: declared((1,), compression=zipfile.ZIP_BZIP2), 422, "compression"),
-    "many arrays": (lambda: npz({f"a{n}": 0 for n in range(2000)}), 422, "at most 16 arrays"),
+    "many arrays": (lambda: npz({f"a{n}": 0 for n in range(6000)}), 422, "at most 16 arrays, got far more"),
     "deep lists": (lambda: b'{"y":' + b"[" * 10**6, 422, "max_json_depth"),
     "deep objects": (lambda: b'{"y":' * 10**5, 422, "max_json_depth"),
     "many values": (lambda: b'{"y":[' + b"0," * 1_500_000 + b"0]}", 413, "max_json_values"),

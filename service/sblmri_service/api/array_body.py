@@ -9,15 +9,17 @@ from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
+from zlib_ng.zlib_ng import crc32
 
 from sblmri import InvalidInputError, SblmriError
 from sblmri_service.errors import TooLargeError
 
 MOST_ARRAYS = 16
 LONGEST_HEADER = 4096
-LONGEST_DIRECTORY = 2**16
+LONGEST_READ = 2**18
 WIDEST_ITEM = np.dtype(np.complex128).itemsize
-_READ_BYTES = 2**18
+_PIECE_BYTES = LONGEST_READ // 2
+_MEMBER_HEADER = struct.Struct("<26x2H")  # It ends with the lengths of the name and extras that follow it.
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 
 
@@ -33,7 +35,7 @@ def parse_npz(body: bytes, most_bytes: int) -> dict[str, np.ndarray]:
     allowance = _Allowance(most_bytes)
     arrays = {}
     try:
-        with zipfile.ZipFile(_Archive(body)) as archive:
+        with zipfile.ZipFile(_Listing(body)) as archive:
             members = archive.infolist()
             if len(members) > MOST_ARRAYS:
                 raise InvalidInputError("body", f"an .npz of at most {MOST_ARRAYS} arrays", str(len(members)))
@@ -46,7 +48,8 @@ def parse_npz(body: bytes, most_bytes: int) -> dict[str, np.ndarray]:
                 if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                     raise InvalidInputError(field, "an array stored or deflated, as NumPy does", "another compression")
                 with archive.open(member) as file:
-                    arrays[field] = _read_array(field, file, member.file_size, allowance)
+                    source = _stored(body, member) if member.compress_type == zipfile.ZIP_STORED else file
+                    arrays[field] = _read_array(field, source, member.file_size, allowance)
     except SblmriError:
         raise
     except Exception as error:  # zipfile has a dozen ways to say that an archive is damaged.
@@ -54,20 +57,38 @@ def parse_npz(body: bytes, most_bytes: int) -> dict[str, np.ndarray]:
     return arrays
 
 
-class _Archive(io.BytesIO):
+class _Listing(io.BytesIO):
     """zipfile reads the list of members in one piece, and makes an object of each before they can be counted."""
 
-    def __init__(self, body: bytes) -> None:
-        super().__init__(body)
-        self._listed = False
-
     def read(self, size: int | None = -1) -> bytes:
-        data = super().read(size)
-        if not self._listed and size is not None and size > 0 and data.startswith(b"PK\x01\x02"):
-            self._listed = len(data) <= LONGEST_DIRECTORY
-            if not self._listed:
-                raise InvalidInputError("body", f"an .npz of at most {MOST_ARRAYS} arrays", "far more")
-        return data
+        if size is not None and size > LONGEST_READ:
+            raise InvalidInputError("body", f"an .npz of at most {MOST_ARRAYS} arrays", "far more")
+        return super().read(size)
+
+
+class _InPlace:
+    """Reads bytes without copying them."""
+
+    def __init__(self, data: memoryview) -> None:
+        self._data = data
+        self._at = 0
+
+    def read(self, size: int) -> memoryview:
+        part = self._data[self._at : self._at + size]
+        self._at += len(part)
+        return part
+
+    def tell(self) -> int:
+        return self._at
+
+
+def _stored(body: bytes, member: zipfile.ZipInfo) -> _InPlace:
+    """An uncompressed member, checked ten times as fast as zipfile would: its checksum is most of a frame's parsing."""
+    start = member.header_offset + _MEMBER_HEADER.size + sum(_MEMBER_HEADER.unpack_from(body, member.header_offset))
+    data = memoryview(body)[start : start + member.file_size]
+    if len(data) != member.file_size or crc32(data) != member.CRC:
+        raise zipfile.BadZipFile(f"wrong checksum for {member.filename}")
+    return _InPlace(data)
 
 
 class _Allowance:
@@ -86,7 +107,7 @@ class _Allowance:
         self.check(field, self._used)
 
 
-def _read_array(field: str, file: IO[bytes], size: int, allowance: _Allowance) -> np.ndarray:
+def _read_array(field: str, file: IO[bytes] | _InPlace, size: int, allowance: _Allowance) -> np.ndarray:
     shape, fortran_order, dtype = _read_header(field, file)
     if dtype.kind not in "biufc" or dtype.itemsize > 2 * WIDEST_ITEM:
         raise InvalidInputError(field, "an array of numbers", f"values of type {dtype}")
@@ -98,17 +119,17 @@ def _read_array(field: str, file: IO[bytes], size: int, allowance: _Allowance) -
     if wanted != present:
         raise InvalidInputError(field, f"{wanted} bytes for shape {shape} of {dtype}", f"{present} bytes")
     data = np.empty(wanted, np.uint8)
-    for start in range(0, wanted, _READ_BYTES):
-        part = data[start : start + _READ_BYTES]
+    for start in range(0, wanted, _PIECE_BYTES):
+        part = data[start : start + _PIECE_BYTES]
         part.data[:] = file.read(len(part))
     return data.view(dtype).reshape(shape, order="F" if fortran_order else "C")
 
 
-def _read_header(field: str, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _read_header(field: str, file: IO[bytes] | _InPlace) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
-        major, _ = npy.read_magic(file)
+        major, _ = npy.read_magic(io.BytesIO(file.read(npy.MAGIC_LEN)))
         layout = {1: "<H", 2: "<I", 3: "<I"}[major]
-        prefix = file.read(struct.calcsize(layout))
+        prefix = bytes(file.read(struct.calcsize(layout)))
         (length,) = struct.unpack(layout, prefix)
         if length > LONGEST_HEADER:
             raise ValueError("its header is too long")

@@ -16,7 +16,7 @@ from sblmri_service.errors import TooLargeError
 NPZ_TYPE = "application/x-npz"
 
 
-QUICK_BYTES = 2**22
+QUICK_BYTES = 6 * 2**20
 """An `.npz` that unpacks to no more is read in a few milliseconds at most, so a thread would only add to its time."""
 
 

@@ -30,12 +30,10 @@ GRACE_SECONDS = 1
 """How long a shutdown waits for stalled connections, and then for solves under way."""
 
 
-def run(
-    config: Config, on_ready: Callable[[str], None] | None = None, cleanup: Callable[[], object] | None = None
-) -> None:
+def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
     """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block.
 
-    If a long solve is under way by then, the process ends here, after `cleanup`, and this does not return.
+    If a long solve is under way by then, the process ends here, and this does not return.
     """
     configure_logging(config.log_level)
     reuse_large_blocks()
@@ -45,8 +43,6 @@ def run(
     sys.setswitchinterval(0.001)  # A solver that needs the GIL back should not wait the default 5 ms for it.
     with _listen(config.host, config.port) as listener:
         uvloop.run(_serve(config, listener, on_ready))
-    if cleanup is not None:
-        cleanup()
     _abandon_solves()
 
 
