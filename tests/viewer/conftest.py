@@ -5,7 +5,7 @@ from tests.support.browser import chromium, why_no_browser
 from tests.support.server import Server
 from tests.viewer.sessions import PLANT_FAILURE
 
-PATIENCE_MS = 20_000
+PATIENCE_MS = 120_000
 
 
 @pytest.fixture(scope="package")

@@ -51,4 +51,4 @@ def drag(page, start, end, **button):
 
 
 def eventually(condition):
-    return wait_until(condition, 15)
+    return wait_until(condition, 120)

@@ -1,41 +1,21 @@
 """Uploads and reruns, through the page's routes."""
 
 import io
+import threading
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from sblmri import Settings
 from sblmri.fourier import to_kspace
+from sblmri_service.engine import SessionRecord
+from sblmri_service.formats.series import Geometry
+from sblmri_service.viewer import job_routes
 from tests.support.server import wait_until
-from tests.viewer.sessions import Session, true_image, unpack
-
-UPLOADS = "/v1/internal/uploads"
-IMAGES = np.array([true_image(index, (24, 32)) for index in range(3)])
-
-
-def saved(save, *arrays, **named):
-    buffer = io.BytesIO()
-    save(buffer, *arrays, **named)
-    return buffer.getvalue()
-
-
-def cfl_pair(stem, kspace):
-    """BART's files for (frame, y, x) k-space."""
-    frames, height, width = kspace.shape
-    header = f"# Dimensions\n{height} {width} 1 1 1 1 1 1 1 1 {frames}\n"
-    return {f"{stem}.hdr": header.encode(), f"{stem}.cfl": kspace.astype(np.complex64).transpose(0, 2, 1).tobytes()}
-
-
-def announce(http, sizes):
-    return http.post(UPLOADS, json={"files": [{"name": name, "size": size} for name, size in sizes]})
-
-
-def upload(http, files, piece=5000):
-    opened = announce(http, [(name, len(content)) for name, content in files.items()]).raise_for_status()
-    path, content = f"{UPLOADS}/{opened.json()['id']}", b"".join(files.values())
-    for offset in range(0, len(content), piece):
-        http.put(path, params={"offset": offset}, content=content[offset : offset + piece]).raise_for_status()
-    return path
+from tests.viewer.sessions import Session, unpack
+from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, saved, upload
 
 
 def finished(http, started):
@@ -60,7 +40,7 @@ def wait_for_no_files(server):
 
 
 def test_a_cfl_pair_in_a_folder_is_reconstructed_and_then_removed(http, server):
-    path = upload(http, cfl_pair("scan é/k space", to_kspace(IMAGES)))
+    path = upload(http, cfl_pair("scan é/k space", to_kspace(IMAGES)) | {"scan é/README": b"", "scan é/a.png": b"?"})
     [found] = http.post(f"{path}/reading", json={}).json()["series"]
     job = finished(http, http.post(f"{path}/jobs", json={}))
 
@@ -135,6 +115,15 @@ def test_a_rerun_equals_a_session_sent_with_that_method(http):
 
     assert http.get(rerun).json()["name"] == "first (SBL)"
     np.testing.assert_array_equal(series_of(http, job), [direct.array(index) for index in range(3)])
+
+
+def test_a_rerun_follows_a_live_session_until_frames_stop_coming(monkeypatch):
+    session = SessionRecord("id", "", Settings((2, 2)), Geometry(), 0, time.time(), frames=1)
+    monkeypatch.setattr(job_routes, "FOLLOW_SECONDS", 3600)
+    frames = job_routes.stored_frames(session, SimpleNamespace(read_frame=lambda index: index))
+    assert next(frames) == 0
+    threading.Timer(0.05, vars(session).update, [{"frames": 3, "updated": 0}]).start()
+    assert list(frames) == [1, 2]
 
 
 def test_a_session_with_no_frame_cannot_be_rerun(http):

@@ -8,6 +8,13 @@ from tests.viewer.sessions import FAILING_SEED, SHAPE, Session, true_image
 
 HEIGHT, WIDTH = SHAPE
 
+COUNT_BLUE = """canvas => {
+    const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
+    copy.drawImage(canvas, 0, 0);
+    const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
+    return data.filter((blue, n) => n % 4 === 2 && blue > 240 && data[n - 2] < 120).length;
+}"""
+
 
 def bright_column(page):
     return greys(panel(page))[0].argmax()
@@ -28,6 +35,8 @@ def test_pixels_and_the_list_change_as_frames_arrive(page, http):
     expect(nmse.first).to_have_text(f"true {10 * np.log10(result['nmse']):.1f}")
     expect(nmse.last).to_have_text(f"estimated {10 * np.log10(result['estimated_nmse']):.1f}")
     expect(page.locator("[data-chart=support] .line-key")).to_have_text(str(result["support_size"]))
+    for chart in ("nmse", "latency", "support"):
+        eventually(lambda chart=chart: page.locator(f"[data-chart={chart}] canvas").evaluate(COUNT_BLUE) > 100)
     kept = (colours(panel(page, "support")) == (0x3A, 0x7F, 0xD0)).all(axis=2)
     np.testing.assert_array_equal(kept, session.layers(2, "support")["pictures"]["support"] == 1)
 
@@ -153,3 +162,34 @@ def test_a_long_session_opens_at_its_newest_frame_and_fills_in_the_rest(page, ht
     assert {url.split("?")[0].rsplit("/", 1)[1] for url in page.asked if "layer=" in url} <= {"129"}
     expect(panel(page, "std")).to_be_visible()
     expect(panel(page, "error")).to_have_count(0)
+
+
+def test_a_slow_link_skips_frames_and_never_queues_them(page, http):
+    session = Session(http).send()
+    open_session(page, session)
+    held = []
+    page.route("**/frames/1?layer=*", lambda route: held.append(route))
+    session.send()
+    eventually(lambda: page.title() and held)
+    session.send(4)
+    expect(part(page, "position")).to_have_text("0 / 5")
+    held[0].continue_()
+
+    expect_frame(page, 5)
+    assert [url.split("?")[0].rsplit("/", 1)[1] for url in page.asked if "layer=" in url] == ["0", "1", "5"]
+    expect(page.locator(".session")).to_have_attribute("data-received", "6")
+
+
+def test_the_history_keeps_only_its_latest_frames_and_a_few_kinds_of_warning(page, server):
+    page.goto(f"{server.url}/#/start")
+    kept = page.evaluate("""async () => {
+        const { History, KEPT_FRAMES } = await import("./static/js/session/history.js");
+        const history = new History();
+        const add = (index, ...warnings) => history.add({ index, status: "done", support_size: index, warnings });
+        for (let index = 0; index < 200; index++) add(index, `${index} too few`, "a".repeat(index));
+        for (const index of [KEPT_FRAMES + 7, 7]) add(index);
+        const { support } = history.figures;
+        const counts = [...history.notes.values()].map(note => note.count);
+        return [support.has(7), support.get(KEPT_FRAMES + 7), support.get(8), counts];
+    }""")
+    assert kept == [False, 100_007, 8, [200, *[1] * 49, 151]]

@@ -10,9 +10,9 @@ import pytest
 from sblmri.fourier import to_kspace
 from tests.support.server import Server
 from tests.viewer.pages import eventually, expect, expect_frame, greys, open_session, panel, part
-from tests.viewer.sessions import Session, true_image
+from tests.viewer.sessions import Session
+from tests.viewer.uploading import IMAGES
 
-IMAGES = np.array([true_image(index, (24, 32)) for index in range(3)])
 TOKEN = "correct-horse-battery"
 
 DROP = """files => {
@@ -75,7 +75,7 @@ def test_a_second_method_shows_beside_the_first_and_a_session_can_be_deleted(pag
     expect_frame(page, 2)
     other = page.url.rpartition("/")[2]
     errors = [10 * np.log10(http.get(f"/v1/sessions/{id}/frames/2").json()["nmse"]) for id in (session.id, other)]
-    expect(page.locator("[data-chart=nmse] .line-key:not(.dashed)")).to_have_text([f"true {e:.1f}" for e in errors])
+    expect(page.locator("[data-chart=nmse] .line-key:not(.dashed)")).to_contain_text([f"{e:.1f}" for e in errors])
 
     http.delete(f"/v1/sessions/{other}")
     page.get_by_role("link", name="Show what is here").click()

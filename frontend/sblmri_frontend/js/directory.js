@@ -12,19 +12,26 @@ export class Directory extends EventTarget {
   jobs = [];
   offset = 0;
   total = null;
+  #run = null;
+  #asked = 0;
+  #answered = 0;
 
   find(id) {
     return this.sessions.find((session) => session.id === id);
   }
 
   async refresh() {
-    const [page, { jobs }] = await Promise.all([
+    const turn = ++this.#asked;
+    const [page, { jobs, run_id: run }] = await Promise.all([
       requestJson("v1/sessions", { query: { offset: this.offset, limit: PAGE } }),
       requestJson("v1/internal/jobs"),
     ]);
+    if (turn < this.#answered) return;
+    this.#answered = turn;
     reportConnection(true);
     if (page.sessions.length === 0 && this.offset > 0) return this.turnPage(-1);
-    const lost = this.jobs.find(({ id, state }) => state === "running" && !jobs.some((job) => job.id === id));
+    const lost = run !== this.#run && this.jobs.find(({ state }) => state === "running");
+    this.#run = run;
     if (lost) showProblem(`The server restarted while it was feeding “${lost.name}”. The frames so far are kept.`);
     Object.assign(this, { sessions: page.sessions, total: page.total, jobs });
     this.dispatchEvent(new Event("change"));

@@ -9,7 +9,7 @@ export const methodName = (method) => METHODS[method] ?? method;
 export const operatorName = (operator) => OPERATORS[operator] ?? operator;
 export const sessionName = (session) => session.name || `Session ${session.id.slice(0, 8)}`;
 export const sizeName = ([height, width]) => `${height}×${width}`;
-export const whole = (value) => Math.round(value).toLocaleString("en-US");
+export const whole = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 }).format;
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 export const rateName = (rate) => `${rate >= 10 ? rate.toFixed(0) : rate.toPrecision(2)} frames/s`;
 

@@ -67,10 +67,12 @@ async function run() {
     addEventListener("hashchange", () => showAddress(access, signedIn.signal), { signal: signedIn.signal });
     directory.keepFresh(signedIn.signal);
     showAddress(access, signedIn.signal);
-    await new Promise((resolve) => {
-      addEventListener("sign-in-needed", resolve, { signal: signedIn.signal });
-      leave.onclick = action(() => signOut().then(resolve));
+    leave.onclick = action(async () => {
+      signedIn.abort();
+      // Loading afresh leaves nothing of the sessions in the page.
+      await signOut().finally(() => location.reload());
     });
+    await new Promise((resolve) => addEventListener("sign-in-needed", resolve, { once: true }));
     signedIn.abort();
     for (const dialog of document.querySelectorAll("dialog")) dialog.close();
   }

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from fastapi import APIRouter, Request
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from sblmri import Frame
 from sblmri.settings import Method
@@ -28,6 +28,7 @@ FOLLOW_SECONDS = 5
 
 class JobList(BaseModel):
     jobs: list[Job]
+    run_id: str = Field(description="Changes when the server restarts, which ends every job.")
 
 
 class Rerun(Closed):
@@ -36,7 +37,7 @@ class Rerun(Closed):
 
 @router.get("/jobs")
 async def list_jobs(workshop: WorkshopDep) -> JobList:
-    return JobList(jobs=workshop.jobs.listed())
+    return JobList(jobs=workshop.jobs.listed(), run_id=workshop.jobs.run_id)
 
 
 @router.delete("/jobs/{id}", status_code=204)
@@ -68,7 +69,7 @@ async def rerun(id: SessionId, request: Request, workshop: WorkshopDep) -> Job:
         f"{session.name[:900] or session.id[:8]} ({method.upper()})",
         replace(session.settings, method=method),
         session.geometry,
-        lambda: _stored_frames(session, store),
+        lambda: stored_frames(session, store),
         None if _is_live(session) else session.frames,
     )
     return await workshop.jobs.start([source], f"The same measurements, by {method.upper()}.")
@@ -78,9 +79,9 @@ def _is_live(session: SessionRecord) -> bool:
     return time.time() - session.updated < FOLLOW_SECONDS
 
 
-def _stored_frames(session: SessionRecord, store: SessionStore) -> Iterator[Frame]:
+def stored_frames(session: SessionRecord, store: SessionStore) -> Iterator[Frame]:
     index = 0
-    while index < session.frames or (index and _is_live(session)):
+    while (index and _is_live(session)) or index < session.frames:
         if index < session.frames:
             yield store.read_frame(index)
             index += 1

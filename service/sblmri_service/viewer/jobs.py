@@ -49,6 +49,7 @@ class Jobs:
     """Jobs live in memory. When the server stops they end, and their sessions keep the frames fed so far."""
 
     def __init__(self, engine: Engine) -> None:
+        self.run_id = secrets.token_hex(8)
         self._engine = engine
         self._jobs: dict[str, Job] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}

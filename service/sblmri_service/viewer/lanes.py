@@ -13,8 +13,8 @@ T = TypeVar("T")
 
 MOST_WAITING = 256
 
-REST_PER_WORK = 2
-"""While frames are being solved, a lane rests twice as long as it worked, and so takes at most a third of one core."""
+REST_PER_WORK = 7
+"""When its work ends during a solve, a lane rests this many times as long: it gets an eighth of a core at most."""
 
 
 class Lane:

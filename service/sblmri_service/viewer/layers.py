@@ -24,7 +24,8 @@ def intensity(image: np.ndarray) -> np.ndarray:
 def pack_layers(store: SessionStore, index: int, names: Iterable[Layer]) -> bytes:
     """A finished frame's result with the named pictures, and for each that it lacks, the reason."""
     source = _Layers(store, index)
-    pictures, absent = {}, {}
+    pictures: dict[str, np.ndarray] = {}
+    absent = {}
     for name in names:
         try:
             pictures[name] = source.picture(name)

@@ -1,5 +1,6 @@
 """From an upload and the user's answers to the sequences that it holds."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from sblmri.simulation import Sampling, Undersampling
 from sblmri_service import formats
 from sblmri_service.api.models import Closed
 from sblmri_service.config import Config
+from sblmri_service.formats import dicom, pictures
 from sblmri_service.formats.errors import AmbiguousFileError, FileError
 from sblmri_service.formats.radial import ORDERINGS
 from sblmri_service.formats.series import (
@@ -31,9 +33,11 @@ from sblmri_service.viewer.jobs import Source
 from sblmri_service.viewer.uploads import Upload
 
 WHOLE_SERIES_SUFFIXES = {".cfl", ".gif", ".gz", ".h5", ".hdf5", ".mat", ".mp4", ".mrd", ".nii", ".npy", ".npz"}
-MOST_CHOICES = 24
+MOST_CHOICES = 200
 TYPED_OPTIONS = ("variable", "axes", "shape", "oversampling")
 """Answers that the user may type, because no list of choices holds them all."""
+
+_FLAG_ADVICE = re.compile(r" \([^()]*--[^()]*\)$")
 
 Side = Annotated[int, Field(ge=1, le=2**16)]
 
@@ -52,7 +56,7 @@ class Answers(Closed):
     centring: Centring | None = None
     trajectory: str | None = None
     trajectory_units: TrajectoryUnits | None = None
-    oversampling: float | None = Field(None, ge=1, le=1024)
+    oversampling: float | None = Field(None, ge=1, le=64)
     shape: Annotated[tuple[Side, Side] | None, BeforeValidator(_sides)] = None
 
 
@@ -78,7 +82,8 @@ def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, 
         if error.option != "trajectory":
             raise
         others = [(other, "a file that you sent") for other in _data_files(names) if upload.folder / other != path]
-        raise AmbiguousFileError(error.found, error.option, [*others[:MOST_CHOICES], *ORDERINGS.items()]) from None
+        found = _FLAG_ADVICE.sub("", error.found) + ". Choose one here, or drop its file together with the data."
+        raise AmbiguousFileError(found, error.option, [*others[:MOST_CHOICES], *ORDERINGS.items()]) from None
 
 
 def source_of(name: str, series: Series, method: Method, choice: UndersamplingChoice) -> tuple[Source, str]:
@@ -99,16 +104,23 @@ def _data_files(names: list[str]) -> list[str]:
 
 
 def _main_path(upload: Upload, names: list[str]) -> Path:
-    """The one file that holds data, or else the folder that holds all of them, if together they are one series."""
+    """The one file that holds a series, or else the folder of single images that make one. Stray files do not count."""
     data = _data_files(names)
     if len(data) == 1:
         return upload.folder / data[0]
     whole = [name for name in data if PurePosixPath(name).suffix.lower() in WHOLE_SERIES_SUFFIXES]
-    if 2 * len(whole) > len(data):
+    single_images = (name for name in set(data) - set(whole) if _is_single_image(upload.folder / name))
+    if whole and len(list(itertools.islice(single_images, 2))) < 2:
+        if len(whole) == 1:
+            return upload.folder / whole[0]
         found = f"{len(whole)} files came, and one is reconstructed at a time"
-        raise AmbiguousFileError(found, "file", [(name, "") for name in whole[:MOST_CHOICES]])
+        raise AmbiguousFileError(found, "file", [(name, "") for name in sorted(whole)[:MOST_CHOICES]])
     top = {name.partition("/")[0] for name in names}
     return upload.folder / top.pop() if len(top) == 1 else upload.folder
+
+
+def _is_single_image(path: Path) -> bool:
+    return path.suffix.lower() in pictures.SUFFIXES or dicom.is_dicom(path)
 
 
 def _uploaded(upload: Upload, field: str, name: str) -> Path:

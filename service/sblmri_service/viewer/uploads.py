@@ -64,11 +64,12 @@ class Upload:
         while rest:
             place = bisect.bisect_right(self._ends, offset)
             file, length = self.files[place], min(len(rest), self._ends[place] - offset)
-            if not self.folder.is_dir():
-                raise NotFoundError("the upload was discarded")
-            with refusing_when_full(), (self.folder / file.name).open("r+b") as opened:
-                opened.seek(offset - (self._ends[place] - file.size))
-                opened.write(rest[:length])
+            try:
+                with refusing_when_full(), (self.folder / file.name).open("r+b") as opened:
+                    opened.seek(offset - (self._ends[place] - file.size))
+                    opened.write(rest[:length])
+            except FileNotFoundError:
+                raise NotFoundError("the upload was discarded") from None
             offset, rest = offset + length, rest[length:]
         self.received = max(self.received, offset)
 

@@ -16,8 +16,8 @@ from sblmri_service.viewer.layers import Layer, pack_layers
 from sblmri_service.viewer.uploads import Uploads
 
 SHARED_FRAMES = 8
-BUSY_SECONDS = 1
-"""How long after its last frame a session still counts as being solved."""
+RECHECK_SECONDS = 0.02
+"""Whether a frame is being solved is asked no more often than this, since it takes a look at every session."""
 
 
 class Workshop:
@@ -47,10 +47,8 @@ class Workshop:
             raise
 
     def _solver_is_busy(self) -> bool:
-        now = time.time()
-        if abs(self._busy_checked - now) > BUSY_SECONDS / 4:
-            sessions = self.engine.sessions()
-            self._busy = any(each.frames > each.finished or now - each.updated < BUSY_SECONDS for each in sessions)
+        if (now := time.monotonic()) > self._busy_checked + RECHECK_SECONDS:
+            self._busy = any(session.frames > session.finished for session in self.engine.sessions())
             self._busy_checked = now
         return self._busy
 

@@ -7,8 +7,8 @@ import { attachGestures } from "./gestures.js";
 import { LAYERS } from "./layers.js";
 import { Overlay } from "./overlay.js";
 
-/** Beyond this many screen pixels to one of the image, pixels are shown as the squares that they are. */
-const SMOOTH_UP_TO = 6;
+/** With fewer pixels than this across the view, they are shown as the squares that they are. */
+const FEW_PIXELS = 80;
 
 export class Panel {
   width = 1;
@@ -16,18 +16,19 @@ export class Panel {
   #room = { width: 0, height: 0 };
   #painted = {};
 
-  /** `pixelAspect` is a pixel's width over its height. */
-  constructor({ name, title, track, pixelAspect }, scene, signal) {
+  /** `owner` labels the session, if this is one of a compared pair. `pixelAspect` is a pixel's width over its height. */
+  constructor({ name, title, owner, track, pixelAspect }, scene, signal) {
     Object.assign(this, { name, track, scene, layer: LAYERS[name] });
     this.pixelAspect = this.layer.offGrid ? 1 : pixelAspect;
-    this.canvas = el("canvas", { role: "img", "aria-label": title, width: 1, height: 1 });
+    this.canvas = el("canvas", { role: "img", "aria-label": owner ? `${title}, ${owner}` : title, width: 1, height: 1 });
     this.overlay = this.layer.offGrid ? null : new Overlay();
     this.sheet = el("div", { class: "sheet" }, this.canvas, this.overlay?.root);
     this.message = el("p", { class: "absent" });
     this.viewport = el("div", { class: "viewport" }, this.sheet, this.message);
     this.readout = el("span", { class: "readout" });
     this.legend = this.#makeLegend();
-    const caption = el("figcaption", {}, el("span", { class: "title", title: this.layer.about }, title), this.readout);
+    const heading = el("span", { class: owner ? "title paired" : "title", title: owner ?? this.layer.about }, title);
+    const caption = el("figcaption", {}, heading, this.readout);
     const attributes = { class: "panel", "data-layer": name, "data-track": track };
     this.root = el("figure", attributes, caption, this.viewport, this.legend);
     attachGestures(this, scene);
@@ -102,7 +103,7 @@ export class Panel {
     this.left = this.#room.width / 2 - centre.x * this.width;
     this.top = this.#room.height / 2 - centre.y * this.height;
     for (const side of ["left", "top", "width", "height"]) this.sheet.style[side] = `${this[side]}px`;
-    this.canvas.classList.toggle("blocky", scale > (this.layer.offGrid ? 1.9 : SMOOTH_UP_TO));
+    this.canvas.classList.toggle("blocky", this.layer.offGrid ? scale > 1.9 : Math.max(rows, columns) / zoom < FEW_PIXELS);
   }
 
   #valueUnderCursor({ values, width, height }) {

@@ -31,9 +31,9 @@ export class Stage {
     const names = ["image", ...sideLayers].sort((a, b) => doubled(b) - doubled(a));
     this.panels = names.flatMap((name) =>
       (doubled(name) ? [0, 1] : [0]).map((track) => {
-        const own = name === "image" ? labels[track] : `${LAYERS[name].title}, ${labels[track]}`;
-        const title = doubled(name) ? own : LAYERS[name].title;
-        return new Panel({ name, title, track, pixelAspect }, this.scene, this.#lifetime.signal);
+        const owner = doubled(name) ? labels[track] : null;
+        const title = (name === "image" && owner) || LAYERS[name].title;
+        return new Panel({ name, title, owner, track, pixelAspect }, this.scene, this.#lifetime.signal);
       }),
     );
     const beside = this.panels.length - this.sessions.length;

@@ -85,10 +85,10 @@ export class Chart {
       padding: [8, 14, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { dist: 6 }, points: { size: 6 } },
-      scales: { x: { time: false }, y: { range: (plot, low, high) => (low === null ? [0, 1] : range(low, high, plot)) } },
+      scales: { x: { time: false }, y: { range: (plot, low, high) => (low === null ? [0, 1] : range(low, high, plot.data)) } },
       axes: [
-        { ...AXIS, size: 22, incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map(whole) },
-        { ...AXIS, size: labelWidth, space: 22, values: (_, ticks) => ticks.map(tick) },
+        { ...AXIS, size: 22, incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map((index) => whole(index)) },
+        { ...AXIS, size: labelWidth, space: 18, values: (_, ticks) => ticks.map(tick) },
       ],
       series: [{}, ...series],
       hooks: {

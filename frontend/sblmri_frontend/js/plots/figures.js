@@ -7,10 +7,10 @@ const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSig
 const fromZero = (_, high) => [0, 1.1 * high || 1];
 
 /** The first frame has no prior and can take a hundred times as long, which would flatten all the others. */
-function withoutFirstFrame(low, high, { data: [frames, ...columns], scales }) {
-  if (scales.x.min > 0 || frames.length < 10) return fromZero(low, high);
-  const highest = (most, value, n) => (n > 0 && n <= scales.x.max && value > most ? value : most);
-  return fromZero(low, Math.max(...columns.map((column) => column.reduce(highest, 0))));
+function withoutFirstFrame(low, high, [frames, ...columns]) {
+  const highest = (most, value, n) => (frames[n] > 0 && value > most ? value : most);
+  const later = Math.max(...columns.map((column) => column.reduce(highest, 0)));
+  return fromZero(low, frames.length < 10 ? high : Math.min(high, later));
 }
 
 /** Compared sessions differ by colour. A true figure is always a solid line, and an estimate a dashed one. */
@@ -18,7 +18,7 @@ export function figureCharts(histories, onPick, signal) {
   const alone = histories.length === 1;
   const lines = (figure, label, dashed = false) =>
     histories.map(({ figures }, track) => ({
-      label,
+      label: track === 0 ? label : "",
       dashed,
       colour: dashed && alone ? SECOND_COLOUR : TRACK_COLOURS[track],
       ring: figures[figure],

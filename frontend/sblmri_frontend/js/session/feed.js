@@ -1,6 +1,7 @@
 // Keeps a session's history up to date, across lost connections and restarts of the server.
 
 import { request, requestJson, sessionPath } from "../api.js";
+import { reportConnection } from "../notices.js";
 import { nextPaint, sleep } from "../timing.js";
 import { KEPT_FRAMES } from "./history.js";
 
@@ -60,6 +61,9 @@ export class Feed {
         this.#next = (results.at(-1)?.index ?? this.#next - 1) + 1;
         this.#add(results);
       }
+    } catch (error) {
+      if (!signal.aborted && !error.status) reportConnection(false);
+      throw error;
     } finally {
       clearTimeout(silence);
       stop.abort();

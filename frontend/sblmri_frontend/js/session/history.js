@@ -57,7 +57,7 @@ export class History {
   #note(level, message, index) {
     let key = level + message.replace(/\d[\d.,]*(e[+-]?\d+)?/g, "");
     if (!this.notes.has(key) && this.notes.size >= MOST_NOTES) {
-      [key, message] = [level, "Other messages, which are all in the CSV."];
+      [key, message] = [`other ${level}`, "Other messages, which are all in the CSV."];
     }
     const note = this.notes.get(key) ?? { key, level, count: 0, first: index, last: index };
     note.count += 1;

@@ -3,7 +3,6 @@
 import { el, icon, setText, syncChildren } from "../dom.js";
 import { counted, methodName, significant, whole } from "../format.js";
 import { trackLabels } from "../image/stage.js";
-import { failureOf } from "./history.js";
 
 export class Notes {
   #listed = -1;
@@ -53,7 +52,7 @@ export class Notes {
 
 function troublesOf(result) {
   if (result.status !== "failed") return result.warnings;
-  return [`Frame ${whole(result.index)} failed; later frames carry on from the last good one.`, failureOf(result)];
+  return [`Frame ${whole(result.index)} failed. Its measurements are kept, and later frames carry on from the last good one.`];
 }
 
 function summaryOf({ method, iterations, converged, noise_std: noise }) {

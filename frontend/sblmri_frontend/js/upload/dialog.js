@@ -76,7 +76,7 @@ async function openFiles(files) {
   attempt = new AbortController();
   const { signal } = attempt;
   const folder = files[0]?.name.includes("/") && files[0].name.split("/")[0];
-  setText(ui.title, files.length === 1 ? files[0].name : [folder, counted(files.length, "file")].filter(Boolean).join(", "));
+  setText(ui.title, folder || (files.length > 2 ? counted(files.length, "file") : files.map(({ name }) => name).join(", ")));
   if (!dialog.open) dialog.showModal();
   try {
     if (files.length === 0) throw new Error("There is no file in that.");
@@ -111,6 +111,7 @@ async function understand(path, signal) {
     await submitted("Continue", signal);
     const form = new FormData(ui.form);
     answers[asked.option] = form.get("typed")?.trim() || form.get("choice");
+    if (form.has("oversampling")) answers.oversampling = Number(form.get("oversampling"));
   }
 }
 
@@ -123,6 +124,9 @@ function drawQuestion({ found, option, choices, free }) {
   const typed = el("label", { class: "field" }, choices.length ? `Or other ${name}` : name, el("input", { name: "typed" }));
   const legend = el("legend", {}, `Which ${name}?`);
   ui.question.replaceChildren(legend, el("p", {}, found), ...choices.map(choice), free ? typed : "");
+  if (option !== "trajectory") return;
+  const factor = el("input", { type: "number", name: "oversampling", min: 1, max: 64, step: "any", value: 1, required: true });
+  ui.question.append(el("label", { class: "field" }, "Readout oversampling (often 2 in a scanner's raw data)", factor));
 }
 
 /** One measured sequence starts at once. Anything else needs a choice first. */
