@@ -1,0 +1,16 @@
+# In a container the server listens on every interface, where other containers can reach it, so it needs a token.
+# Unless one is given or SBLMRI_ALLOW_NO_TOKEN opts out, make one the first time and keep it.
+set -eu
+
+opted_out() {
+    case $(echo "${SBLMRI_ALLOW_NO_TOKEN:-}" | tr '[:upper:]' '[:lower:]') in 1 | t | true | y | yes | on) ;; *) false ;; esac
+}
+
+if [ "${1:-}" = sblmri ] && [ -z "${SBLMRI_TOKEN:-}${SBLMRI_TOKEN_FILE:-}" ] && ! opted_out; then
+    export SBLMRI_TOKEN_FILE=/var/lib/sblmri/secrets/token
+    if [ ! -s "$SBLMRI_TOKEN_FILE" ]; then
+        (umask 077 && python -c 'import secrets; print(secrets.token_urlsafe(32))' >"$SBLMRI_TOKEN_FILE")
+    fi
+    echo "{\"level\": \"info\", \"message\": \"to see the API token, run: docker compose exec server cat secrets/token\"}" >&2
+fi
+exec "$@"
