@@ -1,0 +1,140 @@
+"""Many sessions and viewers on one server for minutes: does anything fail, and does its memory stay flat?
+
+Every eighth session follows the paper's protocol; the others send 64×64 two-coil k-space. A viewer follows one
+session's events, checks their order, and fetches each image. Nothing is retried. It all runs on 127.0.0.1, ends by
+itself, and exits with 1 on an error or if memory grew by more than a tenth after the first fifth of the run.
+The defaults store about 4 GB in a temporary folder.
+"""
+
+import itertools
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import psutil
+
+from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table, running_server
+from benchmarks.loads import PAPER, Load, folder_bytes, solved
+from sblmri import Frame
+from sblmri.simulation import Undersampling
+from sblmri_service import Client, Session
+from tests.support.server import Server
+
+SMALL_HEART = Load("64×64, 2 coils", 64, Undersampling(coils=2))
+READINGS = 10
+MOST_GROWTH = 0.1
+MOST_STORED_BYTES = 8e9
+LEAST_FREE_BYTES = 1e9
+
+
+class Soak:
+    def __init__(self, server: Server, seconds: float, rate: float) -> None:
+        self.errors: list[str] = []
+        self.latencies: list[float] = []
+        self.views: list[int] = []
+        self.memory: list[float] = []
+        self._server = server
+        self._seconds = seconds
+        self._rate = rate
+        self._stop = threading.Event()
+        self._threads: list[threading.Thread] = []
+
+    def start(self, job: Callable, *arguments: object) -> None:
+        def run() -> None:
+            try:
+                with Client(self._server.url, retry_seconds=0) as client:
+                    job(client, *arguments)
+            except Exception as error:
+                self.errors.append(f"{job.__name__}: {error!r}")
+
+        self._threads.append(threading.Thread(target=run, daemon=True))
+        self._threads[-1].start()
+
+    def send(self, client: Client, session_id: str, frames: Iterator[Frame], offset: float) -> None:
+        session, began = client.session(session_id), time.monotonic()
+        for index, frame in enumerate(itertools.islice(frames, round(self._seconds * self._rate))):
+            if self._stop.wait(max(0, began + (index + offset) / self._rate - time.monotonic())):
+                return
+            self.latencies.append(solved(session, frame)[0])
+
+    def view(self, client: Client, session_id: str) -> None:
+        session = client.session(session_id)
+        for index, result in enumerate(session.results(follow=True)):
+            if self._stop.is_set():
+                return
+            if result["index"] != index or not np.isfinite(session.image(index)).all():
+                raise RuntimeError(f"frame {index} came out of order, or has a bad image")
+            self.views.append(index)
+
+    def readings(self) -> Iterator[list[object]]:
+        """A row of the table for each tenth of the run."""
+        process, began, counted = psutil.Process(self._server.pid), time.monotonic(), 0
+        for reading in range(1, READINGS + 1):
+            samples = [process.memory_info().rss]
+            while time.monotonic() < began + reading * self._seconds / READINGS:
+                time.sleep(min(1, self._seconds / READINGS / 4))
+                samples.append(process.memory_info().rss)
+                free = shutil.disk_usage(self._server.data_dir).free
+                if folder_bytes(self._server.data_dir) > MOST_STORED_BYTES or free < LEAST_FREE_BYTES:
+                    self.errors.append("stopped early, to spare the disk")
+                    return
+            self.memory.append(np.median(samples) / 2**20)
+            recent = self.latencies[counted:]
+            counted += len(recent)
+            slowest = milliseconds(np.percentile(recent, 99)) if recent else "none"
+            counts = [counted, len(self.views), slowest, f"{self.memory[-1]:.0f} MiB", process.num_fds()]
+            yield [f"{time.monotonic() - began:.0f} s", *counts, len(self.errors)]
+
+    def finish(self, sessions: list[Session]) -> None:
+        """Let the senders end, and then delete the sessions, which ends the viewers."""
+        self._stop.set()
+        self._join(self._threads[-len(sessions) :])
+        for session in sessions:
+            session.delete()
+        self._join(self._threads)
+        self.errors += [line for line in self._server.log().splitlines() if '"level": "error"' in line]
+
+    def _join(self, threads: list[threading.Thread]) -> None:
+        deadline = time.monotonic() + 60
+        for thread in threads:
+            thread.join(max(0, deadline - time.monotonic()))
+            if thread.is_alive():
+                self.errors.append("a sender or viewer hangs")
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, needs_data=False)
+    parser.add_argument("--sessions", type=int, default=16)
+    parser.add_argument("--viewers", type=int, default=50)
+    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--rate", type=float, default=3, help="frames a second in each session")
+    arguments = parser.parse_args()
+
+    print(hardware_line())
+    with running_server() as (server, client):
+        streams = [(SMALL_HEART if (n + 1) % 8 else PAPER).begin(client) for n in range(arguments.sessions)]
+        sessions = [session for session, _ in streams]
+        soak = Soak(server, arguments.seconds, arguments.rate)
+        for session in itertools.islice(itertools.cycle(sessions), arguments.viewers):
+            soak.start(soak.view, session.id)
+        for number, (session, frames) in enumerate(streams):
+            soak.start(soak.send, session.id, frames, number / len(streams))
+        header = ["After", "Frames solved", "Images viewed", "99th-percentile latency", "Server's memory"]
+        print_table([*header, "Open files", "Errors"], soak.readings())
+        soak.finish(sessions)
+
+    growth = soak.memory[-1] / soak.memory[2] - 1 if len(soak.memory) == READINGS else float("nan")
+    print(
+        f"{arguments.sessions} sessions and {arguments.viewers} viewers for {arguments.seconds:g} s: "
+        f"{len(soak.latencies)} frames, {len(soak.errors)} errors, memory {growth:+.1%} after the first fifth.",
+        *soak.errors[:20],
+        sep="\n",
+    )
+    sys.exit(bool(soak.errors) or not growth <= MOST_GROWTH)
+
+
+if __name__ == "__main__":
+    main()
