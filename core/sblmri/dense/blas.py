@@ -2,19 +2,19 @@
 
 OpenBLAS rounds differently when it splits a product or a factorisation among threads, and its thread count belongs to
 the whole process. A plain `threadpool_limits` block would restore the count when the first of two overlapping solves
-ends, in the middle of the second. So the first solve to arrive sets the limit, and the last to leave lifts it.
+ends, in the middle of the second. So the count stays at one until the last solve leaves.
 """
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 import scipy.linalg  # noqa: F401  (SciPy brings a BLAS of its own, which must be loaded to be found)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_counts_before: list[int] = []
 _holders = 0
 
 
@@ -23,7 +23,10 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders
     with _lock:
         if not _holders:
-            _limit.enter_context(_libraries().limit(limits=1))
+            _counts_before[:] = [library.num_threads for library in _libraries()]
+        # Each holder sets the count, since under OpenMP and in MKL it belongs to the calling thread.
+        for library in _libraries():
+            _set_threads(library, 1)
         _holders += 1
     try:
         yield
@@ -31,9 +34,18 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _holders -= 1
             if not _holders:
-                _limit.close()
+                for library, count in zip(_libraries(), _counts_before, strict=True):
+                    _set_threads(library, count)
+
+
+def _set_threads(library: LibController, count: int) -> None:
+    """Recent threadpoolctl obeys only the first thread to set a count, and silently ignores others, until released."""
+    release = getattr(library, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    library.set_num_threads(count)
+    release(force=True)
 
 
 @cache
-def _libraries() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
