@@ -38,7 +38,8 @@ export class Stage {
     );
     const beside = this.panels.length - this.sessions.length;
     this.root.className = `stage${comparing ? " comparing" : ""}${beside % 2 ? " odd" : ""}`;
-    const columns = [...this.sessions.map(() => 2), ...Array(Math.ceil(beside / 2)).fill(beside === 1 ? 2 : 1)];
+    const large = beside > 4 ? 3 : 2;
+    const columns = [...this.sessions.map(() => large), ...Array(Math.ceil(beside / 2)).fill(beside === 1 ? 2 : 1)];
     this.root.style.setProperty("--columns", columns.map((share) => `minmax(0, ${share}fr)`).join(" "));
     this.root.replaceChildren(...this.panels.map((panel) => panel.root));
   }
