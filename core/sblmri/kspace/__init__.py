@@ -1,1 +1,1 @@
-"""The matrix-free solvers, for measurements in k-space."""
+"""The matrix-free solver that tracks a sequence measured in k-space."""

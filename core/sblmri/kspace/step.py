@@ -1,34 +1,80 @@
-"""View sharing: every Cartesian sample keeps its latest measurement."""
+"""One frame of k-space: the coil model, then the solver for the sequence's prior."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from sblmri.errors import SolverError
-from sblmri.fourier import to_image
+from sblmri import nufft
+from sblmri.coils import update_coils
+from sblmri.dense.blas import single_threaded_blas
+from sblmri.kspace.tracking_step import tracking_step
 from sblmri.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.result import Result
 from sblmri.settings import Settings
+from sblmri.support.step import support_step
+
+NO_SIGNAL = "This frame holds no signal, so its image is zero. The next frame goes on from the one before."
+SOLVERS = {"support": support_step, "tracking": tracking_step}
 
 
 def kspace_step(
     settings: Settings, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements, threads: int | None
 ) -> tuple[dict[str, np.ndarray], Result]:
-    if not isinstance(measurements, CartesianMeasurements):
-        raise SolverError("view sharing needs Cartesian samples")
-    held = np.array(arrays.get("held", np.zeros((len(measurements.kspace), *settings.shape), np.complex64)))
-    held[:, measurements.lines] = measurements.kspace
-    state = {**arrays, "held": held} | ({} if measurements.maps is None else {"maps": measurements.maps})
-    coils = to_image(held)
-    if "maps" in state or len(held) == 1:
-        image = (coils * np.conj(state.get("maps", 1))).sum(0).astype(np.complex64)
-    else:
-        image = np.linalg.norm(coils, axis=0).astype(np.complex64)
-    support = np.zeros(settings.shape, np.uint8)
-    method = settings.method if "held" in arrays else "sbl"
-    known = "maps" in state or len(held) == 1
-    return state, Result(image, abs(image), support, method, 0, 1, True, 1.0, 0.0, ("View sharing only.",), known)
+    prefix = f"{settings.prior}_"
+    is_first = "solved" not in arrays
+    with single_threaded_blas():
+        coils = update_coils(settings.shape, arrays, measurements)
+        if not _has_signal(settings, coils.measurements):
+            # Maps that come with a blank frame still have to reach the solver with the next one.
+            pending = {"new_maps": np.asarray(True)} if coils.changed else {}
+            return coils.arrays | pending, _blank(settings, is_first, phase_known=not coils.estimated)
+        coils = coils._replace(changed=coils.changed or "new_maps" in arrays)
+        own, result = SOLVERS[str(settings.prior)](settings, arrays, coils, threads)
+    kept = {name: array for name, array in coils.arrays.items() if not name.startswith((prefix, "new_maps"))}
+    warnings = (*(_short_first_frame(settings, measurements) if is_first else ()), *coils.warnings, *result.warnings)
+    return kept | own | {"solved": np.asarray(True)}, replace(
+        result, warnings=warnings, phase_known=not coils.estimated
+    )
 
 
 def warm_up() -> None:
-    """Nothing here is compiled."""
+    """Run every compiled loop once, for the default wavelet."""
+    settings = Settings((16, 16), "cartesian", effort=1)
+    kspace = np.outer(np.hanning(16), np.hanning(16))[None].astype(np.complex64) ** 8
+    lines, arrays = np.arange(16), dict[str, np.ndarray]()
+    for mask, phase in ((None, 1), (None, 1j), (np.ones((16, 16), bool), 1)):
+        arrays, _ = kspace_step(settings, arrays, CartesianMeasurements(kspace * phase, lines, mask), 1)
+
+
+def _has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
+    if isinstance(frame, CartesianMeasurements):
+        return bool(frame.kspace[:, :1].any() or frame.kspace.any())
+    return bool(frame.kspace.any(axis=0)[nufft.in_band(frame.trajectory, settings.shape)].any())
+
+
+def _short_first_frame(settings: Settings, frame: KspaceMeasurements) -> tuple[str, ...]:
+    masked = isinstance(frame, CartesianMeasurements) and frame.mask is not None
+    count = int(frame.mask.sum()) if masked else frame.kspace[0].size  # type: ignore[union-attr]
+    advised = settings.advised_measurements[0]
+    if count > advised - settings.shape[1]:  # Lines come whole, so the advice may be rounded down to one.
+        return ()
+    return (
+        f"The first frame has {count} measurements, fewer than the {advised} advised. The next few will be sharper.",
+    )
+
+
+def _blank(settings: Settings, is_first: bool, phase_known: bool) -> Result:
+    return Result(
+        image=np.zeros(settings.shape, np.complex64),
+        std=np.zeros(settings.shape, np.float32),
+        support=np.zeros(settings.shape, np.uint8),
+        method="sbl" if is_first else settings.method,
+        support_size=0,
+        iterations=0,
+        converged=True,
+        estimated_nmse=1.0,
+        noise_std=settings.noise_std or 0.0,
+        warnings=(NO_SIGNAL,),
+        phase_known=phase_known,
+    )

@@ -1,0 +1,154 @@
+"""One frame's measurements as the solver needs them: AᴴA, Aᴴy, and how densely k-space is covered.
+
+A = sampling · FFT · coil maps · phase. The maps have unit root-sum-of-squares, so AᴴA has eigenvalues from 0 to 1
+(off the grid, to about 1). Images are planes, and `phase` is a planes image of unit magnitude.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+import scipy.fft
+
+from sblmri import nufft
+from sblmri.fourier import to_image
+from sblmri.kspace.loops.column_fft import Plan, make_plan
+from sblmri.kspace.loops.encoding import adjoint_of_lines, normal_of_grid, normal_of_lines
+from sblmri.kspace.loops.lanes import LANES, aligned_zeros
+from sblmri.kspace.planes import padded, to_complex, to_planes, to_strips, zero_planes
+from sblmri.kspace.team import Team, half_of
+from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+
+MAX_RADIX = 31
+"""A length with a larger prime factor is transformed faster inside a smooth one of twice the size."""
+
+
+class Operator(ABC):
+    """`coverage` is the share of each centred k-space cell that was measured, as (y, x) or (y, 1)."""
+
+    coverage: np.ndarray
+    is_bounded = True
+    """Whether the eigenvalues of AᴴA are known to stop at 1."""
+
+    @property
+    def is_complete(self) -> bool:
+        return self.is_bounded and bool(self.coverage.all())
+
+    @abstractmethod
+    def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+        """out = AᴴA image."""
+
+    @abstractmethod
+    def backproject(self, phase: np.ndarray, out: np.ndarray) -> None:
+        """out = Aᴴy."""
+
+
+def make_operator(shape: tuple[int, int], measurements: KspaceMeasurements, strips: np.ndarray, team: Team) -> Operator:
+    """`strips` are the coil maps, at unit root-sum-of-squares."""
+    if isinstance(measurements, NoncartesianMeasurements):
+        return _off_grid(shape, measurements, strips, team)
+    if measurements.mask is None:
+        return Lines(shape, measurements, strips, team)
+    kspace = np.zeros((len(measurements.kspace), *shape), np.complex64)
+    kspace[:, measurements.lines] = measurements.kspace
+    coverage = measurements.mask.astype(np.float32)
+    return Grid(to_image(kspace), scipy.fft.ifftshift(coverage), coverage, strips, team)
+
+
+class Lines(Operator):
+    """Whole rows of a Cartesian grid."""
+
+    def __init__(self, shape: tuple[int, int], frame: CartesianMeasurements, maps: np.ndarray, team: Team) -> None:
+        height = shape[0]
+        self.coverage = np.zeros((height, 1), np.float32)
+        self.coverage[frame.lines] = 1
+        weights, self._plan = _in_plan_order(scipy.fft.ifftshift(self.coverage[:, 0]), 0, height)
+        self._weights = weights.astype(np.float32)
+        self._maps, self._team = maps, team
+        self._room = aligned_zeros(2, 4, len(weights), 2, LANES)
+        frequencies = (frame.lines - height // 2) % height
+        centring = np.exp(-2j * np.pi * frequencies * (height // 2) / height) / np.sqrt(height)
+        self._lines = to_strips(to_image(frame.kspace, axes=(-1,)) * centring[:, None].astype(np.complex64))
+        self._places = np.argsort(make_plan(height).frequencies)[frequencies]
+
+    def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+        fixed = (image, phase, self._maps, self._weights, self._plan)
+        self._team.both(lambda half: normal_of_lines(*fixed, half_of(len(self._maps), half), self._room[half], out))
+
+    def backproject(self, phase: np.ndarray, out: np.ndarray) -> None:
+        fixed = (self._lines, self._places, phase, self._maps, make_plan(out.shape[1]))
+        self._team.both(lambda half: adjoint_of_lines(*fixed, half_of(len(self._maps), half), self._room[half], out))
+
+
+class Grid(Operator):
+    """Any sampling for which each coil's AᴴA is a convolution, whose spectrum is `weights`.
+
+    That is a 2-D mask or, on a grid of twice the size, any trajectory (the Toeplitz form).
+    """
+
+    def __init__(
+        self, coil_images: np.ndarray, weights: np.ndarray, coverage: np.ndarray, maps: np.ndarray, team: Team
+    ) -> None:
+        height, width = shape = coil_images.shape[1:]
+        self.coverage, self.is_bounded = coverage, weights.shape == shape
+        self._maps, self._team = maps, team
+        complex_maps = (
+            (maps[..., 0, :] - 1j * maps[..., 1, :]).transpose(1, 2, 0, 3).reshape(len(coil_images), height, -1)
+        )
+        self._backprojection = (complex_maps[..., :width] * coil_images).sum(axis=0)
+        weights, along_y = _in_plan_order(weights, 0, height)
+        weights, along_x = _in_plan_order(weights, 1, width)
+        self._plans = along_y, along_x
+        weights = np.pad(weights, ((0, -len(weights) % LANES), (0, 0)))
+        self._weights = np.ascontiguousarray(weights.reshape(-1, LANES, weights.shape[1]).swapaxes(1, 2), np.float32)
+        self._room = aligned_zeros(2, 4, max(2 * LANES, padded(max(weights.shape))), 2, LANES)
+        self._sheets = aligned_zeros(2, 3, max(len(maps), len(self._weights)), padded(max(shape)) + 1, 2, LANES)
+        self._second = zero_planes(shape)
+
+    def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+        fixed, coils = (image, phase, self._maps, self._weights, *self._plans), self._maps.shape[1]
+
+        def add_up(half: int) -> None:
+            normal_of_grid(
+                *fixed, half_of(coils, half), self._room[half], self._sheets[half], (out, self._second)[half]
+            )
+
+        if coils == 1:
+            add_up(0)
+        else:
+            self._team.both(add_up)
+            out += self._second
+
+    def backproject(self, phase: np.ndarray, out: np.ndarray) -> None:
+        out[:] = to_planes(self._backprojection * to_complex(phase, self._backprojection.shape[1]).conj())
+
+
+def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, maps: np.ndarray, team: Team) -> Grid:
+    """Samples are weighted by the area that they stand for, which brings the eigenvalues of AᴴA near 1.
+
+    A sample with no neighbours but those on its own readout is given a strip two cells wide: coil maps spread it that far.
+    """
+    steps = np.hypot(*np.diff(frame.trajectory, axis=0).T)
+    spacing = np.median(steps) if len(steps) else 1.0
+    weights = np.minimum(nufft.density_weights(frame.trajectory, shape), np.float32(np.clip(2 * spacing, 0.25, 1)))
+    coil_images, spectrum = team.both(
+        lambda half: (
+            nufft.toeplitz_kernel(frame.trajectory, shape, weights)
+            if half
+            else nufft.adjoint(frame.kspace * weights, frame.trajectory, shape)
+        )
+    )
+    cells = np.rint(frame.trajectory).astype(np.int64) + np.array(shape) // 2
+    areas = np.bincount(np.ravel_multi_index(tuple(cells.T), shape, mode="clip"), weights, np.prod(shape))
+    return Grid(coil_images, spectrum, np.clip(areas, 1e-9, 1).astype(np.float32).reshape(shape), maps, team)
+
+
+def _in_plan_order(weights: np.ndarray, axis: int, size: int) -> tuple[np.ndarray, Plan]:
+    """The same convolution of `size` pixels along `axis`, as weights for a quick transform, scaled for its inverse."""
+    length = weights.shape[axis]
+    if make_plan(length).radices.max(initial=1) > MAX_RADIX:
+        longer = scipy.fft.next_fast_len(2 * size - 1, real=True)
+        offsets = (np.arange(longer) + longer // 2) % longer - longer // 2
+        spread = scipy.fft.ifft(weights, axis=axis).take(offsets % length, axis)
+        weights, length = scipy.fft.fft(spread, axis=axis).real, longer
+    plan = make_plan(length)
+    return weights.take(plan.frequencies, axis) / length, plan

@@ -1,0 +1,86 @@
+"""The two ways to solve a frame: from nothing by plain SBL, or as a sparse change from a prediction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.kspace.loops.hierarchy import Hierarchy
+from sblmri.kspace.loops.pixels import with_phase, without_phase
+from sblmri.kspace.planes import to_complex
+from sblmri.kspace.prediction import take_phase
+from sblmri.kspace.rounds import Descent, Problem, Schedule
+from sblmri.settings import Method
+
+ROUNDS = {1: 3, 2: 5, 3: 8, 4: 14, 5: 28}
+"""Rounds for a change, by effort."""
+
+STAGES = 4
+"""A frame solved from nothing takes its rounds, and two more, this many times, with a new smooth phase each time."""
+
+FRESH = Schedule(first=0.5, last=0.0, noise=1.2)
+CHANGE = Schedule(first=5.0, last=0.07, noise=0.8)
+
+WEIGHT = 0.5
+TRUST = 1.0
+FIRMNESS = {"sa-sbl-sl": 4.0, "sa-sbl-nsl": 1e6, "sbl": 0.0}
+"""See `Hierarchy`. A huge firmness pins b to its prior mean, and none at all leaves it at the floor."""
+
+FLOOR = 0.02
+SUPPORT_LEVEL = 0.4
+"""In units of the noise variance: a cell's least prior variance, and the energy that puts it in the support."""
+
+
+class Estimate(NamedTuple):
+    """A solved frame. `energies` are the cells' squared posterior means, and `residual` is `Descent.finish`'s."""
+
+    image: np.ndarray
+    energies: np.ndarray
+    residual: float
+    rounds: int
+    moved: float
+
+
+def solve_fresh(problem: Problem, effort: int) -> Estimate:
+    """Plain SBL on the image itself."""
+    operator, _, space, _ = problem
+    space.carried[:] = 0
+    space.phase[0], space.phase[1] = 1, 0
+    operator.backproject(space.phase, space.target)
+    take_phase(problem, to_complex(space.target, space.bank.shape[1]))
+    rounds = ROUNDS[effort] + 2
+    descent = Descent(problem, _hierarchy(problem, "sbl"), FRESH, STAGES * rounds)
+    for stage in range(STAGES):
+        if stage:
+            image = _image(problem)
+            take_phase(problem, image)
+            without_phase(image, space.phase, space.mean)
+        descent.run(rounds)
+        residual = descent.finish()
+    return _estimate(problem, descent, residual)
+
+
+def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
+    """The hierarchy on the change from the prediction that `predict` left in the workspace."""
+    descent = Descent(problem, _hierarchy(problem, method), CHANGE, ROUNDS[effort])
+    descent.run(ROUNDS[effort])
+    residual = descent.finish()
+    problem.space.mean += problem.space.prediction
+    return _estimate(problem, descent, residual)
+
+
+def _hierarchy(problem: Problem, method: Method) -> Hierarchy:
+    trust = 0 if method == "sbl" else TRUST
+    values = (WEIGHT, trust, SUPPORT_LEVEL * problem.noise, FIRMNESS[method], FLOOR * problem.noise)
+    return Hierarchy(*map(np.float32, values))
+
+
+def _image(problem: Problem) -> np.ndarray:
+    image = np.empty(problem.space.bank.shape, np.complex64)
+    with_phase(problem.space.mean, problem.space.phase, image.view(np.float32))
+    return image
+
+
+def _estimate(problem: Problem, descent: Descent, residual: float) -> Estimate:
+    energies = np.square(problem.space.gains)
+    energies *= problem.space.energies
+    return Estimate(_image(problem), energies, residual, descent.rounds, descent.moved)

@@ -1,0 +1,68 @@
+"""How far each pixel may be from the truth, without a reference.
+
+The rounds' own posterior variances are too small to report: they treat the learned prior as certain, and a cell that
+was shrunk to zero as known. So the variance is a sum of the causes of error, each computed from the frame, with
+weights fitted once by maximum likelihood on simulated scans (docs/method.md).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.kspace.rounds import Problem
+from sblmri.kspace.tracking import Estimate
+
+
+class Weights(NamedTuple):
+    """Of the aliasing among the cells that the model found, and of the faint signal that it left in the residual."""
+
+    found: float
+    faint: float
+
+
+FRESH = Weights(found=0.8, faint=6.0)
+CHANGE = Weights(found=2.6, faint=2.8)
+
+INHERITED = 0.4
+"""The weight of a fresh frame's error in later frames, while they measure none of what it missed."""
+
+COIL_GAIN = 0.4
+"""n coils tell about as much as n ** COIL_GAIN independent draws of the sampling pattern."""
+
+OBJECT_LEVEL = 30
+"""Faint signal is expected where the image's energy is above this many times the noise variance."""
+
+
+def cell_variance(
+    problem: Problem, estimate: Estimate, energies: np.ndarray, weights: Weights, coils: int
+) -> np.ndarray:
+    """E|error|² of a pixel, for each 2×2 block. `energies` are the unknown's, per cell."""
+    operator, noise, space, _ = problem
+    bank, energies = space.bank, energies[..., : space.bank.columns]
+    seen = 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** coils**COIL_GAIN
+    seen = np.ones_like(seen) if operator.is_complete else seen
+    overall = float(seen @ bank.shares)
+
+    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(_aliasing(energies[..., ::5, ::5], seen, noise))
+    sizes = np.sqrt(energies)
+    variance = np.full(sizes.shape[2:], 2 * noise * overall**4, np.float32)
+    for band, delay in enumerate(np.rint(bank.delays / 2).astype(int)):
+        variance += np.roll((sizes[0, band] + sizes[1, band]) * np.float32(factors[band]), delay, (0, 1))
+
+    brightness = abs(estimate.image[::2, ::2]) ** 2
+    faint = weights.faint * (1 - overall) * estimate.residual / float(operator.coverage.mean())
+    return variance + np.float32(max(faint, 0)) * brightness / (brightness + np.float32(OBJECT_LEVEL * noise))
+
+
+def inherited_variance(variance: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+    return variance * np.float32(INHERITED * unseen.mean() ** 3)
+
+
+def _aliasing(energies: np.ndarray, seen: np.ndarray, noise: float) -> np.ndarray:
+    """Each band's variance τ of noise plus aliases, where the aliases come from the posterior variance vτ / (v + τ)."""
+    samples = energies.swapaxes(0, 1).reshape(len(seen), -1)
+    posterior = samples
+    for _ in range(4):
+        level = ((noise + (1 - seen) * posterior.mean(axis=1)) / seen).astype(np.float32)
+        posterior = samples * level[:, None] / (samples + level[:, None])
+    return level
