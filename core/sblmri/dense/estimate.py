@@ -18,6 +18,7 @@ class Measured:
 
     def __init__(self, settings: Settings, matrix: np.ndarray, y: np.ndarray, method: Method) -> None:
         self.settings, self.y, self.method = settings, y, method
+        self.level = float(squared(y).mean())
         self.transform = WaveletTransform(settings.shape, settings.wavelet, settings.levels)
         self.size = int(np.prod(self.transform.padded_shape))
         self.matrix = np.empty((len(y), self.size), matrix.dtype)
@@ -31,7 +32,7 @@ class Measured:
 
     def is_near(self, mean: np.ndarray) -> bool:
         """Whether `mean` predicts the measurements better than zero does."""
-        return bool(squared(self.y - self.matrix @ mean).sum() < squared(self.y).sum())
+        return bool(squared(self.y - self.matrix @ mean).mean() < self.level)
 
     def estimate(
         self,
@@ -40,21 +41,24 @@ class Measured:
         centre: np.ndarray | None = None,
         inherited: float = 0.0,
     ) -> "Estimate":
-        """Solve for x − `centre`, whose own squared error `inherited` these measurements cannot see."""
+        """Solve for x − `centre`. `inherited` is an earlier squared error that these measurements cannot see."""
         problem = Problem(
             self.matrix,
             self.y if centre is None else self.y - self.matrix @ centre,
             np.zeros(self.size, bool) if prior is None else prior,
             self.method,
             self.settings.noise_std,
-            level=float(squared(self.y).mean()),
+            level=self.level,
             dimension=self.settings.pixels,
         )
         return Estimate(self, problem, start, centre, inherited)
 
 
 class Estimate:
-    """A frame's coefficients `mean`, and the squared `error` expected of its image, found without the true one."""
+    """A frame's coefficients `mean`, and the squared `error` expected of its image, found without the true one.
+
+    `explained` is the share of the measurements' energy that a sparse image accounts for.
+    """
 
     def __init__(
         self,
@@ -69,12 +73,16 @@ class Estimate:
         self.solution = tuned_solution(problem, fit)
         self.mean = self.solution.mean if centre is None else self.solution.mean + centre
         self.image = self._images(self.mean)
-        pixels = measured.settings.pixels
         own = self._pixel_variances(fit.active, *fit.posterior.covariance()) + problem.per_unknown(fit.hidden)
-        variances = own * problem.x_unit**2 + inherited / pixels
+        variances = own * problem.x_unit**2
+        self.underdetermined = fit.underdetermined
+        if inherited > variances.sum() and (centre is not None or fit.underdetermined):
+            variances += (inherited - variances.sum()) / variances.size
+            self.underdetermined = True
         self.std, self.error = np.sqrt(variances), float(variances.sum())
         self.nmse = self.error / (self.error + float(squared(self.image).sum())) if self.error else 0.0
-        self.underdetermined = fit.underdetermined or inherited > self.error / 2
+        left = fit.unexplained * problem.y_unit**2
+        self.explained = max(0.0, 1 - left / measured.level) if left else 1.0
 
     def _pixel_variances(self, active: np.ndarray, diagonal: np.ndarray | None, factor: np.ndarray) -> np.ndarray:
         """The diagonal of Wᵀ Φ W, for Φ = FᴴF, or diag(d) − FᴴF."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from sblmri.dense.model import squared
+from sblmri.errors import SolverError
 
 BLOCK = 96
 EPSILON = np.finfo(float).eps
@@ -21,14 +22,13 @@ class Posterior:
     """
 
     def __init__(self, atoms: np.ndarray, y: np.ndarray, prior: np.ndarray, noise: float) -> None:
-        self.prior, self.noise = prior, noise
         self._root = np.sqrt(prior)
         scaled = atoms.T * self._root
         adjoint = scaled.conj().T
         self._wide = len(atoms) > len(y)
         gram = scaled @ adjoint if self._wide else adjoint @ scaled
-        gram.flat[:: len(gram) + 1] += noise
-        whitener = inverse_cholesky(gram)
+        whitener, noise = _whitener(gram, noise)
+        self.prior, self.noise = prior, noise
         if self._wide:
             self._factor = _lower_times(whitener, scaled)
             white = whitener @ y
@@ -47,11 +47,28 @@ class Posterior:
             self.variances = prior * undetermined
             self.spare = len(y) - len(atoms) + undetermined.sum()
 
+    @property
+    def rank(self) -> int:
+        """How many independent measurements the fit uses. With no noise and nothing pruned, the matrix's rank."""
+        return round(self.determined.sum())
+
     def covariance(self) -> tuple[np.ndarray | None, np.ndarray]:
         """(d, F) with Φ = diag(d) − Fᴴ F, or (None, F) with Φ = Fᴴ F."""
         if self._wide:
             return self.prior, self._factor * self._root
         return None, self._factor * (self._root * np.sqrt(self.noise))
+
+
+def _whitener(gram: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
+    """L⁻¹ for gram + noise · I, and that noise, which is raised where rounding has left the sum indefinite."""
+    diagonal = gram.diagonal().copy()
+    for _ in range(8):
+        gram.flat[:: len(gram) + 1] = diagonal + noise
+        try:
+            return inverse_cholesky(gram), noise
+        except np.linalg.LinAlgError:
+            noise = max(100 * noise, EPSILON * diagonal.real.max())
+    raise SolverError("the matrix is too ill-conditioned for double precision")
 
 
 def inverse_cholesky(gram: np.ndarray) -> np.ndarray:

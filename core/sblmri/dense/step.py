@@ -1,7 +1,7 @@
 """One frame under a dense operator: the paper's protocol, in the wavelet domain.
 
-The state holds, for the previous frame, its coefficients (`mean`), its `support`, and its estimated squared `error`
-under the matrix whose `first_row` is kept; and `energy`, a running mean of each coefficient's share of a frame.
+The state holds the previous frame's coefficients (`mean`) and `support`; `doubt`, its estimated squared error if it was
+underdetermined; the `first_row` of its matrix; and `energy`, a running mean of each coefficient's share of a frame.
 """
 
 from collections.abc import Mapping
@@ -11,7 +11,6 @@ import numpy as np
 from sblmri.dense.blas import single_threaded_blas
 from sblmri.dense.estimate import Estimate, Measured
 from sblmri.dense.model import squared
-from sblmri.errors import SolverError
 from sblmri.measurements import DenseMeasurements, GaussianMeasurements, gaussian_matrix
 from sblmri.result import Result, support_codes
 from sblmri.settings import FIRST_FRAME_FRACTION, Method, Settings
@@ -21,12 +20,10 @@ Arrays = Mapping[str, np.ndarray]
 NEWEST_WEIGHT = 0.6
 """The most that one frame counts in `energy`. The rest is what carries a sequence across a bad frame."""
 
-TRUST_POWER = 4
-"""A frame counts as (1 − its estimated NMSE) to this power, which leaves pure noise almost no say."""
-
 START_FLOOR = 0.003
 """The least variance that a coefficient starts from, against their mean, so that a pruned one can come back."""
 
+EXACT_NMSE = 1e-7
 WARN_ABOVE_NMSE = 1e-5
 
 
@@ -43,10 +40,7 @@ def dense_step(
     method: Method = "sbl" if first else settings.method
     with single_threaded_blas():
         measured = Measured(settings, matrix, y, method)
-        try:
-            estimate = measured.estimate() if first else _later_frame(settings, arrays, measured, matrix[0])
-        except np.linalg.LinAlgError as error:
-            raise SolverError("the matrix is too ill-conditioned for double precision; rescale its rows") from error
+        estimate = measured.estimate() if first else _later_frame(settings, arrays, measured, matrix[0])
 
     solution = estimate.solution
     result = Result(
@@ -59,13 +53,13 @@ def dense_step(
         converged=solution.converged,
         estimated_nmse=estimate.nmse,
         noise_std=settings.noise_std or solution.noise_std,
-        warnings=_warnings(settings, len(y), estimate, first),
+        warnings=frame_warnings(settings, len(y), first, estimate.underdetermined, estimate.nmse),
     )
     state |= {
         "mean": estimate.mean,
         "support": solution.support,
-        "energy": _carried_energy(arrays.get("energy"), estimate),
-        "error": np.asarray(estimate.error),
+        "energy": carried_energy(arrays.get("energy"), estimate.mean, estimate.explained),
+        "doubt": np.asarray(estimate.error * estimate.underdetermined),
         "first_row": matrix[0].copy(),
     }
     return state, result
@@ -74,28 +68,31 @@ def dense_step(
 def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_row: np.ndarray) -> Estimate:
     """With `prior: tracking` the unknown is the change, unless the frame itself proves easier to recover."""
     start = None if measured.method == "sbl" or not arrays["energy"].any() else arrays["energy"] + START_FLOOR
-    if settings.prior == "support" or not measured.is_near(arrays["mean"]):
-        return measured.estimate(arrays["support"], start)
-    # A matrix cannot see the error that it left behind, where a new one finds it as part of the change.
-    inherited = float(arrays["error"]) if np.array_equal(first_row, arrays["first_row"]) else 0.0
-    change = measured.estimate(arrays["support"], start, arrays["mean"], inherited)
-    if change.nmse <= WARN_ABOVE_NMSE or not (change.solution.underdetermined or inherited):
-        return change
-    return min(change, measured.estimate(arrays["support"], start), key=lambda estimate: estimate.error)
+    near = measured.is_near(arrays["mean"])
+    # The same matrix cannot see the error that it left behind, and would take its own earlier guess for evidence.
+    inherited = float(arrays["doubt"]) if near and np.array_equal(first_row, arrays["first_row"]) else 0.0
+    candidates = []
+    if settings.prior == "tracking" and near:
+        # Large coefficients change more than small ones, but far less than in proportion.
+        flatter = None if start is None else np.sqrt(start) / np.sqrt(start).mean()
+        candidates.append(measured.estimate(arrays["support"], flatter, arrays["mean"], inherited))
+    if not (candidates and candidates[0].nmse <= EXACT_NMSE):
+        candidates.append(measured.estimate(arrays["support"], start, None, inherited))
+    return min(candidates, key=lambda estimate: estimate.error)
 
 
-def _carried_energy(earlier: np.ndarray | None, estimate: Estimate) -> np.ndarray:
-    """A frame counts as far as it was recovered, and by shares, so that its brightness does not matter."""
-    energy = squared(estimate.mean)
+def carried_energy(earlier: np.ndarray | None, mean: np.ndarray, explained: float) -> np.ndarray:
+    """A frame counts as far as a sparse image explains it, and by shares, so that its brightness does not matter."""
+    energy = squared(mean)
     if not energy.any():
         return energy if earlier is None else earlier
     energy /= energy.mean()
     if earlier is None or not earlier.any():
         return energy
-    return earlier + NEWEST_WEIGHT * (1 - estimate.nmse) ** TRUST_POWER * (energy - earlier)
+    return earlier + NEWEST_WEIGHT * explained**2 * (energy - earlier)
 
 
-def _warnings(settings: Settings, count: int, estimate: Estimate, first: bool) -> tuple[str, ...]:
+def frame_warnings(settings: Settings, count: int, first: bool, underdetermined: bool, nmse: float) -> tuple[str, ...]:
     warnings = []
     advised = settings.advised_measurements[0]
     if first and count < int(FIRST_FRAME_FRACTION * settings.pixels):
@@ -103,9 +100,9 @@ def _warnings(settings: Settings, count: int, estimate: Estimate, first: bool) -
             f"The first frame has {count} measurements, fewer than the {advised} advised. "
             "It has no earlier frame to lean on, and later frames start from its support."
         )
-    if estimate.underdetermined and estimate.nmse > WARN_ABOVE_NMSE:
+    if underdetermined and nmse > WARN_ABOVE_NMSE:
         warnings.append(
             f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
-            f"so the image is approximate (estimated NMSE {estimate.nmse:.1g}). Send more measurements per frame."
+            "so the image is approximate (see its estimated NMSE). Send more measurements per frame."
         )
     return tuple(warnings)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from sblmri.dense.model import squared
+from sblmri.dense.problem import Problem
 
 CLEAR_MARGIN = 120
 """The median member of a clear subset lowers the squared residual by more than this many noise variances."""
@@ -32,11 +33,18 @@ class Subset:
     clear: bool
 
 
-def best_subset(atoms: np.ndarray, y: np.ndarray, order: np.ndarray, prior: np.ndarray, floor: float) -> Subset:
-    """The best leading part of `order`, which is shorter than y. A variance under `floor` counts as none."""
+def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) -> Subset:
+    """The best leading part of `order`.
+
+    Only `rank` of the measurements are independent. The energy `outside` their span is beyond any subset's reach.
+    """
+    atoms, y, prior, floor = problem.atoms, problem.y, problem.prior, problem.floor
+    order = order[: max(0, rank - 1 - rank // 64)]
     drops = squared(np.linalg.qr(np.vstack([atoms[order], y]).T, mode="r")[:, -1])
+    if rank < len(y):
+        drops[-1] = max(drops[-1] - outside, 0)
     counts = np.arange(len(drops))
-    spare = len(y) - counts
+    spare = max(rank, 1) - counts
     unexplained = np.cumsum(drops[::-1])[::-1] / spare
     # A residual with only one or two degrees of freedom is now and then tiny by chance.
     exact = unexplained < np.where(spare > 2, floor, 1e-4 * floor)

@@ -1,0 +1,73 @@
+"""The search for the support: rounds that prune nothing, until the leading coefficients explain y.
+
+MacKay's update is much faster than the printed one, but from a cold start it commits to wrong coefficients. So the
+search begins with the printed update and moves towards MacKay's.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.dense.model import squared
+from sblmri.dense.posterior import Posterior
+from sblmri.dense.problem import Problem
+from sblmri.dense.subset import Subset, best_subset
+
+LAST_DAMPING = 0.01
+
+SMALL_WORK = 1e7
+"""A round costs about m²n. Below this, a problem counts as small."""
+
+OVERFITTED = 1e-4
+OVERFITTED_IF_CLEAR = 1e-2
+"""An attempt ends when it claims an uncertainty this far below what the best subset leaves unexplained."""
+
+SQUARE_SLACK = 1e-3
+"""The noise allowed for under a square matrix. With none, the mean would be its inverse whatever the variances."""
+
+
+class Round(NamedTuple):
+    """The variances that a round left, and the uncertainty of its posterior as one measurement would show it."""
+
+    variance: np.ndarray
+    uncertainty: float
+
+
+def search(problem: Problem, first: Posterior) -> tuple[Subset, list[Round]]:
+    """The best subset met, and the rounds made. `first` is the posterior under the starting variances."""
+    atoms, y, rank = problem.atoms, problem.y, first.rank
+    work, outside = len(y) * atoms.size, squared(first.residual).sum()
+    small, noise, schedules = work < SMALL_WORK, problem.floor, _schedules(work)
+    if rank >= problem.dimension:
+        noise, schedules = max(noise, SQUARE_SLACK), [np.geomspace(1, LAST_DAMPING, 5)]
+        first = Posterior(atoms, y, first.prior, noise)
+    best = Subset(np.arange(0), 1.0, np.inf, exact=False, clear=False)
+    history: list[Round] = []
+    for schedule in schedules:
+        for index, damping in enumerate(schedule):
+            posterior = Posterior(atoms, y, history[-1].variance, noise) if index else first
+            uncertainty = problem.as_measured(posterior.variances)
+            history.append(Round(problem.updated(posterior, damping), uncertainty))
+            limit = OVERFITTED_IF_CLEAR if best.clear and not small else OVERFITTED
+            overfitted = index > 3 and uncertainty < limit * best.unexplained
+            due = index % 6 == 0 if small else index < 3 or index % 2 == 0
+            if due or overfitted or index == len(schedule) - 1:
+                order = np.argsort(-squared(posterior.mean) / posterior.variances, kind="stable")
+                best = min(best, best_subset(problem, order, rank, outside), key=lambda subset: subset.cost)
+                if best.exact:
+                    return best, history
+                if overfitted and uncertainty < limit * best.unexplained:
+                    break
+    return best, history
+
+
+def _schedules(work: int) -> list[np.ndarray]:
+    """The damping of each round, for each attempt. The larger a problem, the less it depends on luck.
+
+    A large one shows its support within a few dozen printed updates or never, so it stays with those and ends quickly.
+    A small one can afford a slow descent and then a second, bold attempt, which suits very unequal columns.
+    """
+    length = min(80, int(400 * work**-0.14))
+    if work < SMALL_WORK:
+        return [np.geomspace(1, LAST_DAMPING, length), np.full(length // 3, LAST_DAMPING)]
+    return [np.concatenate([np.ones(length), np.geomspace(0.5, LAST_DAMPING, length // 2)])]
