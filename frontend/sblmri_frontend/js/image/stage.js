@@ -48,8 +48,8 @@ export class Stage {
     return this.panels.filter((panel) => panel.track === track).map((panel) => panel.name);
   }
 
-  /** `frames` has one frame per session, or none yet. */
-  draw(frames) {
+  /** `frames` has one frame per session, or none yet; `solving` says whether the first has reached the server. */
+  draw(frames, solving) {
     for (const [name, window] of [["image", "signal"], ["zero-filled", "zero-filled"]]) {
       const picture = frames[0]?.pictures[name];
       if (picture) this.scene.windows.fit(window, picture);
@@ -57,14 +57,14 @@ export class Stage {
     this.root.dataset.tool = this.scene.tool;
     for (const panel of this.panels) {
       const frame = frames[panel.track];
-      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name));
+      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name, solving));
       panel.root.classList.toggle("failed", frame?.result.status === "failed" && panel.name === "image");
     }
   }
 }
 
-function absenceOf(frame, name) {
-  if (!frame) return name === "image" ? "Waiting for the first frame…" : "";
+function absenceOf(frame, name, solving) {
+  if (!frame) return name !== "image" ? "" : `${solving ? "Reconstructing" : "Waiting for"} the first frame…`;
   if (frame.result.status === "failed" && name === "image") {
     return `Frame ${frame.result.index} could not be reconstructed.\n${failureOf(frame.result)}`;
   }

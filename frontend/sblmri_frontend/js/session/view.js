@@ -111,7 +111,8 @@ export class SessionView {
 
   #draw() {
     const index = this.frames[0]?.result.index ?? -1;
-    this.stage.draw(this.frames);
+    const listed = this.sessions.map((session) => this.directory.find(session.id) ?? session);
+    this.stage.draw(this.frames, listed.some(({ frames, finished }) => frames > 0 && finished === 0));
     this.plots.draw(index);
     for (const control of this.controls) control.draw();
     const received = this.histories[0].received;
