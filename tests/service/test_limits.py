@@ -103,8 +103,9 @@ def test_a_stalled_sender_holds_up_nobody_and_counts_only_for_what_it_sent(http,
         assert post(http, session, gaussian_fields()).status_code == 201
         assert http.post(f"{session}/frames", content=large).status_code == 422
         stalled.sendall(b" " * (4 * 2**20 - 2))
-        wait_until(lambda: http.post(f"{session}/frames", content=large).status_code == 429)
-    wait_until(lambda: http.post(f"{session}/frames", content=large).status_code == 422)
+        wait_until(lambda: metric(http, "buffered_bytes") == 4 * 2**20 - 1)
+        assert http.post(f"{session}/frames", content=large).status_code == 429
+    wait_until(lambda: metric(http, "buffered_bytes") == 0)
 
 
 def test_a_full_queue_asks_for_a_retry_and_holds_up_nobody(http, gate):

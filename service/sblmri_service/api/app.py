@@ -27,6 +27,7 @@ def create_app(engine: Engine) -> FastAPI:
         docs_url=None, redoc_url=None, redirect_slashes=False, generate_unique_id_function=lambda route: route.name
     )
     app.state.engine, app.state.config, app.state.buffered_bytes = engine, engine.config, 0
+    engine.metrics.buffered_bytes.set_function(lambda: app.state.buffered_bytes)
     for module in (sessions, frames, images, events, sign_in):
         app.include_router(module.router, prefix="/v1", responses=documented(401, 403, 422))
     for router in (status.router, page_router, data_router):

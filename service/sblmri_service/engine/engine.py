@@ -192,8 +192,13 @@ class Engine:
             raise UnavailableError("the server is stopping; retry shortly")
         task = asyncio.create_task(change)
         self._changes.add(task)
-        task.add_done_callback(self._changes.discard)
+        task.add_done_callback(self._forget)
         return await asyncio.shield(task)
+
+    def _forget(self, change: asyncio.Task[Any]) -> None:
+        self._changes.discard(change)
+        if not change.cancelled():
+            change.exception()  # A refusal whose caller has gone is no error to log.
 
     @asynccontextmanager
     async def _locked(self, session_id: str) -> AsyncIterator[Timeline]:

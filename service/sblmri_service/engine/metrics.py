@@ -20,6 +20,7 @@ class Metrics:
         self.queue_depth = self._gauge("queue_depth", "Frames that are stored and have no result yet.")
         self.sessions = self._gauge("sessions", "Sessions in the store.")
         self.live_sessions = self._gauge("live_sessions", "Sessions in memory.")
+        self.buffered_bytes = self._gauge("buffered_bytes", "Bytes of request bodies that are not stored yet.")
         self.subscribers = self._gauge("subscribers", "Open streams of results.")
 
     def _histogram(self, name: str, text: str) -> Histogram:
