@@ -6,6 +6,7 @@ import tracemalloc
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 
 from sblmri import SblmriError
@@ -114,6 +115,18 @@ def test_headers_are_read_by_name_in_any_byte_order(tmp_path):
     assert np.array_equal([frame.measurements.kspace for frame in read(path)[0].frames()], expected)
 
 
+@pytest.mark.parametrize(
+    "layout", [{}, {"chunks": (7,), "compression": "gzip", "shuffle": True}], ids=["contiguous", "compressed"]
+)
+def test_a_repacked_table_gives_the_same(tmp_path, layout):
+    plain = write_hdf5(tmp_path / "plain.h5", header(), LINES)
+    with h5py.File(plain) as source, h5py.File(tmp_path / "packed.h5", "w", userblock_size=512) as packed:
+        packed.create_dataset("dataset/data", data=source["dataset/data"][:], **layout)
+        packed["dataset/xml"] = np.bytes_(header()) if layout else header()
+    first, second = ([f.measurements.kspace for f in read(tmp_path / n)[0].frames()] for n in ("plain.h5", "packed.h5"))
+    assert np.array_equal(first, second)
+
+
 def test_one_of_several_groups_must_be_chosen(tmp_path):
     path = write_hdf5(tmp_path / "two.h5", header(), LINES, "first")
     write_hdf5(path, header(), LINES[:24], "second")
@@ -136,6 +149,10 @@ def test_a_long_file_is_never_in_memory(tmp_path, container):
         assert tracemalloc.get_traced_memory()[1] < path.stat().st_size / 4
     finally:
         tracemalloc.stop()
+    before = psutil.Process().memory_info().rss
+    for _ in range(6):
+        read(path)
+    assert psutil.Process().memory_info().rss - before < path.stat().st_size, "the HDF5 library keeps samples"
 
 
 def test_a_truncated_file_is_refused_before_any_frame(tmp_path):

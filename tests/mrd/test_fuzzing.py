@@ -2,11 +2,14 @@
 
 import os
 
+import numpy as np
+
 from sblmri import SblmriError
 from sblmri_service.formats.mrd_file import read_mrd
 from sblmri_service.formats.series import ReadOptions
 from tests.support.mrd_fuzzing import damaged_stream
 from tests.support.scanner import exchange
+from tests.support.scans import header, kspace_of, picture, readouts, write_hdf5
 
 RUNS = int(os.environ.get("SBLMRI_FUZZ_RUNS", 100))
 
@@ -24,6 +27,22 @@ def test_damaged_files(tmp_path):
             error.add_note(f"seed {seed}")
             raise
     assert 0.1 * RUNS < refused < 0.9 * RUNS
+
+
+def test_damaged_hdf5_heaps(tmp_path):
+    """The HDF5 library itself aborts or spins on some of these."""
+    path = write_hdf5(tmp_path / "damaged.h5", header(), readouts(kspace_of(picture()), range(8, 16)))
+    whole, refused = path.read_bytes(), 0
+    for seed in range(RUNS):
+        rng, data = np.random.default_rng(seed), bytearray(whole)
+        for offset in rng.integers(40, size=2):
+            data[whole.index(b"GCOL") + offset] = rng.integers(256)
+        path.write_bytes(data)
+        try:
+            list(read_mrd(path, ReadOptions())[0].frames())
+        except SblmriError:
+            refused += 1
+    assert refused > 0.1 * RUNS
 
 
 def test_damaged_streams(scanner_server):

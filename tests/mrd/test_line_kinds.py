@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sblmri import SblmriError
-from sblmri_service.formats.mrd_file import read_mrd
+from sblmri_service.formats import read
 from sblmri_service.formats.series import ReadOptions
 from tests.support.scans import (
     error_of,
@@ -14,6 +14,7 @@ from tests.support.scans import (
     picture,
     readout,
     readouts,
+    sensitivities,
     write_hdf5,
 )
 
@@ -33,7 +34,7 @@ def noise_scans(mixing=MIXING, **fields):
 
 def test_whitened_noise_is_uncorrelated_and_equally_strong(tmp_path):
     path = write_hdf5(tmp_path / "noise.h5", header((64, 64)), noise_scans() + readouts(noise((64, 64), 9)))
-    (series,) = read_mrd(path, ReadOptions())
+    (series,) = read(path, ReadOptions())
     samples = next(series.frames()).measurements.kspace.reshape(4, -1)
     covariance = samples @ samples.conj().T
     assert abs(covariance / covariance.diagonal().mean() - np.eye(4)).max() < 0.08
@@ -54,6 +55,13 @@ def test_a_short_scan_of_white_noise_leaves_the_image_as_it_is(reconstruct, mixi
     scan = readout(noise((64,), 0, mixing), 0, "IS_NOISE_MEASUREMENT")
     ((image,),) = reconstruct(header(), [scan, *readouts(kspace_of(picture(), 4))])
     assert error_of(image, picture()) < 0.03
+
+
+def test_given_maps_meet_the_coils_as_they_are(tmp_path, solve):
+    path = write_hdf5(tmp_path / "scan.h5", header(), noise_scans() + readouts(kspace_of(picture(), 4)))
+    np.save(tmp_path / "maps.npy", sensitivities((24, 32), 4))
+    (series,) = read(path, ReadOptions(maps=tmp_path / "maps.npy"))
+    assert error_of(solve(series)[0], picture()) < 0.02
 
 
 def test_a_noise_scan_of_other_coils_is_refused(reconstruct):

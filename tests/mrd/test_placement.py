@@ -2,9 +2,15 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sblmri import SblmriError
 from sblmri.fourier import to_image, to_kspace
+from sblmri_service.mrd.assembler import Assembler
+from sblmri_service.mrd.grid import fit_middle
+from sblmri_service.mrd.header import parse_header
+from sblmri_service.mrd.readout import Readout, frame_key
 from tests.support.scans import SHAPE, error_of, header, kspace_of, picture, readout, readouts
 
 EXACT = 0.02
@@ -126,3 +132,13 @@ def test_samples_that_are_not_finite_are_refused(reconstruct):
     kspace[0, 3, 5] = np.inf
     with pytest.raises(SblmriError, match="acquisition data: expected finite"):
         reconstruct(header(SHAPE, (24, 64)), readouts(kspace))
+
+
+@given(*[st.integers(1, 40)] * 2)
+def test_a_readout_is_cut_to_any_width_about_its_middle_with_its_phase(encoded, recon):
+    image = np.random.default_rng(0).standard_normal((1, 3, encoded, 2)) @ [1, 1j]
+    assembler = Assembler(parse_header(header((3, recon), (3, encoded))))
+    for line in readouts(to_kspace(image)):
+        assembler.add(Readout(line.getHead(), line.data, line.traj))
+    frame = assembler.complete(frame_key(line)).frame
+    np.testing.assert_allclose(to_image(frame.measurements.kspace), fit_middle(image, (3, recon)), atol=1e-5)

@@ -1,14 +1,12 @@
 """HDF5 files, opened read-only and kept from reading any other file."""
 
-import struct
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sblmri.errors import import_extra
-from sblmri_service.formats.errors import MAX_VARIABLES, FileError, check_size, damaged, parsing
+from sblmri_service.formats.errors import MAX_VARIABLES, FileError, check_size, parsing
+from sblmri_service.formats.hdf5_heap import Heaps
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 MAX_DEPTH = 4
@@ -60,25 +58,8 @@ def datasets(file: Any, path: Path) -> Iterator[tuple[str, Any]]:
 
 
 def short_text(dataset: Any, path: Path) -> bytes:
-    """The one string in a dataset, or nothing if it is stored in an unusual way.
-
-    The HDF5 library can crash or spin on a damaged string of variable length, so that is looked up here: the dataset
-    holds its length, the address of a global heap, and its number among the heap's objects.
-    """
-    if dataset.size == 1 and dataset.dtype.kind == "S" and dataset.dtype.itemsize <= MAX_TEXT_BYTES:
-        return bytes(np.ravel(dataset[()])[0])
-    offset = dataset.id.get_offset()
-    if dataset.size != 1 or dataset.dtype.kind != "O" or offset is None or dataset.id.get_storage_size() != 16:
+    """The one string in a dataset, or nothing if it is stored in an unusual way."""
+    if dataset.size != 1 or not (dataset.dtype.kind == "S" or (dataset.dtype.kind == "O" and dataset.id.get_offset())):
         return b""
     with path.open("rb") as file:
-        file.seek(offset)
-        length, address, wanted = struct.unpack("<IQI", file.read(16))
-        file.seek(dataset.file.userblock_size + address)
-        heap = file.read(MAX_TEXT_BYTES)
-    at = 16
-    while heap.startswith(b"GCOL"):
-        number, size = struct.unpack_from("<H6xQ", heap, at)
-        if number == wanted:
-            return heap[at + 16 : at + 16 + min(length, size)]
-        at += 16 + size + -size % 8
-    raise damaged(path, "HDF5")
+        return Heaps(path, file, dataset.file).text(dataset)[:MAX_TEXT_BYTES]

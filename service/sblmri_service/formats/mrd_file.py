@@ -32,7 +32,7 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
     with opener() as container:
         contents = list_contents(container)
         if contents.frames:
-            raw = RawFile(opener, container, contents, options.trajectory_units)
+            raw = RawFile(opener, container, contents, options)
             check_size(path, "slices, contrasts and sets", len(raw.times), MAX_SERIES)
             axes = varying_axes(list(raw.times))
             return [raw.series(key, key.label(axes), container) for key in raw.times]

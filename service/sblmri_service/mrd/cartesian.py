@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
 from sblmri import InvalidInputError
-from sblmri.fourier import to_image, to_kspace
-from sblmri_service.mrd.grid import Grid, fit_middle, line_range
+from sblmri_service.mrd.grid import Grid, line_range
 from sblmri_service.mrd.header import Encoding
 from sblmri_service.mrd.readout import Readout, is_reversed
 
@@ -35,7 +35,9 @@ def cartesian_fields(readouts: Sequence[Readout], encoding: Encoding, grid: Grid
     measured = counts > 0
     if width != grid.shape[1]:
         kspace, measured = _without_oversampling(kspace, measured, grid.shape[1])
-    fields = {"kspace": kspace * np.float32(grid.gain), "lines": np.array(lines, np.int64)}
+    if grid.gain != 1:
+        kspace *= np.float32(grid.gain)
+    fields = {"kspace": kspace, "lines": np.array(lines, np.int64)}
     if not measured.all():
         fields["mask"] = np.zeros(grid.shape, bool)
         fields["mask"][lines] = measured
@@ -43,9 +45,16 @@ def cartesian_fields(readouts: Sequence[Readout], encoding: Encoding, grid: Grid
 
 
 def _without_oversampling(kspace: np.ndarray, measured: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """Cut (or widen) the field of view along x. A new sample counts as measured if the nearest old one was."""
+    """Cut (or widen) the field of view along x. A new sample counts as measured if the nearest old one was.
+
+    The centring shifts of the two transforms become one phase ramp, which saves four copies of the frame.
+    """
     wide = kspace.shape[-1]
-    narrow = to_kspace(fit_middle(to_image(kspace, (-1,)), (kspace.shape[1], width)), (-1,))
+    x = np.fft.ifftshift(np.arange(width) - width // 2)
+    inside = (-(wide // 2) <= x) & (x < wide - wide // 2)
+    image = scipy.fft.ifft(kspace, norm="ortho", overwrite_x=True).take(x % wide, axis=-1)
+    image *= (inside * np.exp(2j * np.pi * x * (width // 2 / width - wide // 2 / wide))).astype(np.complex64)
+    narrow = scipy.fft.fft(image, norm="ortho", overwrite_x=True)
     nearest = np.rint((np.arange(width) - width // 2) * wide / width).astype(int) + wide // 2
     return narrow, measured[:, nearest.clip(0, wide - 1)]
 

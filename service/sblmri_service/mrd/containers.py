@@ -12,6 +12,7 @@ from numpy.lib.recfunctions import require_fields
 
 from sblmri_service.formats.errors import MAX_FRAME_VALUES, AmbiguousFileError, FileError, check_size, damaged, parsing
 from sblmri_service.formats.hdf5 import member, open_hdf5
+from sblmri_service.formats.hdf5_heap import Heaps, Table
 from sblmri_service.mrd import wire
 from sblmri_service.mrd.header import decode_text
 from sblmri_service.mrd.library import ismrmrd
@@ -50,14 +51,14 @@ def is_stream(path: Path) -> bool:
 
 @contextmanager
 def open_container(path: Path, group: str | None) -> Iterator[Container]:
-    if is_stream(path):
-        with path.open("rb") as file:
+    with path.open("rb") as file:
+        if is_stream(path):
             yield _Stream(path, file)
-    else:
-        with open_hdf5(path) as file:
-            with parsing(path, KIND):
-                container = _Hdf5(path, file, group)
-            yield container
+        else:
+            with open_hdf5(path) as hdf5:
+                with parsing(path, KIND):
+                    container = _Hdf5(path, hdf5, Heaps(path, file, hdf5), group)
+                yield container
 
 
 def mrd_groups(file: Any) -> list[str]:
@@ -87,7 +88,7 @@ def _structures(records: np.ndarray, dtype: np.dtype, structure: Any) -> list[An
 
 
 class _Hdf5:
-    def __init__(self, path: Path, file: Any, name: str | None) -> None:
+    def __init__(self, path: Path, file: Any, heaps: Heaps, name: str | None) -> None:
         names = mrd_groups(file)
         if not names:
             raise FileError(f"{path.name}: holds neither MRD acquisitions nor MRD images")
@@ -95,36 +96,35 @@ class _Hdf5:
         if name not in names:
             found = f"{path.name} has the MRD group{'s' * (len(names) > 1)} {', '.join(names)}"
             raise AmbiguousFileError(found, "variable", [(each, "") for each in names])
-        self._path, self._group = path, member(file, name)
-        self._table = _readout_table(self._group)
+        self._path, self._group, self._heaps = path, member(file, name), heaps
+        self._count = 0
+        if (table := _readout_table(self._group)) is not None:
+            check_size(path, "readouts", table.size, min(MAX_READOUTS, path.stat().st_size))
+            self._table, self._count = Table(table, heaps), table.size
+            self._floats = {part: np.dtype(table.dtype[part].metadata["vlen"]) for part in ("traj", "data")}
         self.description = f"MRD (HDF5), group {name}"
-        self.header_text = None
-        if (xml := member(self._group, "xml")) is not None:
-            check_size(path, "bytes of header", xml.size * xml.dtype.itemsize, wire.MAX_TEXT_BYTES)
-            self.header_text = decode_text(bytes(np.ravel(xml[()])[0]))
+        xml = member(self._group, "xml")
+        self.header_text = None if xml is None else decode_text(heaps.text(xml)[: wire.MAX_TEXT_BYTES])
 
     def heads(self) -> Iterator[tuple[int, Any]]:
-        if self._table is not None:
-            check_size(self._path, "readouts", self._table.size, min(MAX_READOUTS, self._path.stat().st_size))
-            for start in range(0, self._table.size, HEADS_AT_ONCE):
-                with parsing(self._path, KIND):
-                    heads = self._heads(self._table.fields("head")[start : start + HEADS_AT_ONCE])
-                yield from enumerate(heads, start)
+        for start in range(0, self._count, HEADS_AT_ONCE):
+            with parsing(self._path, KIND):
+                heads = self._heads(self._table.rows(start, min(start + HEADS_AT_ONCE, self._count))["head"])
+            yield from enumerate(heads, start)
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:
-        rows = np.asarray(places)
-        for run in np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else ():
-            for start in run[::READOUTS_AT_ONCE]:
-                with parsing(self._path, KIND):
-                    records = self._table[start : min(start + READOUTS_AT_ONCE, run[-1] + 1)]
-                    readouts = list(map(self._readout, self._heads(records["head"]), records))
-                yield from readouts
+        for start in range(0, len(places), READOUTS_AT_ONCE):
+            with parsing(self._path, KIND):
+                readouts = [self._readout(row) for row in places[start : start + READOUTS_AT_ONCE]]
+            yield from readouts
 
     def image_heads(self) -> Iterator[tuple[tuple[str, int], Any]]:
         with parsing(self._path, KIND):
             tables = {name: member(self._group[name], "header") for name in _image_groups(self._group)}
         for name, table in tables.items():
             check_size(self._path, "images", table.size, self._path.stat().st_size)
+            if table.dtype.hasobject:
+                raise self._heaps.unusual(table)
             for start in range(0, table.size, HEADS_AT_ONCE):
                 with parsing(self._path, KIND):
                     heads = self._image_heads(table[start : start + HEADS_AT_ONCE])
@@ -135,10 +135,12 @@ class _Hdf5:
         with parsing(self._path, KIND):
             header, attributes, data = (member(self._group[name], part) for part in ("header", "attributes", "data"))
             check_size(self._path, "pixels in an image", math.prod(data.shape[1:]), MAX_FRAME_VALUES)
+            if data.dtype.hasobject:
+                raise self._heaps.unusual(data)
             pixels, (head,) = data[row], self._image_heads(header[row : row + 1])
             if pixels.dtype.names:
                 pixels = pixels["real"] + 1j * pixels["imag"]
-            text = "" if attributes is None else decode_text(bytes(attributes[row]))
+            text = "" if attributes is None else decode_text(self._heaps.text(attributes, row))
             return wire.Picture(head, text, pixels.reshape(head.channels, *reversed(head.matrix_size)))
 
     def _heads(self, records: np.ndarray) -> list[Any]:
@@ -147,9 +149,14 @@ class _Hdf5:
     def _image_heads(self, records: np.ndarray) -> list[Any]:
         return _structures(records, ismrmrd.hdf5.image_header_dtype, ismrmrd.ImageHeader)
 
-    def _readout(self, head: Any, record: Any) -> Readout:
-        trajectory = record["traj"] if payload_floats(head)[0] else ()
-        return make_readout(head, np.asarray(trajectory, np.float32), np.asarray(record["data"], np.float32))
+    def _readout(self, row: int) -> Readout:
+        record = self._table.rows(row, row + 1)
+        (head,) = self._heads(record["head"])
+        trajectory, data = (
+            np.frombuffer(self._heaps.value(record[part][0], dtype.itemsize), dtype).astype(np.float32, copy=False)
+            for part, dtype in self._floats.items()
+        )
+        return make_readout(head, trajectory[: payload_floats(head)[0]], data)
 
 
 class _Stream:

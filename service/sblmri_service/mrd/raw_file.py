@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from sblmri import Frame, InvalidInputError
-from sblmri_service.formats.series import MeasuredSeries, TrajectoryUnits
+from sblmri_service.formats.series import MeasuredSeries, ReadOptions
 from sblmri_service.mrd import readout as flags
 from sblmri_service.mrd.assembler import Assembler, settings_for
 from sblmri_service.mrd.containers import Container
@@ -63,10 +63,12 @@ def varying_axes(keys: list[SeriesKey]) -> set[str]:
 
 
 class RawFile:
-    def __init__(self, opener: Opener, container: Container, contents: Contents, units: TrajectoryUnits | None) -> None:
+    def __init__(self, opener: Opener, container: Container, contents: Contents, options: ReadOptions) -> None:
         if container.header_text is None:
             raise InvalidInputError("header", "the XML header that describes the acquisitions", "none")
-        self._opener, self._contents, self._units = opener, contents, units
+        self._opener, self._contents, self._units = opener, contents, options.trajectory_units
+        # Given maps describe the coils as they are, and whitening would mix them.
+        self._noise = contents.noise if options.maps is None else _places()
         self._header: Header = parse_header(container.header_text)
         self._description = container.description
         self.times: defaultdict[SeriesKey, list[FrameKey]] = defaultdict(list)
@@ -98,7 +100,7 @@ class RawFile:
         contents, series = self._contents, keys[0].series
         blocks = [key for key in contents.calibration if key.series.slice == series.slice]
         blocks.sort(key=lambda key: key[1:], reverse=True)
-        places = _places(contents.noise)
+        places = self._noise[:]
         if blocks and self._header.encoding(series.encoding).separate_calibration:
             places += contents.calibration[blocks.pop()]
         for key in keys:
