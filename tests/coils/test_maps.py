@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from benchmarks.bart import read_cfl
 from sblmri import Settings, parse_frame
 from sblmri.coils import maps_from_calibration, update_coils
+from sblmri.coils.compression import compression_matrix
 from sblmri.coils.update import NO_CENTRE
 from sblmri.fourier import to_image, to_kspace
 from sblmri.measurements import CartesianMeasurements
@@ -140,3 +141,9 @@ def test_measured_coils(public_data):
     full, part = (read_cfl(folder / name).squeeze().transpose(2, 0, 1) for name in ("full", "und2x2"))
     # The scan's own noise, which no maps can express, is 19.4 dB down.
     assert unexplained_db(feed([{"kspace": part}], part.shape[1:])[0], to_image(full)) < -19.2
+
+
+@pytest.mark.parametrize(("strengths", "kept"), [([1, 1, 1, 0.3], 4), ([1] * 6 + [0.3] * 2, 6), ([1] * 8, 8)])
+def test_weak_coils_go_only_while_enough_remain(strengths, kept):
+    waves = np.exp(2j * np.pi * np.outer(np.arange(len(strengths)), np.arange(16)) / 16)
+    assert len(compression_matrix((np.array(strengths)[:, None] * waves)[:, None])) == kept

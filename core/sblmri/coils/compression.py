@@ -6,9 +6,12 @@ the model stays exact. Only the signal-to-noise ratio and the encoding that lay 
 
 import numpy as np
 
-MEAN_LOSS = 0.003
-WORST_LOSS = 0.05
-"""The share of a pixel's sensitivity that may be dropped: on average, and anywhere in the object."""
+NEGLIGIBLE_LOSS = (0.003, 0.05)
+"""The share of a pixel's sensitivity that may always be dropped: on average, and anywhere in the object."""
+
+SMALL_LOSS = (0.05, 0.2)
+AMPLE_COILS = 6
+"""A further quarter of the coils may go at a small loss, while this many remain to unfold aliasing."""
 
 
 def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None) -> np.ndarray:
@@ -26,8 +29,12 @@ def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None) -> np
     vectors *= np.sqrt(signal / (signal + 0.01 * signal.mean()) / np.where(energy > 0, energy, 1))
     matrix = np.linalg.eigh(vectors @ vectors.conj().T)[1].conj().T
     lost = np.cumsum(abs(matrix @ vectors) ** 2, axis=0)
-    spared = np.count_nonzero((lost.sum(1) <= MEAN_LOSS * lost[-1].sum()) & (lost.max(1) <= WORST_LOSS))
-    return np.ascontiguousarray(matrix[spared:][::-1] if spared else np.eye(coils), np.complex64)
+    generous, lean = (
+        np.count_nonzero((lost.sum(1) > mean * lost[-1].sum()) | (lost.max(1) > worst))
+        for mean, worst in (NEGLIGIBLE_LOSS, SMALL_LOSS)
+    )
+    kept = max(lean, generous - generous // 4, min(generous, AMPLE_COILS))
+    return np.ascontiguousarray(matrix[::-1][:kept] if kept < coils else np.eye(coils), np.complex64)
 
 
 def compress(matrix: np.ndarray, array: np.ndarray) -> np.ndarray:
