@@ -11,7 +11,7 @@ import numpy as np
 from sblmri.dense.model import MAX_ROUNDS, squared
 from sblmri.dense.posterior import Posterior
 from sblmri.dense.problem import MEAN_SQUARE, Problem
-from sblmri.dense.search import LAST_DAMPING, SMALL_WORK, Round, search  # noqa: F401
+from sblmri.dense.search import SMALL_WORK, Round, search
 from sblmri.dense.subset import Subset
 
 COLD_OVERSHOOT = 16
