@@ -79,7 +79,7 @@ def test_a_file_written_by_other_software(public_data, solve):
     kspace[:, lines] = measured
     aliased = np.linalg.norm(to_image(kspace), axis=0)
     assert np.corrcoef(image.ravel(), aliased.ravel())[0, 1] > 0.9
-    assert image[:, :32].mean() < 0.2 * image[96:160, 96:160].mean()
+    assert image[:32].max() < 0.4 * aliased[:32].max(), "the skull's ghost above the head is gone"
 
 
 def test_both_containers_give_the_same_and_stay_untouched(tmp_path, solve):

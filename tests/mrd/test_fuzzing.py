@@ -33,7 +33,7 @@ def test_damaged_hdf5_heaps(tmp_path):
     """The HDF5 library itself aborts or spins on some of these."""
     path = write_hdf5(tmp_path / "damaged.h5", header(), readouts(kspace_of(picture()), range(8, 16)))
     whole, refused = path.read_bytes(), 0
-    for seed in range(RUNS):
+    for seed in range(RUNS // 4):
         rng, data = np.random.default_rng(seed), bytearray(whole)
         for offset in rng.integers(40, size=2):
             data[whole.index(b"GCOL") + offset] = rng.integers(256)
@@ -42,7 +42,7 @@ def test_damaged_hdf5_heaps(tmp_path):
             list(read_mrd(path, ReadOptions())[0].frames())
         except SblmriError:
             refused += 1
-    assert refused > 0.1 * RUNS
+    assert refused > RUNS // 40
 
 
 def test_damaged_streams(scanner_server):

@@ -1,5 +1,6 @@
 """Limits, access, and what becomes of a scan when its connection or the server ends."""
 
+import asyncio
 import contextlib
 import socket
 import struct
@@ -8,6 +9,9 @@ import httpx
 import psutil
 import pytest
 
+from sblmri_service.config import Config
+from sblmri_service.errors import StartupError
+from sblmri_service.mrd import serve_mrd
 from sblmri_service.mrd.library import ismrmrd
 from tests.support.scanner import Link, exchange, mrd_server, stored_sessions
 from tests.support.scans import CLOSE, error_of, header, kspace_of, messages, opening, picture, readouts, stream
@@ -138,9 +142,7 @@ def test_sigterm_stores_what_has_come_and_tells_the_client(tmp_path):
         assert wait_until(lambda: stored_sessions(server, "cine", finished=2, failed=0))
 
 
-def test_a_taken_port_is_named(tmp_path, scanner_server):
-    with (
-        pytest.raises(RuntimeError, match="cannot listen for MRD"),
-        Server(tmp_path, "--mrd-port", scanner_server.mrd_port),
-    ):
-        pass
+def test_a_taken_port_is_named(scanner_server):
+    listener = serve_mrd(None, Config(mrd_port=scanner_server.mrd_port))
+    with pytest.raises(StartupError, match=f"cannot listen for MRD on 127.0.0.1:{scanner_server.mrd_port}"):
+        asyncio.run(listener.__aenter__())

@@ -37,7 +37,7 @@ def cartesian_fields(readouts: Sequence[Readout], encoding: Encoding, grid: Grid
         kspace, measured = _without_oversampling(kspace, measured, grid.shape[1])
     if grid.gain != 1:
         kspace *= np.float32(grid.gain)
-    fields = {"kspace": kspace, "lines": np.array(lines, np.int64)}
+    fields: dict[str, np.ndarray] = {"kspace": kspace, "lines": np.array(lines, np.int64)}
     if not measured.all():
         fields["mask"] = np.zeros(grid.shape, bool)
         fields["mask"][lines] = measured
