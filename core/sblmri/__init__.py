@@ -1,11 +1,14 @@
 """Dynamic MRI reconstruction by support-aided sparse Bayesian learning: arrays in, arrays out."""
 
+from sblmri.dense.model import Solution
+from sblmri.dense.solver import solve
 from sblmri.errors import InvalidInputError, MissingExtraError, SblmriError, SolverError
 from sblmri.frames import Frame, parse_frame
 from sblmri.result import Result
 from sblmri.scoring import nmse
 from sblmri.sequence import State, step
 from sblmri.settings import Settings
+from sblmri.wavelets import sparsify
 
 __all__ = [
     "Frame",
@@ -14,9 +17,12 @@ __all__ = [
     "Result",
     "SblmriError",
     "Settings",
+    "Solution",
     "SolverError",
     "State",
     "nmse",
     "parse_frame",
+    "solve",
+    "sparsify",
     "step",
 ]

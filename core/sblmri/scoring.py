@@ -11,8 +11,9 @@ REAL_IMAGE_ALIGNMENT = 0.95
 
 def nmse(image: np.ndarray, reference: np.ndarray) -> float | None:
     """‖reference − image‖² / ‖reference‖², or None when the reference is all zero."""
-    image, reference = (np.asarray(array, np.result_type(array, np.float32)) for array in (image, reference))
+    image, reference = checks.numeric("image", image), checks.numeric("reference", reference)
     checks.shaped("reference", reference, image.shape)
+    reference = reference.astype(np.result_type(reference, np.float32), copy=False)
     return _relative(image - reference, reference)
 
 
@@ -46,4 +47,5 @@ def _is_magnitude_of(reference: np.ndarray, image: np.ndarray) -> bool:
 
 
 def _energy(array: np.ndarray) -> float:
-    return float(np.square(abs(array), dtype=np.float64).sum())
+    parts = np.ravel(array).view(array.real.dtype).astype(np.float64, copy=False)
+    return float(np.einsum("i,i", parts, parts))

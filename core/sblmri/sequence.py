@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sblmri.continuity import Continuity
+from sblmri.dense.step import dense_step
 from sblmri.errors import SolverError
 from sblmri.measurements import DenseMeasurements, Measurements
 from sblmri.result import Result
@@ -31,12 +32,10 @@ def step(state: State, measurements: Measurements, *, threads: int | None = None
     """Reconstruct one frame, on at most `threads` cores (None: all). The result depends on nothing else."""
     continuity = Continuity(**{name: int(state.arrays[name]) for name in vars(Continuity()) if name in state.arrays})
     counts = {name: np.asarray(n) for name, n in vars(continuity.after(measurements)).items() if n is not None}
-    # The solvers are imported on first use, so that a program which only sends frames never loads the compiler.
     if isinstance(measurements, DenseMeasurements):
-        from sblmri.dense.step import dense_step
-
         arrays, result = dense_step(state.settings, state.arrays, measurements, threads)
     else:
+        # Imported on first use, so that a program which only sends frames never loads the compiler.
         from sblmri.kspace.step import kspace_step
 
         arrays, result = kspace_step(state.settings, state.arrays, measurements, threads)

@@ -14,7 +14,7 @@ from sblmri.fourier import to_image
 from sblmri.kspace.loops.column_fft import Plan, make_plan
 from sblmri.kspace.loops.encoding import adjoint_of_lines, normal_of_grid, normal_of_lines
 from sblmri.kspace.loops.lanes import LANES, aligned_zeros
-from sblmri.kspace.planes import padded, to_complex, to_planes, to_strips, zero_planes
+from sblmri.kspace.planes import from_strips, padded, to_complex, to_planes, to_strips, zero_planes
 from sblmri.kspace.team import Team, half_of
 from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 
@@ -26,6 +26,7 @@ class Operator(ABC):
     """`coverage` is the share of each centred k-space cell that was measured, as (y, x) or (y, 1)."""
 
     coverage: np.ndarray
+    coils: int
     is_bounded = True
     """Whether the eigenvalues of AᴴA are known to stop at 1."""
 
@@ -63,7 +64,7 @@ class Lines(Operator):
         self.coverage[frame.lines] = 1
         weights, self._plan = _in_plan_order(scipy.fft.ifftshift(self.coverage[:, 0]), 0, height)
         self._weights = weights.astype(np.float32)
-        self._maps, self._team = maps, team
+        self._maps, self.coils, self._team = maps, maps.shape[1], team
         self._room = aligned_zeros(2, 4, len(weights), 2, LANES)
         frequencies = (frame.lines - height // 2) % height
         centring = np.exp(-2j * np.pi * frequencies * (height // 2) / height) / np.sqrt(height)
@@ -90,11 +91,8 @@ class Grid(Operator):
     ) -> None:
         height, width = shape = coil_images.shape[1:]
         self.coverage, self.is_bounded = coverage, weights.shape == shape
-        self._maps, self._team = maps, team
-        complex_maps = (
-            (maps[..., 0, :] - 1j * maps[..., 1, :]).transpose(1, 2, 0, 3).reshape(len(coil_images), height, -1)
-        )
-        self._backprojection = (complex_maps[..., :width] * coil_images).sum(axis=0)
+        self._maps, self.coils, self._team = maps, maps.shape[1], team
+        self._backprojection = (from_strips(maps, width).conj() * coil_images).sum(axis=0)
         weights, along_y = _in_plan_order(weights, 0, height)
         weights, along_x = _in_plan_order(weights, 1, width)
         self._plans = along_y, along_x
@@ -105,7 +103,7 @@ class Grid(Operator):
         self._second = zero_planes(shape)
 
     def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
-        fixed, coils = (image, phase, self._maps, self._weights, *self._plans), self._maps.shape[1]
+        fixed, coils = (image, phase, self._maps, self._weights, *self._plans), self.coils
 
         def add_up(half: int) -> None:
             normal_of_grid(
@@ -122,14 +120,18 @@ class Grid(Operator):
         out[:] = to_planes(self._backprojection * to_complex(phase, self._backprojection.shape[1]).conj())
 
 
-def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, maps: np.ndarray, team: Team) -> Grid:
-    """Samples are weighted by the area that they stand for, which brings the eigenvalues of AᴴA near 1.
+def sample_weights(trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The area that each sample off the grid stands for. Weighting by it brings the eigenvalues of AᴴA near 1.
 
-    A sample with no neighbours but those on its own readout is given a strip two cells wide: coil maps spread it that far.
+    A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
     """
-    steps = np.hypot(*np.diff(frame.trajectory, axis=0).T)
+    steps = np.hypot(*np.diff(trajectory, axis=0).T)
     spacing = np.median(steps) if len(steps) else 1.0
-    weights = np.minimum(nufft.density_weights(frame.trajectory, shape), np.float32(np.clip(2 * spacing, 0.25, 1)))
+    return np.minimum(nufft.density_weights(trajectory, shape), np.float32(np.clip(2 * spacing, 0.25, 1)))
+
+
+def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, maps: np.ndarray, team: Team) -> Grid:
+    weights = sample_weights(frame.trajectory, shape)
     coil_images, spectrum = team.both(
         lambda half: (
             nufft.toeplitz_kernel(frame.trajectory, shape, weights)

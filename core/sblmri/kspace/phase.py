@@ -29,6 +29,7 @@ def write_smooth_phase(image: np.ndarray, out: np.ndarray) -> None:
         along_y, along_x = map(_bumps, coarse.shape, counts)
         rest = along_y.T @ (along_y @ (coarse * phase.conj()) @ along_x.T) @ along_x
         phase *= np.exp(1j * np.angle(rest))
+    out[..., image.shape[1] :] = 0
     unit_planes(down[0].T @ (phase @ down[1]), out)
 
 

@@ -37,5 +37,12 @@ def to_strips(stack: np.ndarray) -> np.ndarray:
     return strips
 
 
+def from_strips(strips: np.ndarray, width: int) -> np.ndarray:
+    count, coils, height = strips.shape[:3]
+    stack = np.empty((coils, height, count, LANES), np.complex64)
+    stack.real, stack.imag = strips.transpose(3, 1, 2, 0, 4)
+    return stack.reshape(coils, height, -1)[..., :width]
+
+
 def inner(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.vdot(first, second).real)

@@ -31,14 +31,16 @@ def take_phase(problem: Problem, image: np.ndarray) -> None:
     problem.operator.backproject(problem.space.phase, problem.space.target)
 
 
-def predict(problem: Problem, past: Past) -> bool:
+def predict(problem: Problem, past: Past) -> float:
     """Set the workspace's `prediction` and `carried`, and its `target` to Aᴴ(y − A prediction).
 
     The prediction is the last image, less what is too faint or too changeable to last, times the one complex number
-    that fits the data best. Returns whether the data bear it out.
+    that fits the data best. Returns the surprise: the energy left unexplained over that explained, or infinity if
+    the data contradict the prediction.
     """
     operator, noise, space, team = problem
     take_phase(problem, past.image)
+    space.prediction[..., past.image.shape[1] :] = 0
     without_phase(past.image, space.phase, space.prediction)
     space.carried[:] = past.changes if past.changes.size else 0
     doubts = np.float32(DOUBT_OF_CHANGES), np.float32(DOUBT_OF_NOISE * past.noise)
@@ -48,7 +50,7 @@ def predict(problem: Problem, past: Past) -> bool:
     fit = complex(inner(space.prediction, space.target), _cross(space.prediction, space.target))
     own = inner(space.prediction, space.mapped)
     if not (fit and own > 0):
-        return False
+        return math.inf
     if abs(math.atan2(fit.imag, fit.real)) > MIN_PHASE_DRIFT:
         turn(space.phase, np.complex64(fit / abs(fit)))
         turn(space.target, np.complex64(abs(fit) / fit))
@@ -60,9 +62,18 @@ def predict(problem: Problem, past: Past) -> bool:
     shared_edges, own_edges = edge_products(space.mapped, space.target)
     space.target -= space.mapped
     of_noise = noise * float(operator.coverage.mean()) * space.target.size
-    explained = inner(space.mapped, space.mapped) + of_noise
-    has_edges = MIN_AGREEMENT * own_edges - shared_edges < of_noise
-    return has_edges and inner(space.target, space.target) < MAX_SURPRISE * explained
+    explained, unexplained = inner(space.mapped, space.mapped), inner(space.target, space.target)
+    if MIN_AGREEMENT * own_edges - shared_edges < of_noise and unexplained < MAX_SURPRISE * (explained + of_noise):
+        return unexplained / explained if explained else math.inf
+    return math.inf
+
+
+def choose_past(problem: Problem, last: Past | None, earlier: Past | None) -> tuple[Past | None, float]:
+    """Predict from whichever frame fits the data better, and return it with its surprise; None if neither fits."""
+    of_earlier, of_last = (predict(problem, past) if past else math.inf for past in (earlier, last))
+    if earlier and of_earlier < of_last:
+        return earlier, predict(problem, earlier)
+    return (last if of_last < math.inf else None), of_last
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> float:

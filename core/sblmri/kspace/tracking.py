@@ -17,7 +17,7 @@ ROUNDS = {1: 3, 2: 5, 3: 8, 4: 14, 5: 28}
 STAGES = 4
 """A frame solved from nothing takes its rounds, and two more, this many times, with a new smooth phase each time."""
 
-FRESH = Schedule(first=0.5, last=0.0, noise=1.2)
+FRESH = Schedule(first=0.5, last=0.0, noise=0.6)
 CHANGE = Schedule(first=5.0, last=0.07, noise=0.8)
 
 WEIGHT = 0.5
@@ -25,7 +25,7 @@ TRUST = 1.0
 FIRMNESS = {"sa-sbl-sl": 4.0, "sa-sbl-nsl": 1e6, "sbl": 0.0}
 """See `Hierarchy`. A huge firmness pins b to its prior mean, and none at all leaves it at the floor."""
 
-FLOOR = 0.02
+FLOOR = 0.1
 SUPPORT_LEVEL = 0.4
 """In units of the noise variance: a cell's least prior variance, and the energy that puts it in the support."""
 

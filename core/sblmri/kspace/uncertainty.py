@@ -33,13 +33,11 @@ OBJECT_LEVEL = 30
 """Faint signal is expected where the image's energy is above this many times the noise variance."""
 
 
-def cell_variance(
-    problem: Problem, estimate: Estimate, energies: np.ndarray, weights: Weights, coils: int
-) -> np.ndarray:
+def cell_variance(problem: Problem, estimate: Estimate, energies: np.ndarray, weights: Weights) -> np.ndarray:
     """E|error|² of a pixel, for each 2×2 block. `energies` are the unknown's, per cell."""
     operator, noise, space, _ = problem
     bank, energies = space.bank, energies[..., : space.bank.columns]
-    seen = 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** coils**COIL_GAIN
+    seen = 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** operator.coils**COIL_GAIN
     seen = np.ones_like(seen) if operator.is_complete else seen
     overall = float(seen @ bank.shares)
 

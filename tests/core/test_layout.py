@@ -1,0 +1,38 @@
+"""The promises that the shape of the code keeps."""
+
+import ast
+from pathlib import Path
+
+import sblmri
+
+CORE = Path(sblmri.__file__).parent
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_core_knows_nothing_of_the_service():
+    found = {name.split(".")[0] for path in CORE.rglob("*.py") for name in imports_of(path)}
+    assert "numpy" in found
+    assert not found & {"sblmri_service", "sblmri_frontend", "fastapi", "httpx", "sqlite3", "distributed"}
+
+
+def test_no_solver_can_reach_a_reference_image():
+    solvers = [path for folder in ("dense", "kspace", "support", "coils") for path in (CORE / folder).rglob("*.py")]
+    found = {name for path in solvers for name in imports_of(path)}
+    assert "sblmri.measurements.KspaceMeasurements" in found
+    assert not [name for name in found if name.startswith(("sblmri.frames", "sblmri.scoring", "sblmri.Frame"))]
+
+
+def test_the_public_names():
+    assert set(sblmri.__all__) == {
+        *("Settings", "Frame", "parse_frame", "State", "step", "Result", "nmse"),
+        *("solve", "Solution", "sparsify"),
+        *("SblmriError", "InvalidInputError", "SolverError", "MissingExtraError"),
+    }
+    assert all(hasattr(sblmri, name) for name in sblmri.__all__)
