@@ -2,7 +2,13 @@
 
 import asyncio
 import itertools
+import os
+import re
 import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -19,6 +25,7 @@ from sblmri_service.engine import cluster_host
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StartupError
 from tests.support.cluster import Cluster, logged
+from tests.support.demo import clean_environment
 from tests.support.server import Server, free_port, wait_until
 
 
@@ -67,10 +74,17 @@ class Stream:
             np.testing.assert_array_equal(self.session.std(index), expected.std)
 
 
+def local_addresses(processes):
+    return {each.laddr.ip for process in processes for each in process.net_connections()}
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
 def test_the_cluster_listens_on_loopback_only(cluster, server):
-    processes = [process for process in cluster.processes if process.poll() is None]
-    sockets = [each for process in processes for each in psutil.Process(process.pid).net_connections()]
-    assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+    assert local_addresses(psutil.Process(process.pid) for process in cluster.processes) == {"127.0.0.1"}
 
 
 def test_a_solver_failure_comes_back_and_leaves_the_state(cluster, server):
@@ -120,6 +134,21 @@ def test_sessions_outlive_their_workers_and_the_scheduler_with_the_same_images(c
         kspace.check()
         dense.check()
     assert server.stop() == 0
+
+
+def test_the_commands_in_the_docs_serve_a_frame(tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "deployment.md").read_text()
+    commands = re.search(r"```sh\n(dask scheduler.*?)```", page, re.DOTALL)[1].replace("8786", str(free_port()))
+    port, path = free_port(), f"{Path(sys.executable).parent}:{os.defpath}"
+    env = clean_environment(PATH=path, SBLMRI_PORT=str(port), TMPDIR=str(tmp_path))
+    with subprocess.Popen(["sh", "-c", commands], cwd=tmp_path, env=env, process_group=0) as shell:
+        try:
+            wait_until(lambda: is_listening(port))
+            with Client(f"http://127.0.0.1:{port}") as client:
+                assert client.create_session((2, 2)).send(y=[1, 2, 3, 4], seed=0)["status"] == "done"
+            assert local_addresses(psutil.Process(shell.pid).children(recursive=True)) == {"127.0.0.1"}
+        finally:
+            os.killpg(shell.pid, signal.SIGKILL)
 
 
 def test_a_missing_scheduler_is_named(monkeypatch):

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import httpx
 import pytest
@@ -38,6 +39,7 @@ def assert_whole_page(url):
 def test_the_installed_image_starts_guarded_and_takes_the_demo_feed(image, tmp_path):
     services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
     port = str(free_port())
+    assert any(Path(image.env["NUMBA_CACHE_DIR"]).rglob("*.nbi")), "the build did not compile the solver"
 
     def in_container(command):
         words = [image.relocated(word).replace("//server:", "//127.0.0.1:").replace("8000", port) for word in command]

@@ -71,6 +71,7 @@ def _serve_and_feed(config: "Config", frames: int) -> None:
 
         def start_feeding(url: str) -> None:
             _say(f"Open {url}/ in a browser. Ctrl-C stops the demo.")
+            _say("On the first run, the heart waits for the solver to be compiled.")
             feed = Feed(url, config.token.get_secret_value() if config.token else None, frames, _say)
             stack.callback(feed.stop)
             threading.Thread(target=_feed_and_report, args=(feed,), daemon=True).start()
