@@ -1,19 +1,21 @@
 """The rounds of the hierarchy, in the dense solver's order: a search, and then a settling of the support it found.
 
-The first rounds are the printed update at the noise level that the rim of k-space shows. The search goes on from
-there, towards MacKay's update, and learns the noise. If it ends on a support that stands clear of what it leaves
-unexplained, all other coefficients but P are pruned and the rest settled. If not, as on any real image, the later
-rounds have only grown sure of a worse answer, and that of the first rounds stands.
+The first rounds are the printed update, at the noise level that the rim of k-space shows. The search goes on from
+there towards MacKay's update, and learns the noise. If it ends on a support that stands clear of what it leaves
+unexplained, all other coefficients but P are pruned and the rest settled. If not, as on a real image, the later rounds
+have only grown sure of a worse answer, and that of the first rounds stands.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from sblmri.dense.model import RATE_ON_SUPPORT, learned_rate, squared
+from sblmri.dense.search import LAST_DAMPING
+from sblmri.dense.step import START_FLOOR
 from sblmri.dense.subset import CLEAR_MARGIN
-from sblmri.dense.tuned import LAST_DAMPING
 from sblmri.settings import Method
 from sblmri.support.budget import Budget
 from sblmri.support.posterior import Posterior, Prober
@@ -22,23 +24,33 @@ from sblmri.support.problem import Problem, energy
 MOST_NOISE = 0.1
 """The most of y's mean square that is put down to noise on the rim's evidence alone: a white signal looks the same."""
 
-SLACK = 0.02
+SEARCH_NOISE = 0.3
+"""The least share of what its support leaves that a search treats as noise. With less, it fits the noise."""
+
+SLACK = (0.1, 1e-4)
+"""The least noise, against the median and the mean uncertainty. It bounds the system's condition number."""
 
 STILL = 1e-3
 """μ has stopped when its squared step is this share of the posterior's variance."""
 
-DEBUG = None
+TRUSTED_FILL = 0.6
+"""Where no support stands out, this much of what the prior adds to a zero-filled image is kept."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A `posterior`, and the `noise` variance, given or found. `clear` says that the data singled out a support."""
+    """The coefficients' `mean` and `support`, each pixel's error `variances`, and the `noise` variance, given or found.
 
-    posterior: Posterior
+    `underdetermined` says that the data singled out no support, so that the mean is only an approximation.
+    """
+
+    mean: np.ndarray
+    support: np.ndarray
+    variances: np.ndarray
     noise: float
     rounds: int
     converged: bool
-    clear: bool
+    underdetermined: bool
 
 
 class Hierarchy:
@@ -47,33 +59,50 @@ class Hierarchy:
     def __init__(
         self, problem: Problem, prior: np.ndarray, method: Method, noise: float | None, budget: Budget
     ) -> None:
-        self.problem, self.budget, self.method = problem, budget, method
-        self.prior = prior & (method != "sbl")
-        self.noise = None if noise is None else max(noise, problem.floor)
-        self.prober = Prober(problem, budget.probes, budget.steps)
-        self.rounds = 0
-        self._threshold = math.log(prior.size) + 2
+        self.problem, self.prior, self.method, self.noise, self.budget = problem, prior, method, noise, budget
+        self._prober = Prober(problem, budget.probes, budget.steps)
+        self._rounds = 0
+        # Noise alone takes one coefficient past this evidence in about every eighth frame.
+        self._threshold = math.log(8 * prior.size)
 
     def fit(self, start: np.ndarray | None) -> Fit:
         """`start` holds variances to begin from, such as an earlier frame's, with a mean of about one."""
-        problem = self.problem
-        noise = self.noise or problem.outer_noise() / 2
-        variances = problem.band_variances()
-        if start is not None:
-            variances = start * variances.mean()
-        early = self.prober.posterior(variances, self.noise or min(noise, MOST_NOISE * problem.level))
+        # As in the dense solver, what may be noise or a haze of small coefficients counts half as each.
+        noise = self.noise or self.problem.outer_noise() / 2
+        early = self._first(start, min(noise, MOST_NOISE * self.problem.level))
         for _ in range(self.budget.cold_rounds if start is None else self.budget.warm_rounds):
-            early = self._round(early, self._updated(early, 1), early.noise)
-        found = self._search(early)
-        if self._margin(found) > CLEAR_MARGIN / 2:
-            found, converged = self._settle(found)
-            if self._margin(found) > CLEAR_MARGIN:
-                return Fit(self._pruned(found), found.noise, self.rounds, converged, clear=True)
-        return Fit(early, noise, self.rounds, converged=False, clear=False)
+            slack = self.noise or min(early.noise, 10 * self._residual_noise(early))
+            early = self._round(early, self._updated(early, 1), slack)
+        late, converged = self._settle(self._search(early))
+        if self._margin(late) < CLEAR_MARGIN:
+            variances = self._per_pixel(self._prober.calibrated_errors(early))
+            return Fit(
+                self._hedged(early.mean), early.support, variances, noise, self._rounds, False, underdetermined=True
+            )
+        kept = self._kept(late)
+        if late.solved:
+            wide = early.variances + self.problem.band_variances()
+            errors = self._prober.pruned_errors(late, kept, self._threshold, wide)
+        else:  # The probes missed the very directions that hold the error.
+            errors = self._prober.calibrated_errors(early)
+        ambiguous = not late.solved or energy(errors * ~kept) > energy(errors * kept)
+        noise, variances = self._residual_noise(late), self._per_pixel(errors)
+        return Fit(late.mean * kept, late.support & kept, variances, noise, self._rounds, converged, ambiguous)
+
+    def _first(self, start: np.ndarray | None, noise: float) -> Posterior:
+        """After a change of scene the data ask for far more variance off P than the start has, and get it at once."""
+        variances = self.problem.band_variances()
+        noise = self.noise or noise
+        if start is None:
+            return self._round(None, variances, noise)
+        first = self._round(None, (start + START_FLOOR) * variances.mean(), noise)
+        off = ~self.prior
+        asked = float((squared(first.mean) / first.prior)[off].sum() / (first.determined[off].sum() + 1))
+        return self._round(first, first.prior + variances, noise) if asked > 10 else first
 
     def _search(self, posterior: Posterior) -> Posterior:
-        for damping in np.geomspace(0.5, LAST_DAMPING, self.budget.search_rounds).tolist():
-            noise = self.noise or min(posterior.noise, self._learned_noise(posterior))
+        for damping in np.geomspace(1, LAST_DAMPING, self.budget.search_rounds + 1)[1:].tolist():
+            noise = self.noise or min(posterior.noise, SEARCH_NOISE * self._unexplained(posterior))
             previous, posterior = posterior, self._round(posterior, self._updated(posterior, damping), noise)
             if self._is_still(previous, posterior):
                 break
@@ -81,52 +110,64 @@ class Hierarchy:
 
     def _settle(self, posterior: Posterior) -> tuple[Posterior, bool]:
         """MacKay's update, under which a coefficient that is not worth its place fades, and can still come back."""
-        for _ in range(self.budget.settling_rounds):
+        for index in range(self.budget.settling_rounds):
+            if self._margin(posterior) < CLEAR_MARGIN / 2:
+                break
             kept = self._kept(posterior)
             variances = self._updated(posterior, 0) / np.where(kept, 1, np.float32(4 * self._threshold))
-            previous, posterior = posterior, self._round(posterior, variances, self._learned_noise(posterior))
-            if self._is_still(previous, posterior) and np.array_equal(kept, self._kept(posterior)):
-                return posterior, True
+            noise = self._residual_noise(posterior) if index > 2 else self._unexplained(posterior)
+            previous, posterior = posterior, self._round(posterior, variances, noise)
+            if index > 2 and self._is_still(previous, posterior) and np.array_equal(kept, self._kept(posterior)):
+                return posterior, posterior.solved
         return posterior, False
 
-    def _round(self, posterior: Posterior, variances: np.ndarray, noise: float) -> Posterior:
-        self.rounds += 1
-        uncertainty = float((self.problem.diagonal * posterior.variances).sum()) / self.problem.count
-        posterior = self.prober.posterior(variances, max(noise, SLACK * uncertainty), posterior)
-        if DEBUG:
-            DEBUG(self, posterior)
-        return posterior
+    def _round(self, last: Posterior | None, variances: np.ndarray, noise: float) -> Posterior:
+        self._rounds += 1
+        seen = self.problem.diagonal * (variances if last is None else last.variances)
+        slack = SLACK[0] * float(np.median(seen)) + SLACK[1] * float(seen.mean())
+        return self._prober.posterior(variances, max(noise, slack, self.problem.floor), last)
 
     def _updated(self, posterior: Posterior, damping: float) -> np.ndarray:
+        """The circular complex case of `sblmri.dense.problem.Problem.updated`."""
         rates = self.prior * (RATE_ON_SUPPORT if self.method == "sa-sbl-nsl" else learned_rate(1 / posterior.prior))
         determined = posterior.determined
         second_moment = squared(posterior.mean) + rates.astype(np.float32) + damping * posterior.variances
         return second_moment / (determined + damping * (1 - determined))
 
-    def _learned_noise(self, posterior: Posterior) -> float:
+    def _residual_noise(self, posterior: Posterior) -> float:
         """The residual's energy over its degrees of freedom: the fixed point of the printed update of γ."""
+        return self._per_spare(posterior.misfit, float(posterior.determined.sum()))
+
+    def _unexplained(self, posterior: Posterior) -> float:
+        """The variance that the support alone leaves in a measurement. Small coefficients cannot absorb it."""
+        kept = self._kept(posterior)
+        misfit = energy(self.problem.y - self.problem.forward(posterior.mean * kept))
+        return self._per_spare(misfit, float(posterior.determined[kept].sum()))
+
+    def _per_spare(self, misfit: float, fitted: float) -> float:
         count = self.problem.count
-        spare = max(count - float(posterior.determined.sum()), 0.05 * count)
-        return self.noise or max(posterior.misfit / spare, self.problem.floor)
+        return self.noise or max(misfit / max(count - fitted, 0.05 * count), self.problem.floor)
 
     def _is_still(self, previous: Posterior, posterior: Posterior) -> bool:
+        allowed = STILL * float(posterior.variances.sum()) + 1e-12 * energy(posterior.mean)
         steady = abs(math.log(posterior.noise / previous.noise)) < 0.02
-        return steady and energy(posterior.mean - previous.mean) <= STILL * float(posterior.variances.sum())
+        return steady and energy(posterior.mean - previous.mean) <= allowed
 
     def _kept(self, posterior: Posterior) -> np.ndarray:
-        return self.prior | (_evidence(posterior) > self._threshold)
+        return self.prior | (posterior.evidence > self._threshold)
 
     def _margin(self, posterior: Posterior) -> float:
         """The evidence for the median member of the support."""
-        evidence = _evidence(posterior)
-        members = evidence[evidence > self._threshold]
+        members = posterior.evidence[posterior.evidence > self._threshold]
         return float(np.median(members)) if len(members) else 0.0
 
-    def _pruned(self, posterior: Posterior) -> Posterior:
-        kept = self._kept(posterior)
-        return replace(posterior, mean=posterior.mean * kept, errors=posterior.errors * kept)
+    def _hedged(self, mean: np.ndarray) -> np.ndarray:
+        """Through one uniform coil the prior alone fills the gaps, and in full that can be worse than leaving them."""
+        if not self.problem.has_orthonormal_rows:
+            return mean
+        return TRUSTED_FILL * mean + (1 - TRUSTED_FILL) * self.problem.adjoint(self.problem.y)
 
-
-def _evidence(posterior: Posterior) -> np.ndarray:
-    """By how many noise variances each coefficient lowers the squared residual, given the others."""
-    return squared(posterior.mean) / (posterior.variances * posterior.determined)
+    def _per_pixel(self, errors: np.ndarray) -> np.ndarray:
+        """The mean square of the draws, over neighbours too."""
+        squares = squared(self.problem.transform.inverse(errors)).mean(axis=0)
+        return gaussian_filter(squares, 2 * len(errors) ** -0.5, mode="wrap")

@@ -12,10 +12,14 @@ neighbours, which lets two probes serve. The variances found always lie between 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.fft import fft2, ifft2
+from scipy.ndimage import gaussian_filter
+from scipy.special import digamma
 
-from sblmri.dense.model import squared
+from sblmri.dense.model import squared, support_of
 from sblmri.support.bands import pooled
 from sblmri.support.conjugate_gradients import conjugate_gradients
 from sblmri.support.problem import SEED, Problem, energy, random_phases
@@ -27,7 +31,14 @@ LEAST_WEIGHT = 1e-4
 """The least v_i, against the variance that noise alone would leave. Single precision cannot probe much less."""
 
 TOLERANCE = 1e-6
-"""The squared error left by conjugate gradients, against the posterior's variance."""
+SOLVED = 1e-3
+"""What conjugate gradients aim at, and what counts as solved: their squared residual, against a probe's own."""
+
+MIMICKED = 0.01
+"""Others mimic a coefficient when they leave it less than this share of the precision that it would have alone."""
+
+SPECTRAL_WIDTH = 1 / 32
+"""The share of k-space over which residuals are compared."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +66,15 @@ class Posterior:
         """1 − Φ_ii / v_i: from 0 where the prior alone fixes a coefficient to 1 where the data do."""
         return self.variances * self.precision
 
+    @cached_property
+    def evidence(self) -> np.ndarray:
+        """By how many noise variances each coefficient lowers the squared residual, given the others."""
+        return squared(self.mean) / (self.variances * self.determined)
+
+    @property
+    def support(self) -> np.ndarray:
+        return support_of(self.mean, self.variances)
+
 
 class Prober:
     """Finds the posteriors of one problem, always with the same draws, so that each can start from the one before."""
@@ -78,14 +98,15 @@ class Prober:
         if start is None:
             mean, errors = np.zeros(problem.shape, np.complex64), signals
         else:
-            mean, errors = start.mean, start.errors * np.sqrt(1 / (1 / prior + start.precision) / start.variances)
+            mean, errors = start.mean, start.errors
         solution = np.concatenate([mean[None], errors])
         residual = np.empty_like(solution)
         # Taking the difference in k-space keeps single precision's rounding within the range of Aᴴ.
         residual[0] = problem.adjoint(problem.y - problem.forward(mean)) - penalty * mean
         residual[1:] = penalty * signals + noise**0.5 * self._noises - apply(errors)
-        tolerance = TOLERANCE * noise * float((preconditioner * problem.diagonal).sum())
-        solved = conjugate_gradients(apply, solution, residual, preconditioner, tolerance, self._steps)
+        scale = noise * float((preconditioner * problem.diagonal).sum())
+        change, residual, left = conjugate_gradients(apply, residual, preconditioner, TOLERANCE * scale, self._steps)
+        solution += change
 
         # Where the prior dominates, x₀ − e is far smaller than e, and a Jacobi step makes it accurate all the same.
         weak = preconditioner**2 * penalty
@@ -93,6 +114,45 @@ class Prober:
         recovered, missed = (
             squared(part).sum(axis=0) + 1e-12 * noise for part in (signals - polished[1:], polished[1:])
         )
-        precision = np.exp(pooled(np.log(recovered / missed / prior), problem.bands, self._width))
+        precision = np.exp(self._denoised(np.log(recovered / missed / prior)))
         misfit = energy(problem.y - problem.forward(solution[0]))
-        return Posterior(prior, noise, solution[0], precision, solution[1:], misfit, solved)
+        return Posterior(prior, noise, solution[0], precision, solution[1:], misfit, left <= SOLVED * scale)
+
+    def calibrated_errors(self, posterior: Posterior) -> np.ndarray:
+        """The probes' errors, filtered so that in each part of k-space the probes leave the residual that y leaves.
+
+        The model takes a band's spectrum to be flat, and a real image's falls steeply. So where the mask is dense the
+        signal exceeds the model, and where it has gaps the model overstates what is missing.
+        """
+        problem = self._problem
+        real = problem.adjoint(problem.y - problem.forward(posterior.mean))[None]
+        modelled = posterior.noise**0.5 * self._noises - problem.normal(posterior.errors)
+        found, expected, sampled = (
+            squared(fft2(problem.transform.inverse(part))).mean(axis=0) for part in (real, modelled, self._noises)
+        )
+        # A mean of logarithms, so that the peak at zero frequency does not spread over its neighbours.
+        tiny, count = 1e-12 * expected.mean() + 1e-30, len(modelled)
+        logarithms = np.log((found + tiny) / (expected + tiny)) + float(digamma(count) - np.log(count) - digamma(1))
+        weights = sampled / (sampled + 0.01 * sampled.mean())
+        widths = [max(SPECTRAL_WIDTH * side, 1.5) for side in problem.transform.shape]
+        above, below = (gaussian_filter(part, widths, mode="wrap") for part in (weights * logarithms, weights))
+        gains = np.exp(above / (below + 1e-3) / 2)
+        return problem.transform.forward(ifft2(gains * fft2(problem.transform.inverse(posterior.errors))))
+
+    def pruned_errors(self, posterior: Posterior, kept: np.ndarray, threshold: float, wide: np.ndarray) -> np.ndarray:
+        """The probes' errors once all but `kept` are pruned, with what the pruning may have lost.
+
+        The data cannot rule out a coefficient that those kept can mimic, so it falls back on the variance `wide`. And
+        where coefficients run down to the `threshold` of evidence, as much energy lies below it as just above it.
+        """
+        mimicked = ~kept & (posterior.precision * posterior.noise < MIMICKED * self._problem.diagonal)
+        marginal = (threshold < posterior.evidence) & (posterior.evidence < 4 * threshold)
+        nearby = pooled(marginal * squared(posterior.mean), self._problem.bands, 3).clip(0)
+        return posterior.errors * kept + np.sqrt(mimicked / (1 / wide + posterior.precision) + nearby) * self._signals
+
+    def _denoised(self, logarithms: np.ndarray) -> np.ndarray:
+        """The neighbours' mean, plus the part of each departure from it that the probes' own spread cannot explain."""
+        means = pooled(logarithms, self._problem.bands, self._width)
+        spread = pooled((logarithms - means) ** 2, self._problem.bands, self._width)
+        chance = 2 / (len(self._signals) - 0.5)
+        return means + (logarithms - means) * (1 - chance / np.maximum(spread, chance))

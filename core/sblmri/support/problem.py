@@ -40,7 +40,9 @@ class Problem:
         self.x_unit = self.y_unit / gain if gain else 0.0
         self.y = _divided(y, self.y_unit)
         self._frame = replace(measurements, kspace=self.y)
-        self.is_whole = isinstance(measurements, CartesianMeasurements) and self.encoding.samples == settings.pixels
+        on_grid = isinstance(measurements, CartesianMeasurements)
+        self.is_whole = on_grid and self.encoding.samples == settings.pixels
+        self.has_orthonormal_rows = on_grid and len(maps) == 1 and np.allclose(self.sensitivity, 1, atol=1e-3)
         self.diagonal = self._diagonal()
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:

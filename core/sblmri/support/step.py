@@ -8,48 +8,69 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from sblmri import limits
 from sblmri.coils import Coils
 from sblmri.dense.blas import single_threaded_blas
-from sblmri.dense.model import squared, support_of
-from sblmri.dense.step import START_FLOOR
+from sblmri.dense.step import carried_energy, frame_warnings
 from sblmri.result import Result, support_codes
 from sblmri.settings import Method, Settings
 from sblmri.support.budget import Budget
-from sblmri.support.fit import Hierarchy
+from sblmri.support.fit import Fit, Hierarchy
 from sblmri.support.problem import Problem, energy
+from sblmri.support.whole import fit_whole
+
+LOUDEST_NOISE = 1e3
+"""A given noise level counts up to this many times the data, which it already drowns."""
 
 
 def support_step(
     settings: Settings, arrays: Mapping[str, np.ndarray], coils: Coils, threads: int | None
 ) -> tuple[dict[str, np.ndarray], Result]:
     """Returns only the arrays named `support_…`. Always on one core, whatever `threads` allows."""
-    first = "support_mask" not in arrays
-    method: Method = "sbl" if first else settings.method
+    state = {name: arrays[name] for name in ("support_mask", "support_energy") if name in arrays}
+    method: Method = settings.method if state else "sbl"
     with single_threaded_blas():
         problem = Problem(settings, coils.measurements, coils.maps)
-        prior = arrays.get("support_mask", np.zeros(problem.shape, bool)) & (method != "sbl")
-        earlier = arrays.get("support_energy", np.zeros(problem.shape, np.float32))
-        start = earlier + START_FLOOR if method != "sbl" and earlier.any() else None
-        noise = settings.noise_std and (settings.noise_std / (problem.y_unit or 1)) ** 2
-        fit = Hierarchy(problem, prior, method, noise, Budget.of(settings)).fit(start)
-        posterior = fit.posterior
-        image = problem.transform.inverse(posterior.mean)
-        variances = squared(problem.transform.inverse(posterior.errors)).mean(axis=0)
-    support = support_of(posterior.mean, posterior.variances)
-    error = float(variances.sum())
-    nmse = error / (error + energy(image))
-    shares = squared(posterior.mean) + posterior.variances
-    shares /= shares.mean()
-    shares = earlier + 0.6 * (1 - nmse) * (shares - earlier) if earlier.any() else shares
-    result = Result(
-        image=image * problem.x_unit,
-        std=np.sqrt(variances) * problem.x_unit,
-        support=support_codes(prior, support),
+        prior = np.zeros(problem.shape, bool) if method == "sbl" else state["support_mask"]
+        fit = _fit(settings, problem, prior, method, None if method == "sbl" else state["support_energy"])
+        # The model knows nothing of a pixel that no coil sees. As in the other solvers, it is left out of the image.
+        seen = problem.sensitivity > 0
+        image, variances = problem.transform.inverse(fit.mean) * seen, fit.variances * seen
+
+    error = float(variances.sum(dtype=np.float64))
+    nmse = error / (error + energy(image)) if error else 0.0
+    if fit.mean.any():
+        state = {
+            "support_mask": fit.support,
+            "support_energy": carried_energy(state.get("support_energy"), fit.mean, 1 - nmse),
+        }
+    # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
+    low, high = limits.MAGNITUDE_RANGE
+    unit = (
+        problem.x_unit if low / 1e3 < problem.x_unit < high * 1e3 or not problem.x_unit else np.float64(problem.x_unit)
+    )
+    return state, Result(
+        image=image * unit,
+        std=np.sqrt(variances) * unit,
+        support=support_codes(prior, fit.support),
         method=method,
-        support_size=int(support.sum()),
+        support_size=int(fit.support.sum()),
         iterations=fit.rounds,
         converged=fit.converged,
         estimated_nmse=nmse,
         noise_std=settings.noise_std or fit.noise**0.5 * problem.y_unit,
+        # A short first frame is reported by the caller, for both priors.
+        warnings=frame_warnings(settings, problem.count, False, fit.underdetermined, nmse),
     )
-    return {"support_mask": support, "support_energy": shares}, result
+
+
+def _fit(settings: Settings, problem: Problem, prior: np.ndarray, method: Method, start: np.ndarray | None) -> Fit:
+    if not problem.x_unit:
+        mean, variances = np.zeros(problem.shape, np.complex64), np.zeros(settings.shape, np.float32)
+        return Fit(mean, mean != 0, variances, noise=0.0, rounds=0, converged=True, underdetermined=False)
+    noise = None
+    if settings.noise_std is not None:
+        noise = max(min(settings.noise_std / problem.y_unit, LOUDEST_NOISE) ** 2, problem.floor)
+    if problem.is_whole:
+        return fit_whole(problem, noise)
+    return Hierarchy(problem, prior, method, noise, Budget.of(settings)).fit(start)
