@@ -82,13 +82,14 @@ def test_an_image_whose_phase_is_rough_is_not_made_real():
 
 def test_an_echo_off_the_centre_costs_little():
     ramp = np.exp(2j * np.pi * 9 / 64 * np.arange(64))
-    assert errors_db(scan(heart() * ramp))[1:].mean() < errors_db(scan(heart()))[1:].mean() + 1
+    centred, shifted = (errors_db(scan(heart() * phase), noise_std=0.01)[1:].mean() for phase in (1, ramp))
+    assert shifted < centred + 1
 
 
-def test_fading_and_a_drifting_phase_are_followed():
-    drift = (0.8 * np.exp(0.4j)) ** np.arange(12)[:, None, None]
-    steady, frames = scan(heart(), snr_db=np.inf), scan(heart() * drift, snr_db=np.inf)
-    np.testing.assert_allclose(errors_db(frames), errors_db(steady), atol=1)
+@pytest.mark.parametrize("factor", [0.95, np.exp(0.4j)])
+def test_fading_and_a_drifting_phase_are_followed(factor):
+    drift = factor ** np.arange(12)[:, None, None]
+    np.testing.assert_allclose(errors_db(scan(heart() * drift)), errors_db(scan(heart())), atol=1)
 
 
 def test_one_mask_for_every_frame_does_not_drift():

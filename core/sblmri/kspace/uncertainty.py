@@ -20,14 +20,17 @@ class Weights(NamedTuple):
     faint: float
 
 
-FRESH = Weights(found=0.8, faint=6.0)
-CHANGE = Weights(found=2.6, faint=2.8)
+FRESH = Weights(found=1.25, faint=6.5)
+CHANGE = Weights(found=2.65, faint=2.85)
 
 INHERITED = 0.4
 """The weight of a fresh frame's error in later frames, while they measure none of what it missed."""
 
 COIL_GAIN = 0.4
 """n coils tell about as much as n ** COIL_GAIN independent draws of the sampling pattern."""
+
+MIRROR_GAIN = 0.4
+"""A real image's spectrum is symmetric, which adds this much of a draw. Spokes and arms gain nothing from it."""
 
 OBJECT_LEVEL = 30
 """Faint signal is expected where the image's energy is above this many times the noise variance."""
@@ -37,13 +40,13 @@ def cell_variance(problem: Problem, estimate: Estimate, energies: np.ndarray, we
     """E|error|² of a pixel, for each 2×2 block. `energies` are the unknown's, per cell."""
     operator, noise, space, _ = problem
     bank, energies = space.bank, energies[..., : space.bank.columns]
-    seen = 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** operator.coils**COIL_GAIN
-    seen = np.ones_like(seen) if operator.is_complete else seen
+    samples = np.ascontiguousarray(energies[..., ::5, ::5]).reshape(*energies.shape[:2], -1)
+    seen = _seen(problem, samples)
     overall = float(seen @ bank.shares)
 
-    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(_aliasing(energies[..., ::5, ::5], seen, noise))
+    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(_aliasing(samples, seen, noise))
     sizes = np.sqrt(energies)
-    variance = np.full(sizes.shape[2:], 2 * noise * overall**4, np.float32)
+    variance = np.full(sizes.shape[2:], 2 * noise * overall**8, np.float32)
     for band, delay in enumerate(np.rint(bank.delays / 2).astype(int)):
         variance += np.roll((sizes[0, band] + sizes[1, band]) * np.float32(factors[band]), delay, (0, 1))
 
@@ -56,11 +59,21 @@ def inherited_variance(variance: np.ndarray, unseen: np.ndarray) -> np.ndarray:
     return variance * np.float32(INHERITED * unseen.mean() ** 3)
 
 
-def _aliasing(energies: np.ndarray, seen: np.ndarray, noise: float) -> np.ndarray:
+def _seen(problem: Problem, samples: np.ndarray) -> np.ndarray:
+    """The share of each band that the measurements determine."""
+    operator, bank = problem.operator, problem.space.bank
+    if operator.is_complete:
+        return np.ones_like(bank.shares)
+    real, imaginary = samples[:, :-1].sum(axis=2) @ bank.shares[:-1]
+    realness = abs(real - imaginary) / (real + imaginary + problem.noise) if operator.is_bounded else 0
+    draws = operator.coils**COIL_GAIN + MIRROR_GAIN * realness
+    return 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** draws
+
+
+def _aliasing(samples: np.ndarray, seen: np.ndarray, noise: float) -> np.ndarray:
     """Each band's variance τ of noise plus aliases, where the aliases come from the posterior variance vτ / (v + τ)."""
-    samples = energies.swapaxes(0, 1).reshape(len(seen), -1)
     posterior = samples
     for _ in range(4):
-        level = ((noise + (1 - seen) * posterior.mean(axis=1)) / seen).astype(np.float32)
+        level = ((noise + (1 - seen) * posterior.mean(axis=(0, 2))) / seen).astype(np.float32)
         posterior = samples * level[:, None] / (samples + level[:, None])
     return level
