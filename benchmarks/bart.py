@@ -9,6 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from sblmri.fourier import to_kspace
+
 _TIME_AXIS = 10
 
 
@@ -64,9 +66,17 @@ def pics_radial(
     return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))[0]
 
 
-def nlinv_radial(kspace: np.ndarray, trajectory: np.ndarray, command: str) -> np.ndarray:
-    """`nlinv` or `rtnlinv`, with options, on (frame, coil, spoke, sample) k-space. They estimate their own maps."""
-    return _images(run(f"{command} -d0 -t trajectory kspace", **_spokes(kspace, trajectory)))
+def rtnlinv(kspace: np.ndarray, trajectory: np.ndarray, newton_steps: int) -> np.ndarray:
+    """(frame, coil, spoke, sample) k-space to (frame, y, x) images. It estimates its own maps."""
+    return _images(run(f"rtnlinv -d0 -i {newton_steps} -t trajectory kspace", **_spokes(kspace, trajectory)))
+
+
+def ecalib_radial(kspace: np.ndarray, trajectory: np.ndarray, side: int) -> np.ndarray:
+    """Maps (coil, side, side) from one frame's (1, coil, spoke, sample) k-space, whose centre `nufft -i` grids."""
+    near = np.linalg.norm(trajectory, axis=-1).max(axis=(0, 1)) < 16
+    coarse = run("nufft -i -d 32:32:1 -t trajectory kspace", **_spokes(kspace[..., near], trajectory[:, :, near]))
+    margin = (side - 32) // 2
+    return ecalib(np.pad(to_kspace(_images(coarse)), ((0, 0), (margin, margin), (margin, margin))))
 
 
 def delay_corrected(kspace: np.ndarray, trajectory: np.ndarray) -> np.ndarray:

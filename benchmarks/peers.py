@@ -69,7 +69,7 @@ def bart_radial(case: Case, options: str) -> Images:
 
 def bart_real_time(case: Case, newton_steps: int) -> Images:
     """`rtnlinv`, the real-time mode of `nlinv`: magnitudes, each with the gain that fits the truth best."""
-    images = bart.nlinv_radial(*_by_spoke(case), f"rtnlinv -i {newton_steps}")
+    images = bart.rtnlinv(*_by_spoke(case), newton_steps)
     yield from map(fit_gain, abs(images), abs(case.reference))
 
 

@@ -12,7 +12,7 @@ import imageio.v3 as imageio
 import numpy as np
 
 from benchmarks import bart, peers
-from benchmarks.cases import CASES, magnitude_score_db, measured_radial_frame, score_db
+from benchmarks.cases import CASES, FRAMES, magnitude_score_db, measured_radial_frame, score_db
 from benchmarks.common import (
     add_choices,
     argument_parser,
@@ -24,6 +24,7 @@ from benchmarks.common import (
 )
 from benchmarks.streaming import stream, timed_send, typical
 from benchmarks.tuning import Tuner, add_cache_argument, frame_seconds
+from sblmri.nufft import density_weights
 from sblmri_service import Client
 
 TIMED_FRAMES = 2
@@ -60,13 +61,16 @@ def rows(client: Client, tuner: Tuner, rivals: list[str]) -> Iterator[list[str]]
 
 
 def draw_measured(client: Client, data: Path, path: Path) -> None:
-    """sblmri on the left; on the right, `nlinv` after `estdelay`. Each is white at its own 99.5th percentile."""
+    """sblmri on the left; on the right, `estdelay`, `ecalib` and `pics`. Each is white at its own 99.5th percentile."""
     fields = measured_radial_frame(data)
     session = client.create_session(MEASURED_SHAPE, operator="noncartesian")
     timed_send(session, fields)
     kspace = fields["kspace"].reshape(1, len(fields["kspace"]), MEASURED_SPOKES, -1)
     trajectory = bart.delay_corrected(kspace, fields["trajectory"].reshape(1, MEASURED_SPOKES, -1, 2))
-    panels = abs(session.image(0)), abs(bart.nlinv_radial(kspace, trajectory, "nlinv -i 9")[0])
+    ours, maps = abs(session.image(0)), bart.ecalib_radial(kspace, trajectory, MEASURED_SHAPE[0])
+    weights = np.sqrt(density_weights(fields["trajectory"], MEASURED_SHAPE)).reshape(MEASURED_SPOKES, -1)
+    options = "-R W:3:0:0.003 -e -p weights -i 50"
+    panels = ours, abs(bart.pics_radial(kspace[0] / ours.max(), trajectory[0], maps, weights, options))
     picture = np.hstack([panel / np.percentile(panel, 99.5) for panel in panels])
     imageio.imwrite(path, (255 * picture.clip(0, 1)).astype(np.uint8))
 
@@ -75,6 +79,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     add_choices(parser, "--peers", [*REGULARISERS, "rtnlinv"])
     parser.add_argument("--picture", type=Path, help="draw the measured frame to this PNG, in place of the table")
+    parser.add_argument("--frames", type=int, default=FRAMES, help="use only the first frames: BART is slow here")
     add_cache_argument(parser)
     options = parser.parse_args()
     print(hardware_line(), f"BART {bart.version()}.")
@@ -82,7 +87,7 @@ def main() -> None:
         if options.picture:
             draw_measured(client, options.data, options.picture)
         else:
-            tuner = Tuner(CASES["heart-8-radial"](options.data), options.cache)
+            tuner = Tuner(CASES["heart-8-radial"](options.data).first(options.frames), options.cache)
             print_table(["Method", "Scored on", "NMSE", "A frame", "Over sblmri's"], rows(client, tuner, options.peers))
 
 
