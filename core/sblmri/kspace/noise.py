@@ -11,6 +11,7 @@ from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, Nonca
 
 _TILE_SAMPLES = 96
 _MAX_ROWS = 32
+_MIN_COLUMNS = 4
 _QUIET_SHARE = 0.15
 
 
@@ -24,6 +25,8 @@ def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
     rows = _outermost(frame.lines - shape[0] // 2, min(_MAX_ROWS, (len(frame.lines) + 1) // 2))
     measured = np.ones((1, shape[1]), bool) if frame.mask is None else frame.mask[frame.lines[rows]]
     columns = np.flatnonzero(measured.any(axis=0))
+    if len(columns) < _MIN_COLUMNS:
+        return 0.0  # Signal cannot be told from noise, as when a drawn box leaves only the axes of k-space nonzero.
     columns = np.sort(columns[_outermost(columns - shape[1] // 2, (len(columns) + 1) // 2)])
     columns = np.roll(columns, (columns >= shape[1] // 2).sum())  # The two edges of k-space are neighbours.
     corners = scipy.fft.ifft(frame.kspace[:, rows[:, None], columns], norm="ortho")

@@ -29,6 +29,10 @@ FLOOR = 0.1
 SUPPORT_LEVEL = 0.4
 """In units of the noise variance: a cell's least prior variance, and the energy that puts it in the support."""
 
+CORNER_GAIN = 0.7
+"""Spokes and spirals miss the corners of k-space, where the finest diagonal band mostly lies. Left free, a few of its
+cells would explain all of the rim, and show as checkered patches."""
+
 
 class Estimate(NamedTuple):
     """A solved frame. `energies` are the cells' squared posterior means, and `residual` is `Descent.finish`'s."""
@@ -70,7 +74,8 @@ def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
 
 def _hierarchy(problem: Problem, method: Method) -> Hierarchy:
     trust = 0 if method == "sbl" else TRUST
-    values = (WEIGHT, trust, SUPPORT_LEVEL * problem.noise, FIRMNESS[method], FLOOR * problem.noise)
+    corner_gain = 1 if problem.operator.is_bounded else CORNER_GAIN
+    values = (WEIGHT, trust, SUPPORT_LEVEL * problem.noise, FIRMNESS[method], FLOOR * problem.noise, corner_gain)
     return Hierarchy(*map(np.float32, values))
 
 

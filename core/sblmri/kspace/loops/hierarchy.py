@@ -8,6 +8,7 @@ from sblmri.kspace.loops.compiled import kernel
 from sblmri.kspace.loops.filters import Transform, analyse, synthesise
 
 _TINY = np.float32(1e-30)
+_FINEST_DIAGONAL = 2
 
 
 class Hierarchy(NamedTuple):
@@ -15,7 +16,7 @@ class Hierarchy(NamedTuple):
 
     `weight` is 1 / (1 + 2a). B is `trust` times the energy that the cell carried over, if that exceeds `threshold`,
     which is what puts it in P. `firmness` is p: the larger, the less the data can talk b down from B. `floor` is the
-    variance that b gives off P.
+    variance that b gives off P. `corner_gain` caps the gain of the finest diagonal band.
     """
 
     weight: np.float32
@@ -23,6 +24,7 @@ class Hierarchy(NamedTuple):
     threshold: np.float32
     firmness: np.float32
     floor: np.float32
+    corner_gain: np.float32
 
 
 class Plane(NamedTuple):
@@ -49,24 +51,25 @@ def observe(t: Transform, plane: Plane, step: np.float32) -> None:
 
 
 @kernel
-def _learn_gains(energies: np.ndarray, carried: np.ndarray, noise: np.float32, h: Hierarchy, gains: np.ndarray) -> None:
+def _learn_gains(plane: Plane, band: int, noise: np.float32, h: Hierarchy) -> None:
     """One update of b and α for coefficients seen through `noise`, from a variance that takes them at face value."""
-    for y in range(len(energies)):
-        seen, before, out = energies[y], carried[y], gains[y]
+    most = h.corner_gain if band == _FINEST_DIAGONAL else np.float32(1)
+    for y in range(plane.gains.shape[1]):
+        seen, before, out = plane.energies[band, y], plane.carried[band, y], plane.gains[band, y]
         for x in range(len(out)):
             expected = h.trust * before[x] if before[x] > h.threshold else np.float32(0)
             gain = (seen[x] + expected) / (seen[x] + expected + noise)
             own = h.weight * gain * gain * seen[x] + h.floor
             limit = h.firmness * (own + h.weight * gain * noise)
             variance = own + expected * limit / (expected + limit + _TINY)
-            out[x] = variance / (variance + noise)
+            out[x] = min(variance / (variance + noise), most)
 
 
 @kernel
 def update(t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, momentum: np.float32) -> float:
     """Shrink what was observed to its posterior mean, and set the next `point`. Returns the mean's squared move."""
     for band in range(len(noises)):
-        _learn_gains(plane.energies[band], plane.carried[band], noises[band], h, plane.gains[band])
+        _learn_gains(plane, band, noises[band], h)
     synthesise(t, plane.gains, plane.spare)
     moved = 0.0
     for y in range(len(plane.point)):
