@@ -74,3 +74,7 @@ def test_a_rates_interval_is_wilsons():
     scores[:50, 0] = 1
     report = summarise(EXPERIMENTS[1], (0.5,), scores)
     assert (report.low[0, 0], report.high[0, 0], report.high[1, 0]) == pytest.approx((0.4038, 0.5962, 0.0370), abs=1e-4)
+
+
+def test_many_coherent_columns_that_nearly_fit_are_not_taken_for_the_support():
+    assert rate(lambda rng: localisation_trial(rng, 24), "sbl", 40) == 1

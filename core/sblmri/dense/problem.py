@@ -45,7 +45,9 @@ class Problem:
         self.y = (y / y_unit if y.any() else y).astype(np.result_type(matrix, y))
         self.prior = prior & (method != "sbl")
         self.method = method
-        self.floor = NOISE_FLOOR * max(1, level / y_unit**2)
+        # A few huge measurements must not lift the floor over all the others.
+        typical = float(np.clip(100 * np.median(squared(self.y)), 1e-6, 1)) if y.any() else 1.0
+        self.floor = NOISE_FLOOR * typical * max(1, level / y_unit**2)
         self.noise = None if noise_std is None else max((noise_std / y_unit) ** 2, self.floor)
         self.dimension = dimension or len(self.atoms)
         self._weights = energies.mean(axis=0) * gain**2

@@ -14,6 +14,8 @@ from scipy.special import gammaln
 from sblmri.dense.model import squared
 from sblmri.dense.problem import Problem
 
+EXACT_CLIFF = 1e7
+
 CLEAR_MARGIN = 120
 """The median member of a clear subset lowers the squared residual by more than this many noise variances."""
 
@@ -40,7 +42,7 @@ def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) 
     """
     atoms, y, prior, floor = problem.atoms, problem.y, problem.prior, problem.floor
     order = order[: max(0, rank - 1 - rank // 64)]
-    drops = squared(np.linalg.qr(np.vstack([atoms[order], y]).T, mode="r")[:, -1])
+    drops = squared(np.asarray(np.linalg.qr(np.vstack([atoms[order], y]).T, mode="r"))[:, -1])
     if rank < len(y):
         drops[-1] = max(drops[-1] - outside, 0)
     counts = np.arange(len(drops))
@@ -48,9 +50,12 @@ def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) 
     unexplained = np.cumsum(drops[::-1])[::-1] / spare
     # A residual with only one or two degrees of freedom is now and then tiny by chance.
     exact = unexplained < np.where(spare > 2, floor, 1e-4 * floor)
+    # Coherent columns approach y gradually, however wrong they are. The true support ends in a cliff.
+    exact[1:] &= drops[:-1] > EXACT_CLIFF * unexplained[1:]
     if exact.any():
         return Subset(order[: exact.argmax()], floor, -np.inf, exact=True, clear=True)
 
+    unexplained = np.maximum(unexplained, floor)
     inside = _running_total(prior[order])
     places = _log_choices(inside, prior.sum()) + _log_choices(counts - inside, len(atoms) - prior.sum())
     # A value's size may lie anywhere between the noise and the whole of y, evenly on a logarithmic scale.
