@@ -46,7 +46,7 @@ def test_a_cfl_pair_in_a_folder_is_reconstructed_and_then_removed(http, server):
 
     assert found["measured"]
     assert (job["state"], job["done"], job["name"], job["about"]) == ("done", 3, "k space.cfl", found["understood"])
-    assert relative_error(series_of(http, job), IMAGES) < 0.1
+    assert relative_error(series_of(http, job), IMAGES) < 0.01
     wait_for_no_files(server)
 
 

@@ -46,7 +46,7 @@ def test_a_dropped_file_is_asked_about_reconstructed_and_downloaded(page, server
     with page.expect_download() as download:
         page.get_by_role("link", name="Series as .npy").click()
     assert download.value.suggested_filename == "two-é-npz.npy"
-    assert np.linalg.norm(abs(np.load(download.value.path())) - IMAGES) < 0.1 * np.linalg.norm(IMAGES)
+    assert np.linalg.norm(abs(np.load(download.value.path())) - IMAGES) < 0.01 * np.linalg.norm(IMAGES)
 
 
 def test_a_folder_of_images_is_undersampled_as_chosen(page, server, tmp_path):

@@ -8,6 +8,7 @@ from tests.viewer.sessions import true_image
 
 UPLOADS = "/v1/internal/uploads"
 IMAGES = np.array([true_image(index, (24, 32)) for index in range(3)])
+IMAGES += np.random.default_rng(0).standard_normal(IMAGES.shape)  # Exact zeros in k-space would count as unmeasured.
 
 
 def saved(save, *arrays, **named):
