@@ -34,8 +34,9 @@ def test_a_dropped_file_is_asked_about_reconstructed_and_downloaded(page, server
     expect(page.locator("#upload .problem")).to_contain_text("notes.txt: expected a file of")
 
     np.savez(tmp_path / "two é.npz", first=to_kspace(IMAGES[:2]), second=to_kspace(IMAGES))
-    drop(page, tmp_path / "two é.npz")
-    for answer in ("second", "3 frames"):
+    np.save(tmp_path / "other.npy", IMAGES)
+    drop(page, tmp_path / "other.npy", tmp_path / "two é.npz")
+    for answer in ("two é.npz", "second"):
         page.get_by_role("radio", name=answer).check()
         page.get_by_role("button", name="Continue").click()
     expect(page.locator(".job")).to_contain_text("Finished 3 frames")
