@@ -88,10 +88,10 @@ def test_a_saved_state_is_all_that_a_frame_depends_on(shape):
         np.savez(file, **state.arrays)
         file.seek(0)
         arrays = dict(np.load(file, allow_pickle=False))
-        for array in arrays.values():
-            array.flags.writeable = False
+        before = {name: array.copy() for name, array in arrays.items()}
         space = workspace(state.settings)
         for array in (*space.planes[0], *space.planes[1], space.phase, space.prediction):
             array[:] = np.nan
         state, result = sblmri.step(sblmri.State(state.settings, arrays), frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
+        np.testing.assert_equal(arrays, before)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.hierarchy import Hierarchy, advance, observe, update
+from sblmri.kspace.loops.hierarchy import Hierarchy, advance
 from sblmri.kspace.operators import Operator
 from sblmri.kspace.planes import inner
 from sblmri.kspace.team import Team
@@ -50,7 +50,7 @@ class Descent:
         self.rounds, self.moved = 0, 0.0
         space = problem.space
         space.point[:] = space.mean[:] = space.mapped[:] = 0
-        problem.team.both(lambda half: observe(space.transforms[half], space.planes[half], np.float32(STEP)))
+        self._advance(np.empty(0, np.float32), STEP)
         energies = space.energies[..., : space.bank.columns].mean(axis=(0, 2, 3), dtype=np.float32) / STEP**2
         # Aliasing carries energy between bands, so each band's level is drawn half-way to the mean.
         level = np.sqrt(energies * (energies @ space.bank.shares))
@@ -58,7 +58,7 @@ class Descent:
         self._noises = np.geomspace(ends[0], ends[1], rounds).astype(np.float32, order="C")
 
     def run(self, rounds: int) -> None:
-        operator, _, space, team = self._problem
+        operator, _, space, _ = self._problem
         space.point[:] = space.mean
         before = None
         for _ in range(rounds):
@@ -66,15 +66,13 @@ class Descent:
                 operator.normal(space.point, space.phase, space.mapped)
             if not operator.is_bounded:
                 before = self._limit_step(before)
-            self.moved = sum(team.both(self._advance))
+            self.moved = self._advance(self._noises[self.rounds], self._step if self.rounds else 0)
             self.rounds += 1
 
-    def _advance(self, half: int) -> float:
-        space = self._problem.space
-        fixed = (space.transforms[half], space.planes[half], self._hierarchy, self._noises[self.rounds])
-        if self.rounds:
-            return advance(*fixed, np.float32(self._step), np.float32(MOMENTUM))
-        return update(*fixed, np.float32(MOMENTUM))
+    def _advance(self, noises: np.ndarray, step: float) -> float:
+        _, _, space, team = self._problem
+        fixed = (self._hierarchy, noises, np.float32(step), np.float32(MOMENTUM))
+        return sum(team.both(lambda half: advance(space.transforms[half], space.planes[half], *fixed)))
 
     def _limit_step(self, before: tuple[np.ndarray, np.ndarray] | None) -> tuple[np.ndarray, np.ndarray]:
         """Shorten the step if the last move shows an eigenvalue above 1. One that diverged would dominate the move."""

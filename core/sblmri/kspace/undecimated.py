@@ -20,7 +20,9 @@ class FilterBank:
         self.shape, self.levels = shape, levels
         self.cells = (3 * levels + 1, (shape[0] + 1) // 2, padded(shape[1]) // 2)
         self.columns = (shape[1] + 1) // 2
-        self._filters = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) / np.sqrt(2)
+        filters = np.array(pywt.Wavelet(wavelet).filter_bank[:2]) / np.sqrt(2)
+        # The loops are compiled for a filter length. Padded to a multiple of eight, most wavelets share the default's.
+        self._filters = np.pad(filters, ((0, 0), (-filters.shape[1] % 8 // 2,) * 2))
         self._offsets = np.arange(self._filters.shape[1]) - self._filters.shape[1] // 2
         # A band is a path of low-pass (0) and high-pass (1) choices along each axis.
         paths = [([0] * level + [y], [0] * level + [x]) for level in range(levels) for y, x in ((0, 1), (1, 0), (1, 1))]

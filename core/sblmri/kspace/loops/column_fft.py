@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.compiled import inline, kernel
+from sblmri.kspace.loops.compiled import inline, part
 from sblmri.kspace.loops.lanes import LANES, Lanes, load, splat, store
 
 Complex = tuple[Lanes, Lanes]
@@ -82,7 +82,7 @@ def _butterfly(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex,
     return plus(even, odd), (near[0] + far[1], near[1] - far[0]), minus(even, odd), (near[0] - far[1], near[1] + far[0])
 
 
-@kernel
+@part
 def _radix_four(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool) -> None:
     gap, pace = span // 4, len(twiddles) // span
     for j in range(gap):
@@ -103,7 +103,7 @@ def _radix_four(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: boo
             put(strip, row + 3 * gap, d)
 
 
-@kernel
+@part
 def _any_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, inverse: bool, held: np.ndarray) -> None:
     length = len(twiddles)
     gap, pace, turn = span // radix, length // span, length // radix
@@ -121,7 +121,7 @@ def _any_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, i
                 put(strip, row + k * gap, total if inverse else times(total, _twiddle(twiddles, j * k * pace)))
 
 
-@kernel
+@part
 def transform(strip: np.ndarray, plan: Plan, inverse: bool, held: np.ndarray) -> None:
     """Transform `strip` in place. `held` is room for as many rows as the largest radix."""
     radices, twiddles = plan.radices, plan.twiddles

@@ -12,7 +12,9 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract", "reassoc", "nsz"},
     # The loops allocate nothing, so they can do without reference counts, which cost an atomic write per slice.
     "_nrt": False,
+    "no_cfunc_wrapper": True,
 }
+_INTERNAL = {"no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -23,6 +25,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**_OPTIONS)(function)
 
 
+def part(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop that only kernels may call. Leaving out its Python entry point shortens the compilation."""
+    return numba.njit(**_INTERNAL, **_OPTIONS)(function)
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small function into the kernels that call it."""
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+    """A small function that is compiled into the kernels that call it."""
+    return numba.njit(forceinline=True, **_INTERNAL, **_OPTIONS)(function)

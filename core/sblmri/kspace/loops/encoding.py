@@ -7,8 +7,11 @@ A transform may be longer than the image, which is then padded with zeros. `room
 import numpy as np
 
 from sblmri.kspace.loops.column_fft import Complex, Plan, get, plus, put, times, times_conjugate, transform
-from sblmri.kspace.loops.compiled import inline, kernel
+from sblmri.kspace.loops.compiled import inline, kernel, part
 from sblmri.kspace.loops.lanes import LANES, interleave, load, splat, store
+
+# Literal flags would each get a compilation of their own.
+_FORWARD, _INVERSE = np.bool_(False), np.bool_(True)
 
 
 @inline
@@ -22,13 +25,13 @@ def _clear(strip: np.ndarray, first: int, stop: int) -> None:
         put(strip, y, (splat(0.0), splat(0.0)))
 
 
-@kernel
+@part
 def _read(image: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -> None:
     for y in range(image.shape[1]):
         put(out, y, times(_pixels(image, y, strip), _pixels(phase, y, strip)))
 
 
-@kernel
+@part
 def _write(total: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -> None:
     for y in range(out.shape[1]):
         real, imaginary = times_conjugate(get(total, y), _pixels(phase, y, strip))
@@ -36,17 +39,17 @@ def _write(total: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) ->
         store(out[1, y], strip * LANES, imaginary)
 
 
-@kernel
+@part
 def _to_coil_spectrum(image: np.ndarray, maps: np.ndarray, plan: Plan, held: np.ndarray, coil: np.ndarray) -> None:
     for y in range(len(maps)):
         put(coil, y, times(get(image, y), get(maps, y)))
     _clear(coil, len(maps), len(plan.twiddles))
-    transform(coil, plan, False, held)
+    transform(coil, plan, _FORWARD, held)
 
 
-@kernel
+@part
 def _add_coil(coil: np.ndarray, maps: np.ndarray, plan: Plan, held: np.ndarray, total: np.ndarray) -> None:
-    transform(coil, plan, True, held)
+    transform(coil, plan, _INVERSE, held)
     for y in range(len(maps)):
         put(total, y, plus(get(total, y), times_conjugate(get(coil, y), get(maps, y))))
 
@@ -99,7 +102,7 @@ def adjoint_of_lines(
         _write(total, phase, strip, out)
 
 
-@kernel
+@part
 def _transpose(source: np.ndarray, held: np.ndarray, target: np.ndarray) -> None:
     """Swap rows and lanes in the first sixteen rows of a strip, by four perfect shuffles."""
     for turn in range(4):
@@ -138,22 +141,22 @@ def normal_of_grid(
         for strip in range(strips):
             _to_coil_spectrum(turned[strip], maps[strip, c], along_y, held, coil)
             _clear(coil, len(along_y.twiddles), rows)
-            for part in range(len(weights)):
-                _transpose(coil[part * LANES :], held, spectrum[part, strip * LANES :])
-        for part in range(len(weights)):
+            for block in range(len(weights)):
+                _transpose(coil[block * LANES :], held, spectrum[block, strip * LANES :])
+        for block in range(len(weights)):
             for x in range(strips * LANES):
-                put(coil, x, get(spectrum[part], x))
+                put(coil, x, get(spectrum[block], x))
             _clear(coil, strips * LANES, length)
-            transform(coil, along_x, False, held)
+            transform(coil, along_x, _FORWARD, held)
             for x in range(length):
-                (real, imaginary), weight = get(coil, x), load(weights[part], x * LANES)
+                (real, imaginary), weight = get(coil, x), load(weights[block], x * LANES)
                 put(coil, x, (real * weight, imaginary * weight))
-            transform(coil, along_x, True, held)
+            transform(coil, along_x, _INVERSE, held)
             for x in range(strips * LANES):
-                put(spectrum[part], x, get(coil, x))
+                put(spectrum[block], x, get(coil, x))
         for strip in range(strips):
-            for part in range(len(weights)):
-                _transpose(spectrum[part, strip * LANES :], held, coil[part * LANES :])
+            for block in range(len(weights)):
+                _transpose(spectrum[block, strip * LANES :], held, coil[block * LANES :])
             _add_coil(coil, maps[strip, c], along_y, held, total[strip])
     for strip in range(strips):
         _write(total[strip], phase, strip, out)

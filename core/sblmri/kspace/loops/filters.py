@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.compiled import inline, kernel
+from sblmri.kspace.loops.compiled import inline, kernel, part
 from sblmri.kspace.loops.lanes import LANES, Lanes, load, splat, store
 
 Taps = tuple[np.float32, ...]
@@ -67,7 +67,7 @@ def _merge(smooth: np.ndarray, detail: np.ndarray, start: int, dilation: int, lo
     return first + second
 
 
-@kernel
+@part
 def _analyse_level(
     image: np.ndarray,
     width: int,
@@ -102,7 +102,7 @@ def _analyse_level(
             store(details[2, y], x, detail)
 
 
-@kernel
+@part
 def _synthesise_level(
     details: np.ndarray,
     gains: np.ndarray,
@@ -143,7 +143,7 @@ def _synthesise_level(
             store(image[y], x, first + second)
 
 
-@kernel
+@part
 def _cell_energies(band: np.ndarray, scale: float, pooled: np.ndarray, energy: np.ndarray) -> None:
     """`scale` times each cell's mean square, spread a little to its neighbours."""
     rows, cells = energy.shape

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.compiled import kernel
+from sblmri.kspace.loops.compiled import kernel, part
 from sblmri.kspace.loops.filters import Transform, analyse, synthesise
 
 _TINY = np.float32(1e-30)
@@ -40,8 +40,8 @@ class Plane(NamedTuple):
     gains: np.ndarray
 
 
-@kernel
-def observe(t: Transform, plane: Plane, step: np.float32) -> None:
+@part
+def _observe(t: Transform, plane: Plane, step: np.float32) -> None:
     """Take a gradient step on the data from `point`, whose AᴴA is `mapped`, and transform the outcome."""
     for y in range(len(plane.point)):
         target, point, mapped, out = plane.target[y], plane.point[y], plane.mapped[y], plane.spare[y]
@@ -50,7 +50,7 @@ def observe(t: Transform, plane: Plane, step: np.float32) -> None:
     analyse(t, plane.spare, plane.energies)
 
 
-@kernel
+@part
 def _learn_gains(plane: Plane, band: int, noise: np.float32, h: Hierarchy) -> None:
     """One update of b and α for coefficients seen through `noise`, from a variance that takes them at face value."""
     most = h.corner_gain if band == _FINEST_DIAGONAL else np.float32(1)
@@ -65,8 +65,8 @@ def _learn_gains(plane: Plane, band: int, noise: np.float32, h: Hierarchy) -> No
             out[x] = min(variance / (variance + noise), most)
 
 
-@kernel
-def update(t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, momentum: np.float32) -> float:
+@part
+def _update(t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, momentum: np.float32) -> float:
     """Shrink what was observed to its posterior mean, and set the next `point`. Returns the mean's squared move."""
     for band in range(len(noises)):
         _learn_gains(plane, band, noises[band], h)
@@ -86,9 +86,13 @@ def update(t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, momentu
 def advance(
     t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, step: np.float32, momentum: np.float32
 ) -> float:
-    """A whole round in one call: a thread that returns to Python in between may have to queue for the GIL."""
-    observe(t, plane, step)
-    return update(t, plane, h, noises, momentum)
+    """A whole round in one call, since a thread that returns to Python in between may have to queue for the GIL.
+
+    With no `noises` it only observes, and with a `step` of zero it updates from the last observation.
+    """
+    if step:
+        _observe(t, plane, step)
+    return _update(t, plane, h, noises, momentum) if len(noises) else 0.0
 
 
 @kernel
