@@ -71,8 +71,9 @@ class Hierarchy:
         noise = self.noise or self.problem.outer_noise() / 2
         early = self._first(start, min(noise, MOST_NOISE * self.problem.level))
         for _ in range(self.budget.cold_rounds if start is None else self.budget.warm_rounds):
-            slack = self.noise or min(early.noise, 10 * self._residual_noise(early))
-            early = self._round(early, self._updated(early, 1), slack)
+            if early.determined.sum() < self.problem.count / 2:  # The residual has room to show the noise.
+                noise = min(noise, self._residual_noise(early))
+            early = self._round(early, self._updated(early, 1), min(noise, early.noise))
         late, converged = self._settle(self._search(early))
         if self._margin(late) < CLEAR_MARGIN:
             variances = self._per_pixel(self._prober.calibrated_errors(early))
@@ -102,7 +103,8 @@ class Hierarchy:
 
     def _search(self, posterior: Posterior) -> Posterior:
         for damping in np.geomspace(1, LAST_DAMPING, self.budget.search_rounds + 1)[1:].tolist():
-            noise = self.noise or min(posterior.noise, SEARCH_NOISE * self._unexplained(posterior))
+            least = max(self._residual_noise(posterior), SEARCH_NOISE * self._unexplained(posterior))
+            noise = self.noise or min(posterior.noise, least)
             previous, posterior = posterior, self._round(posterior, self._updated(posterior, damping), noise)
             if self._is_still(previous, posterior):
                 break
@@ -111,7 +113,8 @@ class Hierarchy:
     def _settle(self, posterior: Posterior) -> tuple[Posterior, bool]:
         """MacKay's update, under which a coefficient that is not worth its place fades, and can still come back."""
         for index in range(self.budget.settling_rounds):
-            if self._margin(posterior) < CLEAR_MARGIN / 2:
+            # The search understates the noise, so its evidence is judged again as the full noise would leave it.
+            if max(self._margin(posterior), self._margin(posterior, 1 if index else SEARCH_NOISE)) < CLEAR_MARGIN / 2:
                 break
             kept = self._kept(posterior)
             variances = self._updated(posterior, 0) / np.where(kept, 1, np.float32(4 * self._threshold))
@@ -156,9 +159,10 @@ class Hierarchy:
     def _kept(self, posterior: Posterior) -> np.ndarray:
         return self.prior | (posterior.evidence > self._threshold)
 
-    def _margin(self, posterior: Posterior) -> float:
+    def _margin(self, posterior: Posterior, discount: float = 1) -> float:
         """The evidence for the median member of the support."""
-        members = posterior.evidence[posterior.evidence > self._threshold]
+        evidence = discount * posterior.evidence
+        members = evidence[evidence > self._threshold]
         return float(np.median(members)) if len(members) else 0.0
 
     def _hedged(self, mean: np.ndarray) -> np.ndarray:

@@ -40,9 +40,10 @@ def support_step(
     error = float(variances.sum(dtype=np.float64))
     nmse = error / (error + energy(image)) if error else 0.0
     if fit.mean.any():
+        explained = energy(fit.mean * fit.support) / (energy(fit.mean) + error)
         state = {
             "support_mask": fit.support,
-            "support_energy": carried_energy(state.get("support_energy"), fit.mean, 1 - nmse),
+            "support_energy": carried_energy(state.get("support_energy"), fit.mean, explained),
         }
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     low, high = limits.MAGNITUDE_RANGE

@@ -1,0 +1,50 @@
+"""Sparse images measured in k-space, and the same frames as explicit matrices."""
+
+import numpy as np
+
+from sblmri import State, parse_frame, step
+from sblmri.fourier import to_kspace
+from sblmri.operators import encoding_of
+from sblmri.wavelets import WaveletTransform
+
+
+def complex_normal(rng, shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / 2**0.5
+
+
+def dense_centre_mask(rng, shape, fraction):
+    """A 2-D mask whose odds fall with the square of the distance from the centre."""
+    radius = np.hypot(*np.meshgrid(*(np.arange(side) / side - 0.5 for side in shape), indexing="ij"))
+    ranks = (rng.exponential(size=shape) * (0.03 + radius) ** 2).ravel().argsort().argsort()
+    return (ranks < round(fraction * ranks.size)).reshape(shape)
+
+
+def masked_series(images, first_fraction=0.6, fraction=0.3, noise_std=0.0):
+    """The fields of single-coil frames, each under a new 2-D mask."""
+    rng = np.random.default_rng(0)
+    return [
+        {
+            "kspace": to_kspace(image) + noise_std * complex_normal(rng, image.shape),
+            "mask": dense_centre_mask(rng, image.shape, fraction if index else first_fraction),
+        }
+        for index, image in enumerate(images)
+    ]
+
+
+def run(settings, frames, state=None, threads=None):
+    """The last state, and every result."""
+    state, results = state or State(settings), []
+    for fields in frames:
+        state, result = step(state, parse_frame(settings, fields).measurements, threads=threads)
+        results.append(result)
+    return state, results
+
+
+def explicit(settings, fields):
+    """The matrix from wavelet coefficients to a frame's measurements, and those measurements."""
+    measurements = parse_frame(settings, fields).measurements
+    transform = WaveletTransform(settings.shape)
+    atoms = transform.inverse(np.eye(np.prod(transform.padded_shape)).reshape(-1, *transform.padded_shape))
+    columns = encoding_of(measurements, measurements.maps).forward(atoms)
+    measured = columns.any(axis=0)
+    return columns[:, measured].T, measurements.kspace[measured]
