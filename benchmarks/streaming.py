@@ -1,11 +1,13 @@
-"""Sending a case to a server, as a scanner's script would."""
+"""Running a case: through a server, as a scanner's script would, or in this process."""
 
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
+import sblmri
 from benchmarks.cases import Case
+from sblmri.settings import OperatorName
 from sblmri_service import Client, Session
 
 
@@ -31,8 +33,7 @@ def timed_send(session: Session, fields: dict[str, np.ndarray]) -> tuple[dict[st
 
 def stream(client: Client, case: Case, *, give_maps: bool = True, **settings: Any) -> Streamed:
     """One frame at a time, each after the result of the last. The server learns neither the truth nor the noise."""
-    operator = "cartesian" if case.trajectory is None else "noncartesian"
-    session = client.create_session(case.shape, operator=operator, **settings)
+    session = client.create_session(case.shape, operator=_operator(case), **settings)
     if give_maps and case.maps is not None:
         session.set_coil_maps(case.maps)
     frames = range(len(case.kspace))
@@ -40,3 +41,17 @@ def stream(client: Client, case: Case, *, give_maps: bool = True, **settings: An
     images = [session.image(frame) for frame in frames]
     session.delete()
     return Streamed(np.stack(images), np.array(seconds))
+
+
+def in_process(case: Case, **settings: Any) -> list[sblmri.Result]:
+    """The results that a server would give."""
+    state, results = sblmri.State(sblmri.Settings(case.shape, _operator(case), **settings)), []
+    for frame in range(len(case.kspace)):
+        fields = case.fields(frame) | {"maps": None if frame else case.maps}
+        state, result = sblmri.step(state, sblmri.parse_frame(state.settings, fields).measurements)
+        results.append(result)
+    return results
+
+
+def _operator(case: Case) -> OperatorName:
+    return "cartesian" if case.trajectory is None else "noncartesian"

@@ -27,12 +27,12 @@ class Operator(ABC):
 
     coverage: np.ndarray
     coils: int
-    is_bounded = True
-    """Whether the eigenvalues of AᴴA are known to stop at 1."""
+    on_grid = True
+    """Only then are the eigenvalues of AᴴA known to stop at 1."""
 
     @property
     def is_complete(self) -> bool:
-        return self.is_bounded and bool(self.coverage.all())
+        return self.on_grid and bool(self.coverage.all())
 
     @abstractmethod
     def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
@@ -90,7 +90,7 @@ class Grid(Operator):
         self, coil_images: np.ndarray, weights: np.ndarray, coverage: np.ndarray, maps: np.ndarray, team: Team
     ) -> None:
         height, width = shape = coil_images.shape[1:]
-        self.coverage, self.is_bounded = coverage, weights.shape == shape
+        self.coverage, self.on_grid = coverage, weights.shape == shape
         self._maps, self.coils, self._team = maps, maps.shape[1], team
         self._backprojection = (from_strips(maps, width).conj() * coil_images).sum(axis=0)
         weights, along_y = _in_plan_order(weights, 0, height)

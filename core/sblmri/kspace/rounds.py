@@ -64,7 +64,7 @@ class Descent:
         for _ in range(rounds):
             if self.rounds:
                 operator.normal(space.point, space.phase, space.mapped)
-            if not operator.is_bounded:
+            if not operator.on_grid:
                 before = self._limit_step(before)
             self.moved = self._advance(self._noises[self.rounds], self._step if self.rounds else 0)
             self.rounds += 1

@@ -14,6 +14,9 @@ from sblmri.settings import Method
 ROUNDS = {1: 3, 2: 5, 3: 8, 4: 14, 5: 28}
 """Rounds for a change, by effort."""
 
+PROJECTION_ROUNDS = {1: 2, 2: 3, 3: 5, 4: 9, 5: 18}
+"""The same for one coil on a grid. There AᴴA is a projection, one step fits the data, and fewer rounds do as well."""
+
 STAGES = 4
 """A frame solved from nothing takes its rounds, and two more, this many times, with a new smooth phase each time."""
 
@@ -65,8 +68,10 @@ def solve_fresh(problem: Problem, effort: int) -> Estimate:
 
 def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
     """The hierarchy on the change from the prediction that `predict` left in the workspace."""
-    descent = Descent(problem, _hierarchy(problem, method), CHANGE, ROUNDS[effort])
-    descent.run(ROUNDS[effort])
+    operator = problem.operator
+    rounds = (PROJECTION_ROUNDS if operator.on_grid and operator.coils == 1 else ROUNDS)[effort]
+    descent = Descent(problem, _hierarchy(problem, method), CHANGE, rounds)
+    descent.run(rounds)
     residual = descent.finish()
     problem.space.mean += problem.space.prediction
     return _estimate(problem, descent, residual)
@@ -74,7 +79,7 @@ def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
 
 def _hierarchy(problem: Problem, method: Method) -> Hierarchy:
     trust = 0 if method == "sbl" else TRUST
-    corner_gain = 1 if problem.operator.is_bounded else CORNER_GAIN
+    corner_gain = 1 if problem.operator.on_grid else CORNER_GAIN
     values = (WEIGHT, trust, SUPPORT_LEVEL * problem.noise, FIRMNESS[method], FLOOR * problem.noise, corner_gain)
     return Hierarchy(*map(np.float32, values))
 

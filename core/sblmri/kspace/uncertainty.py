@@ -65,7 +65,7 @@ def _seen(problem: Problem, samples: np.ndarray) -> np.ndarray:
     if operator.is_complete:
         return np.ones_like(bank.shares)
     real, imaginary = samples[:, :-1].sum(axis=2) @ bank.shares[:-1]
-    realness = abs(real - imaginary) / (real + imaginary + problem.noise) if operator.is_bounded else 0
+    realness = abs(real - imaginary) / (real + imaginary + problem.noise) if operator.on_grid else 0
     draws = operator.coils**COIL_GAIN + MIRROR_GAIN * realness
     return 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** draws
 
