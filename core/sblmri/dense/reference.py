@@ -33,8 +33,9 @@ def solve_as_printed(
     mean, rounds, converged = np.zeros(size), 0, False
 
     while rounds < max_rounds and not converged:
-        covariance = np.linalg.inv(gamma * gram + np.diag(alpha))
-        previous, mean = mean, gamma * covariance @ correlation
+        # Φ and μ = γ Φ Aᴴy come from one solve: at this γ, multiplying by the computed Φ would lose most of μ's digits.
+        solved = np.linalg.solve(gamma * gram + np.diag(alpha), np.column_stack([np.eye(size), gamma * correlation]))
+        previous, covariance, mean = mean, solved[:, :-1], solved[:, -1]
         variances = covariance.diagonal().real
         alpha = (half + a) / (half * (squared(mean) + variances) + b)
         if noise_std is None:

@@ -22,6 +22,9 @@ OVERFITTED = 1e-4
 OVERFITTED_IF_CLEAR = 1e-2
 """An attempt ends when it claims an uncertainty this far below what the best subset leaves unexplained."""
 
+WORTH_TESTING = 0.05
+"""Above this uncertainty, a large problem's leading coefficients are not worth a factorisation."""
+
 SQUARE_SLACK = 1e-3
 """The noise allowed for under a square matrix. With none, the mean would be its inverse whatever the variances."""
 
@@ -50,7 +53,7 @@ def search(problem: Problem, first: Posterior) -> tuple[Subset, list[Round]]:
             history.append(Round(problem.updated(posterior, damping), uncertainty))
             limit = OVERFITTED_IF_CLEAR if best.clear and not small else OVERFITTED
             overfitted = index > 3 and uncertainty < limit * best.unexplained
-            due = index % 6 == 0 if small else index < 3 or index % 2 == 0
+            due = index % 6 == 0 if small else uncertainty < WORTH_TESTING and (index < 6 or index % 2 == 0)
             if due or overfitted or index == len(schedule) - 1:
                 order = np.argsort(-squared(posterior.mean) / posterior.variances, kind="stable")
                 best = min(best, best_subset(problem, order, rank, outside), key=lambda subset: subset.cost)
