@@ -22,7 +22,7 @@ OVERFITTED = 1e-4
 OVERFITTED_IF_CLEAR = 1e-2
 """An attempt ends when it claims an uncertainty this far below what the best subset leaves unexplained."""
 
-WORTH_TESTING = 0.05
+WORTH_TESTING = 0.15
 """Above this uncertainty, a large problem's leading coefficients are not worth a factorisation."""
 
 SQUARE_SLACK = 1e-3

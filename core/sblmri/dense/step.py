@@ -17,7 +17,7 @@ from sblmri.settings import FIRST_FRAME_FRACTION, Method, Settings
 
 Arrays = Mapping[str, np.ndarray]
 
-NEWEST_WEIGHT = 0.6
+NEWEST_WEIGHT = 0.75
 """The most that one frame counts in `energy`. The rest is what carries a sequence across a bad frame."""
 
 START_FLOOR = 0.003
