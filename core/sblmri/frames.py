@@ -1,6 +1,6 @@
 """The one validated frame type, in which HTTP, MRD and files all end."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -179,4 +179,9 @@ def _noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurement
     return NoncartesianMeasurements(kspace, trajectory, _maps(settings, fields, len(kspace)))
 
 
-_PARSERS = {"gaussian": _gaussian, "matrix": _matrix, "cartesian": _cartesian, "noncartesian": _noncartesian}
+_PARSERS: dict[str, Callable[[Settings, Fields], Measurements]] = {
+    "gaussian": _gaussian,
+    "matrix": _matrix,
+    "cartesian": _cartesian,
+    "noncartesian": _noncartesian,
+}

@@ -89,9 +89,9 @@ def test_a_saved_state_is_all_that_a_frame_depends_on(shape):
         file.seek(0)
         arrays = dict(np.load(file, allow_pickle=False))
         before = {name: array.copy() for name, array in arrays.items()}
-        space = workspace(state.settings)
-        for array in (*space.planes[0], *space.planes[1], space.phase, space.prediction):
-            array[:] = np.nan
+        with workspace(state.settings) as space:
+            for array in (*space.planes[0], *space.planes[1], space.phase, space.prediction):
+                array[:] = np.nan
         state, result = sblmri.step(sblmri.State(state.settings, arrays), frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_equal(arrays, before)

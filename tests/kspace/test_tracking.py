@@ -88,8 +88,12 @@ def test_an_echo_off_the_centre_costs_little():
 
 @pytest.mark.parametrize("factor", [0.95, np.exp(0.4j)])
 def test_fading_and_a_drifting_phase_are_followed(factor):
-    drift = factor ** np.arange(12)[:, None, None]
-    np.testing.assert_allclose(errors_db(scan(heart() * drift)), errors_db(scan(heart())), atol=1)
+    steady = scan(heart(), snr_db=20)
+    drifting = [
+        altered(frame, kspace=frame.measurements.kspace * factor**t, reference=frame.reference * factor**t)
+        for t, frame in enumerate(steady)
+    ]
+    np.testing.assert_allclose(errors_db(drifting), errors_db(steady), atol=0.5)
 
 
 def test_one_mask_for_every_frame_does_not_drift():

@@ -20,8 +20,8 @@ class Past(NamedTuple):
 
     `changes` is the energy (plane, band, y, x) of recent changes, and empty after a frame solved from nothing.
     `inherited` is the error variance, per cell, of the last frame solved from nothing. `unseen` is the k-space
-    that it missed and no frame has measured since, with a mean of one when new. `noise` is the variance that this frame was
-    solved with, and `learned_noise` what its residual then showed.
+    that it missed and no frame has measured since, with a mean of one when new. `noise` is the variance that this
+    frame was solved with, `learned_noise` what its residual then showed, and `surprise` what `predict` returned.
     """
 
     image: np.ndarray

@@ -13,7 +13,7 @@ from sblmri.kspace.loops.pixels import unit_planes
 KNOTS = (8, 24)
 """Across the field of view, for two passes. The first takes out the slopes that would bias the second."""
 
-_SAMPLES = 48
+_SAMPLES = 36
 _MIN_KNOT_SPACING = 4
 
 
@@ -28,7 +28,8 @@ def write_smooth_phase(image: np.ndarray, out: np.ndarray) -> None:
         counts = [max(1, min(knots, n // _MIN_KNOT_SPACING)) for n in image.shape]
         along_y, along_x = map(_bumps, coarse.shape, counts)
         rest = along_y.T @ (along_y @ (coarse * phase.conj()) @ along_x.T) @ along_x
-        phase *= np.exp(1j * np.angle(rest))
+        rest += np.float32(1e-20)
+        phase *= rest / abs(rest)
     out[..., image.shape[1] :] = 0
     unit_planes(down[0].T @ (phase @ down[1]), out)
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from sblmri.kspace.loops.cells import FOUND, IN_PRIOR
 from sblmri.kspace.planes import inner
 from sblmri.kspace.rounds import Problem
-from sblmri.kspace.tracking import SUPPORT_LEVEL, Estimate
+from sblmri.kspace.tracking import Estimate
 from sblmri.kspace.undecimated import FilterBank
 from sblmri.result import Result, support_codes
 from sblmri.settings import Method
@@ -26,15 +27,15 @@ def report(
     noise_std: float,
 ) -> Result:
     """`variance` is per 2×2 block of pixels. `unshading` and `scale` lead from the solver's units to the input's."""
-    bank, threshold = problem.space.bank, SUPPORT_LEVEL * problem.noise
+    bank = problem.space.bank
     image = estimate.image * unshading
     std = np.sqrt(variance).repeat(2, axis=1).repeat(2, axis=0)[: bank.shape[0], : bank.shape[1]] * unshading
     error = inner(std, std)
     estimated_nmse = error / max(inner(image, image), error) if error else 1.0
     image *= np.float32(scale)
     std *= np.float32(scale)
-    found = _nested_support(bank, estimate.energies, threshold)
-    prior = np.zeros_like(found) if method == "sbl" else _nested_support(bank, problem.space.carried, threshold)
+    flags = _nested(bank, estimate.flags[0] | estimate.flags[1])
+    found, prior = flags & FOUND > 0, flags & (0 if method == "sbl" else IN_PRIOR) > 0
     return Result(
         image=image,
         std=std,
@@ -49,17 +50,12 @@ def report(
     )
 
 
-def _nested_support(bank: FilterBank, energies: np.ndarray, threshold: float) -> np.ndarray:
-    """Where either plane's energy exceeds `threshold`, for one shift of the transform, in the nested layout."""
-    above = energies[..., : bank.columns] > threshold
-    bands = [band[:: 2**level, :: 2**level] for band, level in zip(above[0] | above[1], _levels(bank), strict=True)]
-    picture = bands[-1]
+def _nested(bank: FilterBank, cells: np.ndarray) -> np.ndarray:
+    """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients."""
+    cells, coarsest = cells[..., : bank.columns], 2 ** (bank.levels - 1)
+    picture = cells[-1, ::coarsest, ::coarsest]
     for level in reversed(range(bank.levels)):
-        along_x, along_y, diagonal = bands[3 * level : 3 * level + 3]
-        height, width = diagonal.shape
-        picture = np.block([[picture[:height, :width], along_x], [along_y, diagonal]])
+        along_x, along_y, diagonal = cells[3 * level : 3 * level + 3, :: 2**level, :: 2**level]
+        upper = np.concatenate([picture[: len(diagonal), : diagonal.shape[1]], along_x], axis=1)
+        picture = np.concatenate([upper, np.concatenate([along_y, diagonal], axis=1)])
     return picture[: bank.shape[0], : bank.shape[1]]
-
-
-def _levels(bank: FilterBank) -> list[int]:
-    return [min(band // 3, bank.levels - 1) for band in range(len(bank.shares))]

@@ -51,11 +51,11 @@ class Descent:
         space = problem.space
         space.point[:] = space.mean[:] = space.mapped[:] = 0
         self._advance(np.empty(0, np.float32), STEP)
-        energies = space.energies[..., : space.bank.columns].mean(axis=(0, 2, 3), dtype=np.float32) / STEP**2
+        energies = space.energies[..., ::2, : space.bank.columns].mean(axis=(0, 2, 3), dtype=np.float32) / STEP**2
         # Aliasing carries energy between bands, so each band's level is drawn half-way to the mean.
         level = np.sqrt(energies * (energies @ space.bank.shares))
         ends = [factor * level + schedule.noise * problem.noise for factor in (schedule.first, schedule.last)]
-        self._noises = np.geomspace(ends[0], ends[1], rounds).astype(np.float32, order="C")
+        self._noises = (ends[0] * (ends[1] / ends[0]) ** (np.arange(rounds)[:, None] / (rounds - 1))).astype(np.float32)
 
     def run(self, rounds: int) -> None:
         operator, _, space, _ = self._problem

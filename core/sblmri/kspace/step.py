@@ -50,12 +50,12 @@ def warm_up() -> None:
 def _has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
     if isinstance(frame, CartesianMeasurements):
         return bool(frame.kspace[:, :1].any() or frame.kspace.any())
-    return bool(frame.kspace.any(axis=0)[nufft.in_band(frame.trajectory, settings.shape)].any())
+    return bool((frame.kspace.any(axis=0) & nufft.in_band(frame.trajectory, settings.shape)).any())
 
 
 def _short_first_frame(settings: Settings, frame: KspaceMeasurements) -> tuple[str, ...]:
-    masked = isinstance(frame, CartesianMeasurements) and frame.mask is not None
-    count = int(frame.mask.sum()) if masked else frame.kspace[0].size  # type: ignore[union-attr]
+    mask = frame.mask if isinstance(frame, CartesianMeasurements) else None
+    count = frame.kspace[0].size if mask is None else int(mask.sum())
     advised = settings.advised_measurements[0]
     if count > advised - settings.shape[1]:  # Lines come whole, so the advice may be rounded down to one.
         return ()

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sblmri.kspace.loops.cells import carry
 from sblmri.kspace.loops.hierarchy import Hierarchy
 from sblmri.kspace.loops.pixels import with_phase, without_phase
+from sblmri.kspace.memory import Past
 from sblmri.kspace.planes import to_complex
 from sblmri.kspace.prediction import take_phase
 from sblmri.kspace.rounds import Descent, Problem, Schedule
@@ -32,16 +34,24 @@ FLOOR = 0.1
 SUPPORT_LEVEL = 0.4
 """In units of the noise variance: a cell's least prior variance, and the energy that puts it in the support."""
 
+MEMORY = 0.7
+"""The share of a cell's carried energy that comes from frames before the last."""
+
 CORNER_GAIN = 0.7
 """Spokes and spirals miss the corners of k-space, where the finest diagonal band mostly lies. Left free, a few of its
 cells would explain all of the rim, and show as checkered patches."""
 
 
 class Estimate(NamedTuple):
-    """A solved frame. `energies` are the cells' squared posterior means, and `residual` is `Descent.finish`'s."""
+    """A solved frame. `residual` and `moved` are its `Descent`'s.
+
+    `energies` and `flags` are per plane and cell: the unknown's energy in this frame and recent ones, and whether the
+    cell is in the support and in P.
+    """
 
     image: np.ndarray
     energies: np.ndarray
+    flags: np.ndarray
     residual: float
     rounds: int
     moved: float
@@ -63,10 +73,10 @@ def solve_fresh(problem: Problem, effort: int) -> Estimate:
             without_phase(image, space.phase, space.mean)
         descent.run(rounds)
         residual = descent.finish()
-    return _estimate(problem, descent, residual)
+    return _estimate(problem, descent, residual, memory=0)
 
 
-def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
+def solve_change(problem: Problem, past: Past, method: Method, effort: int) -> Estimate:
     """The hierarchy on the change from the prediction that `predict` left in the workspace."""
     operator = problem.operator
     rounds = (PROJECTION_ROUNDS if operator.on_grid and operator.coils == 1 else ROUNDS)[effort]
@@ -74,7 +84,7 @@ def solve_change(problem: Problem, method: Method, effort: int) -> Estimate:
     descent.run(rounds)
     residual = descent.finish()
     problem.space.mean += problem.space.prediction
-    return _estimate(problem, descent, residual)
+    return _estimate(problem, descent, residual, MEMORY if past.changes.size else 0)
 
 
 def _hierarchy(problem: Problem, method: Method) -> Hierarchy:
@@ -90,7 +100,9 @@ def _image(problem: Problem) -> np.ndarray:
     return image
 
 
-def _estimate(problem: Problem, descent: Descent, residual: float) -> Estimate:
-    energies = np.square(problem.space.gains)
-    energies *= problem.space.energies
-    return Estimate(_image(problem), energies, residual, descent.rounds, descent.moved)
+def _estimate(problem: Problem, descent: Descent, residual: float, memory: float) -> Estimate:
+    _, noise, space, team = problem
+    energies, flags = np.empty_like(space.energies), np.empty(space.energies.shape, np.uint8)
+    fixed = np.float32(memory), np.float32(SUPPORT_LEVEL * noise)
+    team.both(lambda half: carry(space.planes[half], *fixed, energies[half], flags[half]))
+    return Estimate(_image(problem), energies, flags, residual, descent.rounds, descent.moved)

@@ -24,9 +24,6 @@ from sblmri.settings import Method, Settings
 
 MAPS, LAST, EARLIER = "tracking_maps_", "tracking_last_", "tracking_earlier_"
 
-MEMORY = 0.7
-"""The share of a cell's carried energy that comes from frames before the last."""
-
 NOISE_RANGE = (1e-8, 1e6)
 """The noise variance that the solver works with, over the image's mean energy, is kept within these."""
 
@@ -52,19 +49,21 @@ def tracking_step(
     last, earlier = Past.load(arrays, LAST), Past.load(arrays, EARLIER)
     team = Team(threads, settings.pixels)
     operator = make_operator(settings.shape, frame, maps["strips"], team)
-    problem = Problem(operator, _noise(settings, frame, scale, last), workspace(settings), team)
+    noise = _noise(settings, frame, scale, last)
 
-    past, surprise = choose_past(problem, last, earlier)
-    method: Method = settings.method if past else "sbl"
-    if past:
-        estimate = solve_change(problem, method, settings.effort)
-        now, variance = _after_change(problem, estimate, past, scale, surprise)
-    else:
-        estimate = solve_fresh(problem, settings.effort)
-        now, variance = _after_fresh(problem, estimate, scale)
+    with workspace(settings) as space:
+        problem = Problem(operator, noise, space, team)
+        past, surprise = choose_past(problem, last, earlier)
+        method: Method = settings.method if past else "sbl"
+        if past:
+            estimate = solve_change(problem, past, method, settings.effort)
+            now, variance = _after_change(problem, estimate, past, scale, surprise)
+        else:
+            estimate = solve_fresh(problem, settings.effort)
+            now, variance = _after_fresh(problem, estimate, scale)
+        noise_std = settings.noise_std or float(np.sqrt(2 * noise) * scale)
+        result = report(problem, estimate, method, variance, maps["unshading"], scale / maps["peak"], noise_std)
 
-    noise_std = settings.noise_std or float(np.sqrt(2 * problem.noise) * scale)
-    result = report(problem, estimate, method, variance, maps["unshading"], scale / maps["peak"], noise_std)
     if last and not past:
         result = replace(result, warnings=(RESTARTED, *result.warnings))
     kept = fallback(last, earlier, surprise)
@@ -86,7 +85,7 @@ def _noise(settings: Settings, frame: KspaceMeasurements, scale: float, last: Pa
 
 def _after_fresh(problem: Problem, estimate: Estimate, scale: float) -> tuple[Past, np.ndarray]:
     """What the next frame starts from, and this one's error variance per cell."""
-    variance = uncertainty.cell_variance(problem, estimate, estimate.energies, uncertainty.FRESH)
+    variance = uncertainty.cell_variance(problem, estimate, uncertainty.FRESH)
     missed = 1 - problem.operator.coverage
     unseen = missed / max(missed.mean(), np.float32(1e-6))
     changes = np.empty(0, np.float32)
@@ -97,17 +96,12 @@ def _after_change(
     problem: Problem, estimate: Estimate, past: Past, scale: float, surprise: float
 ) -> tuple[Past, np.ndarray]:
     operator, noise, space, _ = problem
-    changes = estimate.energies
-    if past.changes.size:
-        changes = changes * np.float32(1 - MEMORY)
-        changes += np.float32(MEMORY) * space.carried
-        changes += np.float32(1e-12 * noise)  # Decaying to denormal numbers would slow every round.
     inherited = past.inherited * np.float32(np.clip(past.scale / scale, 1e-3, 1e3) ** 2)
     unseen = past.unseen * (1 - operator.coverage)
-    variance = uncertainty.cell_variance(problem, estimate, changes, uncertainty.CHANGE)
+    variance = uncertainty.cell_variance(problem, estimate, uncertainty.CHANGE)
     variance += uncertainty.inherited_variance(inherited, unseen)
     # The paper's update of 1/γ: the residual, plus the noise that the fitted coefficients absorbed.
     coverage = float(operator.coverage.mean())
     fitted = float(space.gains[..., ::4, : space.bank.columns].mean(axis=(0, 2, 3)) @ space.bank.shares)
     learned = estimate.residual / coverage + min(fitted / coverage, MAX_ABSORBED) * noise
-    return Past(estimate.image, changes, inherited, unseen, scale, noise, learned, surprise), variance
+    return Past(estimate.image, estimate.energies, inherited, unseen, scale, noise, learned, surprise), variance

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sblmri.kspace.loops.cells import add_sizes
 from sblmri.kspace.rounds import Problem
 from sblmri.kspace.tracking import Estimate
 
@@ -36,19 +37,19 @@ OBJECT_LEVEL = 30
 """Faint signal is expected where the image's energy is above this many times the noise variance."""
 
 
-def cell_variance(problem: Problem, estimate: Estimate, energies: np.ndarray, weights: Weights) -> np.ndarray:
-    """E|error|² of a pixel, for each 2×2 block. `energies` are the unknown's, per cell."""
+def cell_variance(problem: Problem, estimate: Estimate, weights: Weights) -> np.ndarray:
+    """E|error|² of a pixel, for each 2×2 block."""
     operator, noise, space, _ = problem
-    bank, energies = space.bank, energies[..., : space.bank.columns]
-    samples = np.ascontiguousarray(energies[..., ::5, ::5]).reshape(*energies.shape[:2], -1)
+    bank, energies = space.bank, estimate.energies
+    samples = np.ascontiguousarray(energies[..., ::7, : bank.columns : 7]).reshape(*energies.shape[:2], -1)
     seen = _seen(problem, samples)
     overall = float(seen @ bank.shares)
 
     factors = weights.found * bank.shares * (1 - seen) * np.sqrt(_aliasing(samples, seen, noise))
-    sizes = np.sqrt(energies)
-    variance = np.full(sizes.shape[2:], 2 * noise * overall**8, np.float32)
-    for band, delay in enumerate(np.rint(bank.delays / 2).astype(int)):
-        variance += np.roll((sizes[0, band] + sizes[1, band]) * np.float32(factors[band]), delay, (0, 1))
+    variance = np.full((bank.cells[1], bank.columns), 2 * noise * overall**8, np.float32)
+    shifts = np.rint(bank.delays / 2).astype(np.int64) % variance.shape
+    for plane in energies:
+        add_sizes(plane, factors.astype(np.float32), shifts, variance)
 
     brightness = abs(estimate.image[::2, ::2]) ** 2
     faint = weights.faint * (1 - overall) * estimate.residual / float(operator.coverage.mean())

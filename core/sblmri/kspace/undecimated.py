@@ -57,6 +57,6 @@ class FilterBank:
             shares=self.shares,
             bands=aligned_zeros(len(self.shares), height, stride),
             spare=aligned_zeros(height, stride),
-            lines=aligned_zeros(8, stride + 2 * padded(int(reach.max()))),
+            lines=aligned_zeros(4, stride + 2 * padded(int(reach.max()))),
             pooled=aligned_zeros(self.cells[1] + 1, self.cells[2]),
         )

@@ -1,6 +1,8 @@
-"""The arrays that a frame is solved in. Each thread keeps its last set: fresh pages cost more than a round."""
+"""The arrays that a frame is solved in. A few sets are kept between frames: fresh pages cost more than a round."""
 
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from sblmri.kspace.loops.hierarchy import Plane
 from sblmri.kspace.loops.lanes import aligned_zeros
@@ -8,7 +10,7 @@ from sblmri.kspace.planes import zero_planes
 from sblmri.kspace.undecimated import FilterBank
 from sblmri.settings import Settings
 
-_kept = threading.local()
+MAX_KEPT = 4
 
 
 class Workspace:
@@ -24,8 +26,18 @@ class Workspace:
         self.planes = [Plane(*(array[half] for array in images + cells)) for half in range(2)]
 
 
-def workspace(settings: Settings) -> Workspace:
+_kept: list[Workspace] = []
+_lock = threading.Lock()
+
+
+@contextmanager
+def workspace(settings: Settings) -> Iterator[Workspace]:
+    """Borrow the latest set of this size, the likeliest to be in the cache. One that saw an error is dropped."""
     key = (settings.shape, settings.wavelet, settings.levels)
-    if not hasattr(_kept, "space") or _kept.space.key != key:
-        _kept.space = Workspace(*key)
-    return _kept.space
+    with _lock:
+        if space := next((space for space in reversed(_kept) if space.key == key), None):
+            _kept.remove(space)
+    space = space or Workspace(*key)
+    yield space
+    with _lock:
+        _kept[:] = [*_kept, space][-MAX_KEPT:]

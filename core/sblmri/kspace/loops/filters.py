@@ -1,7 +1,7 @@
 """The undecimated wavelet transform with periodic edges, a row at a time.
 
-Images have padded rows, of which `width` pixels count. `low` and `high` are tuples, so that the loops over them
-unroll. A *cell* is 2×2 neighbouring coefficients of one band: energies and gains are kept per cell.
+Images have padded rows, of which `width` pixels count. `low` and `high` are the filters.
+A *cell* is 2×2 neighbouring coefficients of one band: energies and gains are kept per cell.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.kspace.loops.compiled import inline, kernel, part
-from sblmri.kspace.loops.lanes import LANES, Lanes, load, splat, store
+from sblmri.kspace.loops.lanes import LANES, Lanes, filtered, load, load_doubled, store
 
 Taps = tuple[np.float32, ...]
+Reads = int | np.ndarray
 
 SPREAD = 0.15
 """The share of a cell's energy that goes to each neighbour. Edges span cells, and four numbers make a poor variance."""
@@ -50,21 +51,13 @@ def _wrap(line: np.ndarray, margin: int, width: int) -> None:
 
 
 @inline
-def _split(line: np.ndarray, start: int, dilation: int, low: Taps, high: Taps) -> tuple[Lanes, Lanes]:
-    smooth = detail = splat(0.0)
-    for t in range(len(low)):
-        value = load(line, start + t * dilation)
-        smooth, detail = smooth + splat(low[t]) * value, detail + splat(high[t]) * value
-    return smooth, detail
+def _split(source: np.ndarray, start: int, reads: Reads, low: Taps, high: Taps) -> tuple[Lanes, Lanes]:
+    return filtered(source, start, reads, low), filtered(source, start, reads, high)
 
 
 @inline
-def _merge(smooth: np.ndarray, detail: np.ndarray, start: int, dilation: int, low: Taps, high: Taps) -> Lanes:
-    first = second = splat(0.0)
-    for t in range(len(low)):
-        first = first + splat(low[t]) * load(smooth, start - t * dilation)
-        second = second + splat(high[t]) * load(detail, start - t * dilation)
-    return first + second
+def _merge(smooth: np.ndarray, detail: np.ndarray, start: int, reads: Reads, low: Taps, high: Taps) -> Lanes:
+    return filtered(smooth, start, reads, low) + filtered(detail, start, reads, high)
 
 
 @part
@@ -85,10 +78,7 @@ def _analyse_level(
     start = margin - len(low) // 2 * dilation
     for y in range(height):
         for x in range(0, stride, LANES):
-            smooth = detail = splat(0.0)
-            for t in range(len(low)):
-                value = load(image, rows[y, t] + x)
-                smooth, detail = smooth + splat(low[t]) * value, detail + splat(high[t]) * value
+            smooth, detail = _split(image, x, rows[y], low, high)
             store(lines[0], margin + x, smooth)
             store(lines[1], margin + x, detail)
         _wrap(lines[0], margin, width)
@@ -124,23 +114,19 @@ def _synthesise_level(
     start = margin + len(low) // 2 * dilation
     for y in range(height):
         for band in range(4):
-            source, line, factors = details[band, y] if band < 3 else coarse[y], lines[band], lines[4 + band]
-            if y % 2 == 0:
-                for x in range(stride // 2):
-                    factors[2 * x] = factors[2 * x + 1] = gains[band, y // 2, x] if band < len(gains) else 1
+            source, line = details[band, y] if band < 3 else coarse[y], lines[band]
             for x in range(0, stride, LANES):
-                store(line, margin + x, load(source, x) * load(factors, x))
+                value = load(source, x)
+                if band < len(gains):
+                    value = value * load_doubled(gains[band, y // 2], x // 2)
+                store(line, margin + x, value)
             _wrap(line, margin, width)
         for x in range(0, stride, LANES):
-            store(details[0, y], x, _merge(lines[3], lines[0], start + x, dilation, low, high))
-            store(details[1, y], x, _merge(lines[1], lines[2], start + x, dilation, low, high))
+            store(details[0, y], x, _merge(lines[3], lines[0], start + x, -dilation, low, high))
+            store(details[1, y], x, _merge(lines[1], lines[2], start + x, -dilation, low, high))
     for y in range(height):
         for x in range(0, stride, LANES):
-            first = second = splat(0.0)
-            for t in range(len(low)):
-                first = first + splat(low[t]) * load(details[0], rows[y, t] + x)
-                second = second + splat(high[t]) * load(details[1], rows[y, t] + x)
-            store(image[y], x, first + second)
+            store(image[y], x, _merge(details[0], details[1], x, rows[y], low, high))
 
 
 @part

@@ -78,7 +78,7 @@ def _update(t: Transform, plane: Plane, h: Hierarchy, noises: np.ndarray, moment
             move = new[x] - mean[x]
             mean[x], point[x] = new[x], new[x] + momentum * move
             total += move * move
-        moved += total
+        moved += float(total)
     return moved
 
 

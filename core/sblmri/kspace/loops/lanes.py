@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import extending, types
+from numba.extending import models, overload, register_model
 
 LANES = 16
 Lanes = Any
+
+intrinsic: Any = extending.intrinsic
+"""Callers leave out the first argument of an intrinsic, which its declared type does not know."""
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
@@ -46,15 +49,35 @@ def _is_floats(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+def _element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+    return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
+
+
+def _load(builder: Any, element: Any, vector: Any = _VECTOR) -> Any:
+    return builder.load(builder.bitcast(element, vector.as_pointer()), align=4, typ=vector)
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=4, typ=_VECTOR)
+        return _load(builder, _element(context, builder, array, *arguments))
+
+    return (_lanes(array, types.intp), emit) if _is_floats(array) else None
+
+
+@intrinsic
+def load_doubled(_: Any, array: Any, index: Any) -> Any:
+    """Half as many numbers as `load`, each in two neighbouring lanes."""
+    half = ir.VectorType(ir.FloatType(), LANES // 2)
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        numbers = _load(builder, _element(context, builder, array, *arguments), half)
+        return builder.shuffle_vector(numbers, numbers, ir.Constant(_INDICES, [lane // 2 for lane in range(LANES)]))
 
     return (_lanes(array, types.intp), emit) if _is_floats(array) else None
 
@@ -62,7 +85,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+        element = _element(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], builder.bitcast(element, _VECTOR.as_pointer()), align=4)
 
     return (types.void(array, types.intp, _lanes), emit) if _is_floats(array) else None
 
@@ -70,12 +94,31 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def splat(_: Any, number: Any) -> Any:
     """`number` in every lane."""
+    return _lanes(types.float32), lambda context, builder, signature, arguments: _splat(builder, arguments[0])
+
+
+@intrinsic
+def filtered(_: Any, array: Any, index: Any, reads: Any, taps: Any) -> Any:
+    """Σ taps[t] · load(array, index + reads[t]), where a number `reads` stands for its multiples.
+
+    `taps` is a tuple, and the sum is written out. LLVM turns a loop over a tuple into a jump for every term.
+    """
+    listed = isinstance(reads, types.Array)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))
+        origin, total = _element(context, builder, array, *arguments[:2]), None
+        for t in range(taps.count):
+            count = context.get_constant(types.intp, t)
+            if listed:
+                offset = builder.load(_element(context, builder, reads, arguments[2], count))
+            else:
+                offset = builder.mul(arguments[2], count)
+            tap = _splat(builder, builder.extract_value(arguments[3], t))
+            term = builder.fmul(tap, _load(builder, builder.gep(origin, [offset])), flags=("contract",))
+            total = term if total is None else builder.fadd(total, term, flags=("contract",))
+        return total
 
-    return _lanes(types.float32), emit
+    return (_lanes(array, types.intp, reads if listed else types.intp, taps), emit) if _is_floats(array) else None
 
 
 @intrinsic

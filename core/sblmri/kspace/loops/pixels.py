@@ -48,7 +48,7 @@ def edge_products(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
                 across, down = a[x + 1] - a[x], below_a[x] - a[x]
                 row_shared += across * (b[x + 1] - b[x]) + down * (below_b[x] - b[x])
                 row_own += across * across + down * down
-            shared, own = shared + row_shared, own + row_own
+            shared, own = shared + float(row_shared), own + float(row_own)
     return shared, own
 
 
