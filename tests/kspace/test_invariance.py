@@ -9,7 +9,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import sblmri
-from sblmri.fourier import to_kspace
+from sblmri.fourier import to_image, to_kspace
 from sblmri.kspace.workspace import workspace
 from sblmri.simulation import coil_maps
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
@@ -95,3 +95,12 @@ def test_a_saved_state_is_all_that_a_frame_depends_on(shape):
         state, result = sblmri.step(sblmri.State(state.settings, arrays), frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_equal(arrays, before)
+
+
+def test_full_integer_kspace_with_a_few_zeros_gives_the_inverse_fft():
+    kspace = np.rint(np.random.default_rng(0).normal(0, 20, (2, 64, 64, 2))).view(complex)[..., 0]
+    assert not kspace.all()
+    settings = sblmri.Settings((64, 64), "cartesian")
+    assert (
+        errors_db([sblmri.parse_frame(settings, {"kspace": k, "reference": to_image(k)}) for k in kspace]).max() < -25
+    )

@@ -21,6 +21,8 @@ from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, Nonca
 MAX_RADIX = 31
 """A length with a larger prime factor is transformed faster inside a smooth one of twice the size."""
 
+COMPLETE = 0.995
+
 
 class Operator(ABC):
     """`coverage` is the share of each centred k-space cell that was measured, as (y, x) or (y, 1)."""
@@ -32,7 +34,8 @@ class Operator(ABC):
 
     @property
     def is_complete(self) -> bool:
-        return self.on_grid and bool(self.coverage.all())
+        """Whether the frame is fully sampled. Without a mask, integer data lose a few samples that happen to be zero."""
+        return self.on_grid and float(self.coverage.mean()) > COMPLETE
 
     @abstractmethod
     def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
