@@ -34,7 +34,7 @@ class Operator(ABC):
 
     @property
     def is_complete(self) -> bool:
-        """Whether the frame is fully sampled. Without a mask, integer data lose a few samples that happen to be zero."""
+        """Whether the frame is fully sampled. Without a mask, integer data lose the odd sample that is zero."""
         return self.on_grid and float(self.coverage.mean()) > COMPLETE
 
     @abstractmethod
