@@ -19,6 +19,9 @@ from sblmri.support.fit import Fit, Hierarchy
 from sblmri.support.problem import Problem, energy
 from sblmri.support.whole import fit_whole
 
+LEAST_EXPLAINED = 0.5
+"""A frame whose support holds less of its energy is mostly noise, and the next one leans on the frame before it."""
+
 LOUDEST_NOISE = 1e3
 """A given noise level counts up to this many times the data, which it already drowns."""
 
@@ -39,12 +42,10 @@ def support_step(
 
     error = float(variances.sum(dtype=np.float64))
     nmse = error / (error + energy(image)) if error else 0.0
-    if fit.mean.any():
-        explained = energy(fit.mean * fit.support) / (energy(fit.mean) + error)
-        state = {
-            "support_mask": fit.support,
-            "support_energy": carried_energy(state.get("support_energy"), fit.mean, explained),
-        }
+    explained = energy(fit.mean * fit.support) / (energy(fit.mean) + error) if fit.mean.any() else 0.0
+    if explained > LEAST_EXPLAINED or (fit.mean.any() and not state):
+        shares = carried_energy(state.get("support_energy"), fit.mean, explained)
+        state = {"support_mask": fit.support, "support_energy": shares}
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     low, high = limits.MAGNITUDE_RANGE
     unit = (
