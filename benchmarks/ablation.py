@@ -5,7 +5,7 @@ heart-1 is also run with a rough phase that changes with the tissue and from fra
 """
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,22 +18,29 @@ from benchmarks.cases import CASES, Case, score_db, with_noise
 from benchmarks.common import argument_parser, decibels, print_table
 from benchmarks.streaming import in_process
 from sblmri.fourier import to_kspace
-from sblmri.kspace import prediction, tracking_step
+from sblmri.kspace import prediction, tracking, tracking_step
 from sblmri.kspace.memory import Past
 from sblmri.kspace.rounds import Problem
 
 
-def _predict_zero(problem: Problem, last: Past | None, earlier: Past | None) -> tuple[Past | None, float]:
+def _predict_zero(problem: Problem, last: Past, earlier: Past | None) -> tuple[Past | None, float]:
     """A prior mean of zero. The unknown is then the image, and P the support of the frames before."""
-    if last:
-        prediction.take_phase(problem, last.image)
-        problem.space.prediction[:] = 0
-        problem.space.carried[:] = last.changes if last.changes.size else 0
+    problem.operator.backproject(problem.space.phase, problem.space.target)
+    problem.space.prediction[:] = 0
     return last, 0.0
 
 
 def _no_phase(image: np.ndarray, out: np.ndarray) -> None:
     out[0], out[1] = 1, 0
+
+
+@contextmanager
+def _without_phase() -> Iterator[None]:
+    with (
+        mock.patch.object(prediction, "write_smooth_phase", _no_phase),
+        mock.patch.object(tracking, "write_smooth_phase", _no_phase),
+    ):
+        yield
 
 
 VARIANTS: dict[str, tuple[dict[str, Any], AbstractContextManager[Any]]] = {
@@ -42,7 +49,7 @@ VARIANTS: dict[str, tuple[dict[str, Any], AbstractContextManager[Any]]] = {
     "Without P (`sbl`)": ({"method": "sbl"}, nullcontext()),
     "Without the carried mean": ({}, mock.patch.object(tracking_step, "choose_past", _predict_zero)),
     "Without filtering that mean": ({}, mock.patch.object(prediction, "fade", lambda *_: None)),
-    "Without the smooth phase": ({}, mock.patch.object(prediction, "write_smooth_phase", _no_phase)),
+    "Without the smooth phase": ({}, _without_phase()),
 }
 
 

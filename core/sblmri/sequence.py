@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sblmri.continuity import Continuity
-from sblmri.dense.step import dense_step
+from sblmri.dense import step as dense
 from sblmri.errors import SolverError
 from sblmri.measurements import DenseMeasurements, Measurements
 from sblmri.result import Result
@@ -33,13 +33,13 @@ def step(state: State, measurements: Measurements, *, threads: int | None = None
     continuity = Continuity(**{name: int(state.arrays[name]) for name in vars(Continuity()) if name in state.arrays})
     counts = {name: np.asarray(n) for name, n in vars(continuity.after(measurements)).items() if n is not None}
     if isinstance(measurements, DenseMeasurements):
-        arrays, result = dense_step(state.settings, state.arrays, measurements, threads)
+        arrays, result = dense.dense_step(state.settings, state.arrays, measurements, threads)
     else:
         # Imported on first use, so that a program which only sends frames never loads the compiler.
         from sblmri.kspace.step import kspace_step
 
         arrays, result = kspace_step(state.settings, state.arrays, measurements, threads)
-    if not (np.isfinite(result.image).all() and np.isfinite(result.std).all()):
+    if not all(np.isfinite(array.ravel().view(array.real.dtype)).all() for array in (result.image, result.std)):
         raise SolverError("the solver produced values that are not finite")
     return replace(state, arrays={**arrays, **counts}), result
 

@@ -51,3 +51,16 @@ def test_every_route_field_and_metric_is_documented(http):
     ]
     metrics = re.findall(r"# TYPE (sblmri_\w+)(?<!_created) ", http.get("/metrics").text)
     assert [name for name in names + metrics if name not in page] == []
+
+
+def test_the_readme_s_python_example(server):
+    names = {}
+    exec(examples("../README.md", "python", server.url), names)
+    assert names["result"]["index"] == 4
+    assert names["result"]["nmse"] < 0.01
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")
+def test_the_readme_s_curl_example(server):
+    command, env = ["sh", "-ec", examples("../README.md", "sh", server.url)], os.environ | {"no_proxy": "*"}
+    assert '"status":"done"' in subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout

@@ -5,6 +5,7 @@ A = sampling · FFT · coil maps · phase. The maps have unit root-sum-of-square
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -32,10 +33,15 @@ class Operator(ABC):
     on_grid = True
     """Only then are the eigenvalues of AᴴA known to stop at 1."""
 
+    @cached_property
+    def share(self) -> float:
+        """The share of all k-space that was measured."""
+        return float(self.coverage.mean())
+
     @property
     def is_complete(self) -> bool:
         """Whether the frame is fully sampled. Without a mask, integer data lose the odd sample that is zero."""
-        return self.on_grid and float(self.coverage.mean()) > COMPLETE
+        return self.on_grid and self.share > COMPLETE
 
     @abstractmethod
     def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
@@ -135,12 +141,9 @@ def sample_weights(trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray
 
 def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, maps: np.ndarray, team: Team) -> Grid:
     weights = sample_weights(frame.trajectory, shape)
-    coil_images, spectrum = team.both(
-        lambda half: (
-            nufft.toeplitz_kernel(frame.trajectory, shape, weights)
-            if half
-            else nufft.adjoint(frame.kspace * weights, frame.trajectory, shape)
-        )
+    coil_images, spectrum = team.pair(
+        lambda: nufft.adjoint(frame.kspace * weights, frame.trajectory, shape),
+        lambda: nufft.toeplitz_kernel(frame.trajectory, shape, weights),
     )
     cells = np.rint(frame.trajectory).astype(np.int64) + np.array(shape) // 2
     areas = np.bincount(np.ravel_multi_index(tuple(cells.T), shape, mode="clip"), weights, np.prod(shape))

@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from sblmri.kspace.loops.pixels import unit_planes
+from sblmri.kspace.loops.pixels import spread_phase
+from sblmri.kspace.planes import to_planes
 
 KNOTS = (8, 24)
 """Across the field of view, for two passes. The first takes out the slopes that would bias the second."""
@@ -19,10 +20,13 @@ _MIN_KNOT_SPACING = 4
 
 def write_smooth_phase(image: np.ndarray, out: np.ndarray) -> None:
     """Write unit-magnitude planes to `out`. An echo off the centre of k-space, a steep ramp, is followed too."""
-    ramps = [_ramp(image[:-1], image[1:], image.shape[0]), _ramp(image.ravel()[:-1], image.ravel()[1:], image.shape[1])]
-    samples = [min(n, _SAMPLES) for n in image.shape]
-    down = [_bumps(n, count) * ramp for n, count, ramp in zip(image.shape, samples, ramps, strict=True)]
-    coarse = down[0].conj() @ image @ down[1].conj().T
+    height, width = image.shape
+    # Every other row is plenty for something this smooth, and halves the cost.
+    pace = 2 if height >= 4 * _SAMPLES else 1
+    ramp_y = _ramp(np.vdot(image[:-1], image[1:]), height)
+    ramp_x = _ramp(np.vdot(image.ravel()[:-1], image.ravel()[1:]), width)
+    bumps_y, bumps_x = _bumps(height, min(height, _SAMPLES)), _bumps(width, min(width, _SAMPLES)) * ramp_x
+    coarse = (bumps_y[:, ::pace] * ramp_y[::pace].conj()) @ image[::pace] @ bumps_x.conj().T
     phase = np.ones_like(coarse)
     for knots in KNOTS:
         counts = [max(1, min(knots, n // _MIN_KNOT_SPACING)) for n in image.shape]
@@ -30,17 +34,17 @@ def write_smooth_phase(image: np.ndarray, out: np.ndarray) -> None:
         rest = along_y.T @ (along_y @ (coarse * phase.conj()) @ along_x.T) @ along_x
         rest += np.float32(1e-20)
         phase *= rest / abs(rest)
-    out[..., image.shape[1] :] = 0
-    unit_planes(down[0].T @ (phase @ down[1]), out)
+    spread_phase(to_planes(phase @ bumps_x), bumps_y.T.copy(), ramp_y, out)
 
 
-def _ramp(before: np.ndarray, after: np.ndarray, size: int) -> np.ndarray:
-    return np.exp(1j * np.angle(np.vdot(before, after)) * np.arange(size)).astype(np.complex64)
+def _ramp(neighbours: complex, size: int) -> np.ndarray:
+    """The phase that turns, from pixel to pixel, by the angle of the neighbours' inner product."""
+    return np.exp(1j * np.angle(neighbours) * np.arange(size)).astype(np.complex64)
 
 
 @lru_cache(maxsize=64)
 def _bumps(size: int, count: int) -> np.ndarray:
     """(count + 1, size) overlapping Gaussians that sum to one at every pixel."""
     distance = (np.arange(size) + 0.5) / size * count - np.arange(count + 1)[:, None]
-    bumps = np.where(abs(distance) < 3.5, np.exp(-(distance**2)), 0)
+    bumps = np.where(abs(distance) < 3, np.exp(-(distance**2)), 0)
     return (bumps / bumps.sum(axis=0)).astype(np.float32)

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from sblmri.kspace.loops.hierarchy import fade
-from sblmri.kspace.loops.pixels import edge_products, turn, without_phase
+from sblmri.kspace.loops.pixels import subtract_fit, turn, without_phase
 from sblmri.kspace.memory import Past
 from sblmri.kspace.phase import write_smooth_phase
 from sblmri.kspace.planes import inner
 from sblmri.kspace.rounds import Problem
+from sblmri.kspace.workspace import Workspace
 
 DOUBT_OF_CHANGES = 1.3
 DOUBT_OF_NOISE = 0.55
@@ -25,26 +26,24 @@ MAX_SURPRISE = 2.0
 """It is also dropped when what it leaves unexplained is this many times what it and the noise explain."""
 
 
-def take_phase(problem: Problem, image: np.ndarray) -> None:
-    """Set the workspace's `phase` from `image`, and its `target` to Aᴴy under that phase."""
-    write_smooth_phase(image, problem.space.phase)
-    problem.operator.backproject(problem.space.phase, problem.space.target)
+def prepare(space: Workspace, past: Past) -> None:
+    """The part of a prediction that needs no data: set `phase`, and copy the past to `prediction` and `carried`."""
+    write_smooth_phase(past.image, space.phase)
+    without_phase(past.image.view(np.float32), space.phase, space.prediction)
+    space.carried[:] = past.changes if past.changes.size else 0
 
 
 def predict(problem: Problem, past: Past) -> float:
-    """Set the workspace's `prediction` and `carried`, and its `target` to Aᴴ(y − A prediction).
+    """Finish the `prediction` that was prepared, and set the workspace's `target` to Aᴴ(y − A prediction).
 
     The prediction is the last image, less what is too faint or too changeable to last, times the one complex number
     that fits the data best. Returns the surprise: the energy left unexplained over that explained, or infinity if
     the data contradict the prediction.
     """
     operator, noise, space, team = problem
-    take_phase(problem, past.image)
-    space.prediction[..., past.image.shape[1] :] = 0
-    without_phase(past.image, space.phase, space.prediction)
-    space.carried[:] = past.changes if past.changes.size else 0
     doubts = np.float32(DOUBT_OF_CHANGES), np.float32(DOUBT_OF_NOISE * past.noise)
     team.both(lambda half: fade(space.transforms[half], space.planes[half], space.prediction[half], *doubts))
+    operator.backproject(space.phase, space.target)
     operator.normal(space.prediction, space.phase, space.mapped)
 
     fit = complex(inner(space.prediction, space.target), _cross(space.prediction, space.target))
@@ -55,25 +54,28 @@ def predict(problem: Problem, past: Past) -> float:
         turn(space.phase, np.complex64(fit / abs(fit)))
         turn(space.target, np.complex64(abs(fit) / fit))
     brightness = np.float32(abs(fit) / own)
-    space.prediction *= brightness
-    space.mapped *= brightness
-    space.carried *= brightness**2
 
-    shared_edges, own_edges = edge_products(space.mapped, space.target)
-    space.target -= space.mapped
-    of_noise = noise * float(operator.coverage.mean()) * space.target.size
-    explained, unexplained = inner(space.mapped, space.mapped), inner(space.target, space.target)
+    def subtract(half: int) -> tuple[float, ...]:
+        space.carried[half] *= brightness**2
+        return subtract_fit(space.prediction[half], space.mapped[half], space.target[half], brightness)
+
+    shared_edges, own_edges, explained, unexplained = map(math.fsum, zip(*team.both(subtract), strict=True))
+    of_noise = noise * operator.share * space.target.size
     if MIN_AGREEMENT * own_edges - shared_edges < of_noise and unexplained < MAX_SURPRISE * (explained + of_noise):
         return unexplained / explained if explained else math.inf
     return math.inf
 
 
-def choose_past(problem: Problem, last: Past | None, earlier: Past | None) -> tuple[Past | None, float]:
-    """Predict from whichever frame fits the data better, and return it with its surprise; None if neither fits."""
-    of_earlier, of_last = (predict(problem, past) if past else math.inf for past in (earlier, last))
-    if earlier and of_earlier < of_last:
-        return earlier, predict(problem, earlier)
-    return (last if of_last < math.inf else None), of_last
+def choose_past(problem: Problem, last: Past, earlier: Past | None) -> tuple[Past | None, float]:
+    """Predict from `last`, which was prepared, or from `earlier` if that fits better. None if neither fits."""
+    surprise = predict(problem, last)
+    if earlier:
+        prepare(problem.space, earlier)
+        if (of_earlier := predict(problem, earlier)) < surprise:
+            return earlier, of_earlier
+        prepare(problem.space, last)
+        predict(problem, last)
+    return (last if surprise < math.inf else None), surprise
 
 
 def _cross(first: np.ndarray, second: np.ndarray) -> float:

@@ -1,13 +1,14 @@
 """A solved frame as a `Result`, in the input's units."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sblmri.kspace.loops.cells import FOUND, IN_PRIOR
-from sblmri.kspace.planes import inner
-from sblmri.kspace.rounds import Problem
+from sblmri.kspace.loops.pixels import to_input_units
 from sblmri.kspace.tracking import Estimate
 from sblmri.kspace.undecimated import FilterBank
-from sblmri.result import Result, support_codes
+from sblmri.result import Result, Support, support_codes
 from sblmri.settings import Method
 
 SETTLED = 0.5
@@ -17,37 +18,40 @@ HIGH_ERROR = 0.1
 TOO_FEW = f"The estimated NMSE is above {HIGH_ERROR}: too few measurements for this frame's support, or too much noise."
 
 
+class Units(NamedTuple):
+    """`unshading` (y, x) and `scale` lead from the solver's units to the input's, which `noise_std` is in."""
+
+    unshading: np.ndarray
+    scale: float
+    noise_std: float
+
+
 def report(
-    problem: Problem,
-    estimate: Estimate,
-    method: Method,
-    variance: np.ndarray,
-    unshading: np.ndarray,
-    scale: float,
-    noise_std: float,
+    estimate: Estimate, method: Method, variance: np.ndarray, support: np.ndarray, units: Units, is_complete: bool
 ) -> Result:
-    """`variance` is per 2×2 block of pixels. `unshading` and `scale` lead from the solver's units to the input's."""
-    bank = problem.space.bank
-    image = estimate.image * unshading
-    std = np.sqrt(variance).repeat(2, axis=1).repeat(2, axis=0)[: bank.shape[0], : bank.shape[1]] * unshading
-    error = inner(std, std)
-    estimated_nmse = error / max(inner(image, image), error) if error else 1.0
-    image *= np.float32(scale)
-    std *= np.float32(scale)
-    flags = _nested(bank, estimate.flags[0] | estimate.flags[1])
-    found, prior = flags & FOUND > 0, flags & (0 if method == "sbl" else IN_PRIOR) > 0
+    """`variance` is per 2×2 block of pixels."""
+    image, std = np.empty_like(estimate.image), np.empty_like(units.unshading)
+    given = estimate.image.view(np.float32), np.sqrt(variance), units.unshading, np.float32(units.scale)
+    signal, error = to_input_units(*given, image.view(np.float32), std)
+    estimated_nmse = error / max(signal, error) if error else 1.0
     return Result(
         image=image,
         std=std,
-        support=support_codes(prior, found),
+        support=support,
         method=method,
-        support_size=int(np.count_nonzero(found)),
+        support_size=int(np.count_nonzero((support == Support.KEPT.value) | (support == Support.NEW.value))),
         iterations=estimate.rounds,
-        converged=bool(problem.operator.is_complete or estimate.moved < SETTLED * 4 * variance.sum()),
+        converged=bool(is_complete or estimate.moved < SETTLED * 4 * variance.sum()),
         estimated_nmse=estimated_nmse,
-        noise_std=noise_std,
+        noise_std=units.noise_std,
         warnings=(TOO_FEW,) if estimated_nmse > HIGH_ERROR else (),
     )
+
+
+def support_picture(bank: FilterBank, estimate: Estimate, method: Method) -> np.ndarray:
+    """A cell counts if it is in the support, or in P, on either plane."""
+    flags = _nested(bank, estimate.flags[0] | estimate.flags[1])
+    return support_codes(flags & (0 if method == "sbl" else IN_PRIOR) > 0, flags & FOUND > 0)
 
 
 def _nested(bank: FilterBank, cells: np.ndarray) -> np.ndarray:

@@ -51,7 +51,8 @@ class Descent:
         space = problem.space
         space.point[:] = space.mean[:] = space.mapped[:] = 0
         self._advance(np.empty(0, np.float32), STEP)
-        energies = space.energies[..., ::2, : space.bank.columns].mean(axis=(0, 2, 3), dtype=np.float32) / STEP**2
+        cells = space.energies[..., ::2, : space.bank.columns]
+        energies = np.einsum("pbyx->b", cells) / (cells[:, 0].size * STEP**2)
         # Aliasing carries energy between bands, so each band's level is drawn half-way to the mean.
         level = np.sqrt(energies * (energies @ space.bank.shares))
         ends = [factor * level + schedule.noise * problem.noise for factor in (schedule.first, schedule.last)]
@@ -59,7 +60,8 @@ class Descent:
 
     def run(self, rounds: int) -> None:
         operator, _, space, _ = self._problem
-        space.point[:] = space.mean
+        if self.rounds:
+            space.point[:] = space.mean
         before = None
         for _ in range(rounds):
             if self.rounds:
@@ -89,7 +91,7 @@ class Descent:
         operator.normal(space.mean, space.phase, space.mapped)
         residual = np.subtract(space.target, space.mapped, out=space.spare)
         energy = inner(residual, residual) / (2 * space.bank.shape[0] * space.bank.shape[1])
-        of_noise = noise * float(operator.coverage.mean())
+        of_noise = noise * operator.share
         # With every sample measured there is nothing to infer, and the whole residual makes it the inverse FFT.
         share = 1.0 if operator.is_complete or not energy else max(MIN_CONSISTENCY, 1 - of_noise / energy)
         residual *= np.float32(share * self._step / STEP)

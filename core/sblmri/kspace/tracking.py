@@ -8,22 +8,22 @@ from sblmri.kspace.loops.cells import carry
 from sblmri.kspace.loops.hierarchy import Hierarchy
 from sblmri.kspace.loops.pixels import with_phase, without_phase
 from sblmri.kspace.memory import Past
+from sblmri.kspace.phase import write_smooth_phase
 from sblmri.kspace.planes import to_complex
-from sblmri.kspace.prediction import take_phase
 from sblmri.kspace.rounds import Descent, Problem, Schedule
 from sblmri.settings import Method
 
 ROUNDS = {1: 3, 2: 5, 3: 8, 4: 14, 5: 28}
 """Rounds for a change, by effort."""
 
-PROJECTION_ROUNDS = {1: 2, 2: 3, 3: 5, 4: 9, 5: 18}
+PROJECTION_ROUNDS = {1: 2, 2: 3, 3: 4, 4: 8, 5: 16}
 """The same for one coil on a grid. There AᴴA is a projection, one step fits the data, and fewer rounds do as well."""
 
 STAGES = 4
 """A frame solved from nothing takes its rounds, and two more, this many times, with a new smooth phase each time."""
 
 FRESH = Schedule(first=0.5, last=0.0, noise=0.6)
-CHANGE = Schedule(first=5.0, last=0.07, noise=0.8)
+CHANGE = Schedule(first=12.0, last=0.07, noise=0.8)
 
 WEIGHT = 0.5
 TRUST = 1.0
@@ -63,14 +63,14 @@ def solve_fresh(problem: Problem, effort: int) -> Estimate:
     space.carried[:] = 0
     space.phase[0], space.phase[1] = 1, 0
     operator.backproject(space.phase, space.target)
-    take_phase(problem, to_complex(space.target, space.bank.shape[1]))
+    _take_phase(problem, to_complex(space.target, space.bank.shape[1]))
     rounds = ROUNDS[effort] + 2
     descent = Descent(problem, _hierarchy(problem, "sbl"), FRESH, STAGES * rounds)
     for stage in range(STAGES):
         if stage:
             image = _image(problem)
-            take_phase(problem, image)
-            without_phase(image, space.phase, space.mean)
+            _take_phase(problem, image)
+            without_phase(image.view(np.float32), space.phase, space.mean)
         descent.run(rounds)
         residual = descent.finish()
     return _estimate(problem, descent, residual, memory=0)
@@ -85,6 +85,11 @@ def solve_change(problem: Problem, past: Past, method: Method, effort: int) -> E
     residual = descent.finish()
     problem.space.mean += problem.space.prediction
     return _estimate(problem, descent, residual, MEMORY if past.changes.size else 0)
+
+
+def _take_phase(problem: Problem, image: np.ndarray) -> None:
+    write_smooth_phase(image, problem.space.phase)
+    problem.operator.backproject(problem.space.phase, problem.space.target)
 
 
 def _hierarchy(problem: Problem, method: Method) -> Hierarchy:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from sblmri.kspace.memory import USUAL_SURPRISE, Past, fallback
 from sblmri.kspace.noise import noise_variance
 from sblmri.kspace.operators import make_operator
 from sblmri.kspace.planes import inner
-from sblmri.kspace.prediction import choose_past
-from sblmri.kspace.report import report
+from sblmri.kspace.prediction import choose_past, prepare
+from sblmri.kspace.report import Units, report, support_picture
 from sblmri.kspace.rounds import Problem
 from sblmri.kspace.sensitivity import prepare_maps
 from sblmri.kspace.team import Team
 from sblmri.kspace.tracking import Estimate, solve_change, solve_fresh
-from sblmri.kspace.workspace import workspace
+from sblmri.kspace.workspace import Workspace, workspace
 from sblmri.measurements import KspaceMeasurements
 from sblmri.result import Result
 from sblmri.settings import Method, Settings
@@ -43,32 +44,41 @@ def tracking_step(
     maps = {name.removeprefix(MAPS): array for name, array in arrays.items() if name.startswith(MAPS)}
     if coils.changed or not maps:
         maps = prepare_maps(coils.maps)
-    parts = coils.measurements.kspace.view(np.float32)
-    scale = float(max(parts.max(), -parts.min()))
-    frame = replace(coils.measurements, kspace=(parts / np.float32(scale)).view(np.complex64))
     last, earlier = Past.load(arrays, LAST), Past.load(arrays, EARLIER)
     team = Team(threads, settings.pixels)
-    operator = make_operator(settings.shape, frame, maps["strips"], team)
-    noise = _noise(settings, frame, scale, last)
-
     with workspace(settings) as space:
-        problem = Problem(operator, noise, space, team)
-        past, surprise = choose_past(problem, last, earlier)
+        (problem, scale), _ = team.pair(
+            lambda: _pose(settings, coils.measurements, maps["strips"], last, space, team),
+            lambda: prepare(space, last) if last else None,
+        )
+        past, surprise = choose_past(problem, last, earlier) if last else (None, np.inf)
         method: Method = settings.method if past else "sbl"
         if past:
             estimate = solve_change(problem, past, method, settings.effort)
-            now, variance = _after_change(problem, estimate, past, scale, surprise)
+            remember = partial(_after_change, problem, estimate, past, scale, surprise)
         else:
             estimate = solve_fresh(problem, settings.effort)
-            now, variance = _after_fresh(problem, estimate, scale)
-        noise_std = settings.noise_std or float(np.sqrt(2 * noise) * scale)
-        result = report(problem, estimate, method, variance, maps["unshading"], scale / maps["peak"], noise_std)
-
+            remember = partial(_after_fresh, problem, estimate, scale)
+        (now, variance), support = team.pair(remember, partial(support_picture, space.bank, estimate, method))
+    noise_std = settings.noise_std or float(np.sqrt(2 * problem.noise) * scale)
+    units = Units(maps["unshading"], scale / maps["peak"], noise_std)
+    result = report(estimate, method, variance, support, units, problem.operator.is_complete)
     if last and not past:
         result = replace(result, warnings=(RESTARTED, *result.warnings))
     kept = fallback(last, earlier, surprise)
     state = {MAPS + name: array for name, array in maps.items()} | now.arrays(LAST)
     return state | (kept.arrays(EARLIER) if kept else {}), result
+
+
+def _pose(
+    settings: Settings, frame: KspaceMeasurements, strips: np.ndarray, last: Past | None, space: Workspace, team: Team
+) -> tuple[Problem, float]:
+    """The frame divided by its peak, as a problem; and that peak."""
+    parts = frame.kspace.view(np.float32)
+    scale = float(max(parts.max(), -parts.min()))
+    frame = replace(frame, kspace=(parts / np.float32(scale)).view(np.complex64))
+    operator = make_operator(settings.shape, frame, strips, team)
+    return Problem(operator, _noise(settings, frame, scale, last), space, team), scale
 
 
 def _noise(settings: Settings, frame: KspaceMeasurements, scale: float, last: Past | None) -> float:
@@ -101,7 +111,8 @@ def _after_change(
     variance = uncertainty.cell_variance(problem, estimate, uncertainty.CHANGE)
     variance += uncertainty.inherited_variance(inherited, unseen)
     # The paper's update of 1/γ: the residual, plus the noise that the fitted coefficients absorbed.
-    coverage = float(operator.coverage.mean())
-    fitted = float(space.gains[..., ::4, : space.bank.columns].mean(axis=(0, 2, 3)) @ space.bank.shares)
+    coverage = operator.share
+    gains = space.gains[..., ::8, : space.bank.columns]
+    fitted = float(np.einsum("pbyx->b", gains) @ space.bank.shares) / gains[:, 0].size
     learned = estimate.residual / coverage + min(fitted / coverage, MAX_ABSORBED) * noise
     return Past(estimate.image, estimate.energies, inherited, unseen, scale, noise, learned, surprise), variance

@@ -52,7 +52,7 @@ def cell_variance(problem: Problem, estimate: Estimate, weights: Weights) -> np.
         add_sizes(plane, factors.astype(np.float32), shifts, variance)
 
     brightness = abs(estimate.image[::2, ::2]) ** 2
-    faint = weights.faint * (1 - overall) * estimate.residual / float(operator.coverage.mean())
+    faint = weights.faint * (1 - overall) * estimate.residual / operator.share
     return variance + np.float32(max(faint, 0)) * brightness / (brightness + np.float32(OBJECT_LEVEL * noise))
 
 

@@ -5,6 +5,7 @@ several times as fast as loops left to the auto-vectoriser, whose set-up costs a
 `load` and `store` index an array's memory as if it were flat, and check no bounds.
 """
 
+import math
 import operator
 from typing import Any
 
@@ -25,9 +26,9 @@ _INDICES = ir.VectorType(ir.IntType(32), LANES)
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + LANES, np.float32)
-    start = -memory.ctypes.data // memory.itemsize % LANES
+    start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
     return memory[start : start + size].reshape(shape)
 
 
