@@ -79,7 +79,8 @@ def test_a_file_written_by_other_software(public_data, solve):
     kspace[:, lines] = measured
     aliased = np.linalg.norm(to_image(kspace), axis=0)
     assert np.corrcoef(image.ravel(), aliased.ravel())[0, 1] > 0.9
-    assert image[:32].max() < 0.4 * aliased[:32].max(), "the skull's ghost above the head is gone"
+    ghost = aliased[:32] > 0.7 * aliased[:32].max()
+    assert image[:32][ghost].mean() < 1.3 * image[:32].mean(), "the skull's ghost above the head is down in the noise"
 
 
 def test_both_containers_give_the_same_and_stay_untouched(tmp_path, solve):

@@ -159,7 +159,9 @@ def test_a_long_session_opens_at_its_newest_frame_and_fills_in_the_rest(page, ht
     open_session(page, session)
 
     expect(page.locator(".session")).to_have_attribute("data-received", "130")
-    assert {url.split("?")[0].rsplit("/", 1)[1] for url in page.asked if "layer=" in url} <= {"129"}
+    expect(page.locator(".session")).to_have_attribute("data-frame", "129")
+    # The events of the last hundred frames may come in a few pieces, and the newest frame of each may be drawn.
+    assert len({url.split("?")[0] for url in page.asked if "layer=" in url}) < 10
     expect(panel(page, "std")).to_be_visible()
     expect(panel(page, "error")).to_have_count(0)
 

@@ -5,6 +5,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from sblmri.dense.blas import single_threaded_blas
 from sblmri.dense.reference import solve_as_printed
 from sblmri.dense.solver import solve
 from sblmri.settings import Method
@@ -36,7 +37,8 @@ class Trial:
         if method in ("bp", "mbp"):
             return basis_pursuit(self.matrix, y, self.prior & (method == "mbp"), float(np.linalg.norm(self.noise)))
         if as_printed:
-            return solve_as_printed(self.matrix, y, self.prior, cast(Method, method)).mean
+            with single_threaded_blas():
+                return solve_as_printed(self.matrix, y, self.prior, cast(Method, method)).mean
         return solve(self.matrix, y, self.prior, method=cast(Method, method)).mean
 
     def nmse(self, estimate: np.ndarray) -> float:
