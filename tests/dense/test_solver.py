@@ -174,3 +174,17 @@ def test_bad_input_is_named(field, value):
     with pytest.raises(InvalidInputError) as error:
         solve(**{"matrix": matrix, "y": y, field: value})
     assert error.value.field == field
+
+
+@pytest.mark.parametrize("rows", [60, 90])
+def test_noise_through_an_ill_conditioned_matrix_is_not_amplified(rows):
+    errors = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        left, _, right = np.linalg.svd(rng.standard_normal((rows, 100)), full_matrices=False)
+        matrix, x = left * np.geomspace(1, 1e-6, rows) @ right, np.zeros(100)
+        x[rng.choice(100, 4, replace=False)] = rng.choice([-1, 1], 4)
+        y = matrix @ x + 1e-3 * np.std(matrix @ x) * rng.standard_normal(rows)
+        errors.append(nmse(solve(matrix, y).mean, x))
+    assert max(errors) < 1
+    assert np.median(errors) < 1e-4

@@ -36,12 +36,19 @@ class Round(NamedTuple):
     uncertainty: float
 
 
-def search(problem: Problem, first: Posterior) -> tuple[Subset, list[Round]]:
-    """The best subset met, and the rounds made. `first` is the posterior under the starting variances."""
+def search(
+    problem: Problem, first: Posterior, noisy: tuple[np.ndarray, float] | None = None
+) -> tuple[Subset, list[Round]]:
+    """The best subset met, and the rounds made. `first` is the noise-free posterior under the starting variances.
+
+    `noisy` gives other starting variances, and a noise level to allow for.
+    """
     atoms, y, rank = problem.atoms, problem.y, first.rank
     work, outside = len(y) * atoms.size, squared(first.residual).sum()
     small, noise, schedules = work < SMALL_WORK, problem.floor, _schedules(work)
-    if rank >= problem.dimension:
+    if noisy:
+        first, noise = Posterior(atoms, y, *noisy), noisy[1]
+    elif rank >= problem.dimension:
         noise, schedules = max(noise, SQUARE_SLACK), [np.geomspace(1, LAST_DAMPING, 5)]
         first = Posterior(atoms, y, first.prior, noise)
     best = Subset(np.arange(0), 1.0, np.inf, exact=False, clear=False)

@@ -31,6 +31,9 @@ RATE_TOLERANCE = 5e-3
 CROWDED_HIDDEN = 7e-4
 """A support that takes a quarter of the measurements, and may hide this much of y, is not to be relied on."""
 
+AMPLIFIED = 10
+"""A mean square of x above this, thirty times what y suggests, is noise through an ill-conditioned matrix."""
+
 SPARE_FOR_NOISE = 20
 """With this many measurements beyond those that determine the signal, their residual gives the noise level."""
 
@@ -62,9 +65,17 @@ def fit_tuned(problem: Problem, start: np.ndarray | None = None) -> Fit:
     subset, history = search(problem, first)
     if not (unseen or subset.exact or _amplifies_noise(problem, first, subset)):
         return _fit_everything(problem, first, problem.floor)
+    least_noise = problem.floor
+    found = subset.exact and len(subset.members) < first.rank / 2
+    if not found and squared(first.mean).mean() > AMPLIFIED:
+        variance = np.ones(len(problem.atoms)) if start is None else MEAN_SQUARE * start
+        for noise in _plausible_noises(problem, variance):
+            other, rounds = search(problem, first, (variance, noise))
+            if other.cost < subset.cost or (subset.exact and other.clear):
+                subset, history, least_noise = other, rounds, noise
     if subset.clear:
         return _settle(problem, subset, history[-1].variance, len(history), unseen)
-    return _stop_early(problem, subset, history, unseen, warm=start is not None)
+    return _stop_early(problem, subset, history, unseen, least_noise, warm=start is not None)
 
 
 def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
@@ -79,6 +90,14 @@ def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
         variance = variance + (excess - 1) * np.median(variance[weak])
         posterior = Posterior(problem.atoms, problem.y, variance, problem.floor)
     return posterior
+
+
+def _plausible_noises(problem: Problem, variance: np.ndarray) -> list[float]:
+    """Noise levels to try: just above the least at which the posterior mean is no larger than its prior allows."""
+    noise = problem.noise or max(problem.floor, 1e-8)
+    while noise < 0.1 and squared(Posterior(problem.atoms, problem.y, variance, noise).mean).sum() > 2 * variance.sum():
+        noise *= 10
+    return [noise] if problem.noise else [10 * noise, 100 * noise]
 
 
 def _fit_determined(problem: Problem, first: Posterior) -> Fit | None:
@@ -128,7 +147,9 @@ def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int,
     return Fit(active, posterior, noise, subset.unexplained, hidden, rounds, converged, underdetermined)
 
 
-def _stop_early(problem: Problem, subset: Subset, history: list[Round], unseen: float, *, warm: bool) -> Fit:
+def _stop_early(
+    problem: Problem, subset: Subset, history: list[Round], unseen: float, least_noise: float, *, warm: bool
+) -> Fit:
     """With no clear support, late rounds fit m coefficients to y and grow sure of a worse answer.
 
     So the answer is the first round's whose uncertainty is down to the error that the best subset would make. A cold
@@ -139,7 +160,7 @@ def _stop_early(problem: Problem, subset: Subset, history: list[Round], unseen: 
     target = error if warm else error / COLD_OVERSHOOT
     index = next((index for index in range(1, len(history)) if history[index].uncertainty <= target), len(history))
     noise = problem.noise or subset.unexplained / 2
-    slack = problem.noise or max(problem.floor, noise * target / error / 5)
+    slack = problem.noise or max(least_noise, noise * target / error / 5)
     posterior = Posterior(problem.atoms, problem.y, history[index - 1].variance, slack)
     hidden = max(0, error / 2 - problem.as_measured(posterior.variances))
     everything = np.arange(len(problem.atoms))
