@@ -41,5 +41,4 @@ class Result:
 
 def support_codes(prior: np.ndarray, found: np.ndarray) -> np.ndarray:
     """`Support` codes from two boolean arrays: the prior support and the support found."""
-    table = np.array([Support.NONE, Support.NEW, Support.DROPPED, Support.KEPT], np.uint8)
-    return table.take(2 * prior.astype(np.uint8) + found)
+    return found.view(np.uint8) + 2 * (prior ^ found).view(np.uint8)

@@ -44,6 +44,14 @@ def step(state: State, measurements: Measurements, *, threads: int | None = None
     return replace(state, arrays={**arrays, **counts}), result
 
 
+def prepare_ahead(state: State) -> None:
+    """Do the part of the next step that needs no measurements. That step is then quicker, and gives the same bits."""
+    if state.settings.prior == "tracking" and not state.settings.is_dense:
+        from sblmri.kspace import tracking_step
+
+        tracking_step.prepare_ahead(state.settings, state.arrays)
+
+
 def warm_up() -> None:
     """Compile the hot loops, or load them from the cache, so that no frame waits for that."""
     from sblmri.kspace.step import warm_up as warm_up_kspace

@@ -10,6 +10,7 @@ from sblmri.kspace.memory import Past
 from sblmri.kspace.phase import write_smooth_phase
 from sblmri.kspace.planes import inner
 from sblmri.kspace.rounds import Problem
+from sblmri.kspace.team import Team
 from sblmri.kspace.workspace import Workspace
 
 DOUBT_OF_CHANGES = 1.3
@@ -26,14 +27,16 @@ MAX_SURPRISE = 2.0
 """It is also dropped when what it leaves unexplained is this many times what it and the noise explain."""
 
 
-def prepare(space: Workspace, past: Past) -> None:
-    """The part of a prediction that needs no data: set `phase`, and copy the past to `prediction` and `carried`."""
+def prepare(space: Workspace, past: Past, team: Team) -> None:
+    """The part of a prediction that needs no data: set `phase`, `carried`, and `prediction` but for its brightness."""
     write_smooth_phase(past.image, space.phase)
     without_phase(past.image.view(np.float32), space.phase, space.prediction)
     space.carried[:] = past.changes if past.changes.size else 0
+    doubts = np.float32(DOUBT_OF_CHANGES), np.float32(DOUBT_OF_NOISE * past.noise)
+    team.both(lambda half: fade(space.transforms[half], space.planes[half], space.prediction[half], *doubts))
 
 
-def predict(problem: Problem, past: Past) -> float:
+def predict(problem: Problem) -> float:
     """Finish the `prediction` that was prepared, and set the workspace's `target` to Aᴴ(y − A prediction).
 
     The prediction is the last image, less what is too faint or too changeable to last, times the one complex number
@@ -41,8 +44,6 @@ def predict(problem: Problem, past: Past) -> float:
     the data contradict the prediction.
     """
     operator, noise, space, team = problem
-    doubts = np.float32(DOUBT_OF_CHANGES), np.float32(DOUBT_OF_NOISE * past.noise)
-    team.both(lambda half: fade(space.transforms[half], space.planes[half], space.prediction[half], *doubts))
     operator.backproject(space.phase, space.target)
     operator.normal(space.prediction, space.phase, space.mapped)
 
@@ -68,13 +69,13 @@ def predict(problem: Problem, past: Past) -> float:
 
 def choose_past(problem: Problem, last: Past, earlier: Past | None) -> tuple[Past | None, float]:
     """Predict from `last`, which was prepared, or from `earlier` if that fits better. None if neither fits."""
-    surprise = predict(problem, last)
+    surprise = predict(problem)
     if earlier:
-        prepare(problem.space, earlier)
-        if (of_earlier := predict(problem, earlier)) < surprise:
+        prepare(problem.space, earlier, problem.team)
+        if (of_earlier := predict(problem)) < surprise:
             return earlier, of_earlier
-        prepare(problem.space, last)
-        predict(problem, last)
+        prepare(problem.space, last, problem.team)
+        predict(problem)
     return (last if surprise < math.inf else None), surprise
 
 

@@ -39,7 +39,7 @@ def report(
         std=std,
         support=support,
         method=method,
-        support_size=int(np.count_nonzero((support == Support.KEPT.value) | (support == Support.NEW.value))),
+        support_size=int(np.count_nonzero(support & (Support.KEPT & Support.NEW))),
         iterations=estimate.rounds,
         converged=bool(is_complete or estimate.moved < SETTLED * 4 * variance.sum()),
         estimated_nmse=estimated_nmse,

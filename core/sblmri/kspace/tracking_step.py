@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from sblmri.coils import Coils
+from sblmri.dense.blas import single_threaded_blas
 from sblmri.kspace import uncertainty
 from sblmri.kspace.memory import USUAL_SURPRISE, Past, fallback
 from sblmri.kspace.noise import noise_variance
@@ -47,10 +48,12 @@ def tracking_step(
     last, earlier = Past.load(arrays, LAST), Past.load(arrays, EARLIER)
     team = Team(threads, settings.pixels)
     with workspace(settings) as space:
-        (problem, scale), _ = team.pair(
-            lambda: _pose(settings, coils.measurements, maps["strips"], last, space, team),
-            lambda: prepare(space, last) if last else None,
-        )
+        pose = partial(_pose, settings, coils.measurements, maps["strips"], last, space, team)
+        prepared_from, space.prepared_from = space.prepared_from, None
+        if last and prepared_from is not last.image:
+            (problem, scale), _ = team.pair(pose, partial(prepare, space, last, team))
+        else:
+            problem, scale = pose()
         past, surprise = choose_past(problem, last, earlier) if last else (None, np.inf)
         method: Method = settings.method if past else "sbl"
         if past:
@@ -68,6 +71,14 @@ def tracking_step(
     kept = fallback(last, earlier, surprise)
     state = {MAPS + name: array for name, array in maps.items()} | now.arrays(LAST)
     return state | (kept.arrays(EARLIER) if kept else {}), result
+
+
+def prepare_ahead(settings: Settings, arrays: Mapping[str, np.ndarray]) -> None:
+    """Leave the next frame's prediction in a workspace. It takes one core, and leaves the others to the reply."""
+    if last := Past.load(arrays, LAST):
+        with single_threaded_blas(), workspace(settings) as space:
+            prepare(space, last, Team(1, settings.pixels))
+            space.prepared_from = last.image
 
 
 def _pose(

@@ -4,6 +4,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from sblmri.kspace.loops.hierarchy import Plane
 from sblmri.kspace.loops.lanes import aligned_zeros
 from sblmri.kspace.planes import zero_planes
@@ -14,10 +16,14 @@ MAX_KEPT = 4
 
 
 class Workspace:
-    """Images are planes, and the arrays of cells are (plane, band, y, x). Nothing in them outlives a frame."""
+    """Images are planes, and the arrays of cells are (plane, band, y, x).
+
+    Nothing in them outlives a frame, but a prediction may be made ahead of one, from the image `prepared_from`.
+    """
 
     def __init__(self, shape: tuple[int, int], wavelet: str, levels: int) -> None:
         self.key = (shape, wavelet, levels)
+        self.prepared_from: np.ndarray | None = None
         self.bank = FilterBank(shape, wavelet, levels)
         self.transforms = [self.bank.transform() for _ in range(2)]
         self.phase, self.prediction = zero_planes(shape), zero_planes(shape)

@@ -4,7 +4,7 @@ import asyncio
 import importlib
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from sblmri import Result, State, sequence, step
 from sblmri.measurements import Measurements
@@ -29,6 +29,7 @@ class EmbeddedWorkers:
         self._turns = asyncio.Semaphore(cores)
         self._states: dict[str, State] = {}
         self._busy_until: dict[str, float] = {}
+        self._preparing: Future[None] | None = None
         self._importing = threading.Lock()
         self._warming = threading.Lock()
         self._warm = False
@@ -58,6 +59,8 @@ class EmbeddedWorkers:
             self._states[session_id], result, seconds = await solve
         finally:
             self._busy_until[session_id] = time.monotonic() + BUSY_SECONDS
+        if threads > 1:  # With a core to spare, the next frame's solve begins while this one's reply is on its way.
+            self._preparing = self._pool.submit(sequence.prepare_ahead, self._states[session_id])
         return result, seconds
 
     async def snapshot(self, session_id: str) -> State:
@@ -87,5 +90,7 @@ class EmbeddedWorkers:
         else:
             self._warm_up()
         started = time.perf_counter()
+        if (preparing := self._preparing) and not preparing.cancel():
+            wait([preparing])
         state, result = step(state, measurements, threads=threads)
         return state, result, time.perf_counter() - started
