@@ -2,6 +2,7 @@
 
 import io
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 
 import sblmri
 from sblmri.fourier import to_image, to_kspace
+from sblmri.kspace import prediction
 from sblmri.kspace.workspace import workspace
+from sblmri.sequence import prepare_ahead
 from sblmri.simulation import coil_maps
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
@@ -95,6 +98,21 @@ def test_a_saved_state_is_all_that_a_frame_depends_on(shape):
         state, result = sblmri.step(sblmri.State(state.settings, arrays), frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_equal(arrays, before)
+
+
+def test_preparing_ahead_saves_the_work_and_changes_no_bit():
+    frames = scan(heart((48, 48), 5), coils=3)
+    states = [sblmri.State(sblmri.Settings((48, 48), "cartesian"))]
+    for frame, wanted in zip(frames, reconstruct(frames), strict=True):
+        if len(states) > 2:
+            prepare_ahead(states[-2])
+            np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)
+        prepare_ahead(states[-1])
+        with mock.patch.object(prediction, "fade", side_effect=AssertionError("the prediction was made twice")):
+            state, result = sblmri.step(states[-1], frame.measurements)
+        np.testing.assert_array_equal(result.image, wanted.image)
+        np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)
+        states.append(state)
 
 
 def test_full_integer_kspace_with_a_few_zeros_gives_the_inverse_fft():

@@ -49,14 +49,20 @@ class Descent:
         self._step = STEP
         self.rounds, self.moved = 0, 0.0
         space = problem.space
-        space.point[:] = space.mean[:] = space.mapped[:] = 0
-        self._advance(np.empty(0, np.float32), STEP)
-        cells = space.energies[..., ::2, : space.bank.columns]
-        energies = np.einsum("pbyx->b", cells) / (cells[:, 0].size * STEP**2)
+        energies = sum(problem.team.both(self._begin)) / (2 * STEP**2)
         # Aliasing carries energy between bands, so each band's level is drawn half-way to the mean.
         level = np.sqrt(energies * (energies @ space.bank.shares))
         ends = [factor * level + schedule.noise * problem.noise for factor in (schedule.first, schedule.last)]
         self._noises = (ends[0] * (ends[1] / ends[0]) ** (np.arange(rounds)[:, None] / (rounds - 1))).astype(np.float32)
+
+    def _begin(self, half: int) -> np.ndarray:
+        """Observe one plane from a start of zero. Returns each band's mean energy."""
+        space, no_update = self._problem.space, np.empty(0, np.float32)
+        plane = space.planes[half]
+        plane.point[:] = plane.mean[:] = plane.mapped[:] = 0
+        advance(space.transforms[half], plane, self._hierarchy, no_update, np.float32(STEP), np.float32(MOMENTUM))
+        cells = plane.energies[:, ::2, : space.bank.columns]
+        return np.einsum("byx->b", cells) / cells[0].size
 
     def run(self, rounds: int) -> None:
         operator, _, space, _ = self._problem

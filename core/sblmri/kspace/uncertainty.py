@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.cells import add_sizes
+from sblmri.kspace.loops.cells import add_sizes, aliasing
 from sblmri.kspace.rounds import Problem
 from sblmri.kspace.tracking import Estimate
 
@@ -45,11 +45,13 @@ def cell_variance(problem: Problem, estimate: Estimate, weights: Weights) -> np.
     seen = _seen(problem, samples)
     overall = float(seen @ bank.shares)
 
-    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(_aliasing(samples, seen, noise))
+    seen, levels = seen.astype(np.float32), np.empty_like(bank.shares)
+    aliasing(samples, seen, np.float32(noise), levels)
+    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(levels)
     variance = np.full((bank.cells[1], bank.columns), 2 * noise * overall**8, np.float32)
     shifts = np.rint(bank.delays / 2).astype(np.int64) % variance.shape
     for plane in energies:
-        add_sizes(plane, factors.astype(np.float32), shifts, variance)
+        add_sizes(plane, factors, shifts, variance)
 
     brightness = abs(estimate.image[::2, ::2]) ** 2
     faint = weights.faint * (1 - overall) * estimate.residual / operator.share
@@ -69,12 +71,3 @@ def _seen(problem: Problem, samples: np.ndarray) -> np.ndarray:
     realness = abs(real - imaginary) / (real + imaginary + problem.noise) if operator.on_grid else 0
     draws = operator.coils**COIL_GAIN + MIRROR_GAIN * realness
     return 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** draws
-
-
-def _aliasing(samples: np.ndarray, seen: np.ndarray, noise: float) -> np.ndarray:
-    """Each band's variance τ of noise plus aliases, where the aliases come from the posterior variance vτ / (v + τ)."""
-    posterior = samples
-    for _ in range(4):
-        level = ((noise + (1 - seen) * posterior.mean(axis=(0, 2))) / seen).astype(np.float32)
-        posterior = samples * level[:, None] / (samples + level[:, None])
-    return level

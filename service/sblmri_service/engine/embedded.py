@@ -29,7 +29,7 @@ class EmbeddedWorkers:
         self._turns = asyncio.Semaphore(cores)
         self._states: dict[str, State] = {}
         self._busy_until: dict[str, float] = {}
-        self._preparing: Future[None] | None = None
+        self._preparing: dict[str, Future[None]] = {}
         self._importing = threading.Lock()
         self._warming = threading.Lock()
         self._warm = False
@@ -48,19 +48,19 @@ class EmbeddedWorkers:
         self._states[session_id] = state
 
     async def step(self, session_id: str, measurements: Measurements) -> tuple[Result, float]:
-        state = await self.snapshot(session_id)
+        state, preparing = await self.snapshot(session_id), self._preparing.pop(session_id, None)
         self._busy_until[session_id] = float("inf")
         try:
             async with self._turns:
                 now = time.monotonic()
                 threads = max(1, self._cores // sum(until > now for until in self._busy_until.values()))
-                solve = asyncio.wrap_future(self._pool.submit(self._solve, state, measurements, threads))
+                solve = asyncio.wrap_future(self._pool.submit(self._solve, state, measurements, threads, preparing))
                 await asyncio.wait([solve], timeout=TURN_SECONDS)
             self._states[session_id], result, seconds = await solve
         finally:
             self._busy_until[session_id] = time.monotonic() + BUSY_SECONDS
         if threads > 1:  # With a core to spare, the next frame's solve begins while this one's reply is on its way.
-            self._preparing = self._pool.submit(sequence.prepare_ahead, self._states[session_id])
+            self._preparing[session_id] = self._pool.submit(sequence.prepare_ahead, self._states[session_id])
         return result, seconds
 
     async def snapshot(self, session_id: str) -> State:
@@ -71,6 +71,7 @@ class EmbeddedWorkers:
     async def drop(self, session_id: str) -> None:
         self._states.pop(session_id, None)
         self._busy_until.pop(session_id, None)
+        self._preparing.pop(session_id, None)
 
     def _import_dense_solver(self) -> None:
         """One thread at a time, and before the compiler: two threads that import SciPy at once can deadlock."""
@@ -84,13 +85,15 @@ class EmbeddedWorkers:
                 sequence.warm_up()
                 self._warm = True
 
-    def _solve(self, state: State, measurements: Measurements, threads: int) -> tuple[State, Result, float]:
+    def _solve(
+        self, state: State, measurements: Measurements, threads: int, preparing: Future[None] | None
+    ) -> tuple[State, Result, float]:
         if state.settings.is_dense:
             self._import_dense_solver()
         else:
             self._warm_up()
         started = time.perf_counter()
-        if (preparing := self._preparing) and not preparing.cancel():
+        if preparing and not preparing.cancel():
             wait([preparing])
         state, result = step(state, measurements, threads=threads)
         return state, result, time.perf_counter() - started

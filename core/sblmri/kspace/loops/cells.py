@@ -33,3 +33,21 @@ def add_sizes(energies: np.ndarray, factors: np.ndarray, shifts: np.ndarray, tot
             for source, target in ((row[: width - shift], out[shift:]), (row[width - shift : width], out[:shift])):
                 for x in range(len(target)):
                     target[x] += factor * np.sqrt(source[x])
+
+
+@kernel
+def aliasing(samples: np.ndarray, seen: np.ndarray, noise: np.float32, levels: np.ndarray) -> None:
+    """Each band's variance τ of noise plus aliases, where the aliases come from the posterior variance vτ / (v + τ).
+
+    `samples` (plane, band, cell) are values of v, and `seen` is the share of each band that was measured.
+    """
+    for band in range(len(levels)):
+        level = np.float32(np.inf)
+        for _ in range(4):
+            total, precision = np.float32(0), np.float32(1) / level
+            for plane in range(2):
+                values = samples[plane, band]
+                for cell in range(len(values)):
+                    total += values[cell] / (np.float32(1) + values[cell] * precision)
+            level = np.float32((noise + (1 - seen[band]) * total / (2 * samples.shape[2])) / seen[band])
+        levels[band] = level
