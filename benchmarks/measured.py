@@ -6,6 +6,10 @@ after the first frame (Milshteyn et al. 2018).
 """
 
 from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+from scipy.ndimage import binary_fill_holes, gaussian_filter
 
 from benchmarks import bart, peers
 from benchmarks.cases import CASES, magnitude_score_db, score_db
@@ -14,30 +18,47 @@ from benchmarks.streaming import stream
 from benchmarks.tuning import Tuner, add_cache_argument
 from sblmri_service import Client
 
-RIVALS = {
-    "brain-8": [peers.bart_espirit],
-    "hp13c-1": [peers.zero_filled, peers.view_sharing, peers.bart_per_frame, peers.bart_causal, peers.bart_offline],
-}
+HEAD_LEVEL = 0.1
 
 
-def rows(client: Client, name: str, tuner: Tuner) -> Iterator[list[str]]:
-    measure = magnitude_score_db if tuner.case.maps is None else score_db
-    yield [name, "sblmri", "defaults", decibels(measure(stream(client, tuner.case).images, tuner.case.reference))]
-    for peer in RIVALS[name]:
+def brain(client: Client, tuner: Tuner) -> Iterator[list[str]]:
+    """In the air, the reference is the magnitude of the full scan's noise, which rewards an image that keeps noise."""
+    case, peer = tuner.case, peers.bart_espirit
+    head = binary_fill_holes(gaussian_filter(case.reference[0], 2) > HEAD_LEVEL * case.reference.max())
+    images = {("sblmri", "defaults"): stream(client, case).images}
+    for crop in dict.fromkeys(crop for crop, _ in peers.SETTINGS[peer]):
+        tried = [setting for setting in peers.SETTINGS[peer] if setting[0] == crop]
+        setting = min(tried, key=partial(tuner.score, peer))
+        images["`bart_espirit`", _spelled(setting)] = np.stack(list(peer(case, *setting)))
+    for names, image in images.items():
+        yield [*names, *(decibels(magnitude_score_db(image * part, case.reference * part)) for part in (1, head))]
+
+
+def series(client: Client, tuner: Tuner) -> Iterator[list[str]]:
+    yield ["sblmri", "defaults", decibels(score_db(stream(client, tuner.case).images, tuner.case.reference))]
+    for peer in (peers.zero_filled, peers.view_sharing, peers.bart_per_frame, peers.bart_causal, peers.bart_offline):
         best = tuner.best(peer)
-        yield [name, f"`{peer.__name__}`", " ".join(f"`{value}`" for value in best.setting), decibels(best.score)]
+        yield [f"`{peer.__name__}`", _spelled(best.setting), decibels(best.score)]
+
+
+def _spelled(setting: tuple) -> str:
+    return " ".join(f"`{value}`" for value in setting)
+
+
+TABLES = {"brain-8": (brain, ["NMSE", "Inside the head"]), "hp13c-1": (series, ["NMSE"])}
 
 
 def main() -> None:
     parser = argument_parser(__doc__)
-    add_choices(parser, "--cases", RIVALS)
+    add_choices(parser, "--cases", TABLES)
     add_cache_argument(parser)
     options = parser.parse_args()
     tuners = {name: Tuner(CASES[name](options.data), options.cache) for name in options.cases}
     print(hardware_line(), f"BART {bart.version()}.")
     with running_server() as (_, client):
-        table = (row for name, tuner in tuners.items() for row in rows(client, name, tuner))
-        print_table(["Case", "Method", "Setting", "NMSE"], table)
+        for name, tuner in tuners.items():
+            rows, scores = TABLES[name]
+            print_table([name, "Setting", *scores], rows(client, tuner))
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def tracking_step(
         pose = partial(_pose, settings, coils.measurements, maps["strips"], last, space, team)
         prepared_from, space.prepared_from = space.prepared_from, None
         if last and prepared_from is not last.image:
-            (problem, scale), _ = team.pair(pose, partial(prepare, space, last, team))
+            problem, scale = team.pair(pose, partial(prepare, space, last, team))[0]
         else:
             problem, scale = pose()
         past, surprise = choose_past(problem, last, earlier) if last else (None, np.inf)
@@ -62,7 +62,8 @@ def tracking_step(
         else:
             estimate = solve_fresh(problem, settings.effort)
             remember = partial(_after_fresh, problem, estimate, scale)
-        (now, variance), support = team.pair(remember, partial(support_picture, space.bank, estimate, method))
+        remembered, support = team.pair(remember, partial(support_picture, space.bank, estimate, method))
+    now, variance = remembered
     noise_std = settings.noise_std or float(np.sqrt(2 * problem.noise) * scale)
     units = Units(maps["unshading"], scale / maps["peak"], noise_std)
     result = report(estimate, method, variance, support, units, problem.operator.is_complete)
