@@ -13,16 +13,13 @@ T = TypeVar("T")
 
 MOST_WAITING = 256
 
-REST_PER_WORK = 7
-"""When its work ends during a solve, a lane rests this many times as long: it gets an eighth of a core at most."""
-
 
 class Lane:
     """One thread for short tasks, however many viewers there are. They skip frames when it cannot keep up."""
 
-    def __init__(self, name: str, solver_is_busy: Callable[[], bool]) -> None:
+    def __init__(self, name: str, rest_per_work: Callable[[], float]) -> None:
         self._thread = ThreadPoolExecutor(1, f"viewer-{name}")
-        self._solver_is_busy = solver_is_busy
+        self._rest_per_work = rest_per_work
         self._turn = asyncio.Lock()
         self._waiting = 0
         self._rested_at = 0.0
@@ -50,8 +47,7 @@ class Lane:
             async with self._turn:
                 await asyncio.sleep(max(0, self._rested_at - time.monotonic()))
                 outcome, seconds = await asyncio.wrap_future(self._thread.submit(timed))
-                if self._solver_is_busy():
-                    self._rested_at = time.monotonic() + REST_PER_WORK * seconds
+                self._rested_at = time.monotonic() + self._rest_per_work() * seconds
                 return outcome
         finally:
             self._waiting -= 1

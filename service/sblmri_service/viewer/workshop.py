@@ -1,7 +1,6 @@
 """What the page's routes share while the server runs."""
 
 import asyncio
-import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -13,11 +12,10 @@ from sblmri_service.engine import Engine
 from sblmri_service.viewer.jobs import Jobs
 from sblmri_service.viewer.lanes import Lane
 from sblmri_service.viewer.layers import Layer, pack_layers
+from sblmri_service.viewer.pacing import Pacing
 from sblmri_service.viewer.uploads import Uploads
 
 SHARED_FRAMES = 8
-RECHECK_SECONDS = 0.02
-"""Whether a frame is being solved is asked no more often than this, since it takes a look at every session."""
 
 
 class Workshop:
@@ -27,11 +25,10 @@ class Workshop:
         self.engine = engine
         self.jobs = Jobs(engine)
         self.uploads = Uploads(engine.config)
-        self.frame_lane = Lane("frames", self._solver_is_busy)
-        self.series_lane = Lane("series", self._solver_is_busy)
+        pacing = Pacing(engine)
+        self.frame_lane = Lane("frames", pacing.rest_per_work)
+        self.series_lane = Lane("series", pacing.rest_per_work)
         self._packets: OrderedDict[tuple[str, int, frozenset[Layer]], asyncio.Task[bytes]] = OrderedDict()
-        self._busy = False
-        self._busy_checked = 0.0
 
     async def layers(self, session_id: str, index: int, names: frozenset[Layer]) -> bytes:
         """Viewers that follow one session ask for the same frames, which are therefore made once."""
@@ -45,12 +42,6 @@ class Workshop:
         except Exception:
             self._packets.pop(key, None)
             raise
-
-    def _solver_is_busy(self) -> bool:
-        if (now := time.monotonic()) > self._busy_checked + RECHECK_SECONDS:
-            self._busy = any(session.frames > session.finished for session in self.engine.sessions())
-            self._busy_checked = now
-        return self._busy
 
 
 @asynccontextmanager

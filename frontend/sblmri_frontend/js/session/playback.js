@@ -16,7 +16,8 @@ export class Playback {
 
   setLatest(latest) {
     this.latest = latest;
-    this.#set(this.mode, this.mode === "live" || this.index < 0 ? latest : this.index);
+    if (this.mode === "live" || this.index < 0) this.index = latest;
+    this.onChange({ following: this.mode === "live" });
   }
 
   follow() {

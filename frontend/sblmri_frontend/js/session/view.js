@@ -33,7 +33,7 @@ export class SessionView {
     this.redraw = paced(() => this.#draw(), 0, signal);
     this.scene = new Scene(this.redraw);
     const seconds = sessions[0].geometry?.frame_seconds;
-    this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, () => this.#load(), signal);
+    this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#load(why), signal);
     this.stage = new Stage(this.parts.stage, sessions, this.scene, signal);
     this.plots = new Plots(this);
     this.controls = [new Header(this), new Toolbar(this), new Transport(this), new Notes(this)];
@@ -81,8 +81,9 @@ export class SessionView {
   }
 
   /** One request at a time, always for the frame wanted now: frames that pass meanwhile are skipped, never queued. */
-  async #load() {
-    this.redraw();
+  async #load({ following = false } = {}) {
+    // A followed frame is drawn when its pictures come. Painting for each result too would take time from the solver.
+    if (!(following && this.#loading)) this.redraw();
     if (this.#loading) return;
     this.#loading = true;
     const wanted = () => `${this.playback.index} ${this.layers}`;
