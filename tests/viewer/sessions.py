@@ -14,7 +14,7 @@ SHAPE = (8, 12)
 FAILING_SEED = 666
 
 PLANT_FAILURE = f"""
-import sblmri, sblmri.sequence as module
+import sblmri, sblmri.dense.step as module
 solve = module.dense_step
 def failing(settings, arrays, measurements, threads):
     if getattr(measurements, "seed", None) == {FAILING_SEED}:
