@@ -14,7 +14,7 @@ OperatorName = Literal["gaussian", "matrix", "cartesian", "noncartesian"]
 Method = Literal["sa-sbl-sl", "sa-sbl-nsl", "sbl"]
 Prior = Literal["support", "tracking"]
 
-DEFAULT_EFFORT = 3
+DEFAULT_EFFORT = 2
 FIRST_FRAME_FRACTION = 0.6
 LATER_FRAME_FRACTION = 0.3
 

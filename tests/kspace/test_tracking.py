@@ -42,7 +42,7 @@ def test_the_prior_support_helps():
 
 def test_more_effort_is_more_accurate():
     frames = scan(heart(), coils=4, fraction=0.2, snr_db=40)
-    low, default, high = (errors_db(frames, effort=effort)[1:].mean() for effort in (1, 3, 5))
+    low, default, high = (errors_db(frames, effort=effort)[1:].mean() for effort in (1, 2, 5))
     assert high < default < low
 
 

@@ -124,7 +124,7 @@ def test_a_header_may_have_unknown_elements_and_any_encoding(scanner_server, enc
 
 
 def test_a_json_config_carries_the_settings(scanner_server):
-    settings = {"name": "Herz <b>", "method": "sbl", "wavelet": "sym4", "levels": 1, "effort": 2, "shape": [24, 32]}
+    settings = {"name": "Herz <b>", "method": "sbl", "wavelet": "sym4", "levels": 1, "effort": 3, "shape": [24, 32]}
     config = "\ufeff" + json.dumps(settings | {"output": "complex"})
     (image,), _ = exchange(scanner_server, stream(header(), readouts(1j * kspace_of(picture())), config))
     assert settings.items() <= session_of(scanner_server, image).items()

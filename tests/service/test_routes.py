@@ -56,7 +56,7 @@ def test_a_session_states_every_setting_in_force(http):
     info = reply.json()
     assert reply.status_code == 201
     defaults = {"operator": "gaussian", "method": "sa-sbl-sl", "prior": "support", "wavelet": "db4", "levels": 2}
-    assert info.items() >= {**defaults, "name": asked["name"], "noise_std": 0.5, "effort": 3, "frames": 0}.items()
+    assert info.items() >= {**defaults, "name": asked["name"], "noise_std": 0.5, "effort": 2, "frames": 0}.items()
     assert info["advised_measurements"] == {"first_frame": 120, "later_frames": 60}
     assert info["geometry"]["frame_seconds"] == 0.04
     assert http.get(reply.headers["Location"]).json() == info

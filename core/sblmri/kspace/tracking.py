@@ -13,14 +13,15 @@ from sblmri.kspace.planes import to_complex
 from sblmri.kspace.rounds import Descent, Problem, Schedule
 from sblmri.settings import Method
 
-ROUNDS = {1: 3, 2: 5, 3: 8, 4: 14, 5: 28}
+ROUNDS = {1: 3, 2: 6, 3: 9, 4: 14, 5: 28}
 """Rounds for a change, by effort."""
 
 PROJECTION_ROUNDS = {1: 2, 2: 3, 3: 4, 4: 8, 5: 16}
 """The same for one coil on a grid. There AᴴA is a projection, one step fits the data, and fewer rounds do as well."""
 
 STAGES = 4
-"""A frame solved from nothing takes its rounds, and two more, this many times, with a new smooth phase each time."""
+STAGE_ROUNDS = {1: 5, 2: 10, 3: 12, 4: 16, 5: 30}
+"""A frame solved from nothing goes through stages, each with a new smooth phase."""
 
 FRESH = Schedule(first=0.5, last=0.0, noise=0.6)
 CHANGE = Schedule(first=12.0, last=0.07, noise=0.8)
@@ -64,7 +65,7 @@ def solve_fresh(problem: Problem, effort: int) -> Estimate:
     space.phase[0], space.phase[1] = 1, 0
     operator.backproject(space.phase, space.target)
     _take_phase(problem, to_complex(space.target, space.bank.shape[1]))
-    rounds = ROUNDS[effort] + 2
+    rounds = STAGE_ROUNDS[effort]
     descent = Descent(problem, _hierarchy(problem, "sbl"), FRESH, STAGES * rounds)
     for stage in range(STAGES):
         if stage:

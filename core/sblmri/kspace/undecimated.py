@@ -1,5 +1,7 @@
 """The shift-invariant wavelet transform: every shift of the orthonormal transform at once, for any image size."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pywt
 
@@ -44,7 +46,7 @@ class FilterBank:
         along_y = self._spectra[0] @ spectrum
         return (along_y * self._spectra[1]).sum(axis=1)
 
-    def transform(self) -> Transform:
+    def transform(self, zeros: Callable[..., np.ndarray] = aligned_zeros) -> Transform:
         """The compiled loops' view of this bank, with room of its own."""
         (height, width), stride = self.shape, padded(self.shape[1])
         reach = np.array([[sign * 2**level * self._offsets for sign in (1, -1)] for level in range(self.levels)])
@@ -55,8 +57,8 @@ class FilterBank:
             high,
             rows=(np.arange(height)[:, None] + reach[:, :, None]) % height * stride,
             shares=self.shares,
-            bands=aligned_zeros(len(self.shares), height, stride),
-            spare=aligned_zeros(height, stride),
-            lines=aligned_zeros(4, stride + 2 * padded(int(reach.max()))),
-            pooled=aligned_zeros(self.cells[1] + 1, self.cells[2]),
+            bands=zeros(len(self.shares), height, stride),
+            spare=zeros(height, stride),
+            lines=zeros(4, stride + 2 * padded(int(reach.max()))),
+            pooled=zeros(self.cells[1] + 1, self.cells[2]),
         )

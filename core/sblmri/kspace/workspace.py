@@ -1,5 +1,6 @@
 """The arrays that a frame is solved in. A few sets are kept between frames: fresh pages cost more than a round."""
 
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,12 +8,32 @@ from contextlib import contextmanager
 import numpy as np
 
 from sblmri.kspace.loops.hierarchy import Plane
-from sblmri.kspace.loops.lanes import aligned_zeros
-from sblmri.kspace.planes import zero_planes
+from sblmri.kspace.loops.lanes import LANES, aligned_zeros
+from sblmri.kspace.planes import padded
 from sblmri.kspace.undecimated import FilterBank
 from sblmri.settings import Settings
 
 MAX_KEPT = 4
+
+BLOCK_PLANES = 48
+"""Enough for a workspace at the default two levels."""
+
+STAGGER = 21 * LANES
+"""Arrays a power of two apart would compete for the same places in the cache."""
+
+
+class _Blocks:
+    """Cuts arrays from a few large allocations, since NumPy asks for huge pages only for those."""
+
+    def __init__(self, block_size: int) -> None:
+        self._block_size, self._rest = block_size, aligned_zeros(0)
+
+    def zeros(self, *shape: int) -> np.ndarray:
+        size = math.prod(shape)
+        if size > len(self._rest):
+            self._rest = aligned_zeros(max(size, self._block_size))
+        array, self._rest = self._rest[:size], self._rest[padded(size) + STAGGER :]
+        return array.reshape(shape)
 
 
 class Workspace:
@@ -25,10 +46,12 @@ class Workspace:
         self.key = (shape, wavelet, levels)
         self.prepared_from: np.ndarray | None = None
         self.bank = FilterBank(shape, wavelet, levels)
-        self.transforms = [self.bank.transform() for _ in range(2)]
-        self.phase, self.prediction = zero_planes(shape), zero_planes(shape)
-        images = self.target, self.point, self.mapped, self.mean, self.spare = [zero_planes(shape) for _ in range(5)]
-        cells = self.carried, self.energies, self.gains = [aligned_zeros(2, *self.bank.cells) for _ in range(3)]
+        plane = shape[0], padded(shape[1])
+        zeros = _Blocks(BLOCK_PLANES * math.prod(plane)).zeros
+        self.transforms = [self.bank.transform(zeros) for _ in range(2)]
+        self.phase, self.prediction = zeros(2, *plane), zeros(2, *plane)
+        images = self.target, self.point, self.mapped, self.mean, self.spare = [zeros(2, *plane) for _ in range(5)]
+        cells = self.carried, self.energies, self.gains = [zeros(2, *self.bank.cells) for _ in range(3)]
         self.planes = [Plane(*(array[half] for array in images + cells)) for half in range(2)]
 
 

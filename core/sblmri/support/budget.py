@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 from sblmri.settings import Settings
 
-WORK = {1: 0.4, 2: 0.65, 3: 1.0, 4: 1.6, 5: 2.6}
+WORK = {1: 0.4, 2: 1.0, 3: 1.4, 4: 1.9, 5: 2.6}
 """The work at each effort, against the default's."""
 
 SMALL_IMAGE = 64 * 64
