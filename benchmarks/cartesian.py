@@ -26,8 +26,8 @@ from sblmri.limits import MAX_EFFORT
 from sblmri_service import Client
 
 SCAN_FRAME_SECONDS = 0.0375
-TIMED_PASSES = 6
-"""Passes over a case, so that the 99th percentile rests on more than a hundred frames."""
+TURNS, PASSES_PER_TURN = 3, 3
+"""sblmri and BART take turns, so that drift falls on both. The 99th percentile rests on more than a hundred frames."""
 
 Tuners = Mapping[str, Tuner]
 
@@ -50,9 +50,13 @@ def speed(client: Client, tuners: Tuners) -> None:
     def row(name: str) -> list[str]:
         tuner = tuners[name]
         settings = tuner.best(peers.bart_causal).setting, tuner.quickest_causal().setting
-        seconds = np.stack([stream(client, tuner.case).seconds for _ in range(TIMED_PASSES)])
+        ours, theirs = [], []
+        for _ in range(TURNS):
+            ours += (stream(client, tuner.case).seconds for _ in range(PASSES_PER_TURN))
+            theirs.append([frame_seconds(peers.bart_causal, tuner.case, setting)[1:] for setting in settings])
+        seconds = np.stack(ours)
         median, slowest = np.percentile(seconds[:, 1:], [50, 99])
-        usual, quickest = (typical(frame_seconds(peers.bart_causal, tuner.case, setting)) for setting in settings)
+        usual, quickest = np.median(theirs, axis=(0, 2))
         return [
             name,
             *map(milliseconds, (median, slowest, np.median(seconds[:, 0]))),

@@ -5,7 +5,7 @@ A = sampling · FFT · coil maps · phase. The maps have unit root-sum-of-square
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
@@ -13,9 +13,9 @@ import scipy.fft
 from sblmri import nufft
 from sblmri.fourier import to_image
 from sblmri.kspace.loops.column_fft import Plan, make_plan
-from sblmri.kspace.loops.encoding import adjoint_of_lines, normal_of_grid, normal_of_lines
+from sblmri.kspace.loops.encoding import adjoint_of_lines, lay_out_lines, normal_of_grid, normal_of_lines
 from sblmri.kspace.loops.lanes import LANES, aligned_zeros
-from sblmri.kspace.planes import from_strips, padded, to_complex, to_planes, to_strips, zero_planes
+from sblmri.kspace.planes import from_strips, padded, to_complex, to_planes, zero_planes
 from sblmri.kspace.team import Team, half_of
 from sblmri.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 
@@ -68,17 +68,20 @@ class Lines(Operator):
     """Whole rows of a Cartesian grid."""
 
     def __init__(self, shape: tuple[int, int], frame: CartesianMeasurements, maps: np.ndarray, team: Team) -> None:
-        height = shape[0]
+        height, width = shape
         self.coverage = np.zeros((height, 1), np.float32)
         self.coverage[frame.lines] = 1
-        weights, self._plan = _in_plan_order(scipy.fft.ifftshift(self.coverage[:, 0]), 0, height)
-        self._weights = weights.astype(np.float32)
+        frequencies = (frame.lines - height // 2) % height
+        measured = np.zeros(height, np.float32)
+        measured[frequencies] = 1
+        weights, self._plan = _in_plan_order(measured, 0, height)
+        self._weights = weights.astype(np.float32, copy=False)
         self._maps, self.coils, self._team = maps, maps.shape[1], team
         self._room = aligned_zeros(2, 4, len(weights), 2, LANES)
-        frequencies = (frame.lines - height // 2) % height
-        centring = np.exp(-2j * np.pi * frequencies * (height // 2) / height) / np.sqrt(height)
-        self._lines = to_strips(to_image(frame.kspace, axes=(-1,)) * centring[:, None].astype(np.complex64))
-        self._places = np.argsort(make_plan(height).frequencies)[frequencies]
+        self._lines = aligned_zeros(len(maps), self.coils, len(frequencies), 2, LANES)
+        rows = scipy.fft.ifft(frame.kspace, norm="forward")
+        lay_out_lines(rows, _centring(height)[frame.lines], _centring(width), self._lines)
+        self._places = _places(height)[frequencies]
 
     def normal(self, image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
         fixed = (image, phase, self._maps, self._weights, self._plan)
@@ -148,6 +151,17 @@ def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, maps: np.
     cells = np.rint(frame.trajectory).astype(np.int64) + np.array(shape) // 2
     areas = np.bincount(np.ravel_multi_index(tuple(cells.T), shape, mode="clip"), weights, np.prod(shape))
     return Grid(coil_images, spectrum, np.clip(areas, 1e-9, 1).astype(np.float32).reshape(shape), maps, team)
+
+
+@lru_cache(maxsize=16)
+def _centring(size: int) -> np.ndarray:
+    """A shift by size // 2 on the other side of an inverse FFT, as factors of a centred axis, with the FFT's scale."""
+    return (np.exp(-2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size) / size**0.5).astype(np.complex64)
+
+
+@lru_cache(maxsize=16)
+def _places(size: int) -> np.ndarray:
+    return np.argsort(make_plan(size).frequencies)
 
 
 def _in_plan_order(weights: np.ndarray, axis: int, size: int) -> tuple[np.ndarray, Plan]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.kspace.loops.cells import add_sizes, aliasing
+from sblmri.kspace.loops.cells import add_sizes, add_where_bright, aliasing
 from sblmri.kspace.rounds import Problem
 from sblmri.kspace.tracking import Estimate
 
@@ -53,9 +53,10 @@ def cell_variance(problem: Problem, estimate: Estimate, weights: Weights) -> np.
     for plane in energies:
         add_sizes(plane, factors, shifts, variance)
 
-    brightness = abs(estimate.image[::2, ::2]) ** 2
     faint = weights.faint * (1 - overall) * estimate.residual / operator.share
-    return variance + np.float32(max(faint, 0)) * brightness / (brightness + np.float32(OBJECT_LEVEL * noise))
+    level, amount = np.float32(OBJECT_LEVEL * noise), np.float32(max(faint, 0))
+    add_where_bright(estimate.image.view(np.float32), level, amount, variance)
+    return variance
 
 
 def inherited_variance(variance: np.ndarray, unseen: np.ndarray) -> np.ndarray:

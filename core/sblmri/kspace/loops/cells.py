@@ -36,6 +36,16 @@ def add_sizes(energies: np.ndarray, factors: np.ndarray, shifts: np.ndarray, tot
 
 
 @kernel
+def add_where_bright(image: np.ndarray, level: np.float32, amount: np.float32, total: np.ndarray) -> None:
+    """total += amount · e / (e + level), where e is the energy of a cell's first pixel. `image` is a float32 view."""
+    for y in range(len(total)):
+        row, out = image[2 * y], total[y]
+        for x in range(len(out)):
+            energy = row[4 * x] ** 2 + row[4 * x + 1] ** 2
+            out[x] += amount * energy / (energy + level)
+
+
+@kernel
 def aliasing(samples: np.ndarray, seen: np.ndarray, noise: np.float32, levels: np.ndarray) -> None:
     """Each band's variance τ of noise plus aliases, where the aliases come from the posterior variance vτ / (v + τ).
 

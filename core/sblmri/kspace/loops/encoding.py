@@ -80,6 +80,19 @@ def normal_of_lines(
 
 
 @kernel
+def lay_out_lines(rows: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, strips: np.ndarray) -> None:
+    """Complex `rows` (coil, row, x), rolled by half of x and times a factor for each row and column, as `strips`."""
+    width = len(along_x)
+    for c in range(len(rows)):
+        for row in range(len(along_y)):
+            source, factor = rows[c, row], along_y[row]
+            for x in range(width):
+                value = source[x - width // 2] * along_x[x] * factor
+                out = strips[x // LANES, c, row]
+                out[0, x % LANES], out[1, x % LANES] = value.real, value.imag
+
+
+@kernel
 def adjoint_of_lines(
     lines: np.ndarray,
     places: np.ndarray,
