@@ -47,5 +47,13 @@ def _is_magnitude_of(reference: np.ndarray, image: np.ndarray) -> bool:
 
 
 def _energy(array: np.ndarray) -> float:
-    parts = np.ravel(array).view(array.real.dtype).astype(np.float64, copy=False)
+    """Short sums in the array's own precision are quick and accurate, unless the squares leave its range."""
+    parts = np.ravel(array).view(array.real.dtype)
+    if array.ndim == 2 and array.size:
+        rows = parts.reshape(len(array), -1)
+        with np.errstate(over="ignore"):
+            energy = float(np.einsum("ij,ij->i", rows, rows).sum(dtype=np.float64))
+        if 1e-20 < energy < np.inf:
+            return energy
+    parts = parts.astype(np.float64, copy=False)
     return float(np.einsum("i,i", parts, parts))

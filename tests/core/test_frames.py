@@ -102,5 +102,8 @@ def test_a_frame_must_fit_the_ones_before():
 
 def test_nmse_neither_wraps_nor_overflows():
     assert nmse(np.array([1], np.uint8), np.array([2], np.uint8)) == 0.25
-    assert nmse(np.array([1e25j], np.complex64), np.array([2e25j], np.complex64)) == pytest.approx(0.25)
+    for size in (1e-25, 1e-21, 1, 1e25):
+        for shape in ((1,), (3, 4)):
+            image = np.full(shape, size * 1j, np.complex64)
+            assert nmse(image, 3 * image) == pytest.approx(4 / 9)
     assert nmse([1.0], [0.0]) is None
