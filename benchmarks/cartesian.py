@@ -4,7 +4,7 @@ sblmri runs with its defaults and is not told the noise level. Accuracy is the m
 time is the median frame after the first. BART's weight is picked for each case against the truth.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from sblmri_service import Client
 SCAN_FRAME_SECONDS = 0.0375
 TURNS, PASSES_PER_TURN = 3, 3
 """sblmri and BART take turns, so that drift falls on both. The 99th percentile rests on more than a hundred frames."""
+EFFORT_TURNS = 9
 
 Tuners = Mapping[str, Tuner]
 
@@ -73,12 +74,16 @@ def speed(client: Client, tuners: Tuners) -> None:
 
 
 def effort(client: Client, tuners: Tuners) -> None:
-    def cell(level: int, tuner: Tuner) -> str:
-        images, seconds = stream(client, tuner.case, effort=level)
-        return f"{decibels(score_db(images, tuner.case.reference))}, {milliseconds(typical(seconds))}"
-
+    """The levels take turns, since they differ by less than a machine drifts."""
     levels = range(1, MAX_EFFORT + 1)
-    print_table(["`effort`", *tuners], ([n, *(cell(n, tuner) for tuner in tuners.values())] for n in levels))
+
+    def column(tuner: Tuner) -> Iterator[str]:
+        turns = [[stream(client, tuner.case, effort=level) for level in levels] for _ in range(EFFORT_TURNS)]
+        for runs in zip(*turns, strict=True):
+            seconds = float(np.median([typical(run.seconds) for run in runs]))
+            yield f"{decibels(score_db(runs[0].images, tuner.case.reference))}, {milliseconds(seconds)}"
+
+    print_table(["`effort`", *tuners], zip(levels, *map(column, tuners.values()), strict=True))
 
 
 def estimated_maps(client: Client, tuners: Tuners) -> None:
