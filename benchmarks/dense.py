@@ -21,6 +21,8 @@ from sblmri.wavelets import WaveletTransform, largest_holding, sparsify
 from sblmri_service import Client
 
 SUCCESS_NMSE = 1e-6
+TURNS = 9
+"""A series has one first frame, so it is solved several times, by each side in turn."""
 
 
 class Run(NamedTuple):
@@ -84,11 +86,13 @@ def accuracy_rows(client: Client, data: Path, frames: int | None) -> Iterator[li
 
 
 def speed_rows(client: Client, images: np.ndarray, printed_frames: int) -> Iterator[list[object]]:
-    run = stream(client, images)
-    first, *later = printed(images[:printed_frames])
-    for name, ours, theirs in (("first", run.seconds[0], [first]), ("later (median)", typical(run.seconds), later)):
+    run, later = stream(client, images), list(printed(images[:printed_frames]))[1:]
+    starts, first = zip(
+        *((stream(client, images[:1]).seconds[0], next(printed(images))) for _ in range(TURNS)), strict=True
+    )
+    for name, ours, theirs in (("first", np.median(starts), first), ("later", typical(run.seconds), later)):
         seconds, error, rounds = np.median(np.array(theirs), axis=0)
-        yield [name, milliseconds(ours), f"{seconds:.1f} s", f"{seconds / ours:.0f}×", f"{rounds:.0f}", f"{error:.0e}"]
+        yield [name, milliseconds(ours), f"{seconds:.1f} s", f"{seconds / ours:.1f}×", f"{rounds:.0f}", f"{error:.0e}"]
 
 
 def large_row(images: np.ndarray) -> list[object]:
@@ -113,7 +117,7 @@ def main() -> None:
             rows = accuracy_rows(client, arguments.data, arguments.frames)
             print_table([*header, "Estimated (median)", "Warned"], rows)
         if "speed" in arguments.parts:
-            header = ["Frame", "Through HTTP", "Printed equations", "Ratio", "Their rounds", "Their NMSE"]
+            header = ["Median frame", "Through HTTP", "Printed equations", "Ratio", "Their rounds", "Their NMSE"]
             print_table(header, speed_rows(client, prepared(speech, 32), arguments.printed_frames))
     if "large" in arguments.parts:
         header = ["Frames of 64×64", "Worst NMSE", "First frame", "Later (median)", "Server's peak memory"]
