@@ -188,3 +188,33 @@ def test_noise_through_an_ill_conditioned_matrix_is_not_amplified(rows):
         errors.append(nmse(solve(matrix, y).mean, x))
     assert max(errors) < 1
     assert np.median(errors) < 1e-4
+
+
+def large_problem(is_complex, weakest=1.0):
+    """Large enough for single precision to be tried. The matrix's singular values fall from one to `weakest`."""
+    rng = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(normal(rng, (200, 340), is_complex), full_matrices=False)
+    matrix, x = left * np.geomspace(1, weakest, 200) @ right, np.zeros(340)
+    x[rng.choice(340, 60, replace=False)] = rng.standard_normal(60)
+    return matrix, x, matrix @ x
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_single_precision_steers_like_double_or_declines(is_complex):
+    variance = np.geomspace(0.01, 10, 340)
+    kind, harsh = (
+        Problem(matrix, y, np.zeros(340, bool), "sbl")
+        for matrix, _, y in (large_problem(is_complex, weakest) for weakest in (0.3, 1e-5))
+    )
+    exact, rough = Posterior(kind.atoms, kind.y, variance, kind.floor), kind.rough_posterior(variance, kind.floor)
+    np.testing.assert_allclose(kind.updated(rough, 1), kind.updated(exact, 1), rtol=1e-3)
+    assert harsh.rough_posterior(variance, harsh.floor) is None
+
+
+@pytest.mark.parametrize("weakest", [1, 1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_large_problem_is_solved_to_double_precision(is_complex, weakest):
+    matrix, x, y = large_problem(is_complex, weakest)
+    solution = solve(matrix, y)
+    np.testing.assert_array_equal(solution.support, x != 0)
+    assert np.sum(abs(solution.mean - x) ** 2) < 1e-16 * np.sum(x**2)

@@ -11,7 +11,6 @@ from sblmri.dense.model import squared
 from sblmri.errors import SolverError
 
 BLOCK = 96
-EPSILON = np.finfo(float).eps
 
 
 class Posterior:
@@ -19,11 +18,12 @@ class Posterior:
 
     `atoms` (k, m) holds the columns of A as rows. `determined` is 1 − Φ_ii / v_i: from 0 where the prior alone fixes a
     coefficient to 1 where the data do. `spare` is m − Σ determined, the degrees of freedom left to the residual.
+    The work is done in the precision of `atoms`.
     """
 
     def __init__(self, atoms: np.ndarray, y: np.ndarray, prior: np.ndarray, noise: float) -> None:
         self._root = np.sqrt(prior)
-        scaled = atoms.T * self._root
+        scaled = atoms.T * self._root.astype(atoms.real.dtype)
         adjoint = scaled.conj().T
         self._wide = len(atoms) > len(y)
         gram = scaled @ adjoint if self._wide else adjoint @ scaled
@@ -35,7 +35,7 @@ class Posterior:
             self.mean = self._root * (white.conj() @ self._factor).conj()
             self.residual = noise * (white.conj() @ whitener).conj()
             self.determined = _column_energy(self._factor)
-            self.variances = prior * np.maximum(1 - self.determined, EPSILON)
+            self.variances = prior * np.maximum(1 - self.determined, np.finfo(atoms.dtype).eps)
             self.spare = noise * np.vdot(whitener, whitener).real
         else:
             self._factor = whitener
@@ -67,7 +67,7 @@ def _whitener(gram: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
         try:
             return inverse_cholesky(gram), noise
         except np.linalg.LinAlgError:
-            noise = max(100 * noise, EPSILON * diagonal.real.max())
+            noise = max(100 * noise, float(np.finfo(gram.dtype).eps * diagonal.real.max()))
     raise SolverError("the matrix is too ill-conditioned for double precision")
 
 
@@ -77,13 +77,13 @@ def inverse_cholesky(gram: np.ndarray) -> np.ndarray:
     if size == 0:
         return gram
     if size <= BLOCK:
-        factorise, invert = (lapack.zpotrf, lapack.ztrtri) if gram.dtype.kind == "c" else (lapack.dpotrf, lapack.dtrtri)
+        factorise, invert = lapack.get_lapack_funcs(("potrf", "trtri"), dtype=gram.dtype)
         lower, failed = factorise(gram, lower=True)
         if failed:
             raise np.linalg.LinAlgError("the matrix is not positive definite")
         return invert(lower, lower=True, overwrite_c=True)[0]
     half = size // 2
-    inverse = np.zeros_like(gram)
+    inverse = np.zeros(gram.shape, gram.dtype)
     inverse[:half, :half] = first = inverse_cholesky(gram[:half, :half])
     coupling = _lower_times(first, gram[:half, half:])
     adjoint = coupling.conj().T

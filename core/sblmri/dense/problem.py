@@ -1,9 +1,13 @@
 """A problem in the units that the model's constants presume, and the update of its variances."""
 
+from contextlib import suppress
+from functools import cached_property
+
 import numpy as np
 
 from sblmri.dense.model import RATE_ON_SUPPORT, learned_rate, squared
 from sblmri.dense.posterior import Posterior
+from sblmri.errors import SolverError
 from sblmri.settings import Method
 
 NOISE_FLOOR = 1e-11
@@ -11,6 +15,9 @@ NOISE_FLOOR = 1e-11
 
 MEAN_SQUARE = 1 / 3
 """Of x, after rescaling. So it is in the paper's trials, where a third of the entries are N(0, 1)."""
+
+ROUGH_MISFIT = 1e-9
+"""The share of y that rounding may leave unaccounted for, in a posterior found in single precision."""
 
 
 class Problem:
@@ -52,6 +59,19 @@ class Problem:
         self.dimension = dimension or len(self.atoms)
         self._weights = energies.mean(axis=0) * gain**2
 
+    def rough_posterior(self, variance: np.ndarray, noise: float) -> Posterior | None:
+        """In single precision, at half the cost, or None where the problem needs more digits."""
+        with np.errstate(all="ignore"), suppress(SolverError):
+            posterior = Posterior(self._single_atoms, _single(self.y), variance, noise)
+            misfit = self.y - posterior.mean @ self.atoms - posterior.residual
+            if posterior.noise == noise and squared(misfit).mean() < ROUGH_MISFIT:
+                return posterior
+        return None
+
+    @cached_property
+    def _single_atoms(self) -> np.ndarray:
+        return _single(self.atoms)
+
     def as_measured(self, variances: np.ndarray) -> float:
         """The variance that independent errors in x would put into a typical measurement."""
         return float(self._weights @ variances)
@@ -74,3 +94,7 @@ class Problem:
         energy = squared(posterior.mean) + rates + damping * posterior.variances
         determined = np.maximum(posterior.determined, 1e-14)
         return np.maximum(energy / (determined + damping * (1 - determined)), 1e-6 * self.floor)
+
+
+def _single(array: np.ndarray) -> np.ndarray:
+    return array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)

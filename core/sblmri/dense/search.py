@@ -25,6 +25,9 @@ OVERFITTED_IF_CLEAR = 1e-2
 WORTH_TESTING = 0.15
 """Above this uncertainty, a large problem's leading coefficients are not worth a factorisation."""
 
+ROUGH_ABOVE = 0.01
+"""Above this uncertainty a large problem's rounds only steer the search, and single precision serves."""
+
 SQUARE_SLACK = 1e-3
 """The noise allowed for under a square matrix. With none, the mean would be its inverse whatever the variances."""
 
@@ -53,9 +56,14 @@ def search(
         first = Posterior(atoms, y, first.prior, noise)
     best = Subset(np.arange(0), 1.0, np.inf, exact=False, clear=False)
     history: list[Round] = []
+    rough = not small
     for schedule in schedules:
         for index, damping in enumerate(schedule):
-            posterior = Posterior(atoms, y, history[-1].variance, noise) if index else first
+            posterior = first
+            if index:
+                rough = rough and history[-1].uncertainty > ROUGH_ABOVE
+                quick = problem.rough_posterior(history[-1].variance, noise) if rough else None
+                posterior, rough = quick or Posterior(atoms, y, history[-1].variance, noise), quick is not None
             uncertainty = problem.as_measured(posterior.variances)
             history.append(Round(problem.updated(posterior, damping), uncertainty))
             limit = OVERFITTED_IF_CLEAR if best.clear and not small else OVERFITTED

@@ -42,7 +42,8 @@ def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) 
     """
     atoms, y, prior, floor = problem.atoms, problem.y, problem.prior, problem.floor
     order = order[: max(0, rank - 1 - rank // 64)]
-    drops = squared(np.asarray(np.linalg.qr(np.vstack([atoms[order], y]).T, mode="r"))[:, -1])
+    reflected, _ = np.linalg.qr(np.vstack([atoms[order], y]).T, mode="raw")
+    drops = squared(reflected[-1, : len(order) + 1])  # R's last column: the raw form is transposed.
     if rank < len(y):
         drops[-1] = max(drops[-1] - outside, 0)
     counts = np.arange(len(drops))

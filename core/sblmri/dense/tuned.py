@@ -81,6 +81,11 @@ def fit_tuned(problem: Problem, start: np.ndarray | None = None) -> Fit:
 def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
     """Where y holds more than `start` allows its weak coefficients, as after a change of scene, raise them all."""
     variance = np.ones(len(problem.atoms)) if start is None else MEAN_SQUARE * start
+    rows = len(problem.y)
+    if start is None and rows < problem.dimension and rows * problem.atoms.size >= SMALL_WORK:
+        rough = problem.rough_posterior(variance, problem.floor)  # With so few rows it cannot be the answer.
+        if rough and rough.rank == rows:
+            return rough
     posterior = Posterior(problem.atoms, problem.y, variance, problem.floor)
     for _ in range(0 if start is None else MOST_RAISES):
         weak = posterior.determined < 0.5
