@@ -52,3 +52,7 @@ def support_of(mean: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 def squared(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2 if values.dtype.kind == "c" else values * values
+
+
+def column_energy(matrix: np.ndarray) -> np.ndarray:
+    return squared(matrix).sum(axis=0) if matrix.dtype.kind == "c" else np.einsum("ij,ij->j", matrix, matrix)

@@ -7,7 +7,7 @@ NumPy's matrix product, which releases the GIL; SciPy's LAPACK wrappers hold it,
 import numpy as np
 from scipy.linalg import lapack
 
-from sblmri.dense.model import squared
+from sblmri.dense.model import column_energy
 from sblmri.errors import SolverError
 
 BLOCK = 96
@@ -34,7 +34,7 @@ class Posterior:
             white = whitener @ y
             self.mean = self._root * (white.conj() @ self._factor).conj()
             self.residual = noise * (white.conj() @ whitener).conj()
-            self.determined = _column_energy(self._factor)
+            self.determined = column_energy(self._factor)
             self.variances = prior * np.maximum(1 - self.determined, np.finfo(atoms.dtype).eps)
             self.spare = noise * np.vdot(whitener, whitener).real
         else:
@@ -42,7 +42,7 @@ class Posterior:
             weights = ((whitener @ (adjoint @ y)).conj() @ whitener).conj()
             self.mean = self._root * weights
             self.residual = y - scaled @ weights
-            undetermined = noise * _column_energy(whitener)
+            undetermined = noise * column_energy(whitener)
             self.determined = np.maximum(1 - undetermined, 0)
             self.variances = prior * undetermined
             self.spare = len(y) - len(atoms) + undetermined.sum()
@@ -102,7 +102,3 @@ def _lower_times(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
         stop = start + rows
         np.matmul(lower[start:stop, :stop], matrix[:stop], out=product[start:stop])
     return product
-
-
-def _column_energy(matrix: np.ndarray) -> np.ndarray:
-    return squared(matrix).sum(axis=0) if matrix.dtype.kind == "c" else np.einsum("ij,ij->j", matrix, matrix)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sblmri.dense.model import RATE_ON_SUPPORT, learned_rate, squared
+from sblmri.dense.model import RATE_ON_SUPPORT, column_energy, learned_rate, squared
 from sblmri.dense.posterior import Posterior
 from sblmri.errors import SolverError
 from sblmri.settings import Method
@@ -39,8 +39,7 @@ class Problem:
         level: float = 0.0,
         dimension: int | None = None,
     ) -> None:
-        energies = squared(matrix)
-        row_energies = energies.sum(axis=1)
+        row_energies = column_energy(matrix.T)
         seen = row_energies > 1e-6 * np.median(row_energies[row_energies > 0])
         y_unit = float(np.sqrt(squared(y).mean()))
         x_unit = float(np.sqrt((squared(y[seen]) / row_energies[seen]).mean() / MEAN_SQUARE))
@@ -57,7 +56,7 @@ class Problem:
         self.floor = NOISE_FLOOR * typical * max(1, level / y_unit**2)
         self.noise = None if noise_std is None else max((noise_std / y_unit) ** 2, self.floor)
         self.dimension = dimension or len(self.atoms)
-        self._weights = energies.mean(axis=0) * gain**2
+        self._weights = column_energy(matrix) / len(matrix) * gain**2
 
     def rough_posterior(self, variance: np.ndarray, noise: float) -> Posterior | None:
         """In single precision, at half the cost, or None where the problem needs more digits."""

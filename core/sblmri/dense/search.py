@@ -22,8 +22,8 @@ OVERFITTED = 1e-4
 OVERFITTED_IF_CLEAR = 1e-2
 """An attempt ends when it claims an uncertainty this far below what the best subset leaves unexplained."""
 
-WORTH_TESTING = 0.15
-"""Above this uncertainty, a large problem's leading coefficients are not worth a factorisation."""
+WORTH_TESTING = 0.1
+"""Above this uncertainty, a large problem's leading coefficients seldom hold its support, and a test costs a round."""
 
 ROUGH_ABOVE = 0.01
 """Above this uncertainty a large problem's rounds only steer the search, and single precision serves."""
