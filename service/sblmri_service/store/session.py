@@ -39,6 +39,9 @@ CREATE TABLE results (frame INTEGER PRIMARY KEY, status TEXT NOT NULL, result TE
 _FRAME_COMMIT = ("FULL", 2**22 // PAGE_BYTES)
 _RESULT_COMMIT = ("NORMAL", 2**25 // PAGE_BYTES)
 
+WRITES_PER_CONNECTION = 1000
+"""Until it is closed, a connection keeps a weak reference to every blob that it opened (CPython issue 144424)."""
+
 
 class SessionStore:
     """Blocking, and safe to call from any thread. Readers and the writer do not wait for each other.
@@ -53,6 +56,7 @@ class SessionStore:
         self._locks = {"read": threading.Lock(), "write": threading.Lock()}
         self._connections: dict[str, sqlite3.Connection] = {}
         self._held = False
+        self._writes = 0
 
     def create(self) -> None:
         self.folder.mkdir()
@@ -154,6 +158,9 @@ class SessionStore:
     def _connection(self, role: str) -> Iterator[sqlite3.Connection]:
         with self._locks[role], refusing_when_full():
             keep = self._held
+            if role == "write":
+                self._writes += 1
+                keep = keep and self._writes % WRITES_PER_CONNECTION != 0
             try:
                 if role not in self._connections:
                     self._connections[role] = (open_database if keep or role == "write" else open_to_read)(self._path)
