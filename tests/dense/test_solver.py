@@ -218,3 +218,11 @@ def test_a_large_problem_is_solved_to_double_precision(is_complex, weakest):
     solution = solve(matrix, y)
     np.testing.assert_array_equal(solution.support, x != 0)
     assert np.sum(abs(solution.mean - x) ** 2) < 1e-16 * np.sum(x**2)
+
+
+def test_nsl_recovers_a_large_problem_whose_weakest_coefficient_is_found_last():
+    rng = np.random.default_rng(37)
+    matrix, x = rng.standard_normal((200, 340)), np.pad(rng.standard_normal(60), (0, 280))
+    solution = solve(matrix, matrix @ x, np.r_[:20, 60:130], method="sa-sbl-nsl")
+    assert nmse(solution.mean, x) < 1e-12
+    assert not solution.underdetermined

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sblmri.dense.model import MAX_ROUNDS, squared
+from sblmri.dense.model import MAX_ROUNDS, squared, support_of
 from sblmri.dense.posterior import Posterior
 from sblmri.dense.problem import MEAN_SQUARE, Problem
 from sblmri.dense.search import SMALL_WORK, Round, search
@@ -129,8 +129,21 @@ def _fit_everything(problem: Problem, first: Posterior, noise: float) -> Fit:
     return _settle(problem, Subset(everything, noise, 0, exact=exact, clear=True), first.prior, 1, 0)
 
 
+def _kept(problem: Problem, subset: Subset) -> np.ndarray:
+    """The subset, and P. An exact subset also holds zeros that ranked above the weakest of its true members.
+
+    SA-SBL-NSL never lets go of P, so in a large problem the two together could outnumber the measurements for nothing.
+    """
+    members, prior, rows = subset.members, np.flatnonzero(problem.prior), len(problem.y)
+    crowded = rows * problem.atoms.size >= SMALL_WORK and len(np.union1d(members, prior)) >= rows
+    if subset.exact and crowded and problem.method == "sa-sbl-nsl":
+        fit = Posterior(problem.atoms[members], problem.y, np.ones(len(members)), problem.floor)
+        members = members[support_of(fit.mean, fit.variances)]
+    return np.union1d(members, prior)
+
+
 def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int, unseen: float) -> Fit:
-    active = np.union1d(subset.members, np.flatnonzero(problem.prior))
+    active = _kept(problem, subset)
     atoms, noise = problem.atoms[active], problem.noise or subset.unexplained
     trusted = np.isin(active, subset.members) | (problem.method == "sa-sbl-nsl")
     posterior = Posterior(atoms, problem.y, np.where(trusted, np.maximum(variance[active], 1), noise), noise)
