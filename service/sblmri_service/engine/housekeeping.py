@@ -15,6 +15,9 @@ from sblmri_service.errors import BusyError, NotFoundError, StorageFullError
 logger = logging.getLogger(__name__)
 
 ROUND_SECONDS = 1.0
+TRIM_SECONDS = 60
+"""What one thread frees is of no use to the others, so a busy server gives it back this often."""
+
 SECONDS_PER_DAY = 86400
 
 
@@ -37,7 +40,7 @@ async def resume_queues(timelines: list[Timeline], residency: Residency) -> None
 async def keep_house(
     timelines: Mapping[str, Timeline], residency: Residency, config: Config, delete: Callable[[str], Awaitable[None]]
 ) -> None:
-    were_live = 0
+    were_live, trimmed = 0, time.monotonic()
     while True:
         await asyncio.sleep(min(ROUND_SECONDS, config.idle_seconds))
         try:
@@ -48,8 +51,8 @@ async def keep_house(
             for session_id in _expired(timelines, config):
                 with suppress(NotFoundError):
                     await delete(session_id)
-            if len(residency.live) < were_live:
-                were_live = len(residency.live)
+            if len(residency.live) < were_live or time.monotonic() > trimmed + TRIM_SECONDS:
+                were_live, trimmed = len(residency.live), time.monotonic()
                 await asyncio.to_thread(return_freed_memory)
         except Exception:
             logger.exception("housekeeping failed")
