@@ -40,9 +40,11 @@ def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
                     stored = get_array(http, paths[operator], t, name)
                     np.testing.assert_array_equal(stored, arrays[f"{operator}/{t}/{name}"], strict=True)
 
+        # A session keeps the settings that it was made with, whatever the defaults have become.
+        kept = {name: replies["cartesian"]["session"][name] for name in ("levels", "effort")}
         solved = [sent("gaussian", t) for t in range(STAYS_QUEUED + 1) if t != FAILS]
-        assert_last_image_follows(http, paths["gaussian"], STAYS_QUEUED, solved, levels=1)
+        assert_last_image_follows(http, paths["gaussian"], STAYS_QUEUED, solved, **kept)
         first, second = sent("cartesian", 0), sent("cartesian", 1)
         post(http, paths["cartesian"], second)
         sequence = [first, second, second | {"maps": arrays["put maps"]}]
-        assert_last_image_follows(http, paths["cartesian"], 2, sequence, "cartesian", levels=1)
+        assert_last_image_follows(http, paths["cartesian"], 2, sequence, "cartesian", **kept)
