@@ -16,6 +16,9 @@ NOISE_FLOOR = 1e-11
 MEAN_SQUARE = 1 / 3
 """Of x, after rescaling. So it is in the paper's trials, where a third of the entries are N(0, 1)."""
 
+SMALL_WORK = 1e7
+"""A round costs about m²n. Below this, a problem counts as small."""
+
 ROUGH_MISFIT = 1e-9
 """The share of y that rounding may leave unaccounted for, in a posterior found in single precision."""
 
@@ -57,6 +60,14 @@ class Problem:
         self.noise = None if noise_std is None else max((noise_std / y_unit) ** 2, self.floor)
         self.dimension = dimension or len(self.atoms)
         self._weights = column_energy(matrix) / len(matrix) * gain**2
+
+    @property
+    def work(self) -> int:
+        return len(self.y) * self.atoms.size
+
+    @property
+    def small(self) -> bool:
+        return self.work < SMALL_WORK
 
     def rough_posterior(self, variance: np.ndarray, noise: float) -> Posterior | None:
         """In single precision, at half the cost, or None where the problem needs more digits."""

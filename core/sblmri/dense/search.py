@@ -15,9 +15,6 @@ from sblmri.dense.subset import Subset, best_subset
 
 LAST_DAMPING = 0.01
 
-SMALL_WORK = 1e7
-"""A round costs about m²n. Below this, a problem counts as small."""
-
 OVERFITTED = 1e-4
 OVERFITTED_IF_CLEAR = 1e-2
 """An attempt ends when it claims an uncertainty this far below what the best subset leaves unexplained."""
@@ -47,8 +44,8 @@ def search(
     `noisy` gives other starting variances, and a noise level to allow for.
     """
     atoms, y, rank = problem.atoms, problem.y, first.rank
-    work, outside = len(y) * atoms.size, squared(first.residual).sum()
-    small, noise, schedules = work < SMALL_WORK, problem.floor, _schedules(work)
+    outside = squared(first.residual).sum()
+    small, noise, schedules = problem.small, problem.floor, _schedules(problem)
     if noisy:
         first, noise = Posterior(atoms, y, *noisy), noisy[1]
     elif rank >= problem.dimension:
@@ -59,11 +56,12 @@ def search(
     rough = not small
     for schedule in schedules:
         for index, damping in enumerate(schedule):
-            posterior = first
-            if index:
-                rough = rough and history[-1].uncertainty > ROUGH_ABOVE
-                quick = problem.rough_posterior(history[-1].variance, noise) if rough else None
-                posterior, rough = quick or Posterior(atoms, y, history[-1].variance, noise), quick is not None
+            posterior = None if index else first
+            if posterior is None and rough and history[-1].uncertainty > ROUGH_ABOVE:
+                posterior = problem.rough_posterior(history[-1].variance, noise)
+            if posterior is None:
+                rough = False  # Later rounds need no fewer digits.
+                posterior = Posterior(atoms, y, history[-1].variance, noise)
             uncertainty = problem.as_measured(posterior.variances)
             history.append(Round(problem.updated(posterior, damping), uncertainty))
             limit = OVERFITTED_IF_CLEAR if best.clear and not small else OVERFITTED
@@ -79,13 +77,13 @@ def search(
     return best, history
 
 
-def _schedules(work: int) -> list[np.ndarray]:
+def _schedules(problem: Problem) -> list[np.ndarray]:
     """The damping of each round, for each attempt. The larger a problem, the less it depends on luck.
 
     A large one shows its support within a few dozen printed updates or never, so it stays with those and ends quickly.
     A small one can afford a slow descent and then a second, bold attempt, which suits very unequal columns.
     """
-    length = min(80, int(400 * work**-0.14))
-    if work < SMALL_WORK:
+    length = min(80, int(400 * problem.work**-0.14))
+    if problem.small:
         return [np.geomspace(1, LAST_DAMPING, length), np.full(length // 3, LAST_DAMPING)]
     return [np.concatenate([np.ones(length), np.geomspace(0.5, LAST_DAMPING, length // 2)])]

@@ -10,8 +10,8 @@ import numpy as np
 
 from sblmri.dense.model import MAX_ROUNDS, squared, support_of
 from sblmri.dense.posterior import Posterior
-from sblmri.dense.problem import MEAN_SQUARE, Problem
-from sblmri.dense.search import SMALL_WORK, Round, search
+from sblmri.dense.problem import MEAN_SQUARE, SMALL_WORK, Problem
+from sblmri.dense.search import Round, search
 from sblmri.dense.subset import Subset
 
 COLD_OVERSHOOT = 16
@@ -82,7 +82,7 @@ def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
     """Where y holds more than `start` allows its weak coefficients, as after a change of scene, raise them all."""
     variance = np.ones(len(problem.atoms)) if start is None else MEAN_SQUARE * start
     rows = len(problem.y)
-    if start is None and rows < problem.dimension and rows * problem.atoms.size >= SMALL_WORK:
+    if start is None and rows < problem.dimension and not problem.small:
         rough = problem.rough_posterior(variance, problem.floor)  # With so few rows it cannot be the answer.
         if rough and rough.rank == rows:
             return rough
@@ -134,8 +134,8 @@ def _kept(problem: Problem, subset: Subset) -> np.ndarray:
 
     SA-SBL-NSL never lets go of P, so in a large problem the two together could outnumber the measurements for nothing.
     """
-    members, prior, rows = subset.members, np.flatnonzero(problem.prior), len(problem.y)
-    crowded = rows * problem.atoms.size >= SMALL_WORK and len(np.union1d(members, prior)) >= rows
+    members, prior = subset.members, np.flatnonzero(problem.prior)
+    crowded = not problem.small and len(np.union1d(members, prior)) >= len(problem.y)
     if subset.exact and crowded and problem.method == "sa-sbl-nsl":
         fit = Posterior(problem.atoms[members], problem.y, np.ones(len(members)), problem.floor)
         members = members[support_of(fit.mean, fit.variances)]
