@@ -17,10 +17,11 @@ from scipy.ndimage import gaussian_filter
 from benchmarks.cases import CASES, Case, score_db, with_noise
 from benchmarks.common import argument_parser, decibels, print_table
 from benchmarks.streaming import in_process
-from sblmri.fourier import to_kspace
-from sblmri.kspace import prediction, tracking, tracking_step
-from sblmri.kspace.memory import Past
-from sblmri.kspace.rounds import Problem
+from sblmri.operators.fourier import to_kspace
+from sblmri.solvers.tracking import prediction, tracking
+from sblmri.solvers.tracking import step as tracking_step
+from sblmri.solvers.tracking.memory import Past
+from sblmri.solvers.tracking.rounds import Problem
 
 
 def _predict_zero(problem: Problem, last: Past, earlier: Past | None) -> tuple[Past | None, float]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sblmri.fourier import to_kspace
+from sblmri.operators.fourier import to_kspace
 
 _TIME_AXIS = 10
 

@@ -22,7 +22,7 @@ from benchmarks.common import (
 )
 from benchmarks.streaming import stream, typical
 from benchmarks.tuning import Tuner, add_cache_argument, frame_seconds
-from sblmri.limits import MAX_EFFORT
+from sblmri.data.limits import MAX_EFFORT
 from sblmri_service import Client
 
 SCAN_FRAME_SECONDS = 0.0375

@@ -18,8 +18,8 @@ import scipy.io
 
 from benchmarks.bart import read_cfl
 from benchmarks.common import argument_parser
-from sblmri import nufft
-from sblmri.fourier import to_image, to_kspace
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_image, to_kspace
 
 SNR_DB = 30
 FRAMES = 20

@@ -14,8 +14,8 @@ from benchmarks import bart
 from benchmarks.cases import CASES, Case, cartesian_case, heart_series, magnitude_score_db
 from benchmarks.common import argument_parser, decibels, hardware_line, milliseconds, print_table
 from sblmri import Settings, parse_frame
-from sblmri.coils import maps_from_calibration
-from sblmri.fourier import to_image
+from sblmri.calibration import maps_from_calibration
+from sblmri.operators.fourier import to_image
 
 
 def scans(data: Path) -> Iterator[tuple[str, Case, np.ndarray]]:

@@ -14,10 +14,10 @@ from benchmarks.cases import heart_series
 from benchmarks.common import add_choices, argument_parser, hardware_line, milliseconds, print_table, running_server
 from benchmarks.streaming import timed_send, typical
 from sblmri import Settings, nmse
-from sblmri.dense.reference import solve_as_printed
-from sblmri.measurements import gaussian_matrix
-from sblmri.simulation import shrink
-from sblmri.wavelets import WaveletTransform, largest_holding, sparsify
+from sblmri.data.measurements import gaussian_matrix
+from sblmri.operators.wavelets import WaveletTransform, largest_holding, sparsify
+from sblmri.simulation.undersampling import shrink
+from sblmri.solvers.dense.reference import solve_as_printed
 from sblmri_service import Client
 
 SUCCESS_NMSE = 1e-6

@@ -24,7 +24,7 @@ from benchmarks.common import (
     running_server,
 )
 from benchmarks.streaming import stream, timed_send, typical
-from sblmri.fourier import to_kspace
+from sblmri.operators.fourier import to_kspace
 
 STRETCHES = 5
 SIDES = (162, 512)

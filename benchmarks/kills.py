@@ -19,8 +19,8 @@ import numpy as np
 
 from benchmarks.common import argument_parser, hardware_line, print_table
 from sblmri import Frame, Settings, State, step
-from sblmri.phantom import beating_heart
-from sblmri.simulation import Undersampling, simulate
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
 from tests.support.server import Server, wait_until
 

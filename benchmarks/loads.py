@@ -8,8 +8,8 @@ from functools import cached_property
 from pathlib import Path
 
 from sblmri import Frame
-from sblmri.phantom import beating_heart, paper_series
-from sblmri.simulation import Undersampling, simulate
+from sblmri.simulation.phantom import beating_heart, paper_series
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client, Session
 
 DISTINCT_FRAMES = 40

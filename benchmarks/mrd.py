@@ -15,12 +15,12 @@ import numpy as np
 from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table
 from benchmarks.streaming import typical
 from sblmri import Frame
-from sblmri.phantom import beating_heart
-from sblmri.simulation import draw_lines
+from sblmri.data.series import MeasuredSeries, ReadOptions
+from sblmri.io.mrd.file import read_mrd
+from sblmri.raw.library import ismrmrd
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import draw_lines
 from sblmri_service import Client
-from sblmri_service.formats.mrd_file import read_mrd
-from sblmri_service.formats.series import MeasuredSeries, ReadOptions
-from sblmri_service.mrd.library import ismrmrd
 from tests.support import scans
 from tests.support.scanner import Link, mrd_server
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from benchmarks import bart
 from benchmarks.cases import SPOKES, Case
-from sblmri import nufft
-from sblmri.fourier import to_image, to_kspace
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_image, to_kspace
 
 Images = Iterator[np.ndarray]
 Peer = Callable[..., Images]

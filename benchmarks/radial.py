@@ -24,7 +24,7 @@ from benchmarks.common import (
 )
 from benchmarks.streaming import stream, timed_send, typical
 from benchmarks.tuning import Tuner, add_cache_argument, frame_seconds
-from sblmri.nufft import density_weights
+from sblmri.operators.nufft import density_weights
 from sblmri_service import Client
 
 TIMED_FRAMES = 2

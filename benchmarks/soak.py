@@ -19,7 +19,7 @@ import psutil
 from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table, running_server
 from benchmarks.loads import PAPER, Load, folder_bytes, solved
 from sblmri import Frame
-from sblmri.simulation import Undersampling
+from sblmri.simulation.undersampling import Undersampling
 from sblmri_service import Client, Session
 from tests.support.server import Server
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import sblmri
 from benchmarks.cases import Case
-from sblmri.settings import OperatorName
+from sblmri.data.settings import OperatorName
 from sblmri_service import Client, Session
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from benchmarks.cases import CASES, score_db
 from benchmarks.common import add_choices, argument_parser, decibels, hardware_line, print_table
 from sblmri import Settings, State, parse_frame, sparsify, step
-from sblmri.fourier import to_image
-from sblmri.simulation import shrink
+from sblmri.operators.fourier import to_image
+from sblmri.simulation.undersampling import shrink
 from tests.support.sparse_scans import masked_series, run
 
 SERIES = ("heart-1", "speech-1", "heart-8")

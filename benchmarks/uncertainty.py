@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.cases import CASES, Case
 from benchmarks.common import argument_parser, difference, print_table
 from benchmarks.streaming import in_process
-from sblmri import scoring
+from sblmri.data import scoring
 
 RADIUS = np.sqrt(np.log(10))
 

@@ -18,8 +18,8 @@ import numpy as np
 
 from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table
 from sblmri import Frame
-from sblmri.phantom import beating_heart
-from sblmri.simulation import Undersampling, simulate
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
 from tests.support.browser import chromium
 from tests.support.server import Server
@@ -28,7 +28,7 @@ RATE = 30
 DEFAULT_LAYERS = ["image", "zero-filled", "error", "mask", "support"]
 
 INSTANT_SOLVER = """
-import numpy as np, scipy.fft, sblmri.kspace.step as module
+import numpy as np, scipy.fft, sblmri.solvers.kspace_step as module
 from sblmri import Result
 def instant(settings, arrays, measurements, threads):
     kspace = np.zeros(settings.shape, np.complex64)

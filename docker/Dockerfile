@@ -24,7 +24,7 @@ USER 10001
 WORKDIR /var/lib/sblmri
 
 # Compile the solver now. The cache stays writable, because another kind of processor compiles it again.
-RUN python -c "from sblmri.sequence import warm_up; warm_up()"
+RUN python -c "from sblmri.solvers.step import warm_up; warm_up()"
 
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["python", "/opt/sblmri/healthcheck.py", "8000"]

@@ -1,14 +1,14 @@
 """Dynamic MRI reconstruction by support-aided sparse Bayesian learning: arrays in, arrays out."""
 
-from sblmri.dense.model import Solution
-from sblmri.dense.solver import solve
-from sblmri.errors import InvalidInputError, MissingExtraError, SblmriError, SolverError
-from sblmri.frames import Frame, parse_frame
-from sblmri.result import Result
-from sblmri.scoring import nmse
-from sblmri.sequence import State, step
-from sblmri.settings import Settings
-from sblmri.wavelets import sparsify
+from sblmri.data.errors import InvalidInputError, MissingExtraError, SblmriError, SolverError
+from sblmri.data.frames import Frame, parse_frame
+from sblmri.data.result import Result
+from sblmri.data.scoring import nmse
+from sblmri.data.settings import Settings
+from sblmri.operators.wavelets import sparsify
+from sblmri.solvers.dense.solver import solve
+from sblmri.solvers.hierarchy import Solution
+from sblmri.solvers.step import State, step
 
 __all__ = [
     "Frame",

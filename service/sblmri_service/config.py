@@ -18,7 +18,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from sblmri import limits
+from sblmri.data import limits
 from sblmri_service.errors import StartupError
 from sblmri_service.text import decode_text
 

@@ -8,10 +8,10 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from sblmri import Frame, SblmriError, Settings
-from sblmri.phantom import FIELD_MM, FRAME_SECONDS, beating_heart, paper_series
-from sblmri.simulation import Undersampling, simulate
+from sblmri.data.series import Geometry
+from sblmri.simulation.phantom import FIELD_MM, FRAME_SECONDS, beating_heart, paper_series
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service.client import Client, Session
-from sblmri_service.formats.series import Geometry
 
 DEFAULT_FRAMES = 800
 

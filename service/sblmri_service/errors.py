@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sblmri.errors import SblmriError
+from sblmri.data.errors import SblmriError
 
 
 class RefusalError(SblmriError):

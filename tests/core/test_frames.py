@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import InvalidInputError, Settings, State, nmse, parse_frame, step
-from sblmri.frames import MASK_INFERRED
+from sblmri.data.frames import MASK_INFERRED
 
 CARTESIAN, RADIAL = Settings((6, 4), "cartesian"), Settings((6, 4), "noncartesian")
 GAUSSIAN, MATRIX = Settings((6, 4)), Settings((6, 4), "matrix")

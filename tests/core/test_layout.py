@@ -23,10 +23,11 @@ def test_core_knows_nothing_of_the_service():
 
 
 def test_no_solver_can_reach_a_reference_image():
-    solvers = [path for folder in ("dense", "kspace", "support", "coils") for path in (CORE / folder).rglob("*.py")]
+    solvers = [path for folder in ("solvers", "calibration") for path in (CORE / folder).rglob("*.py")]
     found = {name for path in solvers for name in imports_of(path)}
-    assert "sblmri.measurements.KspaceMeasurements" in found
-    assert not [name for name in found if name.startswith(("sblmri.frames", "sblmri.scoring", "sblmri.Frame"))]
+    assert "sblmri.data.measurements.KspaceMeasurements" in found
+    forbidden = "sblmri.data.frames", "sblmri.data.scoring", "sblmri.Frame"
+    assert not [name for name in found if name.startswith(forbidden)]
 
 
 def test_the_public_names():

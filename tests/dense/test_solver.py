@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import InvalidInputError, nmse
-from sblmri.dense.posterior import Posterior
-from sblmri.dense.problem import Problem
-from sblmri.dense.solver import solve
+from sblmri.solvers.dense.posterior import Posterior
+from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.dense.solver import solve
 
 METHODS = ["sbl", "sa-sbl-nsl", "sa-sbl-sl"]
 PRIOR = [0, 1, 2, 3, 20, 21]

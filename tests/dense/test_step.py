@@ -6,11 +6,11 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from sblmri import Settings, State, nmse, step
-from sblmri.dense.blas import single_threaded_blas
-from sblmri.measurements import GaussianMeasurements, MatrixMeasurements, gaussian_matrix
-from sblmri.result import Support
-from sblmri.simulation import shrink
-from sblmri.wavelets import WaveletTransform, sparsify
+from sblmri.data.measurements import GaussianMeasurements, MatrixMeasurements, gaussian_matrix
+from sblmri.data.result import Support
+from sblmri.operators.blas import single_threaded_blas
+from sblmri.operators.wavelets import WaveletTransform, sparsify
+from sblmri.simulation.undersampling import shrink
 
 SHAPE = (16, 16)
 PIXELS = 256

@@ -4,7 +4,7 @@ import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sblmri.wavelets import WaveletTransform, sparsify
+from sblmri.operators.wavelets import WaveletTransform, sparsify
 
 SIDES = st.integers(1, 40) | st.just(150)
 

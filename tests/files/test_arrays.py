@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import SblmriError
-from sblmri.fourier import to_image, to_kspace
-from sblmri_service import formats
-from sblmri_service.formats import stored
-from sblmri_service.formats.errors import AmbiguousFileError, FileError
-from sblmri_service.formats.series import Geometry
+from sblmri import io as formats
+from sblmri.data.file_errors import AmbiguousFileError, FileError
+from sblmri.data.series import Geometry
+from sblmri.io.arrays import stored
+from sblmri.operators.fourier import to_image, to_kspace
 from tests.support.file_fuzzing import HEADER
 from tests.support.files import (
     PATIENT,

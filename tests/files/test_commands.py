@@ -13,8 +13,8 @@ import pytest
 import scipy.io
 
 from sblmri import nmse
-from sblmri.fourier import to_kspace
-from sblmri.simulation import Undersampling, simulate
+from sblmri.operators.fourier import to_kspace
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
 from tests.support.files import (
     PATIENT,

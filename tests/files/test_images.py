@@ -11,9 +11,9 @@ import tifffile
 from PIL import Image
 
 from sblmri import InvalidInputError
-from sblmri_service import formats
-from sblmri_service.formats.errors import FileError
-from sblmri_service.formats.series import Geometry
+from sblmri import io as formats
+from sblmri.data.file_errors import FileError
+from sblmri.data.series import Geometry
 from tests.support.file_fuzzing import save_video
 from tests.support.files import PATIENT, assert_close, dicom_item, images_of, read_one, save_dicom, scene
 

@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 
 from sblmri import InvalidInputError
-from sblmri.fourier import to_image, to_kspace
-from sblmri_service.formats.errors import AmbiguousFileError, FileError
-from sblmri_service.mrd.grid import fit_middle
+from sblmri.data.file_errors import AmbiguousFileError, FileError
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.raw.grid import fit_middle
 from tests.support.files import assert_close, coil_kspace, combined, images_of, kspace_of, read_one, save_cfl, scene
 
 IMAGES = scene()

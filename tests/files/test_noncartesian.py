@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import scipy.io
 
-from sblmri import InvalidInputError, nufft
-from sblmri.simulation import coil_maps
-from sblmri_service.formats.errors import AmbiguousFileError, FileError
-from sblmri_service.formats.trajectory import detect_units, unit_scale
+from sblmri import InvalidInputError
+from sblmri.data.file_errors import AmbiguousFileError, FileError
+from sblmri.operators import nufft
+from sblmri.raw.trajectory import detect_units, unit_scale
+from sblmri.simulation.undersampling import coil_maps
 from tests.support.files import assert_close, load_cfl, read_one, save_cfl, scene
 
 SHAPE = (24, 24)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from sblmri_service import formats
-from sblmri_service.formats.errors import AmbiguousFileError
-from sblmri_service.formats.series import ImageSeries, ReadOptions
+from sblmri import io as formats
+from sblmri.data.file_errors import AmbiguousFileError
+from sblmri.data.series import ImageSeries, ReadOptions
 from tests.support.files import assert_close, images_of, kspace_of, read_one
 
 HP13C = "hp13c-kspace/t2mapping_urea_retrospective_data.mat"

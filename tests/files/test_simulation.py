@@ -8,11 +8,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sblmri import InvalidInputError, nufft
-from sblmri.fourier import to_kspace
-from sblmri.measurements import gaussian_matrix
-from sblmri.simulation import Undersampling, coil_maps, draw_lines, shrink, simulate
-from sblmri.wavelets import WaveletTransform
+from sblmri import InvalidInputError
+from sblmri.data.measurements import gaussian_matrix
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_kspace
+from sblmri.operators.wavelets import WaveletTransform
+from sblmri.simulation.undersampling import Undersampling, coil_maps, draw_lines, shrink, simulate
 from tests.support.files import assert_close, scene
 
 IMAGES = scene(4, (40, 31))

@@ -8,11 +8,11 @@ import pytest
 import scipy.io
 from PIL import Image, ImageSequence
 
-from sblmri_service import formats
-from sblmri_service.formats.errors import FileError
-from sblmri_service.formats.series import Geometry
-from sblmri_service.formats.spool import Spool, staging
-from sblmri_service.formats.writing import writer_for
+from sblmri import io as formats
+from sblmri.data.file_errors import FileError
+from sblmri.data.series import Geometry
+from sblmri.io.spool import Spool, staging
+from sblmri.io.writing import writer_for
 from tests.support.files import assert_close, images_of, load_cfl, read_one, scene
 
 IMAGES = (3e-4 * scene(5, (23, 19))[[0, 1, 1, 3, 4]] * np.exp(1j * np.linspace(0, 1, 19))).astype(np.complex64)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from sblmri import SblmriError, Settings, State, step
-from sblmri_service.formats.mrd_file import read_mrd
-from sblmri_service.formats.series import ReadOptions
-from sblmri_service.mrd.grid import fit_middle
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.file import read_mrd
+from sblmri.raw.grid import fit_middle
 from tests.support import scans
 from tests.support.scanner import exchange, mrd_server
 

@@ -10,12 +10,12 @@ import psutil
 import pytest
 
 from sblmri import SblmriError
-from sblmri.fourier import to_image
-from sblmri_service.formats.errors import AmbiguousFileError
-from sblmri_service.formats.mrd_file import is_mrd, read_mrd, write_mrd
-from sblmri_service.formats.series import Geometry, ReadOptions
-from sblmri_service.mrd.grid import fit_middle
-from sblmri_service.mrd.library import ismrmrd
+from sblmri.data.file_errors import AmbiguousFileError
+from sblmri.data.series import Geometry, ReadOptions
+from sblmri.io.mrd.file import is_mrd, read_mrd, write_mrd
+from sblmri.operators.fourier import to_image
+from sblmri.raw.grid import fit_middle
+from sblmri.raw.library import ismrmrd
 from tests.support.scanner import exchange
 from tests.support.scans import (
     CLOSE,

@@ -5,8 +5,8 @@ import os
 import numpy as np
 
 from sblmri import SblmriError
-from sblmri_service.formats.mrd_file import read_mrd
-from sblmri_service.formats.series import ReadOptions
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.file import read_mrd
 from tests.support.mrd_fuzzing import damaged_stream
 from tests.support.scanner import exchange
 from tests.support.scans import header, kspace_of, picture, readouts, write_hdf5

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from sblmri import SblmriError
-from sblmri_service.formats import read
-from sblmri_service.formats.series import ReadOptions
+from sblmri.data.series import ReadOptions
+from sblmri.io import read
 from tests.support.scans import (
     error_of,
     header,

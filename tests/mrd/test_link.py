@@ -7,7 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
-from sblmri_service.mrd.library import ismrmrd
+from sblmri.raw.library import ismrmrd
 from tests.support.scanner import Link, exchange, stored_sessions
 from tests.support.scans import (
     CLOSE,

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import SblmriError
-from sblmri.fourier import to_image, to_kspace
-from sblmri_service.mrd.assembler import Assembler
-from sblmri_service.mrd.grid import fit_middle
-from sblmri_service.mrd.header import parse_header
-from sblmri_service.mrd.readout import Readout, frame_key
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.raw.assembler import Assembler
+from sblmri.raw.grid import fit_middle
+from sblmri.raw.header import parse_header
+from sblmri.raw.readout import Readout, frame_key
 from tests.support.scans import SHAPE, error_of, header, kspace_of, picture, readout, readouts
 
 EXACT = 0.02

@@ -9,10 +9,10 @@ import httpx
 import psutil
 import pytest
 
+from sblmri.raw.library import ismrmrd
 from sblmri_service.config import Config
 from sblmri_service.errors import StartupError
-from sblmri_service.mrd import serve_mrd
-from sblmri_service.mrd.library import ismrmrd
+from sblmri_service.scanner import serve_mrd
 from tests.support.scanner import Link, exchange, mrd_server, stored_sessions
 from tests.support.scans import CLOSE, error_of, header, kspace_of, messages, opening, picture, readouts, stream
 from tests.support.server import Server, wait_until

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from sblmri import SblmriError, nufft
-from sblmri_service.formats.mrd_file import read_mrd
-from sblmri_service.formats.series import ReadOptions
+from sblmri import SblmriError
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.file import read_mrd
+from sblmri.operators import nufft
 from tests.support.scans import SHAPE, error_of, header, picture, readout, sensitivities, write_hdf5
 
 FOV_MM = np.array([48, 96])

@@ -16,9 +16,9 @@ import psutil
 import pytest
 
 from sblmri import InvalidInputError, SblmriError, Settings, State, step
-from sblmri.measurements import MatrixMeasurements
-from sblmri.phantom import beating_heart
-from sblmri.simulation import Undersampling, simulate
+from sblmri.data.measurements import MatrixMeasurements
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
 from sblmri_service.engine import cluster as cluster_module
 from sblmri_service.engine import cluster_host

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from sblmri.phantom import Phantom, beating_heart, paper_series
-from sblmri.wavelets import WaveletTransform, largest_holding
+from sblmri.operators.wavelets import WaveletTransform, largest_holding
+from sblmri.simulation.phantom import Phantom, beating_heart, paper_series
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 40), (65, 47)])

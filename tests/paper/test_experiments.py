@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 
-from sblmri.phantom import paper_series
-from sblmri_service.paper.baselines import basis_pursuit
-from sblmri_service.paper.experiments import EXPERIMENTS
-from sblmri_service.paper.imaging import image_trial, prepare, sequence_errors
-from sblmri_service.paper.report import summarise
-from sblmri_service.paper.synthetic import gaussian_trial, localisation_trial
+from sblmri.paper.baselines import basis_pursuit
+from sblmri.paper.experiments import EXPERIMENTS
+from sblmri.paper.imaging import image_trial, prepare, sequence_errors
+from sblmri.paper.report import summarise
+from sblmri.paper.synthetic import gaussian_trial, localisation_trial
+from sblmri.simulation.phantom import paper_series
 
 
 def rate(draw, method, runs, as_printed=False):

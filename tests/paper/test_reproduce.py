@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sblmri import InvalidInputError
-from sblmri.phantom import paper_series
+from sblmri.simulation.phantom import paper_series
 from sblmri_service.cli.reproduce import reproduce
 
 METHODS = {"sbl", "sa-sbl-nsl", "sa-sbl-sl", "bp", "mbp"}

@@ -7,7 +7,7 @@ GATE = "SBLMRI_TEST_GATE"
 """Names a file. While it exists, the solve of a WAITS frame does not end."""
 
 PLANT = f"""
-import os, signal, time, sblmri.dense.step as dense
+import os, signal, time, sblmri.solvers.dense.step as dense
 real = dense.dense_step
 def faulty(settings, arrays, measurements, threads):
     seed = getattr(measurements, "seed", None)

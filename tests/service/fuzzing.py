@@ -12,12 +12,12 @@ from collections import Counter
 import numpy as np
 
 from sblmri import InvalidInputError, Settings
-from sblmri.frames import parse_maps
-from sblmri_service.api.array_body import parse_npy
-from sblmri_service.api.frame_body import parse_frame_body
-from sblmri_service.api.json_body import parse_document
+from sblmri.data.frames import parse_maps
 from sblmri_service.config import Config
 from sblmri_service.errors import TooLargeError
+from sblmri_service.http.array_body import parse_npy
+from sblmri_service.http.frame_body import parse_frame_body
+from sblmri_service.http.json_body import parse_document
 from tests.service.samples import as_json, connect, gaussian_fields, new_session, npy, npz, post
 
 SETTINGS = Settings((2, 3), "cartesian")

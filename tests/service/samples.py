@@ -7,9 +7,9 @@ import httpx
 import numpy as np
 
 from sblmri import Settings, State, parse_frame, step
-from sblmri.measurements import gaussian_matrix
-from sblmri.phantom import beating_heart
-from sblmri.simulation import Undersampling, simulate
+from sblmri.data.measurements import gaussian_matrix
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import Undersampling, simulate
 
 SHAPE = (6, 8)
 KSPACE_SHAPE = (24, 32)

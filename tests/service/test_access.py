@@ -4,10 +4,10 @@ import socket
 import pytest
 
 from sblmri_service import Client, ServerError
-from sblmri_service.api.sign_in import Credentials
 from sblmri_service.cli.serve import serve
 from sblmri_service.config import Config, load_config
 from sblmri_service.errors import StartupError
+from sblmri_service.http.sign_in import Credentials
 from tests.service.samples import SHAPE, gaussian_fields
 from tests.support.server import Server
 

@@ -7,8 +7,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from sblmri import Settings, parse_frame, sequence
-from sblmri.dense import step as dense
+from sblmri import Settings, parse_frame
+from sblmri.solvers import step as sequence
+from sblmri.solvers.dense import step as dense
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
 from sblmri_service.engine.cores import usable_cores

@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sblmri import InvalidInputError
-from sblmri_service.api import json_body
-from sblmri_service.api.array_body import parse_npz
 from sblmri_service.client.encoding import encode_npz
 from sblmri_service.config import Config
+from sblmri_service.http import json_body
+from sblmri_service.http.array_body import parse_npz
 from tests.service.fuzzing import fuzz_parsers, run_schemathesis
 from tests.service.samples import as_json, npz
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from sblmri import Settings
-from sblmri.frames import MASK_INFERRED
-from sblmri.scoring import score
+from sblmri.data.frames import MASK_INFERRED
+from sblmri.data.scoring import score
 from tests.service.samples import (
     KSPACE_SHAPE,
     SHAPE,

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from sblmri import Settings, nufft, parse_frame
-from sblmri.coils import update_coils
-from sblmri.fourier import to_kspace
-from sblmri.simulation import coil_maps
+from sblmri import Settings, parse_frame
+from sblmri.calibration import update_coils
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_kspace
+from sblmri.simulation.undersampling import coil_maps
 
 SHAPE = (47, 54)
 

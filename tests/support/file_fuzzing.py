@@ -21,10 +21,10 @@ import tifffile
 from PIL import Image
 
 from sblmri import SblmriError
-from sblmri.simulation import Undersampling, simulate
-from sblmri_service import formats
-from sblmri_service.formats.series import Geometry, ImageSeries
-from sblmri_service.formats.simulated import write_measurements
+from sblmri import io as formats
+from sblmri.data.series import Geometry, ImageSeries
+from sblmri.io.simulated import write_measurements
+from sblmri.simulation.undersampling import Undersampling, simulate
 from tests.support.files import PATIENT, coil_kspace, in_bart_order, save_cfl, save_dicom, save_mat73, scene
 
 SECONDS_PER_TRIAL = 60

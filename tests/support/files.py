@@ -4,10 +4,10 @@ import h5py
 import numpy as np
 import pydicom
 
-from sblmri.fourier import to_image, to_kspace
-from sblmri.simulation import coil_maps
-from sblmri_service import formats
-from sblmri_service.formats.series import ReadOptions
+from sblmri import io as formats
+from sblmri.data.series import ReadOptions
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.simulation.undersampling import coil_maps
 
 PATIENT = "Confidential^Name"
 

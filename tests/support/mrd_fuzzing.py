@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from sblmri import nufft
+from sblmri.operators import nufft
 from tests.support import scans
 
 SHAPE = (8, 12)

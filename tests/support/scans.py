@@ -5,8 +5,8 @@ import io
 import h5py
 import numpy as np
 
-from sblmri.fourier import to_kspace
-from sblmri_service.mrd.library import ismrmrd
+from sblmri.operators.fourier import to_kspace
+from sblmri.raw.library import ismrmrd
 
 SHAPE = (24, 32)
 PATIENT = "Zzyzx^Placeholder"

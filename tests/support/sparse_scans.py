@@ -3,9 +3,9 @@
 import numpy as np
 
 from sblmri import State, parse_frame, step
-from sblmri.fourier import to_kspace
-from sblmri.operators import encoding_of
-from sblmri.wavelets import WaveletTransform
+from sblmri.operators.encoding import encoding_of
+from sblmri.operators.fourier import to_kspace
+from sblmri.operators.wavelets import WaveletTransform
 
 
 def complex_normal(rng, shape):

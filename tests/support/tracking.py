@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 import sblmri
-from sblmri.phantom import beating_heart
-from sblmri.simulation import Undersampling, simulate
+from sblmri.simulation.phantom import beating_heart
+from sblmri.simulation.undersampling import Undersampling, simulate
 
 
 @cache

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from sblmri import Settings, State, nmse, nufft, solve
-from sblmri.fourier import to_kspace
-from sblmri.result import Support
-from sblmri.simulation import coil_maps
-from sblmri.wavelets import WaveletTransform
+from sblmri import Settings, State, nmse, solve
+from sblmri.data.result import Support
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_kspace
+from sblmri.operators.wavelets import WaveletTransform
+from sblmri.simulation.undersampling import coil_maps
 from tests.support.sparse_scans import complex_normal, explicit, run
 
 SHAPE = (16, 20)

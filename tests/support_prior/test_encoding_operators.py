@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from sblmri.fourier import to_kspace
-from sblmri.nufft import golden_angle_radial
-from sblmri.operators import CartesianEncoding, NoncartesianEncoding
-from sblmri.simulation import coil_maps
+from sblmri.operators.encoding import CartesianEncoding, NoncartesianEncoding
+from sblmri.operators.fourier import to_kspace
+from sblmri.operators.nufft import golden_angle_radial
+from sblmri.simulation.undersampling import coil_maps
 
 pytestmark = pytest.mark.parametrize(("shape", "coils"), [((16, 16), 1), ((15, 22), 3), ((10, 7), 2), ((1, 5), 1)])
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sblmri import Settings, nmse
-from sblmri.fourier import to_image, to_kspace
-from sblmri.phantom import beating_heart, paper_series
-from sblmri.simulation import coil_maps, draw_lines
-from sblmri.wavelets import sparsify
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.operators.wavelets import sparsify
+from sblmri.simulation.phantom import beating_heart, paper_series
+from sblmri.simulation.undersampling import coil_maps, draw_lines
 from tests.support.sparse_scans import complex_normal, masked_series, run
 
 SETTINGS = Settings((32, 32), "cartesian", prior="support")

@@ -7,14 +7,14 @@ import struct
 import httpx
 import numpy as np
 
-from sblmri.fourier import to_kspace
-from sblmri.measurements import gaussian_matrix
+from sblmri.data.measurements import gaussian_matrix
+from sblmri.operators.fourier import to_kspace
 
 SHAPE = (8, 12)
 FAILING_SEED = 666
 
 PLANT_FAILURE = f"""
-import sblmri, sblmri.dense.step as module
+import sblmri, sblmri.solvers.dense.step as module
 solve = module.dense_step
 def failing(settings, arrays, measurements, threads):
     if getattr(measurements, "seed", None) == {FAILING_SEED}:

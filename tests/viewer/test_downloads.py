@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from PIL import Image, ImageSequence
 
-from sblmri.measurements import gaussian_matrix
-from sblmri_service.viewer.exports import as_text
+from sblmri.data.measurements import gaussian_matrix
+from sblmri_service.http.viewer.exports import as_text
 from tests.viewer.sessions import FAILING_SEED, SHAPE, Session, true_image
 
 

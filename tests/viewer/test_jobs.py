@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from sblmri import Settings
-from sblmri.fourier import to_kspace
+from sblmri.data.series import Geometry
+from sblmri.operators.fourier import to_kspace
 from sblmri_service.engine import SessionRecord
-from sblmri_service.formats.series import Geometry
-from sblmri_service.viewer import job_routes
+from sblmri_service.http.viewer import job_routes
 from tests.support.server import wait_until
 from tests.viewer.sessions import Session, unpack
 from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, saved, upload

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from sblmri_service.errors import BusyError
-from sblmri_service.viewer import lanes
+from sblmri_service.http.viewer import lanes
 
 
 @pytest.mark.parametrize("rest", [7, 0])

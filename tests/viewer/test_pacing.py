@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from sblmri_service.viewer import pacing
+from sblmri_service.http.viewer import pacing
 
 
 @pytest.mark.parametrize(

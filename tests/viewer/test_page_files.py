@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from sblmri_service.viewer.page import FRONTEND
+from sblmri_service.http.viewer.page import FRONTEND
 
 
 def test_every_file_that_the_pages_name_is_served(http):

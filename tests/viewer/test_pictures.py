@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import Settings, parse_frame
-from sblmri.fourier import to_image, to_kspace
-from sblmri_service.viewer.layers import sampling_mask, zero_filled
-from sblmri_service.viewer.traces import Shape, line_sampler, region_sampler
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri_service.http.viewer.layers import sampling_mask, zero_filled
+from sblmri_service.http.viewer.traces import Shape, line_sampler, region_sampler
 from tests.viewer.sessions import FAILING_SEED, SHAPE, Session, true_image, unpack
 
 ALL = ("image", "zero-filled", "reference", "error", "std", "phase", "mask", "support")

@@ -9,8 +9,8 @@ from pydantic.json_schema import models_json_schema
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
-from sblmri.fourier import to_kspace
-from sblmri_service.viewer import job_routes, opening, session_routes, upload_routes
+from sblmri.operators.fourier import to_kspace
+from sblmri_service.http.viewer import job_routes, opening, session_routes, upload_routes
 from tests.viewer.sessions import FAILING_SEED, Session
 from tests.viewer.uploading import IMAGES, cfl_pair, upload
 

@@ -7,7 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
-from sblmri.fourier import to_kspace
+from sblmri.operators.fourier import to_kspace
 from tests.support.server import Server
 from tests.viewer.pages import eventually, expect, expect_frame, greys, open_session, panel, part
 from tests.viewer.sessions import Session

@@ -64,8 +64,8 @@ def demo(
 
 
 def _serve_and_feed(config: "Config", frames: int) -> None:
-    from sblmri_service.api.server import run
     from sblmri_service.demo import Feed
+    from sblmri_service.http.server import run
 
     with ExitStack() as stack:
 

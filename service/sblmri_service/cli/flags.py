@@ -11,8 +11,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from sblmri import InvalidInputError
-from sblmri.settings import DEFAULT_EFFORT, Method, Prior
-from sblmri_service.formats.series import Centring, Domain, TrajectoryUnits
+from sblmri.data.series import Centring, Domain, TrajectoryUnits
+from sblmri.data.settings import DEFAULT_EFFORT, Method, Prior
 
 Source = Annotated[
     Path, typer.Argument(metavar="INPUT", help="A file of k-space or images, or a folder of DICOM files or pictures.")

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from sblmri import InvalidInputError
-from sblmri.simulation import Undersampling
-from sblmri_service import formats
+from sblmri import io as formats
+from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri.io.simulated import simulated
+from sblmri.simulation.undersampling import Undersampling
 from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, given, parse_size
 from sblmri_service.cli.report import say
-from sblmri_service.formats.series import MeasuredSeries, ReadOptions, Series
-from sblmri_service.formats.simulated import simulated
 
 LISTED_SERIES = 16
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from sblmri.data.file_errors import FileError
+from sblmri.data.series import MeasuredSeries
+from sblmri.io import cfl
+from sblmri.io.spool import Spool, staging
+from sblmri.io.writing import check_free, numbered, suffix_of, writer_for
+from sblmri.raw.grid import fit_middle
 from sblmri_service.cli.report import say
-from sblmri_service.formats import cfl
-from sblmri_service.formats.errors import FileError
-from sblmri_service.formats.series import MeasuredSeries
-from sblmri_service.formats.spool import Spool, staging
-from sblmri_service.formats.writing import check_free, numbered, suffix_of, writer_for
-from sblmri_service.mrd.grid import fit_middle
 
 
 class ImageOutput:

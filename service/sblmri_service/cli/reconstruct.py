@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Annotated
 
 from sblmri import Settings, SolverError, State, step
-from sblmri.scoring import score
+from sblmri.data.scoring import score
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from sblmri import InvalidInputError
-from sblmri.errors import import_extra
+from sblmri.data.errors import import_extra
 from sblmri_service.cli.flags import flag
 from sblmri_service.cli.report import progress, say
 
@@ -30,11 +30,11 @@ def reproduce(
     """Run the paper's experiments, and write a plot and a CSV file for each."""
     import numpy as np
 
+    from sblmri.paper.experiments import EXPERIMENTS, Conditions
+    from sblmri.paper.report import summarise
+    from sblmri.paper.runner import scores, workers
+    from sblmri.paper.trials import METHODS
     from sblmri_service.engine.cores import usable_cores
-    from sblmri_service.paper.experiments import EXPERIMENTS, Conditions
-    from sblmri_service.paper.report import summarise
-    from sblmri_service.paper.runner import scores, workers
-    from sblmri_service.paper.trials import METHODS
 
     for name, value, least in (("--runs", runs, 1), ("--seed", seed, 0), ("--frames", frames, 1), ("--jobs", jobs, 1)):
         if value is not None and value < least:
@@ -61,10 +61,10 @@ def reproduce(
 
 
 def _read(path: Path | None, variable: str | None, axes: str | None, frames: int | None) -> Any:
-    from sblmri.phantom import paper_series
-    from sblmri_service import formats
-    from sblmri_service.formats.series import ImageSeries, ReadOptions
-    from sblmri_service.paper.imaging import SHAPE, prepare
+    from sblmri import io as formats
+    from sblmri.data.series import ImageSeries, ReadOptions
+    from sblmri.paper.imaging import SHAPE, prepare
+    from sblmri.simulation.phantom import paper_series
 
     if path is None:
         return prepare(paper_series(SHAPE, frames or PHANTOM_FRAMES))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from sblmri import InvalidInputError, Settings, SolverError
+from sblmri.data.series import MeasuredSeries
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
@@ -21,7 +22,6 @@ from sblmri_service.cli.flags import (
     with_groups,
 )
 from sblmri_service.cli.report import Summary, printable, progress, say
-from sblmri_service.formats.series import MeasuredSeries
 from sblmri_service.text import decode_text
 
 if TYPE_CHECKING:

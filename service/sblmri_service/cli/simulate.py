@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from sblmri.data.file_errors import FileError
 from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, flag, with_groups
 from sblmri_service.cli.report import progress, say
-from sblmri_service.formats.errors import FileError
 
 
 @with_groups
@@ -19,10 +19,10 @@ def simulate(
     file: FileFlags,
 ) -> None:
     """Undersample an image series, keeping it as the reference."""
+    from sblmri.io.simulated import write_measurements
+    from sblmri.io.writing import check_free, numbered
     from sblmri_service.cli.inputs import open_input
     from sblmri_service.cli.outputs import checked_target, staged
-    from sblmri_service.formats.simulated import write_measurements
-    from sblmri_service.formats.writing import check_free, numbered
 
     if output.suffix.lower() != ".npz" or output.is_dir():
         raise FileError(f"{output.name}: expected an output file that ends in .npz")

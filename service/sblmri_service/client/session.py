@@ -10,7 +10,8 @@ from typing import Any
 import httpx
 import numpy as np
 
-from sblmri import Frame, InvalidInputError, Settings, checks, parse_frame
+from sblmri import Frame, InvalidInputError, Settings, parse_frame
+from sblmri.data import checks
 from sblmri_service.client.connection import Connection, refusal
 from sblmri_service.client.encoding import encode_npz
 from sblmri_service.errors import ServerError

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from sblmri import Result, State
-from sblmri.errors import import_extra
-from sblmri.measurements import Measurements
+from sblmri.data.errors import import_extra
+from sblmri.data.measurements import Measurements
 from sblmri_service.engine import cluster_host
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StartupError

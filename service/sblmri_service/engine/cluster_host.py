@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from sblmri import SblmriError
-from sblmri.sequence import STATE_VERSION
+from sblmri.solvers.step import STATE_VERSION
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.memory import return_freed_memory, reuse_large_blocks
 

@@ -6,8 +6,9 @@ import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
-from sblmri import Result, State, sequence, step
-from sblmri.measurements import Measurements
+from sblmri import Result, State, step
+from sblmri.data.measurements import Measurements
+from sblmri.solvers import step as sequence
 from sblmri_service.engine.workers import StateLostError
 
 TURN_SECONDS = 0.5
@@ -76,7 +77,7 @@ class EmbeddedWorkers:
     def _import_dense_solver(self) -> None:
         """One thread at a time, and before the compiler: two threads that import SciPy at once can deadlock."""
         with self._importing:
-            importlib.import_module("sblmri.dense.step")
+            importlib.import_module("sblmri.solvers.dense.step")
 
     def _warm_up(self) -> None:
         with self._warming:

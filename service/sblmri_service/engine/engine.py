@@ -10,8 +10,10 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from sblmri import Frame, InvalidInputError, Settings, limits
-from sblmri.frames import parse_maps
+from sblmri import Frame, InvalidInputError, Settings
+from sblmri.data import limits
+from sblmri.data.frames import parse_maps
+from sblmri.data.series import Geometry
 from sblmri_service.config import Config
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.cores import usable_cores
@@ -22,7 +24,6 @@ from sblmri_service.engine.session import check_retry, check_room
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
-from sblmri_service.formats.series import Geometry
 from sblmri_service.store.catalog import Catalog
 from sblmri_service.store.records import FrameResult, SessionRecord
 from sblmri_service.store.session import SessionStore

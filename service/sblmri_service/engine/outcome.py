@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sblmri import Frame, Result, SblmriError
-from sblmri.scoring import score
+from sblmri.data.scoring import score
 from sblmri_service.store.records import FrameResult
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from sblmri.measurements import Measurements
+from sblmri.data.measurements import Measurements
 from sblmri_service.store.session import SessionStore
 
 

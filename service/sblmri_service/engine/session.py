@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from sblmri import Frame, InvalidInputError
-from sblmri.continuity import Continuity
-from sblmri.measurements import KspaceMeasurements
+from sblmri.data.continuity import Continuity
+from sblmri.data.measurements import KspaceMeasurements
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.runner import Arrival, Runner
 from sblmri_service.engine.timeline import Timeline

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 
 from sblmri import Result, SolverError, State
-from sblmri.measurements import Measurements
+from sblmri.data.measurements import Measurements
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.replay import Inheritance, replayed
 from sblmri_service.engine.trial import exit_code_of_trial

@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from sblmri import Result, SblmriError, State
-from sblmri.measurements import Measurements
+from sblmri.data.measurements import Measurements
 
 
 class StateLostError(SblmriError):

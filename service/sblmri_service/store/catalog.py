@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from sblmri import Settings
+from sblmri.data.series import Geometry
 from sblmri_service.errors import StartupError, StorageFullError
-from sblmri_service.formats.series import Geometry
 from sblmri_service.store.database import create_database, open_alone, refusing_when_full, sync
 from sblmri_service.store.records import SessionRecord
 from sblmri_service.store.session import SessionStore

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from sblmri import Settings, State, sequence
+from sblmri import Settings, State
+from sblmri.solvers import step as sequence
 from sblmri_service.store.database import replace_durably
 
 logger = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from typing import Literal
 from pydantic import BaseModel, Field
 
 from sblmri import Settings
-from sblmri.settings import Method
-from sblmri_service.formats.series import Geometry
+from sblmri.data.series import Geometry
+from sblmri.data.settings import Method
 
 RATE_FRAMES = 30
 RATE_SECONDS = 5

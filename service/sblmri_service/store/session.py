@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from sblmri import Frame, Settings, parse_frame
-from sblmri.continuity import Continuity
+from sblmri.data.continuity import Continuity
 from sblmri_service.errors import NotFoundError
 from sblmri_service.store import arrays
 from sblmri_service.store.database import (

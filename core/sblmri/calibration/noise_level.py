@@ -1,0 +1,52 @@
+"""An upper bound on a frame's noise level, from the outer part of its own k-space.
+
+Signal can only add to what is found there. The bound is close unless the image has fine detail everywhere.
+"""
+
+import numpy as np
+import scipy.fft
+import scipy.special
+
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+
+_TILE_SAMPLES = 96
+_MAX_ROWS = 32
+_MIN_COLUMNS = 4
+_QUIET_SHARE = 0.15
+
+
+def noise_variance(shape: tuple[int, int], frame: KspaceMeasurements) -> float:
+    """E|noise|² of one sample."""
+    return _on_grid(shape, frame) if isinstance(frame, CartesianMeasurements) else _off_grid(shape, frame)
+
+
+def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
+    """Take the corners of k-space back to x, and read the noise in the stretches of x with the least detail."""
+    rows = _outermost(frame.lines - shape[0] // 2, min(_MAX_ROWS, (len(frame.lines) + 1) // 2))
+    measured = np.ones((1, shape[1]), bool) if frame.mask is None else frame.mask[frame.lines[rows]]
+    columns = np.flatnonzero(measured.any(axis=0))
+    if len(columns) < _MIN_COLUMNS:
+        return 0.0  # Signal cannot be told from noise, as when a drawn box leaves only the axes of k-space nonzero.
+    columns = np.sort(columns[_outermost(columns - shape[1] // 2, (len(columns) + 1) // 2)])
+    columns = np.roll(columns, (columns >= shape[1] // 2).sum())  # The two edges of k-space are neighbours.
+    corners = scipy.fft.ifft(frame.kspace[:, rows[:, None], columns], norm="ortho")
+    share = measured[:, columns].mean()
+    profile = (corners.real**2 + corners.imag**2).mean(axis=(0, 1)) / share
+    per_column = share * corners.shape[0] * corners.shape[1]
+    width = min(len(profile), int(np.ceil(_TILE_SAMPLES / per_column)))
+    tiles = profile[: len(profile) // width * width].reshape(-1, width).mean(axis=1)
+    rank = int(_QUIET_SHARE * len(tiles))
+    # The mean energy of k samples of noise is Gamma(k) / k, which gives what a tile of this rank would hold.
+    count = per_column * width
+    return float(np.sort(tiles)[rank] * count / scipy.special.gammaincinv(count, (rank + 1) / (len(tiles) + 1)))
+
+
+def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements) -> float:
+    """The energy of noise is exponential, with a median of ln 2 times its mean."""
+    radii = np.hypot(*(frame.trajectory / shape).T)
+    samples = frame.kspace[:, _outermost(radii, int(np.ceil(_QUIET_SHARE * len(radii))))]
+    return float(np.median(abs(samples) ** 2) / np.log(2))
+
+
+def _outermost(positions: np.ndarray, count: int) -> np.ndarray:
+    return np.argsort(abs(positions), kind="stable")[-count:]

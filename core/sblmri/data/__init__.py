@@ -1,0 +1,1 @@
+"""The types that every layer shares, with their checks, limits and errors."""

@@ -1,0 +1,35 @@
+"""What earlier frames fix for later ones. A server checks this before it stores a frame, without any solver state."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.measurements import GaussianMeasurements, MatrixMeasurements, Measurements
+
+
+@dataclass(frozen=True)
+class Continuity:
+    """The coil count of a sequence, and the row count of its last matrix; None until a frame has set them."""
+
+    coils: int | None = None
+    matrix_rows: int | None = None
+
+    def after(self, measurements: Measurements) -> Self:
+        """What holds once `measurements` have joined the sequence. Raises if they cannot."""
+        if isinstance(measurements, GaussianMeasurements):
+            return self
+        if not isinstance(measurements, MatrixMeasurements):
+            return self.with_coils("kspace", len(measurements.kspace))
+        if measurements.matrix is not None:
+            return replace(self, matrix_rows=len(measurements.matrix))
+        if self.matrix_rows is None:
+            raise InvalidInputError("matrix", "a matrix, since none was sent before", "nothing")
+        if len(measurements.y) != self.matrix_rows:
+            expected = f"{self.matrix_rows} values, one for each row of the last matrix"
+            raise InvalidInputError("y", expected, str(len(measurements.y)))
+        return self
+
+    def with_coils(self, field: str, coils: int) -> Self:
+        if self.coils not in (None, coils):
+            raise InvalidInputError(field, f"{self.coils} coils, as earlier in this sequence", str(coils))
+        return replace(self, coils=coils)

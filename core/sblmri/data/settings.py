@@ -1,0 +1,98 @@
+"""What is fixed for a whole sequence."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, get_args
+
+import pywt
+
+from sblmri.data import limits
+from sblmri.data.errors import InvalidInputError
+
+OperatorName = Literal["gaussian", "matrix", "cartesian", "noncartesian"]
+Method = Literal["sa-sbl-sl", "sa-sbl-nsl", "sbl"]
+Prior = Literal["support", "tracking"]
+
+DEFAULT_EFFORT = 2
+FIRST_FRAME_FRACTION = 0.6
+LATER_FRAME_FRACTION = 0.3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The settings of one sequence, checked when made.
+
+    `shape` is (height, width). Left as None, `prior` becomes `support` for the dense operators and `tracking` for
+    k-space. `noise_std` is the standard deviation of one measurement's noise, in the input's units, and is learned
+    when None. `effort` trades a k-space frame's time against its accuracy.
+    """
+
+    shape: tuple[int, int]
+    operator: OperatorName = "gaussian"
+    method: Method = "sa-sbl-sl"
+    prior: Prior | None = None
+    wavelet: str = "db4"
+    levels: int = 2
+    noise_std: float | None = None
+    effort: int = DEFAULT_EFFORT
+
+    def __post_init__(self) -> None:
+        _check_choice("operator", self.operator, get_args(OperatorName))
+        _check_choice("method", self.method, get_args(Method))
+        if self.prior is None:
+            object.__setattr__(self, "prior", "support" if self.is_dense else "tracking")
+        _check_choice("prior", self.prior, get_args(Prior))
+        object.__setattr__(self, "shape", _checked_shape(self.shape, self.is_dense))
+        _check_wavelet(self.wavelet)
+        _check_count("levels", self.levels, limits.MAX_LEVELS)
+        _check_count("effort", self.effort, limits.MAX_EFFORT)
+        low, high = limits.MAGNITUDE_RANGE
+        if self.noise_std is not None and not (isinstance(self.noise_std, Real) and low <= self.noise_std <= high):
+            raise InvalidInputError("noise_std", f"a number from {low:g} to {high:g}", repr(self.noise_std))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether frames are measured by an explicit matrix, and not in k-space."""
+        return self.operator in ("gaussian", "matrix")
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def advised_measurements(self) -> tuple[int, int]:
+        """Measurements (per coil) advised for the first frame, and for each later one."""
+        return round(FIRST_FRAME_FRACTION * self.pixels), round(LATER_FRAME_FRACTION * self.pixels)
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _check_choice(field: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InvalidInputError(field, "one of " + ", ".join(choices), repr(value))
+
+
+def _check_count(field: str, value: Any, most: int) -> None:
+    if not (_is_integer(value) and 1 <= value <= most):
+        raise InvalidInputError(field, f"a whole number from 1 to {most}", repr(value))
+
+
+def _checked_shape(shape: Any, dense: bool) -> tuple[int, int]:
+    if not (isinstance(shape, tuple | list) and len(shape) == 2 and all(_is_integer(n) and n > 0 for n in shape)):
+        raise InvalidInputError("shape", "[height, width], two positive whole numbers", repr(shape))
+    height, width = map(int, shape)
+    if dense and height * width > limits.MAX_DENSE_PIXELS:
+        expected = f"at most {limits.MAX_DENSE_PIXELS} pixels (64×64) for a dense operator; larger images need k-space"
+        raise InvalidInputError("shape", expected, f"{height}×{width}, {height * width} pixels")
+    if not dense and max(height, width) > limits.MAX_SIDE:
+        raise InvalidInputError("shape", f"at most {limits.MAX_SIDE}×{limits.MAX_SIDE}", f"{height}×{width}")
+    return height, width
+
+
+def _check_wavelet(name: Any) -> None:
+    # PyWavelets calls its discrete Meyer filter orthogonal, but it is only nearly so.
+    if name not in pywt.wavelist(kind="discrete") or name == "dmey" or not pywt.Wavelet(name).orthogonal:
+        raise InvalidInputError("wavelet", "an orthogonal wavelet: haar, dbN, symN or coifN", repr(name))

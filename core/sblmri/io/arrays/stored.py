@@ -1,0 +1,146 @@
+"""Arrays that stay on disk, and are read a piece at a time."""
+
+import itertools
+import math
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from sblmri.data.file_errors import MAX_FRAME_VALUES, MAX_FRAMES, MAX_SERIES, FileError, check_size
+from sblmri.io.pictures.luminance import luminance
+
+PIECE_BYTES = 2**24
+MAX_AXES = 32
+
+Index = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array of numbers in a file. `read` takes a slice for each axis.
+
+    `shape` is in the order that the file's own program shows. `column_major` marks the programs (MATLAB, BART) whose
+    users put the image's axes first, and not last.
+    """
+
+    path: Path
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[Index], np.ndarray]
+    column_major: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.name} {'×'.join(map(str, self.shape)) or 'scalar'}".strip()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def check(self, most_bytes: int) -> None:
+        check_size(self.path, "axes", len(self.shape), MAX_AXES)
+        check_size(self.path, f"bytes in {self.name or 'its array'}", self.size * self.dtype.itemsize, most_bytes)
+        if not self.size:
+            raise FileError(f"{self.path.name}: {self} is empty")
+
+    def whole(self) -> np.ndarray:
+        check_size(self.path, f"values in {self.name or 'its array'}", self.size, MAX_FRAME_VALUES)
+        return self.read((slice(None),) * len(self.shape))
+
+
+@dataclass(frozen=True)
+class NamedArray:
+    """A stored array with a name for each axis. An axis of length 1 may be named ''."""
+
+    array: StoredArray
+    axes: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        check_size(self.array.path, "frames", self.size("frame"), MAX_FRAMES)
+        check_size(self.array.path, "slices", self.size("slice"), MAX_SERIES)
+        check_size(self.array.path, "values in a frame", self._frame_values, MAX_FRAME_VALUES)
+
+    def __str__(self) -> str:
+        return f"{self.array} as ({', '.join(name or '1' for name in self.axes)})"
+
+    def size(self, name: str) -> int:
+        return self.array.shape[self.axes.index(name)] if name in self.axes else 1
+
+    @property
+    def _frame_values(self) -> int:
+        return self.array.size // (self.size("frame") * self.size("slice"))
+
+    def frames(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
+        """Each frame of one slice, with its axes in `order`. An axis that the array lacks has length 1."""
+        order = ("frame", *order, "complex" if "complex" in self.axes else "colour")
+        present = [self.axes.index(name) for name in order if name in self.axes]
+        permutation = present + [axis for axis in range(len(self.axes)) if axis not in present]
+        step = max(1, PIECE_BYTES // (self._frame_values * self.array.dtype.itemsize))
+        for start in range(0, self.size("frame"), step):
+            chosen = {"frame": slice(start, start + step), "slice": slice(slice_index, slice_index + 1)}
+            piece = self.array.read(tuple(chosen.get(name, slice(None)) for name in self.axes))
+            for frame in piece.transpose(permutation).reshape(-1, *map(self.size, order[1:])):
+                yield to_complex(frame[..., 0], frame[..., 1]) if "complex" in self.axes else luminance(frame)
+
+    def repeated(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
+        """Like `frames`, but an array with one frame serves every frame."""
+        frames = self.frames(order, slice_index)
+        return frames if self.size("frame") > 1 else itertools.repeat(next(frames))
+
+
+class Unpacked:
+    """Compressed content, unpacked on first use into a temporary file that has no name and dies with this object."""
+
+    def __init__(self, pieces: Callable[[], Iterable[bytes]]) -> None:
+        self._pieces = pieces
+        self._complete = False
+
+    def map(self, dtype: np.dtype, offset: int, count: int) -> np.ndarray:
+        if not self._complete:
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+            self._file.writelines(self._pieces())
+            self._file.flush()
+            self._complete = True
+        return np.memmap(self._file, dtype, "r", offset, (count,))
+
+
+def raw_reader(
+    source: Path | Unpacked, offset: int, shape: tuple[int, ...], dtype: np.dtype, fortran: bool
+) -> Callable[[Index], np.ndarray]:
+    """Read slices of a plain array, in native byte order. The caller has checked that the source holds all of it.
+
+    Only a piece of the file is mapped at a time, so memory stays flat even when every frame is spread over all of it.
+    """
+    stored = (shape[::-1] if fortran else shape) or (1,)
+    row = math.prod(stored[1:])
+
+    def mapped(first: int, last: int) -> np.ndarray:
+        start, count = offset + first * row * dtype.itemsize, (last - first + 1) * row
+        if isinstance(source, Unpacked):
+            return source.map(dtype, start, count)
+        return np.memmap(source, dtype, "r", start, (count,))
+
+    def read(index: Index) -> np.ndarray:
+        outer, *inner = (index[::-1] if fortran else index) or (slice(None),)
+        rows = range(stored[0])[outer]
+        batch = max(1, PIECE_BYTES // (row * dtype.itemsize * rows.step))
+        lengths = [len(range(n)[part]) for n, part in zip(stored[1:], inner, strict=True)]
+        values = np.empty((len(rows), *lengths), dtype.newbyteorder("="))
+        for start in range(0, len(rows), batch):
+            part = rows[start : start + batch]
+            piece = mapped(part[0], part[-1]).reshape(-1, *stored[1:])
+            values[start : start + batch] = piece[(slice(None, None, rows.step), *inner)]
+        return values.T if fortran else values
+
+    return read
+
+
+def to_complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    values = real.astype(np.result_type(real, imaginary, np.complex64))
+    values.imag = imaginary
+    return values

@@ -1,0 +1,1 @@
+"""HDF5, which MATLAB, fastMRI and MRD files are made of."""

@@ -1,0 +1,1 @@
+"""MRD (ISMRMRD) files, and the stream protocol."""

@@ -1,0 +1,122 @@
+"""Measurements simulated from a file's images, and the `.npz` that holds them."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from sblmri.data import checks
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import FileError
+from sblmri.data.frames import Frame
+from sblmri.data.measurements import CartesianMeasurements
+from sblmri.data.series import Geometry, ImageSeries, MeasuredSeries, Series
+from sblmri.data.settings import Settings
+from sblmri.io.numpy_file import write_npz
+from sblmri.io.spool import Spool
+from sblmri.operators.fourier import to_image
+from sblmri.raw.grid import fit_middle
+from sblmri.simulation.undersampling import Undersampling, shrink, simulate
+
+NEARLY_FULL = 0.98
+"""Measured samples may be zero by chance, so this share of k-space counts as all of it."""
+
+
+def simulated(series: Series, plan: Undersampling, size: tuple[int, int] | None = None) -> MeasuredSeries:
+    """A series' images, shrunk to `size` and measured under `plan`. Fully sampled k-space counts as its images."""
+    source = series if isinstance(series, ImageSeries) else _as_images(series)
+    shape, geometry = size or source.shape, source.geometry
+    try:
+        Settings(shape, plan.operator)
+    except InvalidInputError as error:
+        raise InvalidInputError("images", f"{error.expected} (--size shrinks them)", error.received) from error
+    if spacing := geometry.pixel_spacing_mm:
+        down, across = np.multiply(spacing, source.shape) / shape if size else spacing
+        geometry = replace(geometry, pixel_spacing_mm=(float(down), float(across)))
+
+    def images() -> Iterator[np.ndarray]:
+        for index, image in enumerate(source.images()):
+            yield shrink(checks.finite(f"image {index}", image), shape) if shape != source.shape else image
+
+    shrunk = f", resized from {source.shape[0]}×{source.shape[1]}" * (shape != source.shape)
+    return MeasuredSeries(
+        shape=shape,
+        count=source.count,
+        understood=f"{source.understood}{shrunk}; measurements simulated from them: {_describe(plan, shape)}",
+        label=source.label,
+        geometry=geometry,
+        operator=plan.operator,
+        frames=lambda: simulate(images(), plan),
+    )
+
+
+def write_measurements(path: Path, frames: Iterable[Frame], shape: tuple[int, int], geometry: Geometry) -> int:
+    """Save simulated frames as an `.npz` that `reconstruct` reads, and return their count."""
+    once = geometry.known()
+    with ExitStack() as stack:
+        spools: dict[str, Spool] = {}
+        for frame in frames:
+            fields = frame.fields()
+            if "maps" in fields:
+                once["maps"] = fields.pop("maps")
+            if "lines" in fields:
+                lines, rows = fields.pop("lines"), fields["kspace"]
+                fields |= {"kspace": np.zeros((len(rows), *shape), rows.dtype), "mask": np.zeros(shape[0], bool)}
+                fields["kspace"][:, lines], fields["mask"][lines] = rows, True
+            if "y" in fields:
+                count = len(fields["y"])
+                fields |= {"y": np.pad(fields["y"], (0, math.prod(shape) - count)), "counts": np.array(count)}
+                once["shape"] = np.array(shape)
+            spools = spools or {name: stack.enter_context(Spool(path.parent)) for name in fields}
+            for name, array in fields.items():
+                spools[name].append(array)
+        write_npz(path, {**spools, **once})
+        return len(spools["reference"]) if spools else 0
+
+
+def _describe(plan: Undersampling, shape: tuple[int, int]) -> str:
+    if plan.operator == "noncartesian":
+        parts = [
+            f"{plan.readouts(shape)} golden-angle {'spokes' if plan.sampling == 'radial' else 'spiral arms'} a frame"
+        ]
+    else:
+        unit = "of the lines" if plan.sampling == "cartesian" else "as many Gaussian projections as pixels"
+        parts = [f"{plan.share(1):.0%} {unit} ({plan.share(0):.0%} in the first frame)"]
+    parts += [f"{plan.coils} coil{'s' * (plan.coils > 1)}"] * (plan.sampling != "gaussian")
+    parts.append("no noise" if math.isinf(plan.noise_db) else f"{plan.noise_db:g} dB SNR")
+    return ", ".join([*parts, *["sparsified"] * plan.sparsify, f"seed {plan.seed}"])
+
+
+def _as_images(series: Series) -> ImageSeries:
+    """The inverse FFT of one coil, or the root sum of squares of several."""
+    if not isinstance(series, MeasuredSeries) or series.operator != "cartesian":
+        raise FileError("simulation needs images or fully sampled Cartesian k-space, and these are other measurements")
+    shape = series.crop or series.shape
+
+    def images() -> Iterator[np.ndarray]:
+        for index, frame in enumerate(series.frames()):
+            measured = frame.measurements
+            assert isinstance(measured, CartesianMeasurements)
+            share = len(measured.lines) / series.shape[0] if measured.mask is None else measured.mask.mean()
+            if share < NEARLY_FULL:
+                hint = "; --variable reference takes the images beside it" * (frame.reference is not None)
+                raise FileError(
+                    f"simulation needs fully sampled k-space, and frame {index} has {share:.0%} of it{hint}"
+                )
+            kspace = np.zeros((len(measured.kspace), *series.shape), np.complex64)
+            kspace[:, measured.lines] = measured.kspace
+            coils = to_image(kspace)
+            yield fit_middle(coils[0] if len(coils) == 1 else np.linalg.norm(coils.astype(complex), axis=0), shape)
+
+    understood = f"{series.understood}; taken to images by the inverse FFT"
+    return ImageSeries(
+        shape=shape,
+        count=series.count,
+        understood=understood,
+        label=series.label,
+        geometry=series.geometry,
+        images=images,
+    )

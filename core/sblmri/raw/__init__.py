@@ -1,0 +1,1 @@
+"""From readouts, as any vendor stores or streams them, to frames."""

@@ -1,0 +1,1 @@
+"""Scans that need no scanner: sampling patterns, and a phantom to sample."""

@@ -1,0 +1,76 @@
+"""How many of the leading coefficients the data call for, and how much they leave unexplained.
+
+With fewer measurements than unknowns, the printed update of γ lets m coefficients absorb all the noise. So the noise
+level is taken instead from least squares on the k most significant coefficients. One QR factorisation gives the
+residual for every k. Where a residual vanishes, the support is found. Otherwise k minimises the length of a code for
+y, which charges each coefficient for its value and for its place among the n.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.hierarchy import squared
+
+EXACT_CLIFF = 1e7
+
+CLEAR_MARGIN = 120
+"""The median member of a clear subset lowers the squared residual by more than this many noise variances."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subset:
+    """`members` leave the variance `unexplained` in each measurement. Of two subsets, the lower `cost` is better.
+
+    A `clear` subset stands well above what it leaves, as a sparse signal does above noise. Where the measurements are
+    too few, the coefficients found run down into those missed without a gap.
+    """
+
+    members: np.ndarray
+    unexplained: float
+    cost: float
+    exact: bool
+    clear: bool
+
+
+def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) -> Subset:
+    """The best leading part of `order`.
+
+    Only `rank` of the measurements are independent. The energy `outside` their span is beyond any subset's reach.
+    """
+    atoms, y, prior, floor = problem.atoms, problem.y, problem.prior, problem.floor
+    order = order[: max(0, rank - 1 - rank // 64)]
+    reflected, _ = np.linalg.qr(np.vstack([atoms[order], y]).T, mode="raw")
+    drops = squared(reflected[-1, : len(order) + 1])  # R's last column: the raw form is transposed.
+    if rank < len(y):
+        drops[-1] = max(drops[-1] - outside, 0)
+    counts = np.arange(len(drops))
+    spare = max(rank, 1) - counts
+    unexplained = np.cumsum(drops[::-1])[::-1] / spare
+    # A residual with only one or two degrees of freedom is now and then tiny by chance.
+    exact = unexplained < np.where(spare > 2, floor, 1e-4 * floor)
+    # Coherent columns approach y gradually, however wrong they are. The true support ends in a cliff.
+    exact[1:] &= drops[:-1] > EXACT_CLIFF * unexplained[1:]
+    if exact.any():
+        return Subset(order[: exact.argmax()], floor, -np.inf, exact=True, clear=True)
+
+    unexplained = np.maximum(unexplained, floor)
+    inside = _running_total(prior[order])
+    places = _log_choices(inside, prior.sum()) + _log_choices(counts - inside, len(atoms) - prior.sum())
+    # A value's size may lie anywhere between the noise and the whole of y, evenly on a logarithmic scale.
+    sizes = counts * np.maximum(2 * np.log(np.log1p(drops.sum() / unexplained)) - 2.5, 2)
+    values = spare * np.log(unexplained) + _running_total(np.log(drops + unexplained)[:-1]) + sizes
+    cost = values * (1 if y.dtype.kind == "c" else 0.5) + places
+    count = int(cost.argmin())
+    clear = count > 0 and np.sort(drops[:count])[count // 2] > CLEAR_MARGIN * unexplained[count]
+    return Subset(order[:count], float(unexplained[count]), float(cost[count]), exact=False, clear=bool(clear))
+
+
+def _running_total(values: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(values)])
+
+
+def _log_choices(chosen: np.ndarray, among: int) -> np.ndarray:
+    return gammaln(among + 1) - gammaln(chosen + 1) - gammaln(among - chosen + 1)

@@ -1,0 +1,98 @@
+"""One frame of k-space as y = A x + w for its wavelet coefficients x, in the units that the model presumes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri.calibration.noise_level import noise_variance
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.data.settings import Settings
+from sblmri.operators import nufft
+from sblmri.operators.encoding import encoding_of
+from sblmri.operators.wavelets import WaveletTransform
+from sblmri.solvers.dense.problem import MEAN_SQUARE, NOISE_FLOOR
+from sblmri.solvers.hierarchy import squared
+from sblmri.solvers.support.bands import bands_of, pooled
+
+SEED = 0
+
+
+class Problem:
+    """A is the encoding operator after the inverse wavelet transform. Coefficients are (..., *shape), in complex64.
+
+    The maps are rescaled so that Σ|map|² has a mean of one, and y as the dense solver rescales it; `y_unit` and
+    `x_unit` lead back, and are zero for a frame with no signal. `count` is the number of measurements, `level` their
+    mean square, and `diagonal` an estimate of that of AᴴA. A noise variance under `floor` counts as none.
+    """
+
+    def __init__(self, settings: Settings, measurements: KspaceMeasurements, maps: np.ndarray) -> None:
+        self.transform = WaveletTransform(settings.shape, settings.wavelet, settings.levels)
+        self.shape, self.bands = self.transform.padded_shape, bands_of(self.transform, settings.levels)
+        gain = (energy(maps) / settings.pixels) ** 0.5
+        self.encoding = encoding_of(measurements, _divided(maps, gain))
+        self.sensitivity = squared(self.encoding.maps).sum(axis=0)
+        self.measured = _measured(settings, measurements)
+        self.count = self.encoding.samples * len(maps)
+        self.level = MEAN_SQUARE / len(maps)
+        self.floor = NOISE_FLOOR * self.level
+        y = measurements.kspace * self.measured
+        self.y_unit = (energy(y) / (max(self.count, 1) * self.level)) ** 0.5
+        self.x_unit = self.y_unit / gain if gain else 0.0
+        self.y = _divided(y, self.y_unit)
+        self._frame = replace(measurements, kspace=self.y)
+        on_grid = isinstance(measurements, CartesianMeasurements)
+        self.is_whole = on_grid and self.encoding.samples == settings.pixels
+        self.has_orthonormal_rows = on_grid and len(maps) == 1 and np.allclose(self.sensitivity, 1, atol=1e-3)
+        self.diagonal = self._diagonal()
+
+    def forward(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.encoding.forward(self.transform.inverse(coefficients))
+
+    def adjoint(self, kspace: np.ndarray) -> np.ndarray:
+        return self.transform.forward(self.encoding.adjoint(kspace))
+
+    def normal(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.transform.forward(self.encoding.normal(self.transform.inverse(coefficients)))
+
+    def outer_noise(self) -> float:
+        """The noise variance that the rim of k-space shows. Fine detail adds to it."""
+        return max(noise_variance(self.transform.shape, self._frame), self.floor)
+
+    def band_variances(self) -> np.ndarray:
+        """For each band, the variance of white coefficients that would put as much energy into Aᴴy as it has."""
+        white = self.normal(random_phases(np.random.default_rng(SEED), self.shape))
+        seen, variances = self.adjoint(self.y), np.empty(self.shape, np.float32)
+        for band in self.bands:
+            variances[band] = energy(seen[band]) / (energy(white[band]) + 1e-6 * energy(white) + self.floor)
+        return variances
+
+    def _diagonal(self) -> np.ndarray:
+        """A band's mean is the energy that random phases in it put into y. Within a band it follows the maps."""
+        phases = random_phases(np.random.default_rng(SEED), self.shape)
+        roots = self.transform.forward(np.sqrt(self.sensitivity) * phases[tuple(map(slice, self.sensitivity.shape))])
+        diagonal = np.maximum(pooled(squared(roots), self.bands, 7), 1e-3)
+        for band in self.bands:
+            probe = np.zeros_like(phases)
+            probe[band] = phases[band]
+            diagonal[band] *= max(energy(self.forward(probe)) / diagonal[band].sum(), 1e-6)
+        return diagonal
+
+
+def energy(values: np.ndarray) -> float:
+    return float(np.square(abs(values), dtype=np.float64).sum())
+
+
+def random_phases(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """White values of unit modulus: they have a Gaussian's covariance, and spread less in their squares."""
+    return np.exp(2j * np.pi * rng.random(shape, np.float32))
+
+
+def _divided(values: np.ndarray, unit: float) -> np.ndarray:
+    return (values.astype(np.complex128) / (unit or 1)).astype(np.complex64, order="C")
+
+
+def _measured(settings: Settings, measurements: KspaceMeasurements) -> np.ndarray:
+    """Which entries of one coil's `kspace` are measurements."""
+    if not isinstance(measurements, CartesianMeasurements):
+        return nufft.in_band(measurements.trajectory, settings.shape)
+    return np.ones(1, bool) if measurements.mask is None else measurements.mask[measurements.lines]

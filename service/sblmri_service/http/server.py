@@ -1,0 +1,132 @@
+"""The server's process: its socket, its signals, and the order in which its parts start and stop."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, contextmanager, suppress
+
+import uvicorn
+import uvloop
+
+from sblmri_service.config import Config
+from sblmri_service.engine import Engine
+from sblmri_service.engine.memory import reuse_large_blocks
+from sblmri_service.errors import StartupError
+from sblmri_service.http.app import create_app
+from sblmri_service.http.protocol import BoundedProtocol
+from sblmri_service.logs import configure_logging
+
+logger = logging.getLogger(__name__)
+
+OPEN_FILES = 65536
+GRACE_SECONDS = 1
+"""How long a shutdown waits for stalled connections, and then for solves under way."""
+
+
+def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
+    """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block.
+
+    If a long solve is under way by then, the process ends here, and this does not return.
+    """
+    configure_logging(config.log_level)
+    reuse_large_blocks()
+    with suppress(ValueError, OSError):  # Each live session and each viewer holds open files.
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES)), hard))
+    sys.setswitchinterval(0.001)  # A solver that needs the GIL back should not wait the default 5 ms for it.
+    with _listen(config.host, config.port) as listener:
+        uvloop.run(_serve(config, listener, on_ready))
+    _abandon_solves()
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, engine: Engine, on_started: Callable[[], None]) -> None:
+        options = uvicorn.Config(
+            create_app(engine),
+            http=BoundedProtocol,
+            ws="none",
+            lifespan="on",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=GRACE_SECONDS,
+        )
+        super().__init__(options)
+        self._engine = engine
+        self._on_started = on_started
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        if self.started:
+            self._on_started()
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._engine.begin_closing()
+        await super().shutdown(sockets)
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        """Unlike uvicorn's own, this does not raise the signal again, which would cut the engine's closing short."""
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
+        yield
+
+
+async def _serve(config: Config, listener: socket.socket, on_ready: Callable[[str], None] | None) -> None:
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(config.host, config.host)
+    url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+
+    def announce() -> None:
+        gc.freeze()  # Full collections would otherwise walk every imported module, and stall a frame to do it.
+        logger.info("listening", extra={"url": url, "data_dir": config.data_dir, "needs_token": bool(config.token)})
+        if config.warm_up:
+            engine.warm_up_soon()
+        if on_ready is not None:
+            on_ready(url)
+
+    workers = None
+    if config.scheduler is not None:
+        from sblmri_service.engine.cluster import ClusterWorkers
+
+        workers = ClusterWorkers(config.scheduler)
+    async with AsyncExitStack() as parts:
+        engine = await parts.enter_async_context(Engine(config, workers))
+        if config.mrd_port is not None:
+            from sblmri_service.scanner import serve_mrd
+
+            await parts.enter_async_context(serve_mrd(engine, config))
+        await _Server(engine, announce).serve([listener])
+    logger.info("stopped")
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    """Bound here and listened on once all is ready. Accepted sockets inherit TCP_NODELAY."""
+    listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    try:
+        listener.bind((host, port))
+    except OSError as error:
+        listener.close()
+        raise StartupError(f"cannot listen on {host} port {port}: {error.strerror}; see --host and --port") from error
+    return listener
+
+
+def _abandon_solves() -> None:
+    """A solve cannot be interrupted, and Python would wait for it on exit. Its frame is stored, so just leave."""
+    for thread in threading.enumerate():
+        if thread.name.startswith("solver"):
+            thread.join(GRACE_SECONDS)
+            if thread.is_alive():
+                sys.stdout.flush()
+                os._exit(0)

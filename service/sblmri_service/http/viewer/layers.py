@@ -1,0 +1,120 @@
+"""The pictures of one frame, made on demand from its stored measurements and result."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.fft
+
+from sblmri import Frame, MissingExtraError
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.data.scoring import difference
+from sblmri.operators import nufft
+from sblmri_service.http.viewer.packet import pack
+from sblmri_service.store.session import SessionStore
+
+Layer = Literal["image", "zero-filled", "reference", "error", "std", "phase", "mask", "support"]
+
+
+def intensity(image: np.ndarray) -> np.ndarray:
+    """What is shown of an image: a complex one's magnitude, and a real one's signed values."""
+    return abs(image) if np.iscomplexobj(image) else image
+
+
+def pack_layers(store: SessionStore, index: int, names: Iterable[Layer]) -> bytes:
+    """A finished frame's result with the named pictures, and for each that it lacks, the reason."""
+    source = _Layers(store, index)
+    pictures: dict[str, np.ndarray] = {}
+    absent = {}
+    for name in names:
+        try:
+            pictures[name] = source.picture(name)
+        except (_AbsentError, MissingExtraError) as reason:
+            absent[name] = str(reason)
+    return pack(pictures, result=source.result.model_dump(mode="json"), absent=absent)
+
+
+def zero_filled(measurements: KspaceMeasurements, shape: tuple[int, int]) -> np.ndarray:
+    """The root sum of squares of the coils' images, with unmeasured k-space as zero; off the grid, gridded."""
+    # Brought to a unit peak first, because squares of the largest values allowed overflow single precision.
+    peak = float(abs(np.ascontiguousarray(measurements.kspace).view(np.float32)).max(initial=0)) or 1.0
+    kspace = measurements.kspace * np.float32(1 / peak)
+    if not isinstance(measurements, CartesianMeasurements):
+        weights = nufft.density_weights(measurements.trajectory, shape)
+        return peak * np.linalg.norm(nufft.adjoint(kspace * weights, measurements.trajectory, shape), axis=0)
+    # Shifting k-space changes only the image's phase, so just the real sum is shifted. A coil at a time fits the cache.
+    power = np.zeros((shape[0], 2 * shape[1]), np.float32)
+    for rows in kspace if kspace.size else ():
+        image = np.zeros(shape, np.complex64)
+        image[measurements.lines] = scipy.fft.ifft(rows, norm="ortho", overwrite_x=True)
+        parts = scipy.fft.ifft(image, axis=0, norm="ortho", overwrite_x=True).view(np.float32)
+        power += np.square(parts, out=parts)
+    return peak * scipy.fft.fftshift(np.sqrt(power[:, ::2] + power[:, 1::2]))
+
+
+def sampling_mask(measurements: KspaceMeasurements, shape: tuple[int, int]) -> np.ndarray:
+    """1 where k-space was measured; off the grid, at each sample's nearest grid point."""
+    mask = np.zeros(shape, np.uint8)
+    if not isinstance(measurements, CartesianMeasurements):
+        points = np.rint(measurements.trajectory).astype(int) + np.array(shape) // 2
+        mask[tuple(points[((points >= 0) & (points < shape)).all(axis=1)].T)] = 1
+    elif measurements.mask is None:
+        mask[measurements.lines] = 1
+    else:
+        mask[measurements.mask] = 1
+    return mask
+
+
+class _AbsentError(Exception):
+    """This frame has no such picture. The message is shown in its place."""
+
+
+class _Layers:
+    """Reads each stored array at most once, and only if a picture needs it."""
+
+    def __init__(self, store: SessionStore, index: int) -> None:
+        self._store = store
+        self._index = index
+        self.result = store.read_result(index)
+
+    def picture(self, name: Layer) -> np.ndarray:
+        match name:
+            case "image":
+                return intensity(self._image)
+            case "phase":
+                return np.angle(self._image)
+            case "reference":
+                return intensity(self._reference)
+            case "error":
+                return abs(difference(self._image, self._reference, bool(self.result.phase_known)))
+            case "zero-filled":
+                return zero_filled(self._kspace, self._store.settings.shape)
+            case "mask":
+                return sampling_mask(self._kspace, self._store.settings.shape)
+        return self._solved(name)
+
+    def _solved(self, name: str) -> np.ndarray:
+        if self.result.status != "done":
+            raise _AbsentError("None, since this frame failed")
+        return self._store.read_array(self._index, name)
+
+    @cached_property
+    def _image(self) -> np.ndarray:
+        return self._solved("image")
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return self._store.read_frame(self._index)
+
+    @property
+    def _reference(self) -> np.ndarray:
+        if self._frame.reference is None:
+            raise _AbsentError("No reference image came with this frame")
+        return self._frame.reference
+
+    @property
+    def _kspace(self) -> KspaceMeasurements:
+        if not isinstance(self._frame.measurements, KspaceMeasurements):
+            raise _AbsentError("This session is measured by a matrix, not in k-space")
+        return self._frame.measurements

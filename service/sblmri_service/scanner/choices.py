@@ -1,0 +1,103 @@
+"""What a client may choose in its config: the session's settings, and a few things that concern only MRD."""
+
+import json
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, get_args
+
+from sblmri import InvalidInputError, Settings
+from sblmri.data.series import TrajectoryUnits
+from sblmri.data.settings import Method
+from sblmri.raw.assembler import settings_for
+from sblmri.raw.grid import Grid
+
+Output = Literal["magnitude", "complex"]
+
+MAX_JSON_CHARACTERS = 2**18
+MAX_NAME_CHARACTERS = 120
+SOLVER_FIELDS = ("method", "prior", "wavelet", "levels", "noise_std", "effort")
+FIELDS = ("name", *SOLVER_FIELDS, "trajectory_units", "output", "shape", "operator")
+
+
+@dataclass(frozen=True)
+class Choices:
+    """`shape` and `operator` follow from the scan. A config that repeats them, as an HTTP body would, must agree."""
+
+    name: str = "MRD scan"
+    solver: dict[str, Any] = field(default_factory=dict)
+    trajectory_units: TrajectoryUnits | None = None
+    output: Output = "magnitude"
+    shape: Any = None
+    operator: Any = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and len(self.name) <= MAX_NAME_CHARACTERS and self.name.isprintable()):
+            raise InvalidInputError("name", f"a line of at most {MAX_NAME_CHARACTERS} characters", "something else")
+        for name, allowed in (("trajectory_units", (*get_args(TrajectoryUnits), None)), ("output", get_args(Output))):
+            if getattr(self, name) not in allowed:
+                raise InvalidInputError(name, "one of " + ", ".join(filter(None, allowed)), repr(getattr(self, name)))
+        Settings((1, 1), "cartesian", **self.solver)
+
+    def with_config_name(self, name: str) -> Self:
+        """A method's name selects it. Any other was meant for another server, and leaves the defaults."""
+        method = name.lower().removesuffix(".xml")
+        return self._with({"method": method}) if method in get_args(Method) else self
+
+    def with_config_text(self, text: str) -> Self:
+        """JSON settings. Other text, such as a Gadgetron chain, leaves the defaults."""
+        if not text.startswith(("{", "[")):
+            return self.with_config_name(text)
+        fields = _json_object(text)
+        if "parameters" in fields:
+            return self._with_parameters(fields["parameters"])
+        for name in fields.keys() - set(FIELDS):
+            raise InvalidInputError("config", "settings among " + ", ".join(FIELDS), f"the field {name[:40]!r}")
+        return self._with(fields)
+
+    def with_text(self, text: str) -> Self:
+        """python-ismrmrd-server's client sends its JSON parameters as a text message. Other text is a remark."""
+        try:
+            parameters = _json_object(text).get("parameters")
+        except InvalidInputError:
+            return self
+        return self._with_parameters(parameters)
+
+    def settings(self, grid: Grid) -> Settings:
+        solver = dict(self.solver)
+        if "noise_std" in solver:
+            solver["noise_std"] *= grid.gain
+        settings = settings_for(grid, **solver)
+        if self.shape not in (None, list(grid.shape), list(grid.image_shape)):
+            raise InvalidInputError("shape", f"{list(grid.image_shape)}, as in the header", repr(self.shape))
+        if self.operator not in (None, settings.operator):
+            raise InvalidInputError("operator", f"{settings.operator}, as in the header", repr(self.operator))
+        return settings
+
+    def _with_parameters(self, parameters: Any) -> Self:
+        """These are shared with other reconstructions, and a scanner's console writes numbers as text."""
+        if not isinstance(parameters, dict):
+            return self
+        known = {name: parameters[name] for name in FIELDS if parameters.get(name, "") != ""}
+        for name in known.keys() & {"levels", "noise_std", "effort"}:
+            with suppress(ValueError):
+                known[name] = (float if name == "noise_std" else int)(str(known[name]))
+        return self._with(known)
+
+    def _with(self, fields: dict[str, Any]) -> Self:
+        given = {name: value for name, value in fields.items() if value is not None}
+        solver = {name: given.pop(name) for name in SOLVER_FIELDS if name in given}
+        return replace(self, solver=self.solver | solver, **given)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    if len(text) > MAX_JSON_CHARACTERS:
+        raise InvalidInputError("config", f"at most {MAX_JSON_CHARACTERS} characters of JSON", str(len(text)))
+    try:
+        fields = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InvalidInputError("config", "a JSON object", f"text that is not JSON at line {error.lineno}") from None
+    except (RecursionError, ValueError):
+        raise InvalidInputError("config", "a JSON object", "too deep a nesting or too long a number") from None
+    if not isinstance(fields, dict):
+        raise InvalidInputError("config", "a JSON object", f"a {type(fields).__name__}")
+    return fields

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from sblmri.calibration.delay import with_delay_corrected
+from sblmri.data.measurements import NoncartesianMeasurements
+from sblmri.operators import nufft
+from tests.support.coil_scans import SHAPE, blob, coil_images, feed, noncartesian, unexplained_db
+
+pytest.importorskip("finufft")
+
+IMAGES = coil_images(blob(), 4)
+
+
+@pytest.mark.parametrize(
+    ("generate", "count", "frames"),
+    [(nufft.golden_angle_radial, 21, 2), (nufft.golden_angle_radial, 5, 7), (nufft.golden_angle_spiral, 4, 4)],
+)
+def test_maps_from_a_turning_trajectory(generate, count, frames):
+    models = feed(noncartesian(IMAGES, generate(SHAPE, count, t * count), t) for t in range(frames))
+    assert unexplained_db(models[-1], IMAGES) < -33
+
+
+def test_a_repeated_trajectory_settles():
+    models = feed(noncartesian(IMAGES, nufft.golden_angle_radial(SHAPE, 13), t) for t in range(6))
+    assert not any(model.changed for model in models[2:])
+    assert unexplained_db(models[-1], IMAGES) < -25
+
+
+@pytest.mark.parametrize("scale", [1e-29, 1e28])
+def test_maps_do_not_depend_on_scale(scale):
+    frame = noncartesian(IMAGES, nufft.golden_angle_radial(SHAPE, 34))
+    (plain,), (scaled,) = feed([frame]), feed([frame | {"kspace": frame["kspace"] * scale}])
+    assert unexplained_db(scaled, IMAGES) == pytest.approx(unexplained_db(plain, IMAGES), abs=0.1)
+
+
+@pytest.mark.parametrize("trajectory", [[[0, 0]], [[20, 20]], [[9, 9], [9, 9]], [[0, 0]] * 400])
+@pytest.mark.parametrize("value", [0, 1])
+def test_a_frame_of_next_to_nothing_still_gives_maps(trajectory, value):
+    frame = {"kspace": np.full((3, len(trajectory)), value), "trajectory": np.array(trajectory)}
+    assert np.linalg.norm(feed([frame] * 3)[-1].maps, axis=0) == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize("delay", [[[0.3, 0], [0, 0.3]], [[0.2, 0.03], [0.03, 0.4]], [[-1, 0], [0, -0.8]]])
+def test_a_gradient_delay_is_found(delay):
+    nominal = nufft.golden_angle_radial((54, 54), 21)
+    true = nominal + np.repeat(-nominal[::108] / 27, 108, axis=0) @ np.array(delay)
+    frame = noncartesian(coil_images(blob((54, 54), (0.1, 0.2))), true) | {"trajectory": nominal}
+    assert abs(feed([frame], (54, 54))[0].measurements.trajectory - true).max() < 0.02
+
+
+@pytest.mark.parametrize("generate", [nufft.golden_angle_radial, nufft.golden_angle_spiral])
+def test_a_right_trajectory_is_left_alone_while_the_signal_decays(generate):
+    fields = noncartesian(coil_images(blob((54, 54))), generate((54, 54), 21))
+    decay = np.linspace(1, 0.7, len(fields["trajectory"]))
+    frame = NoncartesianMeasurements(fields["kspace"] * decay, fields["trajectory"])
+    assert with_delay_corrected(frame) is frame
