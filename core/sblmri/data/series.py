@@ -55,6 +55,8 @@ class ReadOptions:
     spokes_per_frame: int | None = None
     maps: Path | None = None
     estimate_maps: bool = False
+    fov_mm: tuple[float, float] | None = None
+    frame_ms: float | None = None
     max_unpacked_bytes: int = 2**38
 
     def __post_init__(self) -> None:
@@ -72,7 +74,9 @@ class ReadOptions:
 class Series:
     """One sequence in a file. `label` tells it from the file's others ("slice 2"), and is empty for the only one.
 
-    `shape` is the image's (y, x), and `understood` says in plain words how the file was read.
+    `shape` is the image's (y, x), and `understood` says in plain words how the file was read. `slice`, `contrast` and
+    `set` are its place in the `Scan`. A plane of a 3-D volume (z, y, x) names in `plane_of` the axis that `slice`
+    counts along, and its image has the other two: (z, y) for a plane of "x".
     """
 
     shape: tuple[int, int]
@@ -80,6 +84,10 @@ class Series:
     understood: str
     label: str = ""
     geometry: Geometry = field(default_factory=Geometry)
+    slice: int = 0
+    contrast: int = 0
+    set: int = 0
+    plane_of: Literal["x", "z"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
