@@ -1,9 +1,9 @@
-"""What is fixed for a whole sequence."""
+"""What is fixed for a whole sequence. The API, the command line and the MRD config derive their fields from here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import Field, dataclass, fields
 from numbers import Integral, Real
-from typing import Any, Literal, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
 
 import pywt
 
@@ -21,21 +21,19 @@ LATER_FRAME_FRACTION = 0.3
 
 @dataclass(frozen=True)
 class Settings:
-    """The settings of one sequence, checked when made.
+    """The settings of one sequence, checked when made. `shape` is (height, width).
 
-    `shape` is (height, width). Left as None, `prior` becomes `support` for the dense operators and `tracking` for
-    k-space. `noise_std` is the standard deviation of one measurement's noise, in the input's units, and is learned
-    when None. `effort` trades a k-space frame's time against its accuracy.
+    Each of the solver's options is annotated with its meaning and, if it may be None, with what applies then.
     """
 
     shape: tuple[int, int]
     operator: OperatorName = "gaussian"
-    method: Method = "sa-sbl-sl"
-    prior: Prior | None = None
-    wavelet: str = "db4"
-    levels: int = 2
-    noise_std: float | None = None
-    effort: int = DEFAULT_EFFORT
+    method: Annotated[Method, "The method after the first frame"] = "sa-sbl-sl"
+    prior: Annotated[Prior | None, "What is sparse", "tracking for k-space, otherwise support"] = None
+    wavelet: Annotated[str, "An orthogonal wavelet: haar, dbN, symN or coifN"] = "db4"
+    levels: Annotated[int, f"Wavelet levels, from 1 to {limits.MAX_LEVELS}"] = 2
+    noise_std: Annotated[float | None, "The noise of one measurement, in the input's units", "learned"] = None
+    effort: Annotated[int, f"From 1, fastest, to {limits.MAX_EFFORT}, most accurate"] = DEFAULT_EFFORT
 
     def __post_init__(self) -> None:
         _check_choice("operator", self.operator, get_args(OperatorName))
@@ -66,18 +64,40 @@ class Settings:
         return round(FIRST_FRAME_FRACTION * self.pixels), round(LATER_FRAME_FRACTION * self.pixels)
 
 
+class SolverOption(NamedTuple):
+    """A setting that the user chooses, where `shape` and `operator` follow from the data.
+
+    `kind` is int, float, str or a Literal of the choices. `description` ends with the default, in parentheses.
+    """
+
+    name: str
+    default: Any
+    kind: Any
+    description: str
+
+
+def _option(setting: Field[Any]) -> SolverOption:
+    kind, meaning, *when_none = get_args(setting.type)
+    if setting.default is None:
+        return SolverOption(setting.name, None, get_args(kind)[0], f"{meaning} ({when_none[0]}).")
+    return SolverOption(setting.name, setting.default, kind, f"{meaning} ({setting.default}).")
+
+
+SOLVER_OPTIONS = tuple(_option(setting) for setting in fields(Settings) if get_origin(setting.type) is Annotated)
+
+
 def _is_integer(value: Any) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
 
 
-def _check_choice(field: str, value: Any, choices: tuple[str, ...]) -> None:
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise InvalidInputError(field, "one of " + ", ".join(choices), repr(value))
+        raise InvalidInputError(name, "one of " + ", ".join(choices), repr(value))
 
 
-def _check_count(field: str, value: Any, most: int) -> None:
+def _check_count(name: str, value: Any, most: int) -> None:
     if not (_is_integer(value) and 1 <= value <= most):
-        raise InvalidInputError(field, f"a whole number from 1 to {most}", repr(value))
+        raise InvalidInputError(name, f"a whole number from 1 to {most}", repr(value))
 
 
 def _checked_shape(shape: Any, dense: bool) -> tuple[int, int]:
@@ -85,7 +105,8 @@ def _checked_shape(shape: Any, dense: bool) -> tuple[int, int]:
         raise InvalidInputError("shape", "[height, width], two positive whole numbers", repr(shape))
     height, width = map(int, shape)
     if dense and height * width > limits.MAX_DENSE_PIXELS:
-        expected = f"at most {limits.MAX_DENSE_PIXELS} pixels (64×64) for a dense operator; larger images need k-space"
+        most, side = limits.MAX_DENSE_PIXELS, math.isqrt(limits.MAX_DENSE_PIXELS)
+        expected = f"at most {most} pixels ({side}×{side}) for a dense operator; larger images need k-space"
         raise InvalidInputError("shape", expected, f"{height}×{width}, {height * width} pixels")
     if not dense and max(height, width) > limits.MAX_SIDE:
         raise InvalidInputError("shape", f"at most {limits.MAX_SIDE}×{limits.MAX_SIDE}", f"{height}×{width}")
