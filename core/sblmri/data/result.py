@@ -24,6 +24,7 @@ class Result:
     `image` and `std` are (y, x); `std` is the root of E|pixel − mean|². `support` is a 2-D uint8 picture of
     `Support` codes, with the wavelet bands in the usual nested layout. `estimated_nmse` uses no reference.
     `phase_known` is false when the coil maps were estimated, which leaves the image's phase without a reference.
+    `provisional` marks the first frames of a scan, which come before its sampling has been once round k-space.
     """
 
     image: np.ndarray
@@ -37,6 +38,7 @@ class Result:
     noise_std: float
     warnings: tuple[str, ...] = ()
     phase_known: bool = True
+    provisional: bool = False
 
 
 def support_codes(prior: np.ndarray, found: np.ndarray) -> np.ndarray:

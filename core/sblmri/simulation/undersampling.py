@@ -15,21 +15,30 @@ from sblmri.data.settings import FIRST_FRAME_FRACTION, LATER_FRAME_FRACTION, Ope
 from sblmri.operators.fourier import to_kspace
 from sblmri.operators.wavelets import sparsify
 
-Sampling = Literal["cartesian", "radial", "spiral", "gaussian"]
+Sampling = Literal["cartesian", "interleaved", "regular", "radial", "spiral", "gaussian"]
 
 DEFAULT_SNR_DB = 30.0
 MAX_SPOKES = 1024
+DEFAULT_ACCELERATION = 4
+MAX_ACCELERATION = 16
+
+LATTICES = {"interleaved": 0, "regular": 24}
+"""The samplings that take evenly spaced lines, and how many central lines each adds by default."""
 
 
 @dataclass(frozen=True)
 class Undersampling:
     """How to measure an image series.
 
-    `fraction` is the share of lines in each frame (of pixels, for `gaussian`), and `first_fraction` that of the first:
-    by default 60%, or `fraction` if that is more. Radial and spiral frames all have `spokes` readouts, by default as
-    many samples' worth as `fraction` of the lines. `snr_db` is the first image's root mean square over the noise's
-    standard deviation: by default 30 dB in k-space, and no noise (infinity) for `gaussian`. `sparsify` first keeps
-    only the db4 coefficients that hold 99% of each image's energy.
+    `cartesian` draws new random lines for each frame. `interleaved` takes every `acceleration`-th line, one further on
+    in each frame, and `regular` the same ones each time; both add `centre_lines`, by default none and 24.
+    `partial_fourier` is the share of k-space that those two reach.
+
+    `fraction` is the share of random lines in each frame (of pixels, for `gaussian`), and `first_fraction` that of the
+    first: by default 60%, or `fraction` if that is more. Radial and spiral frames all have `spokes` readouts, by
+    default as many samples' worth as `fraction` of the lines. `snr_db` is the first image's root mean square over the
+    noise's standard deviation: by default 30 dB in k-space, and no noise (infinity) for `gaussian`. `sparsify` first
+    keeps only the db4 coefficients that hold 99% of each image's energy.
     """
 
     sampling: Sampling = "cartesian"
@@ -40,15 +49,18 @@ class Undersampling:
     spokes: int | None = None
     sparsify: bool = False
     seed: int = 0
+    acceleration: int | None = None
+    centre_lines: int | None = None
+    partial_fourier: float | None = None
 
     def __post_init__(self) -> None:
-        off_grid = self.operator == "noncartesian"
+        off_grid, on_lattice = self.operator == "noncartesian", self.sampling in LATTICES
         most_coils = 1 if self.sampling == "gaussian" else limits.MAX_COILS
         rules = {
             "sampling": (self.sampling in get_args(Sampling), "one of " + ", ".join(get_args(Sampling))),
             "fraction": (0 < self.fraction <= 1, "a share above 0 and at most 1"),
             "first_fraction": (
-                self.first_fraction is None or (0 < self.first_fraction <= 1 and not off_grid),
+                self.first_fraction is None or (0 < self.first_fraction <= 1 and not (off_grid or on_lattice)),
                 "a share above 0 and at most 1, with cartesian or gaussian sampling",
             ),
             "coils": (1 <= self.coils <= most_coils, f"1 to {most_coils} with {self.sampling} sampling"),
@@ -56,6 +68,18 @@ class Undersampling:
             "spokes": (
                 self.spokes is None or (1 <= self.spokes <= MAX_SPOKES and off_grid),
                 f"1 to {MAX_SPOKES}, with radial or spiral sampling",
+            ),
+            "acceleration": (
+                self.acceleration is None or (1 <= self.acceleration <= MAX_ACCELERATION and on_lattice),
+                f"1 to {MAX_ACCELERATION}, with interleaved or regular sampling",
+            ),
+            "centre_lines": (
+                self.centre_lines is None or (self.centre_lines >= 0 and on_lattice),
+                "a whole number from 0, with interleaved or regular sampling",
+            ),
+            "partial_fourier": (
+                self.partial_fourier is None or (0.5 < self.partial_fourier <= 1 and on_lattice),
+                "a share above 0.5 and at most 1, with interleaved or regular sampling",
             ),
             "seed": (self.seed >= 0, "a whole number from 0"),
         }
@@ -65,9 +89,9 @@ class Undersampling:
 
     @property
     def operator(self) -> OperatorName:
-        if self.sampling == "cartesian" or self.sampling == "gaussian":
-            return self.sampling
-        return "noncartesian"
+        if self.sampling == "gaussian":
+            return "gaussian"
+        return "noncartesian" if self.sampling in ("radial", "spiral") else "cartesian"
 
     @property
     def noise_db(self) -> float:
@@ -79,6 +103,16 @@ class Undersampling:
     def share(self, index: int) -> float:
         """The share of lines or pixels measured in frame `index`."""
         return self.fraction if index else self.first_fraction or max(FIRST_FRAME_FRACTION, self.fraction)
+
+    def lines(self, height: int, index: int, rng: np.random.Generator) -> np.ndarray:
+        """The ascending rows that frame `index` measures."""
+        if self.sampling not in LATTICES:
+            return draw_lines(rng, height, self.share(index))
+        rows = np.arange(round((1 - (self.partial_fourier or 1)) * height), height)
+        ky, shift = rows - height // 2, index if self.sampling == "interleaved" else 0
+        centre = LATTICES[self.sampling] if self.centre_lines is None else self.centre_lines
+        spacing = min(self.acceleration or DEFAULT_ACCELERATION, len(rows))
+        return rows[((ky - shift) % spacing == 0) | (abs(ky + 0.25) < centre / 2)]
 
     def readouts(self, shape: tuple[int, int]) -> int:
         """Spokes or spiral arms in each frame. An arm is three times as long as a spoke."""
@@ -147,8 +181,8 @@ def _area_weights(new: int, old: int) -> np.ndarray:
 
 def _measure_kspace(coils: np.ndarray, plan: Undersampling, index: int, rng: np.random.Generator) -> dict[str, Any]:
     shape = (coils.shape[1], coils.shape[2])
-    if plan.sampling == "cartesian":
-        lines = draw_lines(rng, shape[0], plan.share(index))
+    if plan.operator == "cartesian":
+        lines = plan.lines(shape[0], index, rng)
         return {"kspace": to_kspace(to_kspace(coils, (-2,))[:, lines], (-1,)), "lines": lines}
     from sblmri.operators import nufft
 
