@@ -16,6 +16,7 @@ FIELD_MM = 340.0
 FRAME_SECONDS = 0.0375
 BEAT_SECONDS = 0.93
 BREATH_SECONDS = 5.3
+BREATH_MM = 4.0
 HEART_CENTRE = 24 - 34j
 HEART_REACH_MM = 80
 
@@ -23,11 +24,16 @@ HEART_REACH_MM = 80
 class Phantom:
     """A slice of `shape` (y, x), with square pixels, whose shorter side spans `field_mm` about `centre` (x + iy, mm).
 
-    `blur` is the standard deviation of the point spread, in pixels.
+    `blur` is the standard deviation of the point spread, in pixels. A breath lifts the chest by `breath_mm`.
     """
 
     def __init__(
-        self, shape: tuple[int, int], field_mm: float = FIELD_MM, centre: complex = 0, blur: float = 0.42
+        self,
+        shape: tuple[int, int],
+        field_mm: float = FIELD_MM,
+        centre: complex = 0,
+        blur: float = 0.42,
+        breath_mm: float = BREATH_MM,
     ) -> None:
         self.pixel_mm = field_mm / min(shape)
         side = 768 if self.pixel_mm < 2 else 384
@@ -39,7 +45,7 @@ class Phantom:
         self._near_heart = abs(self._points - HEART_CENTRE) < HEART_REACH_MM + 3 * blur * self.pixel_mm
         # Lying on its back, the chest rises from the spine and widens a little.
         lift = np.clip((70 - self._points.imag) / 180, 0, 1)
-        self._breath_shift = lift * (0.012 * self._points.real - 4j)
+        self._breath_shift = lift * (0.012 * self._points.real - 4j) * (breath_mm / BREATH_MM)
 
     def image(self, seconds: float) -> np.ndarray:
         """The float32 (y, x) image, from 0 to about 1, at a time. It starts in diastole, with the breath out."""
@@ -61,9 +67,11 @@ class Phantom:
         return ndimage.map_coordinates(layer, pixels, order=1)
 
 
-def beating_heart(shape: tuple[int, int] = (256, 256), frames: int | None = None) -> Iterator[np.ndarray]:
+def beating_heart(
+    shape: tuple[int, int] = (256, 256), frames: int | None = None, breath_mm: float = BREATH_MM
+) -> Iterator[np.ndarray]:
     """The whole chest, an image every `FRAME_SECONDS`. Without `frames` it never ends, and no two beats are alike."""
-    return _series(Phantom(shape), FRAME_SECONDS, frames)
+    return _series(Phantom(shape, breath_mm=breath_mm), FRAME_SECONDS, frames)
 
 
 def paper_series(shape: tuple[int, int] = (32, 32), frames: int | None = None) -> Iterator[np.ndarray]:
