@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.sparse import csr_array
 
 from sblmri import InvalidInputError, nmse
 from sblmri.solvers.dense.posterior import Posterior
-from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.dense.problem import DenseSystem
 from sblmri.solvers.dense.solver import solve
 
 METHODS = ["sbl", "sa-sbl-nsl", "sa-sbl-sl"]
@@ -79,7 +80,7 @@ def test_both_cholesky_forms_equal_the_printed_inverse(shape, is_complex):
 
 def test_full_damping_is_the_printed_update():
     matrix, _, y = problem()
-    scaled = Problem(matrix, y, np.isin(np.arange(50), PRIOR), "sa-sbl-nsl")
+    scaled = DenseSystem(matrix, y, np.isin(np.arange(50), PRIOR), "sa-sbl-nsl")
     posterior = Posterior(scaled.atoms, scaled.y, np.ones(50), 0.01)
     np.testing.assert_allclose(scaled.updated(posterior, 1), posterior.mean**2 + posterior.variances + scaled.prior)
 
@@ -164,7 +165,10 @@ def test_a_mask_and_indices_name_the_same_support():
         ("y", np.full(30, np.nan)),
         ("prior_support", [50]),
         ("prior_support", [True, False]),
+        ("prior_support", {1, "a"}),
         ("method", "lasso"),
+        ("method", np.array(METHODS)),
+        ("as_printed", "no"),
         ("noise_std", 0),
         ("noise_std", "low"),
     ],
@@ -174,6 +178,14 @@ def test_bad_input_is_named(field, value):
     with pytest.raises(InvalidInputError) as error:
         solve(**{"matrix": matrix, "y": y, field: value})
     assert error.value.field == field
+
+
+def test_a_wrong_type_is_told_what_to_pass():
+    matrix, _, y = problem()
+    with pytest.raises(InvalidInputError, match=r"toarray\(\).*got csr_array"):
+        solve(csr_array(matrix), y)
+    with pytest.raises(InvalidInputError, match=r"Solution's support, got Solution"):
+        solve(matrix, y, solve(matrix, y))
 
 
 @pytest.mark.parametrize("rows", [60, 90])
@@ -203,7 +215,7 @@ def large_problem(is_complex, weakest=1.0):
 def test_single_precision_steers_like_double_or_declines(is_complex):
     variance = np.geomspace(0.01, 10, 340)
     kind, harsh = (
-        Problem(matrix, y, np.zeros(340, bool), "sbl")
+        DenseSystem(matrix, y, np.zeros(340, bool), "sbl")
         for matrix, _, y in (large_problem(is_complex, weakest) for weakest in (0.3, 1e-5))
     )
     exact, rough = Posterior(kind.atoms, kind.y, variance, kind.floor), kind.rough_posterior(variance, kind.floor)

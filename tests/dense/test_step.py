@@ -146,6 +146,16 @@ def test_the_last_matrix_is_kept_and_may_be_complex():
     assert all(exact(reconstruct(frames, operator="matrix"), images))
 
 
+def test_the_state_shares_no_memory_with_a_frame_or_a_result():
+    images, buffer = scene(2), gaussian_matrix(0, 154, PIXELS)
+    first, later = (buffer @ image.ravel() for image in images)
+    state, result = step(State(Settings(SHAPE, "matrix")), MatrixMeasurements(first, buffer))
+    outside = (buffer, first, result.image, result.std, result.support)
+    assert not any(np.shares_memory(kept, array) for kept in state.arrays.values() for array in outside)
+    buffer[:] = 1
+    assert nmse(step(state, MatrixMeasurements(later))[1].image, images[1]) < 1e-12
+
+
 def test_tracking_a_still_scene_stays_exact():
     images = np.repeat(scene(1), 3, axis=0)
     results = reconstruct(measure(images, [154, 20, 20]), prior="tracking")

@@ -18,6 +18,19 @@ RATE_PRIOR_RATE = 0.1
 
 MAX_ROUNDS = 300
 
+NOISE_FLOOR = 1e-11
+"""The least noise variance, against y's mean square. Much below it, double precision cannot factor the m×m form."""
+
+MEAN_SQUARE = 1 / 3
+"""Of x, after rescaling. So it is in the paper's trials, where a third of the entries are N(0, 1)."""
+
+LAST_DAMPING = 0.01
+"""Where a search ends, between the printed update of α (1) and MacKay's (0)."""
+
+CLEAR_MARGIN = 120
+"""The median member of a clear subset lowers the squared residual by more than this many noise variances."""
+
+
 SUPPORT_DEVIATIONS = 3
 """A coefficient is in the support when its mean lies this many posterior standard deviations from zero."""
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sblmri.data.settings import Method, Settings
 from sblmri.operators.wavelets import WaveletTransform
-from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.dense.problem import DenseSystem
 from sblmri.solvers.dense.solver import tuned_solution
 from sblmri.solvers.dense.tuned import fit_tuned
 from sblmri.solvers.hierarchy import squared
@@ -40,9 +40,9 @@ class Measured:
         start: np.ndarray | None = None,
         centre: np.ndarray | None = None,
         inherited: float = 0.0,
-    ) -> "Estimate":
+    ) -> "DenseEstimate":
         """Solve for x − `centre`. `inherited` is an earlier squared error that these measurements cannot see."""
-        problem = Problem(
+        problem = DenseSystem(
             self.matrix,
             self.y if centre is None else self.y - self.matrix @ centre,
             np.zeros(self.size, bool) if prior is None else prior,
@@ -51,10 +51,10 @@ class Measured:
             level=self.level,
             dimension=self.settings.pixels,
         )
-        return Estimate(self, problem, start, centre, inherited)
+        return DenseEstimate(self, problem, start, centre, inherited)
 
 
-class Estimate:
+class DenseEstimate:
     """A frame's coefficients `mean`, and the squared `error` expected of its image, found without the true one.
 
     `explained` is the share of the measurements' energy that a sparse image accounts for.
@@ -63,7 +63,7 @@ class Estimate:
     def __init__(
         self,
         measured: Measured,
-        problem: Problem,
+        problem: DenseSystem,
         start: np.ndarray | None,
         centre: np.ndarray | None,
         inherited: float,

@@ -8,13 +8,7 @@ import numpy as np
 from sblmri.data.errors import SolverError
 from sblmri.data.settings import Method
 from sblmri.solvers.dense.posterior import Posterior
-from sblmri.solvers.hierarchy import RATE_ON_SUPPORT, column_energy, learned_rate, squared
-
-NOISE_FLOOR = 1e-11
-"""The least noise variance, against y's mean square. Much below it, double precision cannot factor the m×m form."""
-
-MEAN_SQUARE = 1 / 3
-"""Of x, after rescaling. So it is in the paper's trials, where a third of the entries are N(0, 1)."""
+from sblmri.solvers.hierarchy import MEAN_SQUARE, NOISE_FLOOR, RATE_ON_SUPPORT, column_energy, learned_rate, squared
 
 SMALL_WORK = 1e7
 """A round costs about m²n. Below this, a problem counts as small."""
@@ -23,7 +17,7 @@ ROUGH_MISFIT = 1e-9
 """The share of y that rounding may leave unaccounted for, in a posterior found in single precision."""
 
 
-class Problem:
+class DenseSystem:
     """y = atomsᵀ x + w, rescaled so that y has a mean square of one, and x about `MEAN_SQUARE`.
 
     `y_unit` and `x_unit` lead back to the input's units. `prior` is the mask of P, and `noise` the noise variance if

@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.solvers.dense.posterior import Posterior
-from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.dense.problem import DenseSystem
 from sblmri.solvers.dense.subset import Subset, best_subset
-from sblmri.solvers.hierarchy import squared
-
-LAST_DAMPING = 0.01
+from sblmri.solvers.hierarchy import LAST_DAMPING, squared
 
 OVERFITTED = 1e-4
 OVERFITTED_IF_CLEAR = 1e-2
@@ -37,7 +35,7 @@ class Round(NamedTuple):
 
 
 def search(
-    problem: Problem, first: Posterior, noisy: tuple[np.ndarray, float] | None = None
+    problem: DenseSystem, first: Posterior, noisy: tuple[np.ndarray, float] | None = None
 ) -> tuple[Subset, list[Round]]:
     """The best subset met, and the rounds made. `first` is the noise-free posterior under the starting variances.
 
@@ -77,7 +75,7 @@ def search(
     return best, history
 
 
-def _schedules(problem: Problem) -> list[np.ndarray]:
+def _schedules(problem: DenseSystem) -> list[np.ndarray]:
     """The damping of each round, for each attempt. The larger a problem, the less it depends on luck.
 
     A large one shows its support within a few dozen printed updates or never, so it stays with those and ends quickly.

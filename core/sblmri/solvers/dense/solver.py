@@ -10,9 +10,9 @@ from sblmri.data import checks
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.settings import Method
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.dense.problem import Problem
+from sblmri.solvers.dense.problem import DenseSystem
 from sblmri.solvers.dense.reference import solve_as_printed
-from sblmri.solvers.dense.tuned import Fit, fit_tuned
+from sblmri.solvers.dense.tuned import DenseFit, fit_tuned
 from sblmri.solvers.hierarchy import TINY, Solution, support_of
 
 
@@ -31,18 +31,21 @@ def solve(
     it every method is plain SBL. The noise level is learned unless `noise_std` gives it. `as_printed` runs the paper's
     equations in place of the tuned path, at a hundred times the cost on large problems.
     """
-    matrix, y = checks.finite("matrix", matrix), checks.finite("y", y)
+    matrix = checks.finite("matrix", _array("matrix", matrix, "a dense 2-D array (of a sparse matrix, its toarray())"))
+    y = checks.finite("y", _array("y", y, "a flat array of measurements (a Frame goes to sblmri.step)"))
     if matrix.ndim != 2:
         raise InvalidInputError("matrix", "a 2-D array, (measurements, unknowns)", f"shape {matrix.shape}")
     if not matrix.any():
         raise InvalidInputError("matrix", "at least one entry that is not zero", "none")
     checks.shaped("y", y, matrix.shape[:1])
-    if method not in get_args(Method):
+    if not isinstance(method, str) or method not in get_args(Method):
         raise InvalidInputError("method", "one of " + ", ".join(get_args(Method)), repr(method))
     if noise_std is not None and not checks.shaped("noise_std", checks.finite("noise_std", noise_std, float), ()) > 0:
         raise InvalidInputError("noise_std", "a number above zero", repr(noise_std))
+    if not isinstance(as_printed, int | np.bool_ | None):
+        raise InvalidInputError("as_printed", "True or False", type(as_printed).__name__)
 
-    problem = Problem(matrix, y, _support_mask(prior_support, matrix.shape[1]), method, noise_std)
+    problem = DenseSystem(matrix, y, _support_mask(prior_support, matrix.shape[1]), method, noise_std)
     with single_threaded_blas():
         if not as_printed:
             return tuned_solution(problem, fit_tuned(problem))
@@ -50,7 +53,7 @@ def solve(
         return _rescaled(problem, solve_as_printed(problem.atoms.T, problem.y, problem.prior, method, noise_std=noise))
 
 
-def tuned_solution(problem: Problem, fit: Fit) -> Solution:
+def tuned_solution(problem: DenseSystem, fit: DenseFit) -> Solution:
     """A fit with its pruned coefficients put back as zeros, in the input's units."""
     size, posterior = len(problem.atoms), fit.posterior
     mean, variances, rates = np.zeros(size, problem.y.dtype), np.zeros(size), np.full(size, TINY)
@@ -61,7 +64,7 @@ def tuned_solution(problem: Problem, fit: Fit) -> Solution:
     return _rescaled(problem, solution)
 
 
-def _rescaled(problem: Problem, solution: Solution) -> Solution:
+def _rescaled(problem: DenseSystem, solution: Solution) -> Solution:
     return replace(
         solution,
         mean=solution.mean * problem.x_unit,
@@ -71,11 +74,20 @@ def _rescaled(problem: Problem, solution: Solution) -> Solution:
     )
 
 
+def _array(field: str, value: object, expected: str) -> np.ndarray:
+    try:
+        return checks.numeric(field, value)
+    except InvalidInputError as error:
+        received = error.received if isinstance(value, list | tuple | np.ndarray) else type(value).__name__
+        raise InvalidInputError(field, expected, received) from None
+
+
 def _support_mask(value: ArrayLike | None, size: int) -> np.ndarray:
     mask = np.zeros(size, bool)
     if value is None:
         return mask
-    given = checks.numeric("prior_support", sorted(value) if isinstance(value, set | frozenset) else value)
+    listed = list(value) if isinstance(value, set | frozenset) else value
+    given = _array("prior_support", listed, "a list of indices or a boolean mask, such as a Solution's support")
     if given.dtype.kind == "b":
         return checks.shaped("prior_support", given, (size,))
     if given.ndim != 1:

@@ -10,21 +10,14 @@ import numpy as np
 
 from sblmri.data.measurements import DenseMeasurements, GaussianMeasurements, gaussian_matrix
 from sblmri.data.result import Result, support_codes
-from sblmri.data.settings import FIRST_FRAME_FRACTION, Method, Settings
+from sblmri.data.settings import Method, Settings
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.dense.estimate import Estimate, Measured
-from sblmri.solvers.hierarchy import squared
+from sblmri.solvers.dense.estimate import DenseEstimate, Measured
+from sblmri.solvers.sequence import START_FLOOR, carried_energy, frame_warnings
 
 Arrays = Mapping[str, np.ndarray]
 
-NEWEST_WEIGHT = 0.75
-"""The most that one frame counts in `energy`. The rest is what carries a sequence across a bad frame."""
-
-START_FLOOR = 0.003
-"""The least variance that a coefficient starts from, against their mean, so that a pruned one can come back."""
-
 EXACT_NMSE = 1e-7
-WARN_ABOVE_NMSE = 1e-5
 
 
 def dense_step(
@@ -35,7 +28,7 @@ def dense_step(
     if isinstance(measurements, GaussianMeasurements):
         matrix = gaussian_matrix(measurements.seed, len(y), settings.pixels)
     else:
-        matrix = state["matrix"] = arrays["matrix"] if measurements.matrix is None else measurements.matrix
+        matrix = state["matrix"] = arrays["matrix"] if measurements.matrix is None else measurements.matrix.copy()
     first = "mean" not in arrays
     method: Method = "sbl" if first else settings.method
     with single_threaded_blas():
@@ -65,7 +58,7 @@ def dense_step(
     return state, result
 
 
-def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_row: np.ndarray) -> Estimate:
+def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_row: np.ndarray) -> DenseEstimate:
     """With `prior: tracking` the unknown is the change, unless the frame itself proves easier to recover."""
     start = None if measured.method == "sbl" or not arrays["energy"].any() else arrays["energy"] + START_FLOOR
     near = measured.is_near(arrays["mean"])
@@ -79,30 +72,3 @@ def _later_frame(settings: Settings, arrays: Arrays, measured: Measured, first_r
     if not (candidates and candidates[0].nmse <= EXACT_NMSE):
         candidates.append(measured.estimate(arrays["support"], start, None, inherited))
     return min(candidates, key=lambda estimate: estimate.error)
-
-
-def carried_energy(earlier: np.ndarray | None, mean: np.ndarray, explained: float) -> np.ndarray:
-    """A frame counts as far as a sparse image explains it, and by shares, so that its brightness does not matter."""
-    energy = squared(mean)
-    if not energy.any():
-        return energy if earlier is None else earlier
-    energy /= energy.mean()
-    if earlier is None or not earlier.any():
-        return energy
-    return earlier + NEWEST_WEIGHT * explained**2 * (energy - earlier)
-
-
-def frame_warnings(settings: Settings, count: int, first: bool, underdetermined: bool, nmse: float) -> tuple[str, ...]:
-    warnings = []
-    advised = settings.advised_measurements[0]
-    if first and count < int(FIRST_FRAME_FRACTION * settings.pixels):
-        warnings.append(
-            f"The first frame has {count} measurements, fewer than the {advised} advised. "
-            "It has no earlier frame to lean on, and later frames start from its support."
-        )
-    if underdetermined and nmse > WARN_ABOVE_NMSE:
-        warnings.append(
-            f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
-            "so the image is approximate (see its estimated NMSE). Send more measurements per frame."
-        )
-    return tuple(warnings)

@@ -11,13 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
-from sblmri.solvers.dense.problem import Problem
-from sblmri.solvers.hierarchy import squared
+from sblmri.solvers.dense.problem import DenseSystem
+from sblmri.solvers.hierarchy import CLEAR_MARGIN, squared
 
 EXACT_CLIFF = 1e7
-
-CLEAR_MARGIN = 120
-"""The median member of a clear subset lowers the squared residual by more than this many noise variances."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +32,7 @@ class Subset:
     clear: bool
 
 
-def best_subset(problem: Problem, order: np.ndarray, rank: int, outside: float) -> Subset:
+def best_subset(problem: DenseSystem, order: np.ndarray, rank: int, outside: float) -> Subset:
     """The best leading part of `order`.
 
     Only `rank` of the measurements are independent. The energy `outside` their span is beyond any subset's reach.

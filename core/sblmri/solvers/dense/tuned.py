@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from sblmri.solvers.dense.posterior import Posterior
-from sblmri.solvers.dense.problem import MEAN_SQUARE, SMALL_WORK, Problem
+from sblmri.solvers.dense.problem import SMALL_WORK, DenseSystem
 from sblmri.solvers.dense.search import Round, search
 from sblmri.solvers.dense.subset import Subset
-from sblmri.solvers.hierarchy import MAX_ROUNDS, squared, support_of
+from sblmri.solvers.hierarchy import MAX_ROUNDS, MEAN_SQUARE, squared, support_of
 
 COLD_OVERSHOOT = 16
 """How much further a cold start lets its uncertainty fall than a warm one, where it has to stop early."""
@@ -39,7 +39,7 @@ SPARE_FOR_NOISE = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class DenseFit:
     """The `posterior` of the `active` coefficients, in the problem's units; the others are pruned to zero.
 
     The three variances are those of one measurement. `noise` is given or found. `unexplained` is what the best sparse
@@ -56,7 +56,7 @@ class Fit:
     underdetermined: bool
 
 
-def fit_tuned(problem: Problem, start: np.ndarray | None = None) -> Fit:
+def fit_tuned(problem: DenseSystem, start: np.ndarray | None = None) -> DenseFit:
     """`start` holds variances to begin from, such as an earlier frame's, with a mean of about one."""
     first = _first_posterior(problem, start)
     unseen = max(0.0, 1 - first.rank / problem.dimension)
@@ -78,7 +78,7 @@ def fit_tuned(problem: Problem, start: np.ndarray | None = None) -> Fit:
     return _stop_early(problem, subset, history, unseen, least_noise, warm=start is not None)
 
 
-def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
+def _first_posterior(problem: DenseSystem, start: np.ndarray | None) -> Posterior:
     """Where y holds more than `start` allows its weak coefficients, as after a change of scene, raise them all."""
     variance = np.ones(len(problem.atoms)) if start is None else MEAN_SQUARE * start
     rows = len(problem.y)
@@ -97,7 +97,7 @@ def _first_posterior(problem: Problem, start: np.ndarray | None) -> Posterior:
     return posterior
 
 
-def _plausible_noises(problem: Problem, variance: np.ndarray) -> list[float]:
+def _plausible_noises(problem: DenseSystem, variance: np.ndarray) -> list[float]:
     """Noise levels to try: just above the least at which the posterior mean is no larger than its prior allows."""
     noise = problem.noise or max(problem.floor, 1e-8)
     while noise < 0.1 and squared(Posterior(problem.atoms, problem.y, variance, noise).mean).sum() > 2 * variance.sum():
@@ -105,7 +105,7 @@ def _plausible_noises(problem: Problem, variance: np.ndarray) -> list[float]:
     return [noise] if problem.noise else [10 * noise, 100 * noise]
 
 
-def _fit_determined(problem: Problem, first: Posterior) -> Fit | None:
+def _fit_determined(problem: DenseSystem, first: Posterior) -> DenseFit | None:
     """Where the measurements more than determine the signal, their residual may show the noise directly."""
     spare = len(problem.y) - first.rank
     noise = float(squared(first.residual).sum()) / max(spare, 1)
@@ -114,22 +114,22 @@ def _fit_determined(problem: Problem, first: Posterior) -> Fit | None:
     return None
 
 
-def _amplifies_noise(problem: Problem, first: Posterior, subset: Subset) -> bool:
+def _amplifies_noise(problem: DenseSystem, first: Posterior, subset: Subset) -> bool:
     """Whether what a subset leaves is noise. The matrix's inverse magnifies that, but gives signal back as it was."""
     rest = np.where(first.determined > 0.99, squared(first.mean), 0)
     rest[subset.members] = 0
     return problem.as_measured(rest) > 5 * subset.unexplained or squared(first.residual).sum() > problem.floor
 
 
-def _fit_everything(problem: Problem, first: Posterior, noise: float) -> Fit:
+def _fit_everything(problem: DenseSystem, first: Posterior, noise: float) -> DenseFit:
     everything, exact = np.arange(len(problem.atoms)), noise == problem.floor
     if exact and problem.noise is None and first.rank < len(everything):
         # The signal is known exactly; more rounds would only choose among the x that all give it.
-        return Fit(everything, first, noise, noise, 0, 1, True, False)
+        return DenseFit(everything, first, noise, noise, 0, 1, True, False)
     return _settle(problem, Subset(everything, noise, 0, exact=exact, clear=True), first.prior, 1, 0)
 
 
-def _kept(problem: Problem, subset: Subset) -> np.ndarray:
+def _kept(problem: DenseSystem, subset: Subset) -> np.ndarray:
     """The subset, and P. An exact subset also holds zeros that ranked above the weakest of its true members.
 
     SA-SBL-NSL never lets go of P, so in a large problem the two together could outnumber the measurements for nothing.
@@ -142,7 +142,7 @@ def _kept(problem: Problem, subset: Subset) -> np.ndarray:
     return np.union1d(members, prior)
 
 
-def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int, unseen: float) -> Fit:
+def _settle(problem: DenseSystem, subset: Subset, variance: np.ndarray, rounds: int, unseen: float) -> DenseFit:
     active = _kept(problem, subset)
     atoms, noise = problem.atoms[active], problem.noise or subset.unexplained
     trusted = np.isin(active, subset.members) | (problem.method == "sa-sbl-nsl")
@@ -162,12 +162,12 @@ def _settle(problem: Problem, subset: Subset, variance: np.ndarray, rounds: int,
     rank = round((1 - unseen) * problem.dimension)
     crowded = hidden > CROWDED_HIDDEN and len(subset.members) > rank / 4
     underdetermined = bool(unseen and (crowded or posterior.rank >= rank > 0))
-    return Fit(active, posterior, noise, subset.unexplained, hidden, rounds, converged, underdetermined)
+    return DenseFit(active, posterior, noise, subset.unexplained, hidden, rounds, converged, underdetermined)
 
 
 def _stop_early(
-    problem: Problem, subset: Subset, history: list[Round], unseen: float, least_noise: float, *, warm: bool
-) -> Fit:
+    problem: DenseSystem, subset: Subset, history: list[Round], unseen: float, least_noise: float, *, warm: bool
+) -> DenseFit:
     """With no clear support, late rounds fit m coefficients to y and grow sure of a worse answer.
 
     So the answer is the first round's whose uncertainty is down to the error that the best subset would make. A cold
@@ -182,4 +182,4 @@ def _stop_early(
     posterior = Posterior(problem.atoms, problem.y, history[index - 1].variance, slack)
     hidden = max(0, error / 2 - problem.as_measured(posterior.variances))
     everything = np.arange(len(problem.atoms))
-    return Fit(everything, posterior, noise, subset.unexplained, hidden, len(history), False, unseen > 0)
+    return DenseFit(everything, posterior, noise, subset.unexplained, hidden, len(history), False, unseen > 0)

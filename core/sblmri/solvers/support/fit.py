@@ -13,13 +13,11 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 
 from sblmri.data.settings import Method
-from sblmri.solvers.dense.search import LAST_DAMPING
-from sblmri.solvers.dense.step import START_FLOOR
-from sblmri.solvers.dense.subset import CLEAR_MARGIN
-from sblmri.solvers.hierarchy import RATE_ON_SUPPORT, learned_rate, squared
+from sblmri.solvers.hierarchy import CLEAR_MARGIN, LAST_DAMPING, RATE_ON_SUPPORT, learned_rate, squared
+from sblmri.solvers.sequence import START_FLOOR
 from sblmri.solvers.support.budget import Budget
-from sblmri.solvers.support.posterior import Posterior, Prober
-from sblmri.solvers.support.problem import Problem, energy
+from sblmri.solvers.support.posterior import ProbedPosterior, Prober
+from sblmri.solvers.support.problem import KspaceSystem, energy
 
 MOST_NOISE = 0.1
 """The most of y's mean square that is put down to noise on the rim's evidence alone: a white signal looks the same."""
@@ -38,7 +36,7 @@ TRUSTED_FILL = 0.6
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class KspaceFit:
     """The coefficients' `mean` and `support`, each pixel's error `variances`, and the `noise` variance, given or found.
 
     `underdetermined` says that the data singled out no support, so that the mean is only an approximation.
@@ -53,11 +51,11 @@ class Fit:
     underdetermined: bool
 
 
-class Hierarchy:
+class SupportSearch:
     """One frame's inference. `prior` is the mask of P, and `noise` the noise variance if it is known."""
 
     def __init__(
-        self, problem: Problem, prior: np.ndarray, method: Method, noise: float | None, budget: Budget
+        self, problem: KspaceSystem, prior: np.ndarray, method: Method, noise: float | None, budget: Budget
     ) -> None:
         self.problem, self.prior, self.method, self.noise, self.budget = problem, prior, method, noise, budget
         self._prober = Prober(problem, budget.probes, budget.steps)
@@ -65,7 +63,7 @@ class Hierarchy:
         # Noise alone takes one coefficient past this evidence in about every eighth frame.
         self._threshold = math.log(8 * prior.size)
 
-    def fit(self, start: np.ndarray | None) -> Fit:
+    def fit(self, start: np.ndarray | None) -> KspaceFit:
         """`start` holds variances to begin from, such as an earlier frame's, with a mean of about one."""
         # As in the dense solver, what may be noise or a haze of small coefficients counts half as each.
         noise = self.noise or self.problem.outer_noise() / 2
@@ -77,7 +75,7 @@ class Hierarchy:
         late, converged = self._settle(self._search(early))
         if self._margin(late) < CLEAR_MARGIN:
             variances = self._per_pixel(self._prober.calibrated_errors(early))
-            return Fit(
+            return KspaceFit(
                 self._hedged(early.mean), early.support, variances, noise, self._rounds, False, underdetermined=True
             )
         kept = self._kept(late)
@@ -88,9 +86,9 @@ class Hierarchy:
             errors = self._prober.calibrated_errors(early)
         ambiguous = not late.solved or energy(errors * ~kept) > energy(errors * kept)
         noise, variances = self._residual_noise(late), self._per_pixel(errors)
-        return Fit(late.mean * kept, late.support & kept, variances, noise, self._rounds, converged, ambiguous)
+        return KspaceFit(late.mean * kept, late.support & kept, variances, noise, self._rounds, converged, ambiguous)
 
-    def _first(self, start: np.ndarray | None, noise: float) -> Posterior:
+    def _first(self, start: np.ndarray | None, noise: float) -> ProbedPosterior:
         """After a change of scene the data ask for far more variance off P than the start has, and get it at once."""
         variances = self.problem.band_variances()
         noise = self.noise or noise
@@ -101,7 +99,7 @@ class Hierarchy:
         asked = float((squared(first.mean) / first.prior)[off].sum() / (first.determined[off].sum() + 1))
         return self._round(first, first.prior + variances, noise) if asked > 10 else first
 
-    def _search(self, posterior: Posterior) -> Posterior:
+    def _search(self, posterior: ProbedPosterior) -> ProbedPosterior:
         for damping in np.geomspace(1, LAST_DAMPING, self.budget.search_rounds + 1)[1:].tolist():
             least = max(self._residual_noise(posterior), SEARCH_NOISE * self._unexplained(posterior))
             noise = self.noise or min(posterior.noise, least)
@@ -110,7 +108,7 @@ class Hierarchy:
                 break
         return posterior
 
-    def _settle(self, posterior: Posterior) -> tuple[Posterior, bool]:
+    def _settle(self, posterior: ProbedPosterior) -> tuple[ProbedPosterior, bool]:
         """MacKay's update, under which a coefficient that is not worth its place fades, and can still come back."""
         for index in range(self.budget.settling_rounds):
             # The search understates the noise, so its evidence is judged again as the full noise would leave it.
@@ -124,24 +122,24 @@ class Hierarchy:
                 return posterior, posterior.solved
         return posterior, False
 
-    def _round(self, last: Posterior | None, variances: np.ndarray, noise: float) -> Posterior:
+    def _round(self, last: ProbedPosterior | None, variances: np.ndarray, noise: float) -> ProbedPosterior:
         self._rounds += 1
         seen = self.problem.diagonal * (variances if last is None else last.variances)
         slack = SLACK[0] * float(np.median(seen)) + SLACK[1] * float(seen.mean())
         return self._prober.posterior(variances, max(noise, slack, self.problem.floor), last)
 
-    def _updated(self, posterior: Posterior, damping: float) -> np.ndarray:
-        """The circular complex case of `sblmri.solvers.dense.problem.Problem.updated`."""
+    def _updated(self, posterior: ProbedPosterior, damping: float) -> np.ndarray:
+        """The circular complex case of `sblmri.solvers.dense.problem.DenseSystem.updated`."""
         rates = self.prior * (RATE_ON_SUPPORT if self.method == "sa-sbl-nsl" else learned_rate(1 / posterior.prior))
         determined = posterior.determined
         second_moment = squared(posterior.mean) + rates.astype(np.float32) + damping * posterior.variances
         return second_moment / (determined + damping * (1 - determined))
 
-    def _residual_noise(self, posterior: Posterior) -> float:
+    def _residual_noise(self, posterior: ProbedPosterior) -> float:
         """The residual's energy over its degrees of freedom: the fixed point of the printed update of γ."""
         return self._per_spare(posterior.misfit, float(posterior.determined.sum()))
 
-    def _unexplained(self, posterior: Posterior) -> float:
+    def _unexplained(self, posterior: ProbedPosterior) -> float:
         """The variance that the support alone leaves in a measurement. Small coefficients cannot absorb it."""
         kept = self._kept(posterior)
         misfit = energy(self.problem.y - self.problem.forward(posterior.mean * kept))
@@ -151,15 +149,15 @@ class Hierarchy:
         count = self.problem.count
         return self.noise or max(misfit / max(count - fitted, 0.05 * count), self.problem.floor)
 
-    def _is_still(self, previous: Posterior, posterior: Posterior) -> bool:
+    def _is_still(self, previous: ProbedPosterior, posterior: ProbedPosterior) -> bool:
         allowed = STILL * float(posterior.variances.sum()) + 1e-12 * energy(posterior.mean)
         steady = abs(math.log(posterior.noise / previous.noise)) < 0.02
         return steady and energy(posterior.mean - previous.mean) <= allowed
 
-    def _kept(self, posterior: Posterior) -> np.ndarray:
+    def _kept(self, posterior: ProbedPosterior) -> np.ndarray:
         return self.prior | (posterior.evidence > self._threshold)
 
-    def _margin(self, posterior: Posterior, discount: float = 1) -> float:
+    def _margin(self, posterior: ProbedPosterior, discount: float = 1) -> float:
         """The evidence for the median member of the support."""
         evidence = discount * posterior.evidence
         members = evidence[evidence > self._threshold]

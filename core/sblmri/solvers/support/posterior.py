@@ -22,7 +22,7 @@ from scipy.special import digamma
 from sblmri.solvers.hierarchy import squared, support_of
 from sblmri.solvers.support.bands import pooled
 from sblmri.solvers.support.conjugate_gradients import conjugate_gradients
-from sblmri.solvers.support.problem import SEED, Problem, energy, random_phases
+from sblmri.solvers.support.problem import SEED, KspaceSystem, energy, random_phases
 
 POOLED_DRAWS = 48
 """Probes times neighbours behind each s_i."""
@@ -42,7 +42,7 @@ SPECTRAL_WIDTH = 1 / 32
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class ProbedPosterior:
     """x given y, with x_i ~ Normal(0, `prior`_i) and noise of variance `noise`.
 
     `precision` is s, and `errors` (probe, y, x) have the posterior's covariance. `misfit` is ‖y − Aμ‖², and `solved`
@@ -79,14 +79,14 @@ class Posterior:
 class Prober:
     """Finds the posteriors of one problem, always with the same draws, so that each can start from the one before."""
 
-    def __init__(self, problem: Problem, probes: int, steps: int) -> None:
+    def __init__(self, problem: KspaceSystem, probes: int, steps: int) -> None:
         self._problem, self._steps = problem, steps
         rng = np.random.default_rng([SEED, 1])
         self._signals = random_phases(rng, (probes, *problem.shape))
         self._noises = np.stack([problem.adjoint(random_phases(rng, problem.y.shape)) for _ in range(probes)])
         self._width = math.ceil((POOLED_DRAWS / probes) ** 0.5) | 1
 
-    def posterior(self, prior: np.ndarray, noise: float, start: Posterior | None = None) -> Posterior:
+    def posterior(self, prior: np.ndarray, noise: float, start: ProbedPosterior | None = None) -> ProbedPosterior:
         problem = self._problem
         prior = np.maximum(prior, LEAST_WEIGHT * noise / problem.diagonal)
         penalty, signals = noise / prior, np.sqrt(prior) * self._signals
@@ -116,9 +116,9 @@ class Prober:
         )
         precision = np.exp(self._denoised(np.log(recovered / missed / prior)))
         misfit = energy(problem.y - problem.forward(solution[0]))
-        return Posterior(prior, noise, solution[0], precision, solution[1:], misfit, left <= SOLVED * scale)
+        return ProbedPosterior(prior, noise, solution[0], precision, solution[1:], misfit, left <= SOLVED * scale)
 
-    def calibrated_errors(self, posterior: Posterior) -> np.ndarray:
+    def calibrated_errors(self, posterior: ProbedPosterior) -> np.ndarray:
         """The probes' errors, filtered so that in each part of k-space the probes leave the residual that y leaves.
 
         The model takes a band's spectrum to be flat, and a real image's falls steeply. So where the mask is dense the
@@ -139,7 +139,9 @@ class Prober:
         gains = np.exp(above / (below + 1e-3) / 2)
         return problem.transform.forward(ifft2(gains * fft2(problem.transform.inverse(posterior.errors))))
 
-    def pruned_errors(self, posterior: Posterior, kept: np.ndarray, threshold: float, wide: np.ndarray) -> np.ndarray:
+    def pruned_errors(
+        self, posterior: ProbedPosterior, kept: np.ndarray, threshold: float, wide: np.ndarray
+    ) -> np.ndarray:
         """The probes' errors once all but `kept` are pruned, with what the pruning may have lost.
 
         The data cannot rule out a coefficient that those kept can mimic, so it falls back on the variance `wide`. And

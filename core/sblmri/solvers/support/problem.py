@@ -10,14 +10,13 @@ from sblmri.data.settings import Settings
 from sblmri.operators import nufft
 from sblmri.operators.encoding import encoding_of
 from sblmri.operators.wavelets import WaveletTransform
-from sblmri.solvers.dense.problem import MEAN_SQUARE, NOISE_FLOOR
-from sblmri.solvers.hierarchy import squared
+from sblmri.solvers.hierarchy import MEAN_SQUARE, NOISE_FLOOR, squared
 from sblmri.solvers.support.bands import bands_of, pooled
 
 SEED = 0
 
 
-class Problem:
+class KspaceSystem:
     """A is the encoding operator after the inverse wavelet transform. Coefficients are (..., *shape), in complex64.
 
     The maps are rescaled so that Σ|map|² has a mean of one, and y as the dense solver rescales it; `y_unit` and

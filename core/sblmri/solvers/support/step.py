@@ -13,10 +13,10 @@ from sblmri.data import limits
 from sblmri.data.result import Result, support_codes
 from sblmri.data.settings import Method, Settings
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.dense.step import carried_energy, frame_warnings
+from sblmri.solvers.sequence import carried_energy, frame_warnings
 from sblmri.solvers.support.budget import Budget
-from sblmri.solvers.support.fit import Fit, Hierarchy
-from sblmri.solvers.support.problem import Problem, energy
+from sblmri.solvers.support.fit import KspaceFit, SupportSearch
+from sblmri.solvers.support.problem import KspaceSystem, energy
 from sblmri.solvers.support.whole import fit_whole
 
 LEAST_EXPLAINED = 0.5
@@ -33,7 +33,7 @@ def support_step(
     state = {name: arrays[name] for name in ("support_mask", "support_energy") if name in arrays}
     method: Method = settings.method if state else "sbl"
     with single_threaded_blas():
-        problem = Problem(settings, coils.measurements, coils.maps)
+        problem = KspaceSystem(settings, coils.measurements, coils.maps)
         prior = np.zeros(problem.shape, bool) if method == "sbl" else state["support_mask"]
         fit = _fit(settings, problem, prior, method, None if method == "sbl" else state["support_energy"])
         # The model knows nothing of a pixel that no coil sees. As in the other solvers, it is left out of the image.
@@ -66,13 +66,15 @@ def support_step(
     )
 
 
-def _fit(settings: Settings, problem: Problem, prior: np.ndarray, method: Method, start: np.ndarray | None) -> Fit:
+def _fit(
+    settings: Settings, problem: KspaceSystem, prior: np.ndarray, method: Method, start: np.ndarray | None
+) -> KspaceFit:
     if not problem.x_unit:
         mean, variances = np.zeros(problem.shape, np.complex64), np.zeros(settings.shape, np.float32)
-        return Fit(mean, mean != 0, variances, noise=0.0, rounds=0, converged=True, underdetermined=False)
+        return KspaceFit(mean, mean != 0, variances, noise=0.0, rounds=0, converged=True, underdetermined=False)
     noise = None
     if settings.noise_std is not None:
         noise = max(min(settings.noise_std / problem.y_unit, LOUDEST_NOISE) ** 2, problem.floor)
     if problem.is_whole:
         return fit_whole(problem, noise)
-    return Hierarchy(problem, prior, method, noise, Budget.of(settings)).fit(start)
+    return SupportSearch(problem, prior, method, noise, Budget.of(settings)).fit(start)
