@@ -9,7 +9,7 @@ enough to interpolate.
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from sblmri.calibration.relations import Relations
+from sblmri.calibration.null_space import NullSpace
 from sblmri.operators.nufft import Shape
 
 COARSE_SIDE = 40
@@ -23,15 +23,15 @@ _RIM_WIDTH = 0.075
 """These three are fractions of the field of view."""
 
 
-def coarse_maps(shape: Shape, relations: Relations, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def coarse_maps(shape: Shape, null_space: NullSpace, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Unit maps (coil, y, x) on a grid whose corners are the image's, and the block's signal energy there."""
     positions = [(np.linspace(0, size - 1, min(size, COARSE_SIDE)) - size // 2) / size for size in shape]
-    images = _blurred_images(np.tensordot(relations.basis, block / abs(block).max(), 1), positions)
+    images = _blurred_images(np.tensordot(null_space.basis, block / abs(block).max(), 1), positions)
     maps = _first_guess(images, positions)
-    if relations.side > 1:
-        matrices = _image_space(relations, positions)
+    if null_space.side > 1:
+        matrices = _image_space(null_space, positions)
         maps = _with_continued_rim(_least_vectors(matrices, maps), matrices)
-    return np.tensordot(relations.basis.conj().T, maps, 1).astype(np.complex64), _energy(images)
+    return np.tensordot(null_space.basis.conj().T, maps, 1).astype(np.complex64), _energy(images)
 
 
 def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
@@ -125,10 +125,10 @@ def _smooth(array: np.ndarray, width: float) -> np.ndarray:
     return (down @ (array @ across.T).view(np.float64)).view(np.complex128)
 
 
-def _image_space(relations: Relations, positions: list[np.ndarray]) -> np.ndarray:
+def _image_space(null_space: NullSpace, positions: list[np.ndarray]) -> np.ndarray:
     """H(r) = Σ_pq N[p, q] exp(2πi (p − q) · r) over the taps p and q of a patch, as (y, x, coil, coil)."""
-    side, coils = relations.side, len(relations.basis)
-    null = relations.null.reshape(side, side, coils, side, side, coils)
+    side, coils = null_space.side, len(null_space.basis)
+    null = null_space.projector.reshape(side, side, coils, side, side, coils)
     lags = np.zeros((2 * side - 1, 2 * side - 1, coils, coils), np.complex128)
     for y, x in np.ndindex(side, side):
         lags[side - 1 - y :, side - 1 - x :][:side, :side] += null[:, :, :, y, x] / side**2

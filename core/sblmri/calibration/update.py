@@ -14,7 +14,7 @@ from sblmri.calibration import maps as estimation
 from sblmri.calibration.centre import Centre, gather_centre
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
-from sblmri.calibration.relations import Relations, count_patches, kernel_side, learn_relations, violation
+from sblmri.calibration.null_space import NullSpace, count_patches, find_null_space, kernel_side, violation
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.fourier import to_image
@@ -49,6 +49,9 @@ class Coils(NamedTuple):
     changed: bool
     estimated: bool
     warnings: tuple[str, ...]
+    provisional: bool = False
+    second_maps: np.ndarray | None = None
+    unexplained: float = 0.0
 
 
 def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements) -> Coils:
@@ -74,6 +77,7 @@ def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: K
         carried["maps"] is not before.get("maps"),
         "given" not in carried,
         (NO_CENTRE,) if _lacks_centre(carried) else (),
+        "given" not in carried and "blocks" not in carried,
     )
 
 
@@ -83,13 +87,13 @@ def maps_from_calibration(shape: Shape, scan: CartesianMeasurements) -> np.ndarr
     if centre is None or kernel_side(centre.block[None]) == 1:
         return None
     with single_threaded_blas():
-        coarse, _ = estimation.coarse_maps(shape, learn_relations(centre.block[None]), centre.block)
+        coarse, _ = estimation.coarse_maps(shape, find_null_space(centre.block[None]), centre.block)
         return estimation.interpolate(coarse, shape)
 
 
 def _given(before: Carried, maps: np.ndarray) -> Carried:
     compression = compression_matrix(maps)
-    carried = {"given": np.asarray(True), "compression": compression, "maps": compress(compression, maps)}
+    carried = {"given": np.asarray(True), "compression": compression, "maps": compress(compression, maps).copy()}
     return (
         before if all(name in before and np.array_equal(before[name], carried[name]) for name in carried) else carried
     )
@@ -123,7 +127,7 @@ def _with_block(shape: Shape, before: Carried, centre: Centre, frame: KspaceMeas
         blocks = centre.block[None]
     elif centre.full and len(before["blocks"]) < MAX_BLOCKS:
         blocks = np.concatenate([before["blocks"], centre.block[None]])
-        if len(blocks) < MAX_BLOCKS and count_patches(blocks, _relations(before).side) < 2 * before["patches"]:
+        if len(blocks) < MAX_BLOCKS and count_patches(blocks, _null_space(before).side) < 2 * before["patches"]:
             return {"blocks": blocks}
     else:
         return {}
@@ -131,14 +135,14 @@ def _with_block(shape: Shape, before: Carried, centre: Centre, frame: KspaceMeas
 
 
 def _contradicts(before: Carried, block: np.ndarray) -> bool:
-    over_noise, share = violation(_relations(before), block)
+    over_noise, share = violation(_null_space(before), block)
     return over_noise > CONTRADICTION[0] and share > CONTRADICTION[1]
 
 
 def _estimate(shape: Shape, before: Carried, blocks: np.ndarray, frame: KspaceMeasurements) -> Carried:
-    relations = learn_relations(blocks)
+    null_space = find_null_space(blocks)
     widest = blocks[np.argmax(blocks.any(axis=1).sum(axis=(1, 2)))]
-    coarse, signal = estimation.coarse_maps(shape, relations, widest)
+    coarse, signal = estimation.coarse_maps(shape, null_space, widest)
     if "coarse" in before:
         coarse = estimation.in_phase_with(coarse, before["coarse"])
     maps = estimation.interpolate(coarse, shape)
@@ -147,8 +151,8 @@ def _estimate(shape: Shape, before: Carried, blocks: np.ndarray, frame: KspaceMe
         compression = compression_matrix(maps, signal)
     else:
         compression = compression_matrix(coarse, signal)
-    return _prefixed(relations._asdict(), "relations_") | {
-        "patches": np.asarray(count_patches(blocks, relations.side)),
+    return _prefixed(null_space._asdict(), "relations_") | {
+        "patches": np.asarray(count_patches(blocks, null_space.side)),
         "coarse": coarse,
         "compression": compression,
         "maps": compress(compression, maps),
@@ -156,11 +160,11 @@ def _estimate(shape: Shape, before: Carried, blocks: np.ndarray, frame: KspaceMe
 
 
 def _lacks_centre(carried: Carried) -> bool:
-    return "coarse" in carried and "blocks" not in carried and _relations(carried).side == 1
+    return "coarse" in carried and "blocks" not in carried and _null_space(carried).side == 1
 
 
-def _relations(carried: Carried) -> Relations:
-    return Relations(**_within(carried, "relations_"))
+def _null_space(carried: Carried) -> NullSpace:
+    return NullSpace(**_within(carried, "relations_"))
 
 
 def _within(arrays: Mapping[str, np.ndarray], prefix: str) -> Carried:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from sblmri.data import checks
+from sblmri.data import checks, limits
 
-MIN_SAMPLES = 16
 EIGENVALUE_FLOOR = 1e-4
 """Of the coils' correlation matrix. Without it, a channel that copies another would be amplified without bound."""
+FAULTY_GAIN = 4
+"""A channel whose gain is this many times the median is dead, or a copy, and has no say in the image's scale."""
 
 
 class NoiseCovariance:
@@ -25,13 +26,13 @@ class NoiseCovariance:
     def whitening(self) -> np.ndarray | None:
         """W ∝ R^(−1/2) D^(−1/2) for the covariance D^(1/2) R D^(1/2), or None if there is nothing to whiten.
 
-        W's columns have a mean squared norm of 1, so images stay in the input's units, and the scans' bandwidth does
-        not matter. A short scan of white noise shows chance correlations, which would shade the image; so R, and the
-        logarithms of the variances D, are each shrunk by the share of their spread that chance explains.
+        The sound channels' columns have a mean squared norm of 1, so images stay in the input's units, and the scans'
+        bandwidth does not matter. A short scan of white noise shows chance correlations, which would shade the image;
+        so R, and the logarithms of the variances D, are each shrunk by the share of their spread that chance explains.
         """
         variances = self._sum.diagonal().real
         live = np.flatnonzero(variances > 1e-12 * variances.max())
-        if self.samples < MIN_SAMPLES or len(live) < 2:
+        if self.samples < limits.MIN_NOISE_SAMPLES or len(live) < 2:
             return None
         identity, deviations = np.eye(len(live)), np.sqrt(variances[live])
         correlations = self._sum[np.ix_(live, live)] / np.outer(deviations, deviations) - identity
@@ -40,7 +41,9 @@ class NoiseCovariance:
         gains = np.exp(-self._shrunk(logarithms - logarithms.mean(), len(live) - 1) / 2)
         mixing = (vectors / np.sqrt(np.maximum(values, EIGENVALUE_FLOOR))) @ vectors.conj().T * gains
         matrix = np.eye(len(variances), dtype=np.complex64)
-        matrix[np.ix_(live, live)] = mixing * np.sqrt(len(live)) / np.linalg.norm(mixing)
+        norms = np.linalg.norm(mixing, axis=0)
+        sound = norms[norms < FAULTY_GAIN * np.quantile(norms, 0.5, method="lower")]
+        matrix[np.ix_(live, live)] = mixing / np.sqrt(np.mean(sound**2))
         return matrix
 
     def _shrunk(self, estimates: np.ndarray, freedom: int) -> np.ndarray:

@@ -1,5 +1,6 @@
-"""Checks on single arrays from outside."""
+"""Checks on single values from outside."""
 
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ from sblmri.data import limits
 from sblmri.data.errors import InvalidInputError
 
 
+def instance(field: str, value: Any, kind: type | UnionType, expected: str) -> None:
+    """Refuse an argument of the wrong type. `expected` says what to pass."""
+    if not isinstance(value, kind):
+        raise InvalidInputError(field, expected, f"a value of type {type(value).__name__}")
+
+
 def numeric(field: str, value: Any) -> np.ndarray:
     """`value` as an array of numbers, not yet converted."""
     try:
@@ -16,7 +23,8 @@ def numeric(field: str, value: Any) -> np.ndarray:
     except ValueError as error:
         raise InvalidInputError(field, "an array of numbers", "rows of unequal length") from error
     if array.dtype.kind not in "biufc":
-        raise InvalidInputError(field, "an array of numbers", f"values of type {array.dtype}")
+        kind = f"values of type {array.dtype}" if array.ndim else f"a value of type {type(value).__name__}"
+        raise InvalidInputError(field, "an array of numbers", kind)
     return array
 
 

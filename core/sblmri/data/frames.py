@@ -28,8 +28,8 @@ REQUIRED_FIELDS = {
 OPTIONAL_FIELDS = {
     "gaussian": ("reference",),
     "matrix": ("matrix", "reference"),
-    "cartesian": ("mask", "lines", "maps", "reference"),
-    "noncartesian": ("maps", "reference"),
+    "cartesian": ("mask", "lines", "maps", "noise", "calibration", "reference"),
+    "noncartesian": ("maps", "noise", "calibration", "reference"),
 }
 MASK_INFERRED = "No mask was sent, so samples that are exactly zero in all coils were taken as unmeasured."
 
@@ -50,6 +50,9 @@ class Frame:
 
 def parse_frame(settings: Settings, fields: Fields) -> Frame:
     """Check a frame's fields against a sequence's settings. A field that is None counts as absent."""
+    checks.instance("settings", settings, Settings, "a Settings, such as Settings((256, 256), 'cartesian')")
+    example = ", ".join(f"'{name}': ..." for name in REQUIRED_FIELDS[settings.operator])
+    checks.instance("fields", fields, Mapping, f"a dict of the frame's arrays, such as {{{example}}}")
     fields = {name: value for name, value in fields.items() if value is not None}
     known = REQUIRED_FIELDS[settings.operator] + OPTIONAL_FIELDS[settings.operator]
     for name in fields:
@@ -99,10 +102,25 @@ def _per_coil(field: str, value: Any, axes: str, shape: tuple[int | None, ...]) 
     return checks.finite(field, array, np.complex64)
 
 
-def _maps(settings: Settings, fields: Fields, coils: int) -> np.ndarray | None:
-    if "maps" not in fields:
-        return None
-    return checks.shaped("maps", parse_maps(settings, fields["maps"]), (coils, *settings.shape))
+def _coil_fields(settings: Settings, fields: Fields, coils: int) -> dict[str, np.ndarray]:
+    found = {}
+    if "maps" in fields:
+        found["maps"] = checks.shaped("maps", parse_maps(settings, fields["maps"]), (coils, *settings.shape))
+    if "noise" in fields:
+        found["noise"] = _per_coil("noise", fields["noise"], "sample", (None,))
+        if not limits.MIN_NOISE_SAMPLES <= (samples := found["noise"].shape[1]) <= limits.MAX_SAMPLES:
+            expected = f"(coil, sample) with {limits.MIN_NOISE_SAMPLES} to {limits.MAX_SAMPLES} samples"
+            raise InvalidInputError("noise", expected, f"{samples} samples")
+    if "calibration" in fields:
+        found["calibration"] = _per_coil("calibration", fields["calibration"], "y, x", (None, None))
+        if np.greater(size := found["calibration"].shape[1:], settings.shape).any():
+            raise InvalidInputError("calibration", f"a centre of k-space no larger than {settings.shape}", str(size))
+    for name, array in found.items():
+        if len(array) != coils:
+            raise InvalidInputError(name, f"{coils} coils on the first axis, as in kspace", f"shape {array.shape}")
+        if not array.any():
+            raise InvalidInputError(name, "measured samples", "only zeros")
+    return found
 
 
 def _vector(settings: Settings, fields: Fields) -> np.ndarray:
@@ -148,10 +166,10 @@ def _cartesian(settings: Settings, fields: Fields) -> CartesianMeasurements:
     rows = rows[measured[lines[rows]].any(axis=1)]
     if not np.array_equal(rows, np.arange(len(lines))):
         lines, kspace = lines[rows], kspace.take(rows, axis=1)
-    maps = _maps(settings, fields, len(kspace))
+    coil_fields = _coil_fields(settings, fields, len(kspace))
     if measured[lines].all():
-        return CartesianMeasurements(kspace, lines, None, maps)
-    return CartesianMeasurements(np.where(measured[lines], kspace, np.complex64(0)), lines, measured, maps)
+        return CartesianMeasurements(kspace, lines, None, **coil_fields)
+    return CartesianMeasurements(np.where(measured[lines], kspace, np.complex64(0)), lines, measured, **coil_fields)
 
 
 def _lines(value: Any, height: int) -> np.ndarray:
@@ -176,7 +194,7 @@ def _noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurement
         half_y, half_x = (n / 2 for n in settings.shape)
         expected = f"(ky, kx) in cycles per field of view, which this image spans to ±{half_y:g} and ±{half_x:g}"
         raise InvalidInputError("trajectory", expected, f"values up to {reach[0]:g} and {reach[1]:g}")
-    return NoncartesianMeasurements(kspace, trajectory, _maps(settings, fields, len(kspace)))
+    return NoncartesianMeasurements(kspace, trajectory, **_coil_fields(settings, fields, len(kspace)))
 
 
 _PARSERS: dict[str, Callable[[Settings, Fields], Measurements]] = {

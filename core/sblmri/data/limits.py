@@ -10,9 +10,13 @@ MAX_MATRIX_ENTRIES = 2**25
 """Measurements times pixels, for one frame under a dense operator."""
 
 MAX_COILS = 64
+"""Receive channels. They are compressed to a few virtual coils before the solve."""
 
 MAX_SAMPLES = 2**20
 """Samples per coil in one non-Cartesian frame."""
+
+MIN_NOISE_SAMPLES = 16
+"""Samples per coil that whitening needs."""
 
 MAX_LEVELS = 6
 

@@ -26,13 +26,19 @@ class CartesianMeasurements:
     """Rows of the centred, orthonormal FFT of each coil's image.
 
     `kspace` is complex64 (coil, row, x) and holds the rows `lines`, which ascend. `mask` is (y, x), and None when
-    those rows are whole; `kspace` is zero outside it. `maps` (coil, y, x) apply from this frame on.
+    those rows are whole; `kspace` is zero outside it.
+
+    The rest describe the coils. `maps` (coil, y, x) apply from this frame on. `noise` (coil, sample), on the first
+    frame, whitens them all. `calibration` (coil, y, x) is the centre of another scan's k-space, zero where unmeasured:
+    it goes into the estimated maps, and fixes their phase.
     """
 
     kspace: np.ndarray
     lines: np.ndarray
     mask: np.ndarray | None = None
     maps: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    calibration: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +46,22 @@ class NoncartesianMeasurements:
     """Samples of each coil's spectrum, which equal the Cartesian ones where the trajectory meets the grid.
 
     `kspace` is complex64 (coil, sample). `trajectory` is (sample, 2), as (ky, kx) in cycles per field of view.
-    `maps` (coil, y, x) apply from this frame on.
+    The other fields are as for Cartesian measurements.
     """
 
     kspace: np.ndarray
     trajectory: np.ndarray
     maps: np.ndarray | None = None
+    noise: np.ndarray | None = None
+    calibration: np.ndarray | None = None
 
 
 KspaceMeasurements = CartesianMeasurements | NoncartesianMeasurements
 DenseMeasurements = GaussianMeasurements | MatrixMeasurements
 Measurements = DenseMeasurements | KspaceMeasurements
+
+LASTING_FIELDS = ("matrix", "maps", "noise", "calibration")
+"""The fields that also hold for later frames."""
 
 
 def gaussian_matrix(seed: int, rows: int, columns: int) -> np.ndarray:

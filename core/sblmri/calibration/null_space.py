@@ -24,19 +24,19 @@ _NOISE_RANGE = (3e-7, 1e-4)
 _TESTED_PATCHES = 64
 
 
-class Relations(NamedTuple):
-    """`null` is N, over (y, x, virtual coil) of a patch; `basis` is (virtual coil, coil); `noise` is an amplitude.
+class NullSpace(NamedTuple):
+    """`projector` is N, over (y, x, virtual coil) of a patch; `basis` is (virtual coil, coil); `noise` is an amplitude.
 
     `noise` is the root of the energy that N passes from a patch of noise alone.
     """
 
     basis: np.ndarray
-    null: np.ndarray
+    projector: np.ndarray
     noise: np.ndarray
 
     @property
     def side(self) -> int:
-        return round((len(self.null) / len(self.basis)) ** 0.5)
+        return round((len(self.projector) / len(self.basis)) ** 0.5)
 
 
 def count_patches(blocks: np.ndarray, side: int) -> int:
@@ -48,7 +48,7 @@ def kernel_side(blocks: np.ndarray) -> int:
     return next((side for side in KERNEL_SIDES if count_patches(blocks, side) >= _PATCHES_PER_TAP * side**2), 1)
 
 
-def learn_relations(blocks: np.ndarray) -> Relations:
+def find_null_space(blocks: np.ndarray) -> NullSpace:
     peak = float(abs(blocks).max())
     blocks = blocks / peak
     basis, side = _signal_basis(blocks), kernel_side(blocks)
@@ -57,22 +57,22 @@ def learn_relations(blocks: np.ndarray) -> Relations:
     spanned = energies[-min(patches.shape) :]
     noise = np.clip(np.quantile(spanned, _NOISE_QUANTILE), *(energies[-1] * bound for bound in _NOISE_RANGE))
     null = (vectors * (noise / (energies.clip(0) + noise))) @ vectors.conj().T
-    return Relations(
+    return NullSpace(
         basis, null.astype(np.complex64), np.asarray(peak * np.sqrt(noise * len(null) / max(patches.shape)))
     )
 
 
-def violation(relations: Relations, block: np.ndarray) -> tuple[float, float]:
-    """The energy with which a new block breaks the relations: over that of noise, and over the block's own."""
+def violation(null_space: NullSpace, block: np.ndarray) -> tuple[float, float]:
+    """The energy with which a new block breaks the null_space: over that of noise, and over the block's own."""
     peak = float(abs(block).max())
-    corners = _patch_corners(block[None], relations.side)
+    corners = _patch_corners(block[None], null_space.side)
     if not len(corners[0]):
         return 0.0, 0.0
     stride = len(corners[0]) // _TESTED_PATCHES | 1
-    patches = _patches(block[None] / peak, tuple(c[::stride] for c in corners), relations.side, relations.basis)
-    broken = float(np.linalg.norm(patches.astype(np.complex64) @ relations.null.T)) ** 2 / len(patches)
-    typical = float(np.linalg.norm(block / peak)) ** 2 * relations.side**2 / np.count_nonzero(block.any(axis=0))
-    return broken / (float(relations.noise) / peak) ** 2, broken / typical
+    patches = _patches(block[None] / peak, tuple(c[::stride] for c in corners), null_space.side, null_space.basis)
+    broken = float(np.linalg.norm(patches.astype(np.complex64) @ null_space.projector.T)) ** 2 / len(patches)
+    typical = float(np.linalg.norm(block / peak)) ** 2 * null_space.side**2 / np.count_nonzero(block.any(axis=0))
+    return broken / (float(null_space.noise) / peak) ** 2, broken / typical
 
 
 def _patch_corners(blocks: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
