@@ -125,7 +125,8 @@ def _coil_fields(settings: Settings, fields: Fields, coils: int) -> dict[str, np
 
 def _vector(settings: Settings, fields: Fields) -> np.ndarray:
     y = checks.finite("y", fields["y"])
-    most = min(limits.MAX_MATRIX_ENTRIES // settings.pixels, 2 * limits.MAX_DENSE_PIXELS)
+    entries = limits.MAX_GAUSSIAN_ENTRIES if settings.operator == "gaussian" else limits.MAX_MATRIX_ENTRIES
+    most = min(entries // settings.pixels, max(2 * limits.MAX_DENSE_PIXELS, settings.pixels))
     if y.ndim != 1 or not 1 <= len(y) <= most:
         raise InvalidInputError("y", f"a flat list of 1 to {most} measurements", f"shape {y.shape}")
     return y

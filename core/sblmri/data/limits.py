@@ -4,10 +4,16 @@ MAX_SIDE = 512
 """Height or width of an image reconstructed from k-space."""
 
 MAX_DENSE_PIXELS = 64 * 64
-"""Pixels of an image under the `gaussian` and `matrix` operators, whose cost grows with the cube of this."""
+"""Pixels of an image under the `matrix` operator, whose cost grows with the cube of this."""
 
 MAX_MATRIX_ENTRIES = 2**25
-"""Measurements times pixels, for one frame under a dense operator."""
+"""Measurements times pixels, for one frame under the `matrix` operator."""
+
+MAX_GAUSSIAN_PIXELS = 128 * 128
+"""Pixels of an image under the `gaussian` operator."""
+
+MAX_GAUSSIAN_ENTRIES = 2**28
+"""Measurements times pixels, for one `gaussian` frame: 1 GiB in single precision."""
 
 MAX_COILS = 64
 """Receive channels. They are compressed to a few virtual coils before the solve."""

@@ -1,5 +1,6 @@
 """What a solver is given. Axes are always (coil, y, x); none of these types can hold a reference image."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,3 +68,10 @@ LASTING_FIELDS = ("matrix", "maps", "noise", "calibration")
 def gaussian_matrix(seed: int, rows: int, columns: int) -> np.ndarray:
     """The matrix of the `gaussian` operator. NumPy has frozen this stream, so a seed means the same everywhere."""
     return np.random.RandomState(seed).standard_normal((rows, columns))
+
+
+def gaussian_blocks(seed: int, rows: int, columns: int) -> Iterator[np.ndarray]:
+    """`gaussian_matrix`, a few rows at a time."""
+    stream = np.random.RandomState(seed)
+    for start in range(0, rows, 64):
+        yield stream.standard_normal((min(64, rows - start), columns))
