@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import SblmriError
+from sblmri.data.limits import MAX_SIDE
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.raw.assembler import Assembler
 from sblmri.raw.grid import fit_middle
@@ -117,7 +118,7 @@ def test_k_space_beyond_a_smaller_recon_matrix_is_cut(reconstruct):
         (header(), {"discard_pre": 20, "discard_post": 12}, "discard_pre"),
         (header(), {"encoding_space_ref": 1}, "encoding_space_ref"),
         (header((24, 16)), {}, "encoded matrix, 16 wide"),
-        (header((24, 600)), {}, "512×512"),
+        (header((24, MAX_SIDE + 1)), {}, f"{MAX_SIDE}×{MAX_SIDE}"),
         (header(trajectory="radial"), {}, "trajectory: expected .* radial"),
     ],
     ids=["z", "limit", "counter", "line", "discards", "encoding", "samples", "size", "no trajectory"],

@@ -9,6 +9,7 @@ import httpx
 import psutil
 import pytest
 
+from sblmri.data.limits import MAX_COILS
 from sblmri.raw.library import ismrmrd
 from sblmri_service.config import Config
 from sblmri_service.errors import StartupError
@@ -59,7 +60,7 @@ def test_only_listed_addresses_may_connect(strict_server):
         (message(3, b"\xff" * 4), "at most 100000 bytes"),
         (message(2, b"\xff" * 4), "at most 100000 bytes"),
         (message(1008, ismrmrd.AcquisitionHeader(number_of_samples=65535, active_channels=64)), "at most 100000"),
-        (message(1008, ismrmrd.AcquisitionHeader(number_of_samples=1, active_channels=65535)), "at most 64 coils"),
+        (message(1008, ismrmrd.AcquisitionHeader(number_of_samples=1, active_channels=65535)), f"{MAX_COILS} coils"),
         (message(1008, ismrmrd.AcquisitionHeader(flags=1 << 53)), "compression"),
         (message(1022, ismrmrd.ImageHeader(), b"\xff" * 8), "at most 100000"),
         (message(1022, ismrmrd.ImageHeader(data_type=8, channels=9, matrix_size=(65535,) * 3), 8), "at most 100000"),

@@ -4,18 +4,29 @@ import math
 
 import numpy as np
 
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+GOLDEN_ANGLES = {
+    "golden-angle": math.pi / GOLDEN_RATIO,
+    **{f"tiny-golden-{n}": math.pi / (GOLDEN_RATIO + n - 1) for n in range(2, 15)},
+}
+"""The tiny golden angles are those of Wundrak et al. (2015), numbered as in `bart traj -s`."""
+
 ORDERINGS = {
     "radial-360": "spokes evenly over a full turn",
     "radial-180": "spokes evenly over half a turn",
-    "golden-angle": "each spoke 111.25° after the last",
+    **{name: f"each spoke {math.degrees(angle):.2f}° after the last" for name, angle in GOLDEN_ANGLES.items()},
 }
-GOLDEN_ANGLE = 2 * math.pi / (1 + math.sqrt(5))
+OFFERED_ORDERINGS = [
+    *((name, ORDERINGS[name]) for name in ("radial-360", "radial-180", "golden-angle")),
+    ("tiny-golden-7", f"{ORDERINGS['tiny-golden-7']}; likewise 2 to 14"),
+]
+"""What a question lists, as (name, meaning)."""
 
 
 def spoke_angles(ordering: str, spokes: int, first: int) -> np.ndarray:
-    """The angles of one frame. The golden angle goes on from spoke number `first`; the even orderings start again."""
-    if ordering == "golden-angle":
-        return GOLDEN_ANGLE * np.arange(first, first + spokes)
+    """The angles of one frame. A golden angle goes on from spoke number `first`; the even orderings start again."""
+    if ordering in GOLDEN_ANGLES:
+        return GOLDEN_ANGLES[ordering] * np.arange(first, first + spokes)
     return np.linspace(0, 2 * math.pi if ordering == "radial-360" else math.pi, spokes, endpoint=False)
 
 
