@@ -9,7 +9,7 @@ from benchmarks.bart import read_cfl
 from sblmri import Settings, parse_frame
 from sblmri.calibration import maps_from_calibration, update_coils
 from sblmri.calibration.compression import compression_matrix
-from sblmri.calibration.update import NO_CENTRE
+from sblmri.calibration.messages import NO_CENTRE
 from sblmri.data.measurements import CartesianMeasurements
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps

@@ -52,7 +52,7 @@ def test_a_frame_survives_its_own_fields(seed, share):
         (GAUSSIAN, {"y": [1.0], "seed": 0, "reference": np.ones((4, 6))}, "reference", r"\(6, 4\), got shape \(4, 6\)"),
         (MATRIX, {"y": [1.0], "matrix": np.ones((2, 24))}, "matrix", r"\(1, 24\)"),
         (CARTESIAN, {"kspace": KSPACE.swapaxes(1, 2)}, "kspace", r"\(2, 4, 6\)"),
-        (CARTESIAN, {"kspace": np.ones((65, 6, 4))}, "kspace", "1 to 64 coils"),
+        (CARTESIAN, {"kspace": np.ones((129, 6, 4))}, "kspace", "1 to 128 coils"),
         (CARTESIAN, {"kspace": KSPACE * 1e40}, "kspace", "largest value"),
         (CARTESIAN, {"kspace": KSPACE, "mask": np.full(6, 0.5)}, "mask", "0 and 1"),
         (CARTESIAN, {"kspace": KSPACE, "mask": np.ones(4)}, "mask", r"\(6,\)"),
@@ -75,7 +75,7 @@ def test_a_bad_frame_is_refused_by_name(settings, fields, field, words):
     [
         {"shape": (65, 64)},
         {"shape": (0, 4)},
-        {"shape": (513, 4), "operator": "cartesian"},
+        {"shape": (1025, 4), "operator": "cartesian"},
         {"operator": "fft"},
         {"method": "bp"},
         {"prior": "none"},

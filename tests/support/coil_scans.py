@@ -60,3 +60,25 @@ def unexplained_db(model, images):
     """The share of the virtual coils' images that the maps cannot express."""
     virtual = np.tensordot(model.compression, images, 1)
     return 20 * np.log10(np.linalg.norm(virtual - model.maps * combined(model, images)) / np.linalg.norm(virtual))
+
+
+def torso(shape, coils=8, beyond=-4, shift=0.0):
+    """Coil images of a body that reaches `beyond` rows past the bottom edge, and folds in at the top if that is over 0.
+
+    It always meets the top edge. `shift` moves its organs along y, in pixels.
+    """
+    height, width = shape
+    rows = np.arange(height + max(beyond, 0))
+    y, x = np.meshgrid(2 * rows / height - 1, np.linspace(-1, 1, width), indexing="ij")
+    moved = y + 2 * shift / height
+    organs = 1 + 0.5 * np.tanh(8 * np.sin(7 * moved + 3 * x) * np.cos(5 * x - 2 * moved))
+    body = organs * np.exp(1j * (x + moved**2)) * (abs(x) < 0.8 - 0.1 * moved**2) * (rows < height + beyond)[:, None]
+    angles = 2 * np.pi * (np.arange(coils)[:, None, None] + 0.3) / coils
+    far = (y - 1.5 * np.sin(angles)) ** 2 + (x - 1.5 * np.cos(angles)) ** 2
+    images = body * np.exp(1j * (angles + 0.8 * (y * np.cos(angles) - x * np.sin(angles)))) / (0.5 + far)
+    images[:, : len(rows) - height] += images[:, height:]
+    return images[:, :height]
+
+
+def interleaved(step, frame, height=SHAPE[0], centre=0):
+    return ((np.arange(height) - frame) % step == 0) | central_lines(centre, height)

@@ -1,127 +1,121 @@
-"""Gathering the centre of k-space, over as few frames as it takes to fill it.
+"""The centre of k-space, from which maps are estimated: a block (coil, y, x), zero where nothing is known.
 
-Maps are found from relations between neighbouring samples, which hold only while the object stands still. So frames
-are not averaged: each one that has a full centre becomes a calibration block of its own, and the others wait in
-`pending` for the frames that fill their gaps. A block is (coil, y, x) on the grid, and zero where nothing is known.
+ESPIRiT rests on relations between neighbouring samples, which hold only within one image. A frame that has a full
+centre is such an image. Interleaved frames are averaged, line by line: the mean of a moving object is an image too, as
+long as all lines see the same mean. A plain mean leaves ghosts, since each line begins and ends at another time. The
+weights t (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them, and need only the sums Σ t y and Σ t² y.
 """
 
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter
 
+from sblmri.calibration.gridding import middle, onto_grid
+from sblmri.calibration.null_space import kernel_side
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators import nufft
-from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import Shape
 
 BLOCK_SIDE = 32
 FULL_CENTRE_SIDE = 6
 FULL_GRIDDED_SHARE = 0.3
-MAX_PENDING_SAMPLES = 2**14
+MAX_POOLED_SAMPLES = 2**14
 
-_GRIDDING_STEPS = 12
-_GRIDDING_ERROR = 0.02
-_GRIDDING_MARGIN = 2
-_PROVISIONAL_SIDE = 7
+Pool = dict[str, np.ndarray]
 
 
 class Centre(NamedTuple):
-    """The block so far; whether it is full; whether the last frame only repeated positions; and what to carry."""
+    """The block so far, and the pool to carry to the next frame.
+
+    `full`: its middle has no gaps. `stalled`: the last frame only repeated positions. `averaged`: it is the mean of
+    interleaved frames, and goes on improving once it is full.
+    """
 
     block: np.ndarray
     full: bool
     stalled: bool
-    pending: dict[str, np.ndarray]
+    averaged: bool
+    pool: Pool
+
+    @property
+    def complete(self) -> bool:
+        """Whether it is full, or usable and as full as it will get."""
+        return self.full or (self.stalled and kernel_side(self.block[None]) > 1)
 
 
-def gather_centre(shape: Shape, pending: Mapping[str, np.ndarray], measurements: KspaceMeasurements) -> Centre | None:
-    """Add a frame to what is pending. None if it holds nothing near the centre; exact zeros count as nothing."""
-    block_shape = (min(shape[0], BLOCK_SIDE), min(shape[1], BLOCK_SIDE))
-    if isinstance(measurements, CartesianMeasurements):
-        return _cartesian(shape, block_shape, pending, measurements)
-    return _noncartesian(block_shape, pending, measurements)
+def gather_centre(shape: Shape, pool: Mapping[str, np.ndarray], frame: KspaceMeasurements) -> Centre | None:
+    """Add a frame to the pool. None if it holds nothing near the centre; exact zeros count as nothing."""
+    if isinstance(frame, CartesianMeasurements):
+        return _cartesian(pool, _block_of(shape, frame.kspace, frame.lines))
+    return _noncartesian(_block_shape(shape), pool, frame)
 
 
-def _middle(size: int, side: int) -> slice:
-    side = min(side, size)
-    return slice(size // 2 - side // 2, size // 2 - side // 2 + side)
+def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
+    """The block of a centred (coil, y, x) array that is no larger than the image."""
+    block = np.zeros((len(calibration), *_block_shape(shape)), np.complex64)
+    common = np.minimum(block.shape[1:], calibration.shape[1:])
+    block[:, *map(middle, block.shape[1:], common)] = calibration[:, *map(middle, calibration.shape[1:], common)]
+    return block
 
 
-def _cartesian(
-    shape: Shape, block_shape: Shape, pending: Mapping[str, np.ndarray], frame: CartesianMeasurements
-) -> Centre | None:
-    rows, columns = map(_middle, shape, block_shape)
-    first, last = np.searchsorted(frame.lines, [rows.start, rows.stop])
-    block = np.zeros((len(frame.kspace), *block_shape), np.complex64)
-    block[:, frame.lines[first:last] - rows.start] = frame.kspace[:, first:last, columns]
-    known = np.asarray(block.any(axis=0))
+def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.ndarray) -> Pool:
+    """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
+    time = int(pool.get("frames", 0)) + 1
+    powers = np.array([time, time**2], np.float64)
+    return {
+        "frames": np.asarray(time),
+        "sums": pool.get("sums", 0) + np.multiply.outer(powers, samples),
+        "weights": pool.get("weights", 0) + np.multiply.outer(powers, known),
+    }
+
+
+def mean_of(pool: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The weighted mean of interleaved frames."""
+    total, weight = ((pool["frames"] + 1) * sums[0] - sums[1] for sums in (pool["sums"], pool["weights"]))
+    return (total * (1 / np.maximum(weight, 1))).astype(np.complex64)
+
+
+def _block_shape(shape: Shape) -> Shape:
+    return min(shape[0], BLOCK_SIDE), min(shape[1], BLOCK_SIDE)
+
+
+def _block_of(shape: Shape, kspace: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    rows, columns = (middle(size, BLOCK_SIDE) for size in shape)
+    first, last = np.searchsorted(lines, [rows.start, rows.stop])
+    block = np.zeros((len(kspace), *_block_shape(shape)), np.complex64)
+    block[:, lines[first:last] - rows.start] = kspace[:, first:last, columns]
+    return block
+
+
+def _cartesian(before: Mapping[str, np.ndarray], block: np.ndarray) -> Centre | None:
+    known, core = np.asarray(block.any(axis=0)), tuple(middle(size, FULL_CENTRE_SIDE) for size in block.shape[1:])
     if not known.any():
         return None
-    core, stalled = tuple(_middle(size, FULL_CENTRE_SIDE) for size in block_shape), False
-    if pending and not known[core].all():
-        known_before = pending["samples"].any(axis=0)
-        block, stalled = np.where(known, block, pending["samples"]), not (known & ~known_before).any()
-        known |= known_before
-    return Centre(block, bool(known[core].all()), stalled, {"samples": block})
+    if known[core].all():
+        return Centre(block, full=True, stalled=False, averaged=False, pool=dict(before))
+    pool, stalled = with_samples(before, block, known), bool(before and before["weights"][0][known].all())
+    return Centre(mean_of(pool), bool(pool["weights"][0][core].all()), stalled, averaged=True, pool=pool)
 
 
-def _noncartesian(shape: Shape, pending: Mapping[str, np.ndarray], frame: NoncartesianMeasurements) -> Centre | None:
-    near = np.flatnonzero(nufft.in_band(frame.trajectory, shape) & frame.kspace.any(axis=0))
+def _noncartesian(shape: Shape, before: Mapping[str, np.ndarray], frame: NoncartesianMeasurements) -> Centre | None:
+    near = np.flatnonzero(nufft.in_band(frame.trajectory, shape))
+    near = near[frame.kspace[:, near].any(axis=0)]
     if not len(near):
         return None
     samples, points, stalled = frame.kspace[:, near], frame.trajectory[near], False
-    if pending:
-        repeated = np.isin(_labels(pending["points"]), _labels(points))
-        stalled = bool(np.isin(_labels(points), _labels(pending["points"])).all())
-        kept = np.flatnonzero(~repeated)[-MAX_PENDING_SAMPLES:]
-        samples = np.concatenate([pending["samples"][:, kept], samples], axis=1)
-        points = np.concatenate([pending["points"][kept], points])
-    block = _onto_grid(samples, points, shape)
+    if before:
+        repeated = np.isin(_labels(before["points"]), _labels(points))
+        stalled = bool(np.isin(_labels(points), _labels(before["points"])).all())
+        kept = np.flatnonzero(~repeated)[-MAX_POOLED_SAMPLES:]
+        samples = np.concatenate([before["samples"][:, kept], samples], axis=1)
+        points = np.concatenate([before["points"][kept], points])
+    block = onto_grid(samples, points, shape)
     share = float(block.any(axis=0).mean())
-    return (
-        Centre(block, share >= FULL_GRIDDED_SHARE, stalled, {"samples": samples, "points": points}) if share else None
-    )
+    centre = Centre(block, share >= FULL_GRIDDED_SHARE, stalled, averaged=False, pool={})
+    return centre if centre.complete else centre._replace(pool={"samples": samples, "points": points})
 
 
 def _labels(points: np.ndarray) -> np.ndarray:
     """One number for each position, to a twentieth of a cell."""
     return np.rint(points * 20) @ np.array([4096.0, 1.0])
-
-
-def _onto_grid(samples: np.ndarray, points: np.ndarray, shape: Shape) -> np.ndarray:
-    """The least-squares fit of a grid to the samples, where they determine it.
-
-    To find where that is, a known white image within the field of view's circle goes through the same fit.
-    """
-    weights = nufft.density_weights(points, shape)
-    kernel = nufft.toeplitz_kernel(points, shape, weights)
-    y, x = np.ix_(*((np.arange(size) - size // 2) / size for size in shape))
-    white = np.exp(2j * np.pi * np.random.RandomState(0).rand(*shape))
-    probe = (to_image(white) * (y**2 + x**2 <= 0.25)).astype(np.complex64)
-    peak = abs(samples).max()
-    targets = [nufft.apply_toeplitz(probe[None], kernel), nufft.adjoint(samples / peak * weights, points, shape)]
-    images = _conjugate_gradients(kernel, np.concatenate(targets))
-    determined = uniform_filter(abs(to_kspace(images[0] - probe)) ** 2, 3) < _GRIDDING_ERROR
-    # The fit is periodic and the spectrum is not, which spoils the rim.
-    inner = (abs(y) <= 0.5 - _GRIDDING_MARGIN / BLOCK_SIDE) & (abs(x) <= 0.5 - _GRIDDING_MARGIN / BLOCK_SIDE)
-    known = determined & inner
-    # A poorly known middle still gives better provisional maps than none.
-    known[tuple(_middle(size, _PROVISIONAL_SIDE) for size in shape)] = True
-    return to_kspace(images[1:]) * known * peak
-
-
-def _conjugate_gradients(kernel: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        return np.vecdot(left, right).real.sum(axis=1)[:, None, None]
-
-    images, direction, energy = np.zeros_like(residual), residual, dot(residual, residual)
-    negligible = 1e-10 * energy + 1e-30
-    for _ in range(_GRIDDING_STEPS):
-        mapped = nufft.apply_toeplitz(direction, kernel) + 1e-3 * direction
-        length = energy / (dot(direction, mapped) + negligible)
-        images, residual = images + length * direction, residual - length * mapped
-        energy, before = dot(residual, residual), energy
-        direction = residual + energy / (before + negligible) * direction
-    return images

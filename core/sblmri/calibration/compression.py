@@ -11,10 +11,10 @@ NEGLIGIBLE_LOSS = (0.003, 0.05)
 
 SMALL_LOSS = (0.05, 0.2)
 AMPLE_COILS = 6
-"""A further quarter of the coils may go at a small loss, while this many remain to unfold aliasing."""
+"""A further quarter of the coils may go at a small loss, while this many remain for each set of maps."""
 
 
-def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None) -> np.ndarray:
+def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None, sets: int = 1) -> np.ndarray:
     """The complex64 (virtual coil, coil) matrix for (coil, y, x) maps; the identity if no coil can be spared.
 
     `signal` (y, x) is the object's energy, if known. Weak and strong parts count alike, and air does not count.
@@ -33,12 +33,10 @@ def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None) -> np
         np.count_nonzero((lost.sum(1) > mean * lost[-1].sum()) | (lost.max(1) > worst))
         for mean, worst in (NEGLIGIBLE_LOSS, SMALL_LOSS)
     )
-    kept = max(lean, generous - generous // 4, min(generous, AMPLE_COILS))
+    kept = max(lean, generous - generous // 4, min(generous, AMPLE_COILS * sets))
     return np.ascontiguousarray(matrix[::-1][:kept] if kept < coils else np.eye(coils), np.complex64)
 
 
 def compress(matrix: np.ndarray, array: np.ndarray) -> np.ndarray:
-    """(coil, ...) k-space or maps as (virtual coil, ...)."""
-    if len(matrix) == len(array):
-        return array
+    """(coil, ...) k-space or maps as a new array (virtual coil, ...)."""
     return (matrix @ array.reshape(len(array), -1)).reshape(len(matrix), *array.shape[1:])

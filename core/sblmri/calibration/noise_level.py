@@ -7,6 +7,7 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
+from sblmri.calibration.residual import peak_of
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 
 _TILE_SAMPLES = 96
@@ -17,6 +18,8 @@ _QUIET_SHARE = 0.15
 
 def noise_variance(shape: tuple[int, int], frame: KspaceMeasurements) -> float:
     """E|noise|² of one sample."""
+    if not frame.kspace.size:
+        return 0.0
     return _on_grid(shape, frame) if isinstance(frame, CartesianMeasurements) else _off_grid(shape, frame)
 
 
@@ -29,7 +32,9 @@ def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
         return 0.0  # Signal cannot be told from noise, as when a drawn box leaves only the axes of k-space nonzero.
     columns = np.sort(columns[_outermost(columns - shape[1] // 2, (len(columns) + 1) // 2)])
     columns = np.roll(columns, (columns >= shape[1] // 2).sum())  # The two edges of k-space are neighbours.
-    corners = scipy.fft.ifft(frame.kspace[:, rows[:, None], columns], norm="ortho")
+    corners = frame.kspace.take(rows, axis=1).take(columns, axis=2)
+    peak = peak_of(corners)
+    corners = scipy.fft.ifft(corners * (1 / peak), norm="ortho", overwrite_x=True)
     share = measured[:, columns].mean()
     profile = (corners.real**2 + corners.imag**2).mean(axis=(0, 1)) / share
     per_column = share * corners.shape[0] * corners.shape[1]
@@ -38,14 +43,15 @@ def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
     rank = int(_QUIET_SHARE * len(tiles))
     # The mean energy of k samples of noise is Gamma(k) / k, which gives what a tile of this rank would hold.
     count = per_column * width
-    return float(np.sort(tiles)[rank] * count / scipy.special.gammaincinv(count, (rank + 1) / (len(tiles) + 1)))
+    expected = float(scipy.special.gammaincinv(count, (rank + 1) / (len(tiles) + 1)) / count)
+    return float(np.sort(tiles)[rank]) / expected * peak**2
 
 
 def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements) -> float:
     """The energy of noise is exponential, with a median of ln 2 times its mean."""
     radii = np.hypot(*(frame.trajectory / shape).T)
     samples = frame.kspace[:, _outermost(radii, int(np.ceil(_QUIET_SHARE * len(radii))))]
-    return float(np.median(abs(samples) ** 2) / np.log(2))
+    return float(np.median(abs(samples))) ** 2 / float(np.log(2))
 
 
 def _outermost(positions: np.ndarray, count: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The linear relations that smooth coil maps impose on neighbouring k-space samples: the first half of ESPIRiT.
+"""The null space of ESPIRiT's calibration matrix, whose rows are patches of neighbouring k-space samples.
 
 With G the Gram matrix of all fully measured patches, ESPIRiT (Uecker et al. 2014) cuts G's spectrum at a fixed
 threshold. Here the cut is soft and sits at the noise level δ, so that signal counts for as long as it exceeds noise:
@@ -58,12 +58,14 @@ def find_null_space(blocks: np.ndarray) -> NullSpace:
     noise = np.clip(np.quantile(spanned, _NOISE_QUANTILE), *(energies[-1] * bound for bound in _NOISE_RANGE))
     null = (vectors * (noise / (energies.clip(0) + noise))) @ vectors.conj().T
     return NullSpace(
-        basis, null.astype(np.complex64), np.asarray(peak * np.sqrt(noise * len(null) / max(patches.shape)))
+        basis.astype(np.complex64),
+        null.astype(np.complex64),
+        np.asarray(peak * np.sqrt(noise * len(null) / max(patches.shape))),
     )
 
 
 def violation(null_space: NullSpace, block: np.ndarray) -> tuple[float, float]:
-    """The energy with which a new block breaks the null_space: over that of noise, and over the block's own."""
+    """The energy with which a new block reaches into the null space: over that of noise, and over the block's own."""
     peak = float(abs(block).max())
     corners = _patch_corners(block[None], null_space.side)
     if not len(corners[0]):

@@ -1,8 +1,4 @@
-"""The coils' part of a step: which maps apply to a frame, and when estimated ones are renewed.
-
-Maps are estimated from the first frame that has signal, again whenever the calibration data have doubled, up to
-`MAX_BLOCKS` blocks, and from then on only when a frame contradicts them.
-"""
+"""The coils' part of a step: a frame in, and out come its cleaned measurements and the maps that apply to them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,39 +6,43 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.calibration import maps as estimation
-from sblmri.calibration.centre import Centre, gather_centre
+from sblmri.calibration import messages, renewal
+from sblmri.calibration.centre import calibration_block
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
-from sblmri.calibration.null_space import NullSpace, count_patches, find_null_space, kernel_side, violation
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.calibration.misfit import residual_noise_variance, unexplained_share
+from sblmri.calibration.named import Arrays, replaced, within, without
+from sblmri.calibration.noise_level import noise_variance
+from sblmri.calibration.spikes import without_spikes
+from sblmri.calibration.whitening import whitening_of
+from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.operators.fourier import to_image
 from sblmri.operators.nufft import Shape
 
 PREFIX = "coils_"
-MAX_BLOCKS = 8
-CONTRADICTION = (3.0, 3e-4)
-"""A block contradicts the maps when it breaks their relations by this much more than noise, and by this share."""
 
-NO_CENTRE = (
-    "The centre of k-space has too many gaps to estimate coil maps from, so the image may be aliased. "
-    "Send maps, or measure the six central lines, in one frame or over several."
-)
+LARGE_MISFIT = 0.01
+"""Maps that leave this share of a frame unexplained get a warning."""
 
-Carried = dict[str, np.ndarray]
+NEW_MISFIT = 10
+"""Estimated ones are begun again if it is also this many times their share at renewal, in two frames running."""
 
 
 class Coils(NamedTuple):
-    """The coil model for one frame.
+    """The coil model for one frame. Nothing in it shares memory with the frame that was passed in.
 
-    `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` and `maps`
-    (virtual coil, y, x) have been through `compression` (virtual coil, coil), and a radial trajectory is corrected for
-    the gradient delay. `changed` says that the maps or the
-    compression differ from the previous frame's, and `estimated` that the image's phase has no reference.
+    `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` are without
+    spikes, corrected for a radial gradient delay, and whitened. They and `maps` (virtual coil, y, x) have then been
+    through the orthonormal `compression` (virtual coil, coil). Where the object folds, `second_maps` are orthogonal to
+    `maps` and of unit norm; they fade to zero elsewhere.
+
+    `changed` says that maps or compression differ from the previous frame's; `estimated`, that the image's phase has
+    no absolute reference; `provisional`, that the centre of k-space has not been covered, and the maps are a guess.
+    `unexplained` is the share of the central lines, beyond noise, that no image explains through the maps; it is zero
+    where that cannot be told. `noise_variance` is E|noise|² of one sample, and errs on the high side.
     """
 
-    arrays: dict[str, np.ndarray]
+    arrays: Arrays
     measurements: KspaceMeasurements
     maps: np.ndarray
     compression: np.ndarray
@@ -52,128 +52,98 @@ class Coils(NamedTuple):
     provisional: bool = False
     second_maps: np.ndarray | None = None
     unexplained: float = 0.0
+    noise_variance: float = 0.0
 
 
 def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements) -> Coils:
     """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
-    before = _within(arrays, PREFIX)
+    before = within(arrays, PREFIX)
     with single_threaded_blas():
-        if isinstance(measurements, NoncartesianMeasurements):
-            measurements = with_delay_corrected(measurements)
-        if measurements.maps is not None:
-            carried = _given(before, measurements.maps)
-        elif "given" in before:
-            carried = before
-        elif len(measurements.kspace) == 1:
-            carried = _given(before, np.ones((1, *shape), np.complex64))
-        else:
-            carried = _estimated(shape, before or _uniform(shape, len(measurements.kspace)), measurements)
-        kspace = compress(carried["compression"], measurements.kspace)
-    return Coils(
-        _without(arrays, PREFIX) | _prefixed(carried, PREFIX),
-        replace(measurements, kspace=kspace, maps=None),
-        carried["maps"],
-        carried["compression"],
-        carried["maps"] is not before.get("maps"),
-        "given" not in carried,
-        (NO_CENTRE,) if _lacks_centre(carried) else (),
-        "given" not in carried and "blocks" not in carried,
-    )
+        frame, warnings = cleaned(shape, measurements)
+        carried = after_frame(shape, before, frame)
+        coils = through_model(shape, carried, frame, carried["maps"] is not before.get("maps"))
+    carried = _doubted(coils.arrays, coils) if coils.estimated and not coils.provisional else coils.arrays
+    warnings += _unused_fields(shape, before, frame) + coils.warnings
+    return coils._replace(arrays=replaced(arrays, PREFIX, carried), warnings=warnings)
 
 
-def maps_from_calibration(shape: Shape, scan: CartesianMeasurements) -> np.ndarray | None:
-    """Maps (coil, y, x) of unit root-sum-of-squares from a separate scan; None if its centre has too many gaps."""
-    centre = gather_centre(shape, {}, scan)
-    if centre is None or kernel_side(centre.block[None]) == 1:
-        return None
-    with single_threaded_blas():
-        coarse, _ = estimation.coarse_maps(shape, find_null_space(centre.block[None]), centre.block)
-        return estimation.interpolate(coarse, shape)
+def cleaned(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+    """A frame with its trajectory corrected and without spikes; and what to say of that."""
+    return without_spikes(shape, with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame)
 
 
-def _given(before: Carried, maps: np.ndarray) -> Carried:
-    compression = compression_matrix(maps)
-    carried = {"given": np.asarray(True), "compression": compression, "maps": compress(compression, maps).copy()}
-    return (
-        before if all(name in before and np.array_equal(before[name], carried[name]) for name in carried) else carried
-    )
-
-
-def _uniform(shape: Shape, coils: int) -> Carried:
-    """What stands in until a frame has signal."""
-    maps = np.full((coils, *shape), coils**-0.5, np.complex64)
-    return {"maps": maps, "compression": np.eye(coils, dtype=np.complex64)}
-
-
-def _estimated(shape: Shape, before: Carried, frame: KspaceMeasurements) -> Carried:
-    centre = gather_centre(shape, _within(before, "pending_"), frame)
-    if centre is None:
+def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
+    """The carried arrays after a cleaned frame."""
+    coils = len(frame.kspace)
+    if not before and frame.noise is not None and (whitening := whitening_of(frame.noise)) is not None:
+        before = {"whitening": whitening}
+    if frame.maps is not None:
+        return with_given(before, frame.maps)
+    if "given" in before:
         return before
-    carried = _without(before, "pending_")
-    if centre.full or (centre.stalled and kernel_side(centre.block[None]) > 1):
-        return carried | _with_block(shape, before, centre, frame)
-    carried |= _prefixed(centre.pending, "pending_")
-    return carried | _estimate(shape, before, centre.block[None], frame) if _is_best_so_far(before, centre) else carried
+    if coils == 1:
+        return with_given(before, np.ones((1, *shape), np.complex64))
+    carried = renewal.renewed(shape, before, frame)
+    if "maps" in carried:
+        return carried
+    uniform = np.full((coils, *shape), coils**-0.5, np.complex64)  # Stands in until a frame has signal.
+    return carried | {"maps": uniform, "compression": np.eye(coils, dtype=np.complex64)}
 
 
-def _is_best_so_far(before: Carried, centre: Centre) -> bool:
-    """Whether an unfinished block is worth provisional maps."""
-    return "blocks" not in before and (not centre.stalled or _contradicts(before, centre.block))
+def with_given(before: Arrays, maps: np.ndarray) -> Arrays:
+    kept = {name: before[name] for name in ("whitening",) if name in before}
+    maps = compress(kept["whitening"], maps) if kept else maps
+    compression = compression_matrix(maps)
+    carried = kept | {"given": np.asarray(True), "compression": compression, "maps": compress(compression, maps)}
+    is_same = all(name in before and np.array_equal(before[name], carried[name]) for name in carried)
+    return before if is_same else carried
 
 
-def _with_block(shape: Shape, before: Carried, centre: Centre, frame: KspaceMeasurements) -> Carried:
-    """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
-    if "blocks" not in before or _contradicts(before, centre.block):
-        blocks = centre.block[None]
-    elif centre.full and len(before["blocks"]) < MAX_BLOCKS:
-        blocks = np.concatenate([before["blocks"], centre.block[None]])
-        if len(blocks) < MAX_BLOCKS and count_patches(blocks, _null_space(before).side) < 2 * before["patches"]:
-            return {"blocks": blocks}
-    else:
-        return {}
-    return {"blocks": blocks} | _estimate(shape, before, blocks, frame)
+def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool) -> Coils:
+    """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix."""
+    mixing = carried["compression"] @ carried["whitening"] if "whitening" in carried else carried["compression"]
+    frame = replace(frame, kspace=compress(mixing, frame.kspace), maps=None, noise=None, calibration=None)
+    frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
+    sets = [carried[name] for name in ("maps", "second_maps") if name in carried]
+    estimated = "given" not in carried
+    provisional = estimated and "settled" not in carried
+    noise = noise_variance(shape, frame)
+    if changed:
+        # The bound is cheap and follows the data's scale. What it takes for noise is measured only now and then.
+        measured = None if provisional or not noise else residual_noise_variance(sets, frame)
+        carried = carried | {"noise_share": np.asarray(1.0 if measured is None else min(measured / noise, 1.0))}
+    unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
+    warnings = []
+    if provisional and "null_space_basis" in carried and renewal.null_space_of(carried).side == 1:
+        warnings.append(messages.NO_CENTRE)
+    if unexplained > LARGE_MISFIT:
+        warnings.append(messages.misfit(estimated))
+    return Coils(
+        *(carried, frame, carried["maps"], carried["compression"], changed, estimated, tuple(warnings)),
+        provisional=provisional,
+        second_maps=carried.get("second_maps"),
+        unexplained=unexplained,
+        noise_variance=noise * float(carried.get("noise_share", 1.0)),
+    )
 
 
-def _contradicts(before: Carried, block: np.ndarray) -> bool:
-    over_noise, share = violation(_null_space(before), block)
-    return over_noise > CONTRADICTION[0] and share > CONTRADICTION[1]
+def _doubted(carried: Arrays, coils: Coils) -> Arrays:
+    if coils.changed:
+        return without(carried, "doubted") | {"usual_misfit": np.asarray(coils.unexplained)}
+    if coils.unexplained <= max(LARGE_MISFIT, NEW_MISFIT * float(carried.get("usual_misfit", 0))):
+        return without(carried, "doubted")
+    return renewal.restarted(carried) if "doubted" in carried else carried | {"doubted": np.asarray(True)}
 
 
-def _estimate(shape: Shape, before: Carried, blocks: np.ndarray, frame: KspaceMeasurements) -> Carried:
-    null_space = find_null_space(blocks)
-    widest = blocks[np.argmax(blocks.any(axis=1).sum(axis=(1, 2)))]
-    coarse, signal = estimation.coarse_maps(shape, null_space, widest)
-    if "coarse" in before:
-        coarse = estimation.in_phase_with(coarse, before["coarse"])
-    maps = estimation.interpolate(coarse, shape)
-    if isinstance(frame, CartesianMeasurements) and frame.mask is None and len(frame.lines) == shape[0]:
-        maps, signal = estimation.corrected_by(maps, to_image(frame.kspace / abs(frame.kspace).max()))
-        compression = compression_matrix(maps, signal)
-    else:
-        compression = compression_matrix(coarse, signal)
-    return _prefixed(null_space._asdict(), "relations_") | {
-        "patches": np.asarray(count_patches(blocks, null_space.side)),
-        "coarse": coarse,
-        "compression": compression,
-        "maps": compress(compression, maps),
-    }
-
-
-def _lacks_centre(carried: Carried) -> bool:
-    return "coarse" in carried and "blocks" not in carried and _null_space(carried).side == 1
-
-
-def _null_space(carried: Carried) -> NullSpace:
-    return NullSpace(**_within(carried, "relations_"))
-
-
-def _within(arrays: Mapping[str, np.ndarray], prefix: str) -> Carried:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-
-
-def _without(arrays: Mapping[str, np.ndarray], prefix: str) -> Carried:
-    return {name: array for name, array in arrays.items() if not name.startswith(prefix)}
-
-
-def _prefixed(arrays: Mapping[str, np.ndarray], prefix: str) -> Carried:
-    return {prefix + name: array for name, array in arrays.items()}
+def _unused_fields(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[str, ...]:
+    warnings = []
+    if before and frame.noise is not None:
+        whitening = whitening_of(frame.noise)
+        if whitening is not None and not np.array_equal(whitening, before.get("whitening", ())):
+            warnings.append(messages.LATE_NOISE)
+    if frame.calibration is not None and len(frame.kspace) > 1:
+        if "given" in before or frame.maps is not None:
+            warnings.append(messages.CALIBRATION_AND_MAPS)
+        elif not renewal.is_usable(calibration_block(shape, frame.calibration)):
+            warnings.append(messages.GAPPED_CALIBRATION)
+    return tuple(warnings)

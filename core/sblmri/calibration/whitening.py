@@ -10,6 +10,13 @@ FAULTY_GAIN = 4
 """A channel whose gain is this many times the median is dead, or a copy, and has no say in the image's scale."""
 
 
+def whitening_of(samples: np.ndarray) -> np.ndarray | None:
+    """The whitening for one noise scan, (coil, sample)."""
+    covariance = NoiseCovariance()
+    covariance.add(samples)
+    return covariance.whitening()
+
+
 class NoiseCovariance:
     """The running sum of n nᴴ over noise scans of any length."""
 

@@ -1,0 +1,96 @@
+"""Fields of coil vectors, (coil, y, x), on the coarse grid where maps are found. Its corners are the image's."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from sblmri.operators.nufft import Shape
+
+COARSE_SIDE = 40
+PHASE_WIDTH = 0.06
+"""The blur by which a phase spreads to its neighbourhood, as a fraction of the field of view."""
+
+
+def positions_of(shape: Shape) -> list[np.ndarray]:
+    """The grid's y and x, in fields of view from the image's centre."""
+    return [(np.linspace(0, size - 1, min(size, COARSE_SIDE)) - size // 2) / size for size in shape]
+
+
+def waves(positions: np.ndarray, count: int) -> np.ndarray:
+    return np.exp(2j * np.pi * np.outer(positions, np.arange(count) - count // 2)).astype(np.complex64)
+
+
+def blurred_images(block: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
+    """A block's coil images, under a window as wide as its measured part is along each axis."""
+    known, transforms = block.any(axis=0), []
+    for axis, count in enumerate(known.shape):
+        reach = known.sum(axis).max() / 2 + 1
+        window = np.exp(-2 * ((np.arange(count) - count // 2) / reach) ** 2)
+        transforms.append(waves(positions[axis], count) * window.astype(np.float32))
+    return transforms[0] @ block @ transforms[1].T
+
+
+def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.sum(left.conj() * right, axis=0)
+
+
+def energy_of(maps: np.ndarray) -> np.ndarray:
+    parts = np.ascontiguousarray(maps).view(maps.real.dtype)
+    squares = np.einsum("cyx,cyx->yx", parts, parts)
+    return squares[:, ::2] + squares[:, 1::2]
+
+
+def unit(maps: np.ndarray) -> np.ndarray:
+    return maps * (1 / np.sqrt(np.maximum(energy_of(maps), np.finfo(maps.dtype).tiny)))
+
+
+def orthogonal_to(maps: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """What is left of `vectors` beside unit `maps`."""
+    return vectors - maps * inner(maps, vectors)
+
+
+def smooth(array: np.ndarray, width: float) -> np.ndarray:
+    """A Gaussian blur of (..., y, x) that does not wrap round, with a faint tail that reaches everywhere."""
+    down, across = (_blur_matrix(size, width).astype(array.real.dtype) for size in array.shape[-2:])
+    return _separable(down, array, across)
+
+
+def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """Turn each pixel's phase to that of earlier maps, so that the image's phase keeps its meaning.
+
+    Where the two disagree by more than a phase, the turn is filled in from the neighbourhood.
+    """
+    overlap = inner(earlier, maps).astype(np.complex128)
+    overlap *= abs(overlap) ** 16
+    return maps * np.exp(-1j * np.angle(overlap + 0.02 * smooth(overlap, PHASE_WIDTH))).astype(np.complex64)
+
+
+def interpolate(array: np.ndarray, shape: Shape, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """Single-precision (..., y, x) at the image's size, or some of its columns."""
+    down, across = map(_cubic_matrix, array.shape[-2:], shape)
+    return _separable(down, array, across[columns])
+
+
+def _separable(down: np.ndarray, array: np.ndarray, across: np.ndarray) -> np.ndarray:
+    rows = (array.reshape(-1, array.shape[-1]) @ across.T).reshape(*array.shape[:-1], -1)
+    return (down @ rows.view(rows.real.dtype)).view(rows.dtype)
+
+
+@lru_cache(16)
+def _blur_matrix(size: int, width: float) -> np.ndarray:
+    matrix = np.exp(-0.5 * (np.subtract.outer(*[np.arange(size)] * 2) / max(width * size, 0.5)) ** 2) + 1e-9
+    return matrix / matrix.sum(1).max()
+
+
+@lru_cache(16)
+def _cubic_matrix(coarse: int, fine: int) -> np.ndarray:
+    """(fine, coarse) weights of the cubic through the four nearest points, between grids that share their ends."""
+    if coarse == fine:
+        return np.eye(fine, dtype=np.float32)
+    position = np.linspace(0, coarse - 1, fine)
+    first = np.clip(position.astype(int) - 1, 0, coarse - 4)
+    matrix = np.zeros((fine, coarse), np.float32)
+    for tap in range(4):
+        factors = [(position - first - other) / (tap - other) for other in range(4) if other != tap]
+        matrix[np.arange(fine), first + tap] = np.prod(factors, axis=0)
+    return matrix

@@ -1,0 +1,104 @@
+"""From calibration blocks to the maps that a solver takes: one set or two, compressed, at the image's size."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.calibration import coarse_grid as grid
+from sblmri.calibration import fold_over, maps
+from sblmri.calibration.centre import gather_centre
+from sblmri.calibration.compression import compress, compression_matrix
+from sblmri.calibration.fold_evidence import Columns, frame_columns, is_real
+from sblmri.calibration.fold_over import TwoSets
+from sblmri.calibration.named import Arrays, replaced
+from sblmri.calibration.null_space import find_null_space, kernel_side
+from sblmri.calibration.residual import peak_of
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.operators.blas import single_threaded_blas
+from sblmri.operators.fourier import to_image
+from sblmri.operators.nufft import Shape
+
+
+class Blocks(NamedTuple):
+    """(block, coil, y, x) calibration data, and the share of them that ghosts of motion may hold.
+
+    `columns` test for fold-over, if they are better at that than the frame at hand.
+    """
+
+    samples: np.ndarray
+    ghosts: float
+    columns: Columns | None = None
+
+
+def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], frame: KspaceMeasurements) -> Arrays:
+    """`maps`, `compression`, `second_maps` if the object folds, and what a later estimate needs of this one.
+
+    The maps take their phase from `earlier["phase_reference"]`, if there is one. `frame` tests for fold-over.
+    """
+    null_space, positions = find_null_space(blocks.samples), grid.positions_of(shape)
+    basis = null_space.basis
+    widest = max(blocks.samples, key=lambda block: (block.any(axis=0).sum(), abs(block).max()))
+    widest = compress(basis, widest * (1 / peak_of(widest)))
+    images = grid.blurred_images(widest, positions)
+    first, signal, two = maps.first_guess(images, positions), grid.energy_of(images), None
+    frame = replace(frame, kspace=compress(basis, frame.kspace))
+    if null_space.side > 1:
+        matrices = maps.image_space(null_space, positions)
+        guess, first = first, maps.one_set(matrices, first)
+        if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1:
+            two = fold_over.candidate(matrices, guess, widest, positions)
+        if two and ("second" not in earlier or "new_scene" in earlier):
+            columns = blocks.columns and blocks.columns._replace(data=compress(basis, blocks.columns.data))
+            two = two if is_real(shape, first, two, blocks.ghosts, columns or frame_columns(frame)) else None
+        first = two.first if two else first
+    if "phase_reference" in earlier:
+        first = grid.in_phase_with(first, compress(basis, earlier["phase_reference"]))
+    found = {"first": compress(basis.conj().T, first)}
+    if two:
+        second = (
+            grid.in_phase_with(two.second, compress(basis, earlier["second"])) if "second" in earlier else two.second
+        )
+        found |= _two_sets(shape, two._replace(first=first, second=second), signal)
+        found["second"] = compress(basis.conj().T, second)
+    else:
+        found |= _one_set(shape, first, signal, frame)
+    found["compression"] = found["compression"] @ basis
+    return replaced(found, "null_space_", null_space._asdict())
+
+
+def maps_from_calibration(shape: Shape, scan: CartesianMeasurements) -> np.ndarray | None:
+    """One set of unit maps (coil, y, x) from a scan's centre; None if that has too many gaps."""
+    centre = gather_centre(shape, {}, scan)
+    if centre is None or kernel_side(centre.block[None]) == 1:
+        return None
+    with single_threaded_blas():
+        return grid.unit(grid.interpolate(estimate(shape, Blocks(centre.block[None], 1), {}, scan)["first"], shape))
+
+
+def _one_set(shape: Shape, coarse: np.ndarray, signal: np.ndarray, frame: KspaceMeasurements) -> Arrays:
+    if isinstance(frame, CartesianMeasurements) and frame.mask is None and len(frame.lines) == shape[0]:
+        images = to_image(frame.kspace / (abs(frame.kspace).max() or 1))
+        if images.any():
+            full, signal = maps.corrected_by(grid.unit(grid.interpolate(coarse, shape)), images)
+            compression = compression_matrix(full, signal)
+            return {"compression": compression, "maps": compress(compression, full)}
+    compression = compression_matrix(coarse, signal)
+    direction, norm = _compressed(shape, compression, coarse)
+    return {"compression": compression, "maps": direction * norm}
+
+
+def _two_sets(shape: Shape, two: TwoSets, signal: np.ndarray) -> Arrays:
+    both = np.concatenate([two.first, two.second], axis=1)
+    compression = compression_matrix(both, np.concatenate([signal, two.signal]), sets=2)
+    direction, norm = _compressed(shape, compression, two.first)
+    second = fold_over.at_full_size(direction, compress(compression, two.second), two.extent, shape)
+    return {"compression": compression, "maps": direction * norm, "second_maps": second}
+
+
+def _compressed(shape: Shape, compression: np.ndarray, coarse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unit maps of the virtual coils at full size, and the share of the sensitivity that they keep."""
+    virtual = compress(compression, coarse)
+    norm = grid.interpolate(np.sqrt(grid.energy_of(virtual)), shape).clip(0, 1)
+    return grid.unit(grid.interpolate(virtual, shape)), norm

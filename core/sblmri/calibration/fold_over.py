@@ -1,0 +1,80 @@
+"""A second set of maps, for an object that folds into the field of view (soft SENSE, Uecker et al. 2014).
+
+Where two parts of the body share a pixel, H(r) has two small eigenvalues. Any basis of their plane would do, so the
+smoothest is taken: its vectors do not swap where the eigenvalues cross.
+
+Ghosts of motion and an object that merely meets the edge also give a second small eigenvalue. So the second set is only
+a candidate until the data bear it out, which `fold_evidence` decides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.calibration import coarse_grid as grid
+from sblmri.calibration.maps import applied, first_guess
+from sblmri.operators.nufft import Shape
+
+SMALL_EIGENVALUE = 0.03
+"""Of H, whose eigenvalues run from 0 to 1. Below it, differences between eigenvalues count for little."""
+
+MIN_SHARE = 3e-4
+"""The share of the signal for which a second image is worth its cost."""
+
+FAINTEST = 0.003
+"""The second set covers the pixels with this share of its brightest one's energy, and a margin round them."""
+
+_SMOOTHING_STEPS = 8
+_MARGIN_WIDTH = 0.03
+_BLUR_CELLS = 3
+_NOISE_MARGIN = 3
+
+
+class TwoSets(NamedTuple):
+    """Unit, orthogonal maps on the coarse grid. The rest is of the second: its `extent` from 0 to 1, its energy, and
+    the share of all energy that it holds, everywhere and where no blur reaches across an edge.
+    """
+
+    first: np.ndarray
+    second: np.ndarray
+    extent: np.ndarray
+    signal: np.ndarray
+    share: float
+    inner_share: float
+
+
+def candidate(
+    matrices: np.ndarray, guess: np.ndarray, block: np.ndarray, positions: list[np.ndarray]
+) -> TwoSets | None:
+    """Two sets from H, a first guess and a calibration block. None if the second would hold next to nothing."""
+    images = grid.blurred_images(block, positions)
+    identity = np.eye(len(guess), dtype=np.float32)
+    damping = np.linalg.inv(matrices * np.float32(1 / SMALL_EIGENVALUE) + identity)
+    first = guess
+    for step in range(_SMOOTHING_STEPS + 1):
+        first = grid.smooth(first, grid.PHASE_WIDTH) if step < _SMOOTHING_STEPS else first
+        first = grid.unit(applied(damping, applied(damping, first)))
+    rest = applied(damping, grid.orthogonal_to(first, images))
+    total = grid.energy_of(images).sum()
+    if len(guess) < 3 or grid.energy_of(rest).sum() < MIN_SHARE * total:
+        return None
+    second = first_guess(rest, positions)
+    for _ in range(4):
+        second = grid.unit(grid.orthogonal_to(first, applied(damping, grid.orthogonal_to(first, second))))
+    noise = np.median(grid.energy_of(grid.orthogonal_to(second, grid.orthogonal_to(first, images)))) / (len(guess) - 2)
+    signal = (abs(grid.inner(second, rest)) ** 2 - _NOISE_MARGIN * noise).clip(0)
+    if signal.sum() <= MIN_SHARE * total:
+        return None
+    bright = (signal > FAINTEST * signal.max()).astype(np.float32)
+    extent = np.clip(10 * grid.smooth(bright, _MARGIN_WIDTH) - 0.2, 0, 1)
+    known = block.any(axis=0)
+    inside = [abs(position) < 0.5 - _BLUR_CELLS / known.sum(axis).max() for axis, position in enumerate(positions)]
+    return TwoSets(first, second, extent, signal, signal.sum() / total, signal[np.ix_(*inside)].sum() / total)
+
+
+def at_full_size(
+    first: np.ndarray, second: np.ndarray, extent: np.ndarray, shape: Shape, columns: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """The second set beside `first`, which is at full size already and of unit norm."""
+    fade = np.clip(1.2 * grid.interpolate(extent, shape, columns) - 0.1, 0, 1)
+    return grid.unit(grid.orthogonal_to(first, grid.interpolate(second, shape, columns))) * fade

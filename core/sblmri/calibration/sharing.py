@@ -1,0 +1,96 @@
+"""One calibration for the sets and echoes of a slice, so that differences of phase between them mean something.
+
+Estimated maps have an arbitrary smooth phase, which the first complete centre of k-space fixes. The first series of a
+slice leads. Each other one gets that centre as its `calibration`, once, and so arrives at the same maps and phase. As
+this rides on a frame, every series can still be solved, stored and replayed on its own.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri.calibration.centre import Pool, calibration_block, gather_centre
+from sblmri.calibration.renewal import is_usable
+from sblmri.calibration.update import cleaned
+from sblmri.data.frames import Frame
+from sblmri.data.measurements import KspaceMeasurements, Measurements
+from sblmri.operators.blas import single_threaded_blas
+from sblmri.operators.nufft import Shape
+
+MAX_LEADING_FRAMES = 64
+"""A centre that these frames do not complete is not waited for."""
+
+
+class SharedCalibration:
+    """For the frames of one slice, in their order of arrival."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.found: tuple[int, np.ndarray] | None = None
+        """The number of the leader's frame that completed the centre, and that centre."""
+        self.is_waiting = True
+        self._shape = shape
+        self._pool: Pool = {}
+        self._leader: list[Hashable] = []
+        self._led = 0
+        self._counts: dict[Hashable, int] = {}
+        self._served: set[Hashable] = set()
+
+    def attach(self, series: Hashable, frame: Frame) -> Frame:
+        """The frame as its series should solve it. The first series to come leads."""
+        if not self._leader:
+            self._leader.append(series)
+        if series not in self._leader:
+            return self.follow(series, frame)
+        self.lead(frame.measurements)
+        return frame
+
+    def follow(self, series: Hashable, frame: Frame) -> Frame:
+        """A series that brings maps or a calibration of its own is left alone."""
+        number = self._counts[series] = self._counts.get(series, -1) + 1
+        measurements = frame.measurements
+        if isinstance(measurements, KspaceMeasurements) and series not in self._served:
+            if measurements.maps is not None or measurements.calibration is not None:
+                self._served.add(series)
+            elif self.found and number >= self.found[0] and len(self.found[1]) == len(measurements.kspace):
+                self._served.add(series)
+                return replace(frame, measurements=replace(measurements, calibration=self.found[1]))
+        return frame
+
+    def lead(self, frame: Measurements) -> None:
+        """Take in the leading series' next frame."""
+        if not self.is_waiting:
+            return
+        number, self._led = self._led, self._led + 1
+        if not isinstance(frame, KspaceMeasurements) or len(frame.kspace) == 1 or frame.maps is not None:
+            self.is_waiting = False
+            return
+        if frame.calibration is not None and is_usable(block := calibration_block(self._shape, frame.calibration)):
+            self.found = number, block
+        else:
+            with single_threaded_blas():
+                centre = gather_centre(self._shape, self._pool, cleaned(self._shape, frame)[0])
+            if centre:
+                self._pool, self.found = centre.pool, (number, centre.block) if centre.complete else None
+        self.is_waiting = not self.found and self._led < MAX_LEADING_FRAMES
+
+
+def shared_centre(shape: Shape, leader: Iterable[Measurements]) -> tuple[int, np.ndarray] | None:
+    """From which frame on the other series take which `calibration`. Reads no more of the leader than it needs."""
+    return _led_by(shape, leader).found
+
+
+def following(shape: Shape, leader: Iterable[Frame], frames: Iterable[Frame]) -> Iterator[Frame]:
+    """A series' frames, with the calibration of its slice's leading series."""
+    shared = _led_by(shape, (frame.measurements for frame in leader))
+    for frame in frames:
+        yield shared.follow("follower", frame)
+
+
+def _led_by(shape: Shape, leader: Iterable[Measurements]) -> SharedCalibration:
+    shared = SharedCalibration(shape)
+    for measurements in leader:
+        shared.lead(measurements)
+        if not shared.is_waiting:
+            break
+    return shared

@@ -1,0 +1,99 @@
+"""Finding spikes: single samples that a spark or a loose contact has made far stronger than all round them.
+
+The spectrum of an object has peaks too, at its centre and wherever the object is periodic, as under tagging. But those
+spread to neighbouring lines, or come again at the opposite position.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.operators.nufft import Shape
+
+PROMINENCE = 16
+"""A spike has this many times the energy of every sample near it. Noise alone does that once in 10⁷ samples."""
+
+SHARES = (1e-4, 0.999)
+"""Of a frame's energy. A weaker spike does no harm, and a stronger one is all that there is of the image."""
+
+RADIUS = 4
+"""In cycles per field of view: what counts as near a sample, and as the centre, where no spike is looked for."""
+
+DISPENSABLE_SHARE = 0.02
+"""A spike's whole line is left out if the rest of it holds less of the frame's energy. Solvers prefer whole lines."""
+
+_FLANKS = np.array([-6, -5, -4, -3, 3, 4, 5, 6])
+"""Samples along the readout that a spike does not reach, even once the readout has been resampled."""
+_MAX_SPIKES = 32
+
+
+def without_spikes(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+    """The frame with its spikes left out, and a warning if it had any."""
+    energy = _energy(frame.kspace)
+    spikes = [index for index in _prominent(energy) if _is_alone(_positions(shape, frame), energy, index)]
+    if not spikes:
+        return frame, ()
+    ky, kx = _positions(shape, frame)[spikes[0]]
+    found = "A spike" if len(spikes) == 1 else f"{len(spikes)} spikes, the strongest"
+    warning = (
+        f"{found} at (ky, kx) = ({ky:.0f}, {kx:.0f}) {'was' if len(spikes) == 1 else 'were'} left out of this frame."
+    )
+    spoiled = np.zeros(len(energy), bool)
+    spoiled[np.add.outer(spikes, np.arange(-2, 3)).clip(0, len(energy) - 1)] = True
+    if isinstance(frame, CartesianMeasurements):
+        return _without_samples(shape, frame, spoiled.reshape(-1, shape[1]), energy.reshape(-1, shape[1])), (warning,)
+    kspace = np.ascontiguousarray(frame.kspace[:, ~spoiled])
+    return replace(frame, kspace=kspace, trajectory=frame.trajectory[~spoiled]), (warning,)
+
+
+def _energy(kspace: np.ndarray) -> np.ndarray:
+    """Each sample's energy over all coils, in the order of the readouts and on any scale."""
+    parts = np.ascontiguousarray(kspace).reshape(len(kspace), -1).view(np.float32)
+    with np.errstate(over="ignore"):
+        squares = np.einsum("ci,ci->i", parts, parts)
+    if not 1e-20 < squares.max(initial=0) < 1e30:
+        squares = np.einsum("ci,ci->i", parts, parts, dtype=np.float64)
+    return squares[::2] + squares[1::2]
+
+
+def _prominent(energy: np.ndarray) -> np.ndarray:
+    """The peaks that stand out along the readout, strongest first."""
+    total = energy.sum(dtype=np.float64)
+    peaks = np.flatnonzero((energy > SHARES[0] * total) & (energy < SHARES[1] * total))
+    flanks = energy.take(peaks[:, None] + _FLANKS, mode="wrap").max(axis=1)
+    beside = energy.take(peaks[:, None] + [-2, -1, 1, 2], mode="wrap")
+    highest = (energy[peaks] > beside[:, :2].max(axis=1)) & (energy[peaks] >= beside[:, 2:].max(axis=1))
+    peaks = peaks[highest & (energy[peaks] > PROMINENCE * flanks) & (flanks > 0)]
+    return peaks[np.argsort(-energy[peaks], kind="stable")[:_MAX_SPIKES]]
+
+
+def _positions(shape: Shape, frame: KspaceMeasurements) -> np.ndarray:
+    if not isinstance(frame, CartesianMeasurements):
+        return frame.trajectory
+    ky, kx = np.meshgrid(frame.lines - shape[0] // 2, np.arange(shape[1]) - shape[1] // 2, indexing="ij")
+    return np.stack([ky.ravel(), kx.ravel()], axis=1)
+
+
+def _is_alone(positions: np.ndarray, energy: np.ndarray, index: int) -> bool:
+    """Whether a peak also stands out from the nearest other readouts, and from the opposite side of k-space."""
+    if abs(positions[index]).max() <= RADIUS:
+        return False
+    apart = abs(np.arange(len(energy)) - index)
+    distance, opposite = (np.hypot(*(positions - sign * positions[index]).T) for sign in (1, -1))
+    others = distance[(apart > 4 * RADIUS) & (energy > 0)]
+    if not len(others):
+        return False
+    near = np.minimum(distance, opposite) <= others.min() + RADIUS / 2
+    return bool(energy[index] > PROMINENCE * energy[near & (apart > 2)].max())
+
+
+def _without_samples(
+    shape: Shape, frame: CartesianMeasurements, spoiled: np.ndarray, energy: np.ndarray
+) -> CartesianMeasurements:
+    rest = np.sum(energy * ~spoiled, axis=1)
+    kept = ~spoiled.any(axis=1) | (rest >= DISPENSABLE_SHARE * rest.sum())
+    lines, measured = frame.lines[kept], np.zeros(shape, bool)
+    measured[lines] = ~spoiled[kept] & (True if frame.mask is None else frame.mask[lines])
+    kspace = np.ascontiguousarray(frame.kspace[:, kept] * measured[lines])
+    return replace(frame, kspace=kspace, lines=lines, mask=None if measured[lines].all() else measured)
