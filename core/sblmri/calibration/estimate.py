@@ -47,7 +47,7 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
     if null_space.side > 1:
         matrices = maps.image_space(null_space, positions)
         guess, first = first, maps.one_set(matrices, first)
-        if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1:
+        if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
             two = fold_over.candidate(matrices, guess, widest, positions)
         if two and ("second" not in earlier or "new_scene" in earlier):
             columns = blocks.columns and blocks.columns._replace(data=compress(basis, blocks.columns.data))

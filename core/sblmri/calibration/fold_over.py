@@ -21,6 +21,9 @@ SMALL_EIGENVALUE = 0.03
 MIN_SHARE = 3e-4
 """The share of the signal for which a second image is worth its cost."""
 
+MIN_SIDE = 24
+"""In an image with fewer pixels a side, ESPIRiT cannot tell two sets from one that varies quickly."""
+
 FAINTEST = 0.003
 """The second set covers the pixels with this share of its brightest one's energy, and a margin round them."""
 

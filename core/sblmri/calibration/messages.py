@@ -16,4 +16,5 @@ def misfit(estimated: bool) -> str:
         else "They may be from another slice, flipped or in another coil order, or the object may fold in. "
         "Without them, maps are estimated from the data."
     )
-    return f"The {'estimated' if estimated else 'given'} coil maps do not fit the data, so the image may be wrong. {causes}"
+    kind = "estimated" if estimated else "given"
+    return f"The {kind} coil maps do not fit the data, so the image may be wrong. {causes}"
