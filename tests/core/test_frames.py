@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 
 from sblmri import InvalidInputError, Settings, State, nmse, parse_frame, step
 from sblmri.data.frames import MASK_INFERRED
+from sblmri.data.limits import MAX_COILS, MAX_SIDE
 
 CARTESIAN, RADIAL = Settings((6, 4), "cartesian"), Settings((6, 4), "noncartesian")
 GAUSSIAN, MATRIX = Settings((6, 4)), Settings((6, 4), "matrix")
@@ -52,7 +53,7 @@ def test_a_frame_survives_its_own_fields(seed, share):
         (GAUSSIAN, {"y": [1.0], "seed": 0, "reference": np.ones((4, 6))}, "reference", r"\(6, 4\), got shape \(4, 6\)"),
         (MATRIX, {"y": [1.0], "matrix": np.ones((2, 24))}, "matrix", r"\(1, 24\)"),
         (CARTESIAN, {"kspace": KSPACE.swapaxes(1, 2)}, "kspace", r"\(2, 4, 6\)"),
-        (CARTESIAN, {"kspace": np.ones((129, 6, 4))}, "kspace", "1 to 128 coils"),
+        (CARTESIAN, {"kspace": np.ones((MAX_COILS + 1, 6, 4))}, "kspace", f"1 to {MAX_COILS} coils"),
         (CARTESIAN, {"kspace": KSPACE * 1e40}, "kspace", "largest value"),
         (CARTESIAN, {"kspace": KSPACE, "mask": np.full(6, 0.5)}, "mask", "0 and 1"),
         (CARTESIAN, {"kspace": KSPACE, "mask": np.ones(4)}, "mask", r"\(6,\)"),
@@ -75,7 +76,7 @@ def test_a_bad_frame_is_refused_by_name(settings, fields, field, words):
     [
         {"shape": (65, 64)},
         {"shape": (0, 4)},
-        {"shape": (1025, 4), "operator": "cartesian"},
+        {"shape": (MAX_SIDE + 1, 4), "operator": "cartesian"},
         {"operator": "fft"},
         {"method": "bp"},
         {"prior": "none"},

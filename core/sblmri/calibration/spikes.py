@@ -62,7 +62,7 @@ def _prominent(energy: np.ndarray) -> np.ndarray:
     total = energy.sum(dtype=np.float64)
     peaks = np.flatnonzero((energy > SHARES[0] * total) & (energy < SHARES[1] * total))
     flanks = energy.take(peaks[:, None] + _FLANKS, mode="wrap").max(axis=1)
-    beside = energy.take(peaks[:, None] + [-2, -1, 1, 2], mode="wrap")
+    beside = energy.take(peaks[:, None] + np.array([-2, -1, 1, 2]), mode="wrap")
     highest = (energy[peaks] > beside[:, :2].max(axis=1)) & (energy[peaks] >= beside[:, 2:].max(axis=1))
     peaks = peaks[highest & (energy[peaks] > PROMINENCE * flanks) & (flanks > 0)]
     return peaks[np.argsort(-energy[peaks], kind="stable")[:_MAX_SPIKES]]

@@ -32,12 +32,11 @@ def survey_coils(shape: Shape, frames: Iterable[KspaceMeasurements]) -> Arrays:
                 live = after_frame(shape, live, frame)
             if "given" not in live:
                 scan.add(frame)
+                scan.live = live
             elif live is not before:
                 if frame.maps is not None and last_given == number - 1:
                     del models[last_given]  # That frame alone needs them, and brings them itself.
-                models[number], last_given = _measured(shape, live, frame), number
-            estimated = live if "given" not in live else None
-            scan.live = estimated or scan.live
+                models[number], last_given = _measured(shape, live, frame), -2 if frame.maps is None else number
         if scan.live:
             models[0] = scan.model()
     surveyed = {PREFIX + "starts": np.array(sorted(models), np.int64)}
@@ -49,7 +48,7 @@ def survey_coils(shape: Shape, frames: Iterable[KspaceMeasurements]) -> Arrays:
 def surveyed_coils(shape: Shape, surveyed: Mapping[str, np.ndarray], frame: KspaceMeasurements, number: int) -> Coils:
     """Frame `number` of a surveyed scan. `changed` is true where given maps begin to apply; `arrays` is empty."""
     starts = surveyed[PREFIX + "starts"]
-    start = starts[max(np.searchsorted(starts, number, side="right") - 1, 0)]
+    start = starts[max(int(np.searchsorted(starts, number, side="right")) - 1, 0)]
     model = within(surveyed, f"{PREFIX}{start}_")
     with single_threaded_blas():
         frame, warnings = cleaned(shape, frame)
