@@ -4,11 +4,10 @@ import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from sblmri import Frame, SblmriError, Settings
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri.simulation.phantom import FIELD_MM, FRAME_SECONDS, beating_heart, paper_series
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service.client import Client, Session
@@ -82,7 +81,9 @@ class Feed:
             sender.join()
 
     def _create(self, stream: DemoStream) -> Session:
-        return self._client.create_session(name=stream.name, geometry=asdict(stream.geometry), **vars(stream.settings))
+        return self._client.create_session(
+            name=stream.name, geometry=stream.geometry.to_json(), **vars(stream.settings)
+        )
 
     def _send(self, stream: DemoStream, session: Session) -> None:
         try:

@@ -1,5 +1,7 @@
 """Faults planted in a server's solver, set off by a frame's seed."""
 
+import os
+
 from tests.service.samples import gaussian_fields
 
 CRASHES, WAITS = 902, 903
@@ -20,10 +22,13 @@ dense.dense_step = faulty
 """
 
 
-def faulty_environment(folder):
+def faulty_environment(folder, plant=PLANT):
     """Variables under which a server, and any process that it starts, has the faults."""
-    (folder / "sitecustomize.py").write_text(PLANT)
-    return {"PYTHONPATH": folder, GATE: folder / "gate"}
+    (folder / "sitecustomize.py").write_text(plant)
+    return {
+        "PYTHONPATH": os.pathsep.join([str(folder), *filter(None, [os.environ.get("PYTHONPATH")])]),
+        GATE: folder / "gate",
+    }
 
 
 def seeded(seed):

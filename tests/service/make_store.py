@@ -2,7 +2,8 @@
 
 Run it once for each new store format, and keep the archives of the older ones. The store is left as `kill -9` leaves
 it, with write-ahead logs, a failed frame, a queued one, coil maps waiting for a frame, and a checkpoint of a foreign
-state version. Beside it lie the frames that were sent and the server's replies. All data is generated.
+state version; from format 2 on, with a scan and a refinement.
+Beside it lie the frames that were sent and the server's replies. All data is generated.
 """
 
 import json
@@ -27,6 +28,7 @@ from tests.support.server import Server, wait_until
 
 STORES = Path(__file__).with_name("stores")
 FAILS, STAYS_QUEUED = 1, 3
+GEOMETRY = {"pixel_spacing_mm": [1.5, 2], "position_mm": [1, -2, 3], "orientation": [0, 1, 0, 0, 0, -1]}
 
 # A store's format does not depend on what the images show, so a fixed rule stands in for the solvers.
 PRELUDE = f"""
@@ -45,22 +47,26 @@ workers.step, workers.sequence.warm_up, workers.sequence.STATE_VERSION = step, l
 
 
 def fill(folder):
+    first, second = kspace_fields(2, shape=(12, 16))
     sequences = {
         "matrix": [matrix_fields(0), {"y": matrix_fields(0)["y"] / 2}],
-        "cartesian": kspace_fields(2, shape=(12, 16)),
+        "cartesian": [first, second | {"maps": first["maps"]}],
         "noncartesian": kspace_fields(1, "radial", (12, 16)),
         "gaussian": [gaussian_fields(t) for t in range(STAYS_QUEUED + 1)],
     }
     replies, arrays = {}, {}
     with Server(folder / "data", "--checkpoint-frames", 1, prelude=PRELUDE) as server, connect(server) as http:
         for operator, sequence in sequences.items():
-            settings = {"name": f"{operator} ♥", "levels": 1, "geometry": {"pixel_spacing_mm": [1.5, 2]}}
+            settings = {"name": f"{operator} ♥", "levels": 1, "geometry": GEOMETRY, "scan": "one", "crop": [8, 8]}
             session = new_session(http, sequence[0]["reference"].shape, operator=operator, **settings)
             for t, fields in enumerate(sequence):
                 arrays |= {f"{operator}/{t}/sent/{name}": value for name, value in fields.items()}
                 if post(http, session, fields, "?wait=false" * (t == STAYS_QUEUED)).json()["status"] == "done":
                     arrays |= {f"{operator}/{t}/{name}": get_array(http, session, t, name) for name in ("image", "std")}
             if operator == "cartesian":
+                http.post(f"{session}/refine")
+                wait_until(lambda session=session: http.get(f"{session}/refine").json()["status"] == "done")
+                arrays["refined"] = get_array(http, session, 1, refined=True)
                 arrays["put maps"] = sequence[0]["maps"][::-1]
                 http.put(f"{session}/coil-maps", content=npy(arrays["put maps"])).raise_for_status()
             replies[operator] = {"session": http.get(session).json(), **http.get(f"{session}/frames").json()}

@@ -1,5 +1,6 @@
 """Small sequences, their bodies, and what the library makes of them without a server."""
 
+import asyncio
 import io
 import json
 
@@ -10,6 +11,8 @@ from sblmri import Settings, State, parse_frame, step
 from sblmri.data.measurements import gaussian_matrix
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import Undersampling, simulate
+from sblmri_service.config import Config
+from sblmri_service.engine import Engine
 
 SHAPE = (6, 8)
 KSPACE_SHAPE = (24, 32)
@@ -39,6 +42,14 @@ def undisturbed(settings, sequence):
         state, result = step(state, parse_frame(settings, fields).measurements)
         results.append(result)
     return results
+
+
+def with_engine(folder, work, workers=None, **config):
+    async def main():
+        async with asyncio.timeout(240), Engine(Config(data_dir=folder, **config), workers) as engine:
+            return await work(engine)
+
+    return asyncio.run(main())
 
 
 def npz(fields, save=np.savez):
@@ -73,8 +84,8 @@ def post(http, session, fields, query=""):
     return http.post(f"{session}/frames{query}", content=npz(fields), headers={"Content-Type": "application/x-npz"})
 
 
-def get_array(http, session, t, name="image"):
-    return np.load(io.BytesIO(http.get(f"{session}/frames/{t}/{name}.npy").raise_for_status().content))
+def get_array(http, session, t, name="image", **query):
+    return np.load(io.BytesIO(http.get(f"{session}/frames/{t}/{name}.npy", params=query).raise_for_status().content))
 
 
 def metric(http, name):

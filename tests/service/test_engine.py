@@ -10,23 +10,13 @@ import pytest
 from sblmri import Settings, parse_frame
 from sblmri.solvers import step as sequence
 from sblmri.solvers.dense import step as dense
-from sblmri_service.config import Config
-from sblmri_service.engine import Engine
 from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.errors import ConflictError, StartupError
-from tests.service.samples import SHAPE, gaussian_fields, matrix_fields, undisturbed
+from tests.service.samples import SHAPE, gaussian_fields, matrix_fields, undisturbed, with_engine
 
 GAUSSIAN, MATRIX = Settings(SHAPE), Settings(SHAPE, "matrix")
 FRAMES = [gaussian_fields(t) for t in range(4)]
-
-
-def with_engine(folder, work, workers=None, **config):
-    async def main():
-        async with asyncio.timeout(120), Engine(Config(data_dir=folder, **config), workers) as engine:
-            return await work(engine)
-
-    return asyncio.run(main())
 
 
 async def solve(engine, record, fields):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from sblmri.data.limits import MAX_SIDE
 from tests.service.samples import as_json, gaussian_fields, matrix_fields, new_session, npy, npz, post
 
 GOOD = gaussian_fields()
@@ -50,8 +51,8 @@ def test_a_frame_at_odds_with_earlier_ones_is_refused_before_it_is_stored(http):
 @pytest.mark.parametrize(
     ("settings", "field", "words"),
     [
-        ({"shape": [128, 128]}, "shape", "4096 pixels"),
-        ({"shape": [513, 8], "operator": "cartesian"}, "shape", "512"),
+        ({"shape": [128, 128], "operator": "matrix"}, "shape", "4096 pixels"),
+        ({"shape": [MAX_SIDE + 1, 8], "operator": "cartesian"}, "shape", str(MAX_SIDE)),
         ({"shape": [True, 8]}, "shape.0", "True"),
         ({}, "shape", "nothing"),
         ({"shape": [8, 8], "methd": "sbl"}, "methd", "unknown"),

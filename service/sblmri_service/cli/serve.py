@@ -52,7 +52,7 @@ def serve(
     max_mrd_connections: Annotated[int | None, _limit("MRD streams at once (128).")] = None,
     max_json_depth: Annotated[int | None, _limit("Nesting of a JSON body (16).")] = None,
     max_json_values: Annotated[int | None, _limit("Values in a JSON body (33554432).")] = None,
-    max_image_side: Annotated[int | None, _limit("Height or width of an image (512).")] = None,
+    max_image_side: Annotated[int | None, _limit("Height or width of an image (1024).")] = None,
     max_queue_depth: Annotated[int | None, _limit("A session's frames that wait to be solved (10000).")] = None,
     max_live_sessions: Annotated[int | None, _limit("Sessions in memory at once (64).")] = None,
     body_timeout_seconds: Annotated[float | None, _limit("Silence within an HTTP body (60).", "SECONDS")] = None,

@@ -5,11 +5,13 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
-from urllib.parse import quote
+from urllib.parse import quote, urlencode
 
 import numpy as np
 
+from sblmri.data.geometry import Geometry
 from sblmri_service.client.connection import Connection
+from sblmri_service.client.scan import RemoteScan
 from sblmri_service.client.session import Session
 from sblmri_service.text import decode_text
 
@@ -49,12 +51,25 @@ class Client:
 
     def sessions(self) -> Iterator[Session]:
         """Every session, newest first."""
+        return (Session(self._connection, info) for info in self._listed("sessions"))
+
+    def scan(self, id: str) -> RemoteScan:
+        """The sessions of one acquisition. A session's `info["scan"]` is its scan's id."""
+        return RemoteScan(self._connection, self._connection.request("GET", f"/v1/scans/{quote(id, safe='')}").json())
+
+    def scans(self, search: str = "") -> Iterator[RemoteScan]:
+        """Every scan, newest first, or those with the text `search` in their id or in a session's name."""
+        return (RemoteScan(self._connection, info) for info in self._listed("scans", search=search))
+
+    def _listed(self, kind: str, **query: str) -> list[dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {}
         offset = 0
-        while page := self._connection.request("GET", f"/v1/sessions?offset={offset}").json()["sessions"]:
+        while page := self._connection.request("GET", f"/v1/{kind}?{urlencode(query | {'offset': offset})}").json()[
+            kind
+        ]:
             found |= {info["id"]: info for info in page}
             offset += len(page)
-        return (Session(self._connection, info) for info in found.values())
+        return list(found.values())
 
 
 def _token_in_environment() -> str:
@@ -64,6 +79,8 @@ def _token_in_environment() -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Geometry):
+        return value.to_json()
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     raise TypeError(f"a session's setting cannot be a {type(value).__name__}")

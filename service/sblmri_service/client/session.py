@@ -16,6 +16,7 @@ from sblmri_service.client.connection import Connection, refusal
 from sblmri_service.client.encoding import encode_npz
 from sblmri_service.errors import ServerError
 
+POLL_SECONDS = 0.1
 SILENCE_SECONDS = 30
 """The server speaks every few seconds on a stream of events, so this much silence means a dead connection."""
 
@@ -87,13 +88,36 @@ class Session:
                 raise problem
             time.sleep(pause)
 
-    def image(self, index: int) -> np.ndarray:
-        """A frame's image (y, x), in the input's units."""
-        return self._array(index, "image")
+    def refine(self, *, wait: bool = True) -> dict[str, Any]:
+        """Have the frames sent so far solved again, each with the frames on both sides. The live results stay.
 
-    def std(self, index: int) -> np.ndarray:
+        Returns the job's `status`, `frames` and `finished`: at its end or, without `wait`, at once. Raises if it fails.
+        """
+        refinement = self._connection.request("POST", f"{self._path}/refine").json()
+        while wait and refinement["status"] in ("queued", "running"):
+            time.sleep(POLL_SECONDS)
+            refinement = self._connection.request("GET", f"{self._path}/refine").json()
+        if refinement["status"] == "failed":
+            raise ServerError(f"the refinement failed: {refinement['error']}", 200, refinement)
+        return refinement
+
+    def stop_refining(self) -> dict[str, Any]:
+        """The frames refined so far stay, and `refine` goes on from them."""
+        stopped: dict[str, Any] = self._connection.request("DELETE", f"{self._path}/refine").json()
+        return stopped
+
+    def result(self, index: int, *, refined: bool = False) -> dict[str, Any]:
+        """One frame's result, as it stands."""
+        result: dict[str, Any] = self._get(f"frames/{index}", refined).json()
+        return result
+
+    def image(self, index: int, *, refined: bool = False) -> np.ndarray:
+        """A frame's image (y, x), in the input's units."""
+        return np.load(io.BytesIO(self._get(f"frames/{index}/image.npy", refined).content))
+
+    def std(self, index: int, *, refined: bool = False) -> np.ndarray:
         """The posterior standard deviation of each pixel of a frame."""
-        return self._array(index, "std")
+        return np.load(io.BytesIO(self._get(f"frames/{index}/std.npy", refined).content))
 
     def delete(self) -> None:
         """Remove the session from the server, with all its frames and results. It is no error if it is gone."""
@@ -103,8 +127,8 @@ class Session:
             if error.status != 404:
                 raise
 
-    def _array(self, index: int, name: str) -> np.ndarray:
-        return np.load(io.BytesIO(self._connection.request("GET", f"{self._path}/frames/{index}/{name}.npy").content))
+    def _get(self, path: str, refined: bool) -> httpx.Response:
+        return self._connection.request("GET", f"{self._path}/{path}{'?refined=true' if refined else ''}")
 
     def _event_lines(self, start: int) -> Iterator[str]:
         url = f"{self._path}/events?start={start}"

@@ -4,6 +4,7 @@ import copy
 import importlib.metadata
 import logging
 import secrets
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +18,8 @@ logger = logging.getLogger(__name__)
 OPERATION = "sblmri_session"
 READY = "ready"
 
+_hosted: list[EmbeddedWorkers] = []
+
 
 def release() -> str:
     return f"sblmri {importlib.metadata.version('sblmri')} (state version {STATE_VERSION})"
@@ -29,14 +32,25 @@ def packed(*values: Any) -> list[Any]:
     return [to_serialize(value) for value in values]
 
 
-def enlist(server_release: str, dask_worker: Any) -> None:
-    """Make a Dask worker take sessions. Another release would give other images, so it is turned down."""
+def check_release(server_release: str) -> None:
+    """Another release would give other images, so it is turned down."""
     if server_release != release():
-        raise SblmriError(f"the server runs {server_release}, and this worker {release()}")
+        raise SblmriError(f"the server runs {server_release}, and a Dask worker {release()}")
+
+
+def wait_for_live_frames() -> None:
+    while any(workers.is_solving for workers in _hosted):
+        time.sleep(0.002)
+
+
+def enlist(server_release: str, dask_worker: Any) -> None:
+    """Make a Dask worker take sessions."""
+    check_release(server_release)
     if OPERATION not in dask_worker.handlers:
         reuse_large_blocks()
         workers = EmbeddedWorkers(dask_worker.state.nthreads)
         workers.warm_up_soon()
+        _hosted.append(workers)
 
         async def host_session(comm: Any) -> Any:
             return await _host_session(workers, comm)

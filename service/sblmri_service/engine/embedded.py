@@ -1,14 +1,13 @@
 """Workers as threads of the server, which suits solvers that release the GIL."""
 
 import asyncio
-import importlib
-import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 from sblmri import Result, State, step
 from sblmri.data.measurements import Measurements
 from sblmri.solvers import step as sequence
+from sblmri_service.engine.warm_up import WARM_UP
 from sblmri_service.engine.workers import StateLostError
 
 TURN_SECONDS = 0.5
@@ -31,9 +30,11 @@ class EmbeddedWorkers:
         self._states: dict[str, State] = {}
         self._busy_until: dict[str, float] = {}
         self._preparing: dict[str, Future[None]] = {}
-        self._importing = threading.Lock()
-        self._warming = threading.Lock()
-        self._warm = False
+
+    @property
+    def is_solving(self) -> bool:
+        """Safe to ask from any thread."""
+        return float("inf") in list(self._busy_until.values())
 
     async def start(self) -> None:
         """Nothing to wait for: the compiled code is loaded in the background."""
@@ -42,8 +43,8 @@ class EmbeddedWorkers:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def warm_up_soon(self) -> None:
-        if not self._warm and not self._warming.locked():
-            self._pool.submit(self._warm_up)
+        if not WARM_UP.begun:
+            self._pool.submit(WARM_UP.load_kspace_solver)
 
     async def load(self, session_id: str, state: State) -> None:
         self._states[session_id] = state
@@ -74,25 +75,13 @@ class EmbeddedWorkers:
         self._busy_until.pop(session_id, None)
         self._preparing.pop(session_id, None)
 
-    def _import_dense_solver(self) -> None:
-        """One thread at a time, and before the compiler: two threads that import SciPy at once can deadlock."""
-        with self._importing:
-            importlib.import_module("sblmri.solvers.dense.step")
-
-    def _warm_up(self) -> None:
-        with self._warming:
-            if not self._warm:
-                self._import_dense_solver()
-                sequence.warm_up()
-                self._warm = True
-
     def _solve(
         self, state: State, measurements: Measurements, threads: int, preparing: Future[None] | None
     ) -> tuple[State, Result, float]:
         if state.settings.is_dense:
-            self._import_dense_solver()
+            WARM_UP.load_dense_solver()
         else:
-            self._warm_up()
+            WARM_UP.load_kspace_solver()
         started = time.perf_counter()
         if preparing and not preparing.cancel():
             wait([preparing])

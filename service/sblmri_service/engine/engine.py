@@ -5,7 +5,7 @@ import logging
 import secrets
 import time
 from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -13,19 +13,21 @@ import numpy as np
 from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data import limits
 from sblmri.data.frames import parse_maps
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri_service.config import Config
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.housekeeping import keep_house, resume_queues
+from sblmri_service.engine.refinement.refiner import Refiner
 from sblmri_service.engine.residency import Residency
+from sblmri_service.engine.scans import StoredScan, free_slice, group_into_scans
 from sblmri_service.engine.session import check_retry, check_room
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
 from sblmri_service.store.catalog import Catalog
-from sblmri_service.store.records import FrameResult, SessionRecord
+from sblmri_service.store.records import FrameResult, Refinement, SessionRecord
 from sblmri_service.store.session import SessionStore
 
 logger = logging.getLogger(__name__)
@@ -45,6 +47,7 @@ class Engine:
         self._context = Context(config, workers or EmbeddedWorkers(config.threads or usable_cores()))
         self.metrics = self._context.metrics
         self._timelines: dict[str, Timeline] = {}
+        self._creating: list[SessionRecord] = []
         self._changes: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -61,8 +64,11 @@ class Engine:
         self.metrics.sessions.set_function(lambda: len(self._timelines))
         self.metrics.live_sessions.set_function(lambda: len(residency.live))
         await resume_queues(list(self._timelines.values()), residency)
+        self._refiner = Refiner(self._catalog, self._context)
+        for timeline in self._timelines.values():
+            self._refiner.resume(timeline)
         self._housekeeping = asyncio.create_task(
-            keep_house(self._timelines, residency, self.config, self.delete_session)
+            keep_house(self._timelines, residency, self._refiner, self.config, self.delete_session)
         )
         return self
 
@@ -71,6 +77,7 @@ class Engine:
         self._closed = True
         self._housekeeping.cancel()
         await asyncio.wait([self._housekeeping, *self._changes])
+        await self._refiner.close()
         await asyncio.gather(*(self._residency.leave(each, checkpoint=False) for each in list(self._residency.live)))
         await self._context.workers.close()
         self._context.reading.shutdown()
@@ -104,20 +111,70 @@ class Engine:
         """For blocking reads from another thread."""
         return self._timeline(session_id).store
 
+    def scans(self) -> list[StoredScan]:
+        """Newest first, from memory."""
+        return [*group_into_scans(timeline.record for timeline in self._timelines.values()).values()][::-1]
+
+    def scan(self, scan_id: str) -> StoredScan:
+        if not (records := [each.record for each in self._timelines.values() if each.record.scan == scan_id]):
+            raise NotFoundError(f"no scan has the id {scan_id!r}")
+        return StoredScan(scan_id, records)
+
     async def create_session(
-        self, settings: Settings, name: str = "", geometry: Geometry | None = None
+        self,
+        settings: Settings,
+        name: str = "",
+        geometry: Geometry | None = None,
+        *,
+        scan: str | None = None,
+        slice: int | None = None,
+        **place: Any,
     ) -> SessionRecord:
+        """Without `scan` it begins a scan that has its own id. `place` is the rest of a record's `PLACE_FIELDS`."""
         side = self.config.max_image_side
         if side < limits.MAX_SIDE and max(settings.shape) > side:
             expected = f"at most {side}×{side} (the server's max_image_side)"
             raise InvalidInputError("shape", expected, "×".join(map(str, settings.shape)))
         now = time.time()
-        record = SessionRecord(secrets.token_hex(8), name, settings, geometry or Geometry(), now, now)
-        await self._carry_out(self._create(record))
+        record = SessionRecord(
+            secrets.token_hex(8), name, settings, geometry or Geometry(), now, now, scan=scan or "", **place
+        )
+        await self._carry_out(self._create(record, slice))
         return record
+
+    async def update_geometry(self, session_id: str, geometry: Geometry) -> None:
+        """For what a stream learns only as it goes, such as its frame time."""
+        await self._carry_out(self._update_geometry(session_id, geometry))
 
     async def delete_session(self, session_id: str) -> None:
         await self._carry_out(self._delete(session_id))
+
+    async def delete_scan(self, scan_id: str) -> None:
+        for record in self.scan(scan_id).records:
+            with suppress(NotFoundError):
+                await self.delete_session(record.id)
+
+    async def refine(self, session_id: str) -> Refinement:
+        """Refine the frames stored so far, in the background, once they have their live results."""
+        return await self._carry_out(self._refine(session_id))
+
+    async def stop_refining(self, session_id: str) -> Refinement:
+        """The frames refined so far stay, and `refine` goes on from them."""
+        await self._carry_out(self._stop_refining(session_id))
+        return self.refinement(session_id)
+
+    def refinement(self, session_id: str) -> Refinement:
+        if (refinement := self.session(session_id).refinement) is None:
+            raise NotFoundError("the session's refinement has not been asked for")
+        return refinement
+
+    async def wait_for_refinement(self, session_id: str) -> Refinement:
+        """The refinement once it is done, stopped or failed."""
+        while (refinement := self.refinement(session_id)).is_active:
+            if self.closing:
+                raise UnavailableError("the server is stopping; the refinement goes on when it starts")
+            await self._timeline(session_id).changed()
+        return refinement
 
     async def set_maps(self, session_id: str, maps: Any) -> None:
         """Store coil maps, which apply from the next frame on."""
@@ -126,6 +183,7 @@ class Engine:
 
     async def submit(self, session_id: str, frame: Frame, index: int | None = None, *, block: bool = False) -> int:
         """Store and queue a frame, and return its index. With `block`, wait while the server is busy."""
+        self._refiner.give_way()
         while True:
             try:
                 return await self._carry_out(self._submit(session_id, frame, index))
@@ -145,15 +203,15 @@ class Engine:
             await timeline.changed()
         return await timeline.result(index)
 
-    async def result(self, session_id: str, index: int) -> FrameResult:
-        return await self._timeline(session_id).result(index)
+    async def result(self, session_id: str, index: int, *, refined: bool = False) -> FrameResult:
+        return await self._timeline(session_id).result(index, refined)
 
-    async def results(self, session_id: str, offset: int, limit: int) -> list[FrameResult]:
-        return await self._timeline(session_id).results(offset, limit)
+    async def results(self, session_id: str, offset: int, limit: int, *, refined: bool = False) -> list[FrameResult]:
+        return await self._timeline(session_id).results(offset, limit, refined)
 
-    async def array(self, session_id: str, index: int, name: str) -> np.ndarray:
+    async def array(self, session_id: str, index: int, name: str, *, refined: bool = False) -> np.ndarray:
         """A result's `image`, `std` or `support`."""
-        return await self._timeline(session_id).array(index, name)
+        return await self._timeline(session_id).array(index, name, refined)
 
     async def window(self, session_id: str, index: int) -> float:
         return await self._timeline(session_id).window(index)
@@ -212,8 +270,14 @@ class Engine:
         async with self._residency.locks[session_id]:
             yield self._timeline(session_id)
 
-    async def _create(self, record: SessionRecord) -> None:
-        await self._context.writing.run(self._catalog.add, record)
+    async def _create(self, record: SessionRecord, slice: int | None) -> None:
+        others = [each for each in (*self.sessions(), *self._creating) if each.scan == record.scan]
+        record.slice = free_slice(others, slice, record.contrast, record.set)
+        self._creating.append(record)
+        try:
+            await self._context.writing.run(self._catalog.add, record)
+        finally:
+            self._creating.remove(record)
         self._add(record)
         if not record.settings.is_dense:
             self.warm_up_soon()
@@ -221,12 +285,26 @@ class Engine:
 
     async def _delete(self, session_id: str) -> None:
         async with self._locked(session_id) as timeline:
+            await self._refiner.stop(timeline)
             await self._residency.leave(session_id, checkpoint=False)
             await self._context.writing.run(self._catalog.remove, session_id)
             del self._timelines[session_id], self._residency.locks[session_id]
             timeline.deleted = True
             timeline.notify()
         logger.info("session deleted", extra={"session": session_id})
+
+    async def _update_geometry(self, session_id: str, geometry: Geometry) -> None:
+        async with self._locked(session_id) as timeline:
+            await self._context.writing.run(self._catalog.note_geometry, session_id, geometry)
+            timeline.record.geometry = geometry
+
+    async def _refine(self, session_id: str) -> Refinement:
+        async with self._locked(session_id) as timeline:
+            return await self._refiner.ask(timeline)
+
+    async def _stop_refining(self, session_id: str) -> None:
+        async with self._locked(session_id) as timeline:
+            await self._refiner.stop(timeline)
 
     async def _set_maps(self, session_id: str, maps: np.ndarray) -> None:
         async with self._locked(session_id) as timeline:

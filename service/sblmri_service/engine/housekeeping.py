@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from sblmri_service.config import Config
 from sblmri_service.engine.memory import return_freed_memory
+from sblmri_service.engine.refinement.refiner import Refiner
 from sblmri_service.engine.residency import Residency
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError
@@ -38,7 +39,11 @@ async def resume_queues(timelines: list[Timeline], residency: Residency) -> None
 
 
 async def keep_house(
-    timelines: Mapping[str, Timeline], residency: Residency, config: Config, delete: Callable[[str], Awaitable[None]]
+    timelines: Mapping[str, Timeline],
+    residency: Residency,
+    refiner: Refiner,
+    config: Config,
+    delete: Callable[[str], Awaitable[None]],
 ) -> None:
     were_live, trimmed = 0, time.monotonic()
     while True:
@@ -48,6 +53,7 @@ async def keep_house(
             were_live = max(were_live, len(residency.live))
             while await residency.evict_one(config.idle_seconds):
                 pass
+            await refiner.rest()
             for session_id in _expired(timelines, config):
                 with suppress(NotFoundError):
                     await delete(session_id)

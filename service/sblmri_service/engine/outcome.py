@@ -28,22 +28,24 @@ def success(index: int, frame: Frame, result: Result, seconds: float) -> Outcome
         iterations=int(result.iterations),
         converged=bool(result.converged),
         phase_known=bool(result.phase_known),
+        provisional=bool(result.provisional),
         seconds=seconds,
         warnings=[*frame.warnings, *result.warnings],
     )
     return Outcome(summary, {"image": result.image, "std": result.std, "support": result.support})
 
 
-def failure(index: int, frame: Frame | None, error: Exception) -> Outcome:
+def failure(index: int, frame: Frame, error: Exception) -> Outcome:
+    return Outcome(FrameResult(index=index, status="failed", error=describe(error), warnings=list(frame.warnings)))
+
+
+def describe(error: Exception) -> str:
+    """What a client may be told."""
     if isinstance(error, SblmriError):
-        message = str(error)
-    elif isinstance(error, MemoryError):
-        message = "the solver ran out of memory"
-    else:
-        message = f"an internal error ({type(error).__name__}); the server's log has the details"
-    return Outcome(
-        FrameResult(index=index, status="failed", error=message, warnings=list(frame.warnings if frame else ()))
-    )
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "the solver ran out of memory"
+    return f"an internal error ({type(error).__name__}); the server's log has the details"
 
 
 def _finite(value: float | None) -> float | None:

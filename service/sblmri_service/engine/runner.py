@@ -10,6 +10,7 @@ from sblmri_service.engine.context import Context
 from sblmri_service.engine.outcome import Outcome, failure, success
 from sblmri_service.engine.solver import SessionSolver
 from sblmri_service.engine.timeline import Timeline
+from sblmri_service.engine.warm_up import WARM_UP
 
 logger = logging.getLogger(__name__)
 
@@ -66,11 +67,14 @@ class Runner:
         store = self._timeline.store
         frame = arrival.frame if arrival else await self._context.reading.run(store.read_frame, index)
         solved: tuple[Result, float] | Exception
+        self._record.solving_since = time.monotonic()
         try:
             solved = await self.solver.solve(index, frame.measurements)
         except Exception as error:
             logger.exception("a frame failed", extra={"session": self._record.id, "frame": index})
             solved = error
+        finally:
+            self._record.solving_since = None
         if arrival is not None and not await asyncio.shield(arrival.stored):
             await self.solver.drop()
             return
@@ -86,7 +90,7 @@ class Runner:
     def _conclude(self, index: int, frame: Frame, solved: tuple[Result, float] | Exception) -> tuple[Outcome, bool]:
         outcome = failure(index, frame, solved) if isinstance(solved, Exception) else success(index, frame, *solved)
         if (arrived := self.arrival_times.pop(index, None)) is not None:
-            outcome.result.latency_seconds = time.monotonic() - arrived
+            outcome.result.latency_seconds = time.monotonic() - WARM_UP.counted_from(arrived, self._record.settings)
         return outcome, self._save(outcome, logging.ERROR)
 
     def _save(self, outcome: Outcome, log_level: int) -> bool:

@@ -4,20 +4,25 @@ import asyncio
 import logging
 import time
 from contextlib import suppress
+from dataclasses import replace
 
 from sblmri import Result, SolverError, State
 from sblmri.data.measurements import Measurements
 from sblmri_service.engine.context import Context
-from sblmri_service.engine.replay import Inheritance, replayed
+from sblmri_service.engine.replay import REBUILDING_FRAMES, Inheritance, restoration
 from sblmri_service.engine.trial import exit_code_of_trial
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StorageFullError
-from sblmri_service.store.checkpoints import read_checkpoint, write_checkpoint
+from sblmri_service.store.checkpoints import write_checkpoint
 from sblmri_service.store.session import SessionStore
 
 logger = logging.getLogger(__name__)
 
 MOST_LOST_WORKERS = 3
+REBUILT = (
+    f"The server was upgraded, and rebuilt this session's state from its first frame and its last {REBUILDING_FRAMES}. "
+    "The error, and a phase without a reference, may change from here on."
+)
 
 
 class SessionSolver:
@@ -50,9 +55,9 @@ class SessionSolver:
             self.suspect = False
         for _ in range(MOST_LOST_WORKERS):
             try:
-                if self.position != index:
-                    await self._restore(index)
-                return await self._advance(index, self._inheritance.given_to(measurements))
+                is_exact = self.position == index or await self._restore(index)
+                result, seconds = await self._advance(index, self._inheritance.given_to(measurements))
+                return result if is_exact else replace(result, warnings=(*result.warnings, REBUILT)), seconds
             except StateLostError:
                 self.position = None
                 logger.warning("a worker was lost", extra={"session": self._id, "frame": index})
@@ -96,13 +101,13 @@ class SessionSolver:
         self._unsaved_seconds += seconds
         return result, seconds
 
-    async def _restore(self, index: int) -> None:
+    async def _restore(self, index: int) -> bool:
+        """Returns whether the state is the very one that the frames so far led to."""
         store, reading = self._store, self._context.reading
         self.position, self._inheritance = None, Inheritance()
         self._unsaved_frames, self._unsaved_seconds = 0, 0.0
-        start, state = await reading.run(read_checkpoint, store.folder, store.settings, index)
+        state, steps, is_exact = await reading.run(restoration, store, index, self._inheritance)
         await self._workers.load(self._id, state)
-        steps = replayed(store, start, index, self._inheritance)
         while (measurements := await reading.run(next, steps, None)) is not None:
             try:
                 await self._step(measurements)
@@ -111,7 +116,10 @@ class SessionSolver:
                 logger.exception("a frame failed in replay", extra={"session": self._id})
             self._context.metrics.replayed.inc()
         if index:
-            logger.info("state restored", extra={"session": self._id, "checkpoint": start, "frame": index})
+            logger.info("state restored", extra={"session": self._id, "frame": index, "replayed": self._unsaved_frames})
+        if not is_exact:
+            self._unsaved_frames = self._context.config.checkpoint_frames  # No later replay could find this state.
+        return is_exact
 
     def _write(self, position: int, state: State) -> None:
         started = time.perf_counter()

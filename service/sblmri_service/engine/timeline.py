@@ -9,12 +9,27 @@ import numpy as np
 
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.outcome import Outcome
+from sblmri_service.engine.warm_up import WARM_UP
 from sblmri_service.errors import ConflictError, NotFoundError
 from sblmri_service.store.records import FrameResult, SessionRecord
 from sblmri_service.store.session import SessionStore
 
 RECENT_RESULTS = 64
 WHITE_PERCENTILE = 99.9
+LONG_SOLVE_SECONDS = 1
+
+
+def is_compiling(record: SessionRecord) -> bool:
+    """Whether the session's frame at work waits for the solver to be compiled."""
+    return record.solving_since is not None and WARM_UP.holds_up(record.settings)
+
+
+def solving_seconds(record: SessionRecord) -> float | None:
+    """How long the session's frame at work has been in the solver, if that is long."""
+    if record.solving_since is None or is_compiling(record):
+        return None
+    seconds = time.monotonic() - WARM_UP.counted_from(record.solving_since, record.settings)
+    return seconds if seconds > LONG_SOLVE_SECONDS else None
 
 
 class Timeline:
@@ -58,28 +73,44 @@ class Timeline:
                 return await self._change.wait()
         return False
 
-    async def results(self, offset: int, limit: int) -> list[FrameResult]:
+    async def results(self, offset: int, limit: int, refined: bool = False) -> list[FrameResult]:
+        if refined:
+            count = min(limit, self.record.refined - offset)
+            return await self._context.reading.run(self.store.refined.read_results, offset, count) if count > 0 else []
         finished, stop = self.record.finished, min(offset + limit, self.record.frames)
         stored = min(finished - len(self._recent), stop)
         recent = [result for result in self._recent if offset <= result.index < stop]
+        queued = [
+            FrameResult(
+                index=t, status="queued", solving_seconds=solving_seconds(self.record) if t == finished else None
+            )
+            for t in range(max(offset, finished), stop)
+        ]
         older = []
         if offset < stored:
             older = await self._context.reading.run(self.store.read_results, offset, stored - offset)
-        return older + recent + [FrameResult(index=t, status="queued") for t in range(max(offset, finished), stop)]
+        return older + recent + queued
 
-    async def result(self, index: int) -> FrameResult:
+    async def result(self, index: int, refined: bool = False) -> FrameResult:
         self.check_index(index)
-        return (await self.results(index, 1))[0]
+        if found := await self.results(index, 1, refined):
+            return found[0]
+        refinement = self.record.refinement
+        if refinement and refinement.is_active and index < refinement.frames:
+            raise ConflictError(f"frame {index} is not refined yet", frame_status="queued")
+        raise ConflictError(f"frame {index} has not been refined: POST /v1/sessions/{self.record.id}/refine does that")
 
     def check_index(self, index: int) -> None:
         if not 0 <= index < self.record.frames:
             raise NotFoundError(f"no frame {index}: the session has {self.record.frames} frames, counted from 0")
 
-    async def array(self, index: int, name: str) -> np.ndarray:
-        result = await self.result(index)
+    async def array(self, index: int, name: str, refined: bool = False) -> np.ndarray:
+        result = await self.result(index, refined)
         if result.status != "done":
             why = f"it failed ({result.error})" if result.error else "it is still queued"
             raise ConflictError(f"frame {index} has no {name}: {why}", frame_status=result.status)
+        if refined:
+            return await self._context.reading.run(self.store.refined.read_array, index, name)
         if self.unsaved is not None and self.unsaved.result.index == index:
             return self.unsaved.arrays[name]
         return await self._context.reading.run(self.store.read_array, index, name)

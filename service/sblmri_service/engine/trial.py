@@ -12,8 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from sblmri import Settings, step
-from sblmri_service.engine.replay import Inheritance, replayed
-from sblmri_service.store.checkpoints import read_checkpoint
+from sblmri_service.engine.replay import Inheritance, restoration
 from sblmri_service.store.session import SessionStore
 
 _PROGRAM = f"import sys; from {__name__} import solve_and_discard; solve_and_discard(*sys.argv[1:])"
@@ -37,8 +36,8 @@ def solve_and_discard(folder: str, settings: str, frame: str) -> None:
     store, index = SessionStore(Path(folder), Settings(**json.loads(settings))), int(frame)
     inheritance = Inheritance()
     with suppress(Exception):  # The server survives an exception, and will report it itself.
-        position, state = read_checkpoint(store.folder, store.settings, index)
-        for measurements in replayed(store, position, index, inheritance):
+        state, steps, _ = restoration(store, index, inheritance)
+        for measurements in steps:
             with suppress(Exception):
                 state, _ = step(state, measurements, threads=1)
         step(state, inheritance.given_to(store.read_frame(index).measurements), threads=1)

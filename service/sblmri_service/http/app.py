@@ -7,7 +7,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 
 from sblmri_service.engine import Engine
-from sblmri_service.http import events, frames, images, sessions, sign_in, status
+from sblmri_service.http import events, frames, images, refinement, scans, sessions, sign_in, status
 from sblmri_service.http.frame_schema import FRAME_MODELS
 from sblmri_service.http.guard import PUBLIC_PATHS, Guard
 from sblmri_service.http.models import NewSession
@@ -28,7 +28,7 @@ def create_app(engine: Engine) -> FastAPI:
     )
     app.state.engine, app.state.config, app.state.buffered_bytes = engine, engine.config, 0
     engine.metrics.buffered_bytes.set_function(lambda: app.state.buffered_bytes)
-    for module in (sessions, frames, images, events, sign_in):
+    for module in (sessions, frames, images, events, refinement, scans, sign_in):
         app.include_router(module.router, prefix="/v1", responses=documented(401, 403, 422))
     for router in (status.router, page_router, data_router):
         app.include_router(router)

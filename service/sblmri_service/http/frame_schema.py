@@ -39,6 +39,12 @@ class MatrixFrame(AnyFrame):
 
 class KspaceFrame(AnyFrame):
     maps: Plane | Stack | ComplexArray | None = Field(None, description="Coil maps (coil, y, x), from this frame on.")
+    noise: Vector | Plane | ComplexArray | None = Field(
+        None, description="With the first frame: noise-only samples (coil, sample), which whiten the whole sequence."
+    )
+    calibration: Plane | Stack | ComplexArray | None = Field(
+        None, description="The centre of a reference scan's k-space (coil, y, x), for the estimated coil maps."
+    )
 
 
 class CartesianFrame(KspaceFrame):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import numpy as np
 from fastapi import APIRouter, Query, Response
 
-from sblmri_service.http.dependencies import EngineDep, FrameIndex, SessionId
+from sblmri_service.http.dependencies import EngineDep, FrameIndex, Refined, SessionId
 from sblmri_service.http.frame_schema import BINARY
 from sblmri_service.http.problems import documented
 
@@ -27,23 +27,24 @@ async def get_picture(
     white: Annotated[
         float | None, Query(gt=0, allow_inf_nan=False, description="The magnitude shown as white.")
     ] = None,
+    refined: Refined = False,
 ) -> Response:
     """The magnitude in 8-bit grey. All frames of a session share one brightness window, set by its first image."""
-    image = await engine.array(id, t, "image")
+    image = await engine.array(id, t, "image", refined=refined)
     picture = await asyncio.to_thread(_png, image, white or await engine.window(id, t))
     return Response(picture, media_type="image/png")
 
 
 @router.get("/image.npy", responses=_NPY)
-async def get_image(id: SessionId, t: FrameIndex, engine: EngineDep) -> Response:
+async def get_image(id: SessionId, t: FrameIndex, engine: EngineDep, refined: Refined = False) -> Response:
     """The image (y, x), at full precision and in the input's units."""
-    return _npy(await engine.array(id, t, "image"))
+    return _npy(await engine.array(id, t, "image", refined=refined))
 
 
 @router.get("/std.npy", responses=_NPY)
-async def get_std(id: SessionId, t: FrameIndex, engine: EngineDep) -> Response:
+async def get_std(id: SessionId, t: FrameIndex, engine: EngineDep, refined: Refined = False) -> Response:
     """The posterior standard deviation of each pixel."""
-    return _npy(await engine.array(id, t, "std"))
+    return _npy(await engine.array(id, t, "std", refined=refined))
 
 
 def _npy(array: np.ndarray) -> Response:

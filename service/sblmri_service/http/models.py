@@ -1,17 +1,21 @@
 """The JSON that goes in and out, as the OpenAPI page shows it."""
 
 import re
-from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from sblmri import Settings
 from sblmri.data import limits
-from sblmri.data.series import Geometry
-from sblmri.data.settings import DEFAULT_EFFORT, Method, OperatorName, Prior
-from sblmri_service.engine import FrameResult, SessionRecord
+from sblmri.data.geometry import Geometry, is_orientation
+from sblmri.data.settings import SOLVER_OPTIONS, OperatorName, SolverOption
+from sblmri.solvers.refine import can_refine
+from sblmri_service.engine import FrameResult, Refinement, SessionRecord, StoredScan
+from sblmri_service.engine.timeline import is_compiling, solving_seconds
+from sblmri_service.store.records import PLACE_FIELDS, SOLVING_SECONDS
+
+LARGEST_SHOWN_SIDE = 4096
 
 
 def _not_boolean(value: Any) -> Any:
@@ -26,8 +30,25 @@ def _printable(text: str) -> str:
     return text
 
 
+def _fit_for_a_path(text: str) -> str:
+    if not text.isprintable() or "/" in text or text in (".", ".."):
+        raise ValueError("printable text without a slash, to stand in a URL")
+    return text
+
+
+def _orthonormal(cosines: tuple[float, ...]) -> tuple[float, ...]:
+    if not is_orientation(cosines):
+        raise ValueError("two unit vectors at a right angle")
+    return cosines
+
+
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_boolean)]
+Counter = Annotated[int, Field(ge=0, lt=2**31), BeforeValidator(_not_boolean)]
+Side = Annotated[int, Field(ge=1, le=LARGEST_SHOWN_SIDE), BeforeValidator(_not_boolean)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_not_boolean)]
+Signed = Annotated[float, Field(gt=-1e9, lt=1e9), BeforeValidator(_not_boolean)]
+Orientation = Annotated[tuple[Signed, Signed, Signed, Signed, Signed, Signed], AfterValidator(_orthonormal)]
+ScanId = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_fit_for_a_path)]
 
 
 class Closed(BaseModel):
@@ -35,37 +56,52 @@ class Closed(BaseModel):
 
 
 class SessionGeometry(Closed):
-    """Sizes and times, kept for display and export. They do not affect the reconstruction."""
+    """Sizes, place and times, kept for display and export. Space is DICOM's patient system (LPS)."""
 
     pixel_spacing_mm: tuple[Positive, Positive] | None = Field(None, description="(y, x)")
     slice_thickness_mm: Positive | None = None
     frame_seconds: Positive | None = None
+    position_mm: tuple[Signed, Signed, Signed] | None = Field(None, description="Of pixel (height//2, width//2).")
+    orientation: Orientation | None = Field(None, description="The direction in which x grows, then y.")
+    echo_time_ms: Positive | None = None
+    repetition_time_ms: Positive | None = None
 
 
-class NewSession(Closed):
+def _asked(option: SolverOption) -> tuple[Any, Any]:
+    """An option as a field of a request. `Settings` checks its range."""
+    kind: Any = {int: Count, float: Positive, str: Annotated[str, Field(max_length=20)]}.get(option.kind, option.kind)
+    return kind | None if option.default is None else kind, Field(option.default, description=option.description)
+
+
+_asked_fields: dict[str, Any] = {option.name: _asked(option) for option in SOLVER_OPTIONS}
+AskedOptions: Any = create_model("AskedOptions", __base__=Closed, **_asked_fields)
+
+
+class NewSession(AskedOptions):
     """What is fixed for a whole sequence."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"shape": [256, 256], "operator": "cartesian"}]})
 
     name: Annotated[str, Field(max_length=1000), AfterValidator(_printable)] | None = None
-    shape: tuple[Count, Count] = Field(
-        description=f"[height, width]: up to {limits.MAX_DENSE_PIXELS} pixels for `gaussian` and `matrix`, "
-        f"and {limits.MAX_SIDE} a side for k-space."
-    )
+    shape: tuple[Count, Count] = Field(description=f"[height, width]: up to {limits.MAX_SIDE} a side for k-space.")
     operator: OperatorName = "gaussian"
-    method: Method = "sa-sbl-sl"
-    prior: Prior | None = Field(None, description="`support` for `gaussian` and `matrix`, `tracking` for k-space.")
-    wavelet: str = Field("db4", max_length=20, description="An orthogonal wavelet: haar, dbN, symN or coifN.")
-    levels: Count = Field(2, description=f"Levels of the wavelet transform, up to {limits.MAX_LEVELS}.")
-    noise_std: Positive | None = Field(None, description="The noise of one measurement. Learned when left out.")
-    effort: Count = Field(DEFAULT_EFFORT, description=f"From 1, fastest, to {limits.MAX_EFFORT}, most accurate.")
     geometry: SessionGeometry | None = None
+    scan: ScanId | None = Field(None, description="Any id, shared by one acquisition's sessions (the session's own).")
+    slice: Counter | None = Field(None, description="The slice's counter (the next that is free).")
+    contrast: Counter | None = Field(None, description="The echo's counter (0).")
+    set: Counter | None = Field(None, description="The set's counter, as for flow encoding (0).")
+    plane_of: Literal["x", "z"] | None = Field(None, description="In a 3-D volume, the axis that `slice` counts along.")
+    interpolated: tuple[Side, Side] | None = Field(None, description="The page and its downloads zero-fill to this,")
+    crop: tuple[Side, Side] | None = Field(None, description="and then cut or pad to this, about the middle.")
 
     def to_settings(self) -> Settings:
-        return Settings(**self.model_dump(exclude={"name", "geometry"}))
+        return Settings(**self.model_dump(exclude={"name", "geometry", *PLACE_FIELDS}))
 
     def to_geometry(self) -> Geometry:
         return Geometry(**self.geometry.model_dump()) if self.geometry else Geometry()
+
+    def to_place(self) -> dict[str, Any]:
+        return self.model_dump(include={*PLACE_FIELDS}, exclude_none=True)
 
 
 class AdvisedMeasurements(BaseModel):
@@ -75,44 +111,74 @@ class AdvisedMeasurements(BaseModel):
     later_frames: int
 
 
-class SessionInfo(BaseModel):
+# The id comes first, where shell scripts cut it out. Of the options, only the noise level can be left open.
+_options_in_force: dict[str, Any] = {
+    option.name: (option.kind | None if option.name == "noise_std" else option.kind, ...) for option in SOLVER_OPTIONS
+}
+SessionSettings: Any = create_model(
+    "SessionSettings",
+    id=(str, ...),
+    name=(str, ...),
+    shape=(tuple[int, int], ...),
+    operator=(OperatorName, ...),
+    **_options_in_force,
+)
+
+
+class SessionInfo(SessionSettings):
     """A session, with every setting in force."""
 
-    id: str
-    name: str
-    shape: tuple[int, int]
-    operator: OperatorName
-    method: Method
-    prior: Prior
-    wavelet: str
-    levels: int
-    noise_std: float | None
-    effort: int
     advised_measurements: AdvisedMeasurements
     geometry: SessionGeometry
+    scan: str
+    slice: int
+    contrast: int
+    set: int
+    plane_of: Literal["x", "z"] | None
+    interpolated: tuple[int, int] | None
+    crop: tuple[int, int] | None
     created: datetime
     updated: datetime = Field(description="When the last frame came.")
     frames: int = Field(description="Frames stored, which is also the index of the next.")
     finished: int = Field(description="Frames that are done or failed; the rest are queued.")
     failed: int
     frames_per_second: float | None = Field(description="The pace of the latest results; null when none are coming.")
+    solving_seconds: float | None = Field(description=SOLVING_SECONDS)
+    compiling: bool = Field(description="A frame waits for the solver to be compiled, as it is once after installing.")
+    refinable: bool
+    refinement: Refinement | None
 
     @classmethod
     def of(cls, record: SessionRecord) -> Self:
         first, later = record.settings.advised_measurements
+        copied = ("id", "name", *PLACE_FIELDS, "frames", "finished", "failed", "frames_per_second", "refinement")
         return cls(
-            id=record.id,
-            name=record.name,
+            **{name: getattr(record, name) for name in copied},
             **vars(record.settings),
             advised_measurements=AdvisedMeasurements(first_frame=first, later_frames=later),
-            geometry=SessionGeometry.model_construct(**asdict(record.geometry)),
+            geometry=SessionGeometry.model_construct(**vars(record.geometry)),
             created=datetime.fromtimestamp(record.created, UTC),
             updated=datetime.fromtimestamp(record.updated, UTC),
-            frames=record.frames,
-            finished=record.finished,
-            failed=record.failed,
-            frames_per_second=record.frames_per_second,
+            solving_seconds=solving_seconds(record),
+            compiling=is_compiling(record),
+            refinable=can_refine(record.settings),
         )
+
+
+class ScanInfo(BaseModel):
+    """The sessions of one acquisition."""
+
+    id: str
+    name: str = Field(description="What its sessions' names begin with.")
+    created: datetime
+    updated: datetime
+    sessions: list[SessionInfo] = Field(description="By position, or else by slice; then by contrast and set.")
+
+    @classmethod
+    def of(cls, scan: StoredScan) -> Self:
+        created, updated = (datetime.fromtimestamp(moment, UTC) for moment in (scan.created, scan.updated))
+        sessions = [SessionInfo.of(record) for record in scan.sessions]
+        return cls(id=scan.id, name=scan.name, created=created, updated=updated, sessions=sessions)
 
 
 class Page(BaseModel):
@@ -123,6 +189,10 @@ class Page(BaseModel):
 
 class SessionPage(Page):
     sessions: list[SessionInfo]
+
+
+class ScanPage(Page):
+    scans: list[ScanInfo]
 
 
 class FramePage(Page):

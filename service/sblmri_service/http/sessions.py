@@ -17,13 +17,13 @@ router = APIRouter(tags=["sessions"])
 @router.post(
     "/sessions",
     status_code=201,
-    responses=documented(400, 408, 413, 507),
+    responses=documented(400, 408, 409, 413, 507),
     openapi_extra=request_body(json_content(NewSession)),
 )
 async def create_session(request: Request, response: Response, engine: EngineDep) -> SessionInfo:
     """Begin a sequence. The reply holds its `id`, and every setting in force."""
     asked = await read_model(request, NewSession)
-    record = await engine.create_session(asked.to_settings(), asked.name or "", asked.to_geometry())
+    record = await engine.create_session(asked.to_settings(), asked.name or "", asked.to_geometry(), **asked.to_place())
     response.headers["Location"] = f"/v1/sessions/{record.id}"
     return SessionInfo.of(record)
 

@@ -1,10 +1,16 @@
-"""Named arrays as rows of a session's database: raw bytes in C order, beside their type and shape."""
+"""Named arrays as rows of a session's database, beside their type and shape.
+
+`data` is the array's bytes in C order; or fewer bytes, which are those packed by Blosc; or the number of an earlier
+frame, whose array of this name is the same. Format 1 has only the first kind.
+"""
 
 import json
+import math
 import sqlite3
 from collections.abc import Mapping
 
 import numpy as np
+from numcodecs import blosc
 
 SCHEMA = """
 CREATE TABLE arrays (
@@ -14,15 +20,26 @@ CREATE TABLE arrays (
 );
 """
 
+blosc.use_threads = False
 
-def write_arrays(connection: sqlite3.Connection, frame: int, kind: str, arrays: Mapping[str, np.ndarray]) -> None:
+
+def write_arrays(
+    connection: sqlite3.Connection,
+    frame: int,
+    kind: str,
+    arrays: Mapping[str, np.ndarray],
+    repeats: Mapping[str, int] | None = None,
+) -> None:
+    """`repeats` names the arrays that an earlier frame holds in full, and that frame."""
     for name, array in arrays.items():
-        data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+        described = (frame, kind, name, array.dtype.str, json.dumps(array.shape))
+        if repeats and name in repeats:
+            connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", (*described, repeats[name]))
+            continue
+        data = _packed(array)
         # Filling a blob in place spares the two copies that binding it would make, one of them under the GIL.
-        row = connection.execute(
-            "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, zeroblob(?))",
-            (frame, kind, name, array.dtype.str, json.dumps(array.shape), len(data)),
-        ).lastrowid
+        statement = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, zeroblob(?))"
+        row = connection.execute(statement, (*described, len(data))).lastrowid
         assert row is not None
         with connection.blobopen("arrays", "data", row) as blob:
             blob.write(data)
@@ -35,5 +52,28 @@ def read_arrays(
     rows = connection.execute(
         "SELECT name, dtype, shape, data FROM arrays WHERE frame = ? AND kind = ? AND name = coalesce(?, name)",
         (frame, kind, only),
-    )
-    return {name: np.frombuffer(data, dtype).reshape(json.loads(shape)).copy() for name, dtype, shape, data in rows}
+    ).fetchall()
+    return {
+        name: read_arrays(connection, data, kind, name)[name]
+        if isinstance(data, int)
+        else _unpacked(data, np.dtype(dtype), json.loads(shape))
+        for name, dtype, shape, data in rows
+    }
+
+
+def _packed(array: np.ndarray) -> bytes | memoryview:
+    """Lossless. The bits are sorted by their place in a number, since only exponents and zeros have any pattern."""
+    numbers = np.ascontiguousarray(array).reshape(-1).view(array.real.dtype)
+    plain = numbers.view(np.uint8).data
+    if not 0 < len(plain) <= blosc.MAX_BUFFERSIZE:
+        return plain
+    packed: bytes = blosc.compress(numbers, b"lz4", 5, blosc.BITSHUFFLE)
+    return packed if len(packed) < len(plain) else plain
+
+
+def _unpacked(data: bytes, dtype: np.dtype, shape: list[int]) -> np.ndarray:
+    if len(data) == math.prod(shape) * dtype.itemsize:
+        return np.frombuffer(data, dtype).reshape(shape).copy()
+    array = np.empty(shape, dtype)
+    blosc.decompress(data, array.reshape(-1).view(np.uint8))
+    return array

@@ -1,6 +1,5 @@
 """The data directory: its lock, and the list of its sessions."""
 
-import fcntl
 import json
 import logging
 import shutil
@@ -11,11 +10,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from sblmri import Settings
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri_service.errors import StartupError, StorageFullError
-from sblmri_service.store.database import create_database, open_alone, refusing_when_full, sync
-from sblmri_service.store.records import SessionRecord
+from sblmri_service.store.database import create_database, open_alone, refusing_when_full, sync, upgrade
+from sblmri_service.store.records import PLACE_FIELDS, Refinement, SessionRecord
 from sblmri_service.store.session import SessionStore
 
 logger = logging.getLogger(__name__)
@@ -27,9 +28,12 @@ CREATE TABLE sessions (
     id TEXT PRIMARY KEY, name TEXT NOT NULL, settings TEXT NOT NULL, geometry TEXT NOT NULL,
     created REAL NOT NULL, updated REAL NOT NULL,
     frames INTEGER NOT NULL DEFAULT 0, finished INTEGER NOT NULL DEFAULT 0, failed INTEGER NOT NULL DEFAULT 0,
-    in_use INTEGER NOT NULL DEFAULT 0
+    in_use INTEGER NOT NULL DEFAULT 0, place TEXT NOT NULL DEFAULT '{}', refinement TEXT
 );
 """
+MIGRATIONS = {
+    2: "ALTER TABLE sessions ADD COLUMN place TEXT NOT NULL DEFAULT '{}'; ALTER TABLE sessions ADD refinement TEXT;"
+}
 DELETED_SUFFIX = ".deleted"
 
 
@@ -43,13 +47,13 @@ class Catalog:
         with ExitStack() as opened:
             try:
                 directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-                fcntl.flock(opened.enter_context((directory / "lock").open("a")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+                opened.enter_context(FileLock(directory / "lock", timeout=0, thread_local=False))
                 self._folders.mkdir(exist_ok=True)
                 if not path.exists():
                     create_database(path, SCHEMA)
                     sync(directory.absolute().parent)
-                self._connection = open_alone(path)
-            except BlockingIOError as error:
+                self._connection = upgrade(open_alone(path), MIGRATIONS)
+            except Timeout as error:
                 message = f"the data directory {directory} is in use by another sblmri server: stop it, or use another"
                 raise StartupError(message) from error
             except (OSError, sqlite3.Error) as error:
@@ -68,15 +72,21 @@ class Catalog:
         """Every session, oldest first, with true counts even after a crash."""
         for folder in self._folders.glob(f"*{DELETED_SUFFIX}"):
             self._finish_removal(folder)
-        columns = "id, name, settings, geometry, created, updated, frames, finished, failed, in_use"
+        columns = "id, name, settings, geometry, place, refinement, created, updated, frames, finished, failed, in_use"
         records = []
         for row in self._connection.execute(f"SELECT {columns} FROM sessions ORDER BY rowid").fetchall():
-            session_id, name, settings, geometry, *numbers, in_use = row
+            session_id, name, settings, geometry, place, refinement, *numbers, in_use = row
             if not (self._folders / session_id).is_dir():
                 continue
             record = SessionRecord(
-                session_id, name, Settings(**_fields(settings)), Geometry(**_fields(geometry)), *numbers
+                session_id,
+                name,
+                Settings(**_fields(settings)),
+                Geometry(**_fields(geometry)),
+                *numbers,
+                **_fields(place),
             )
+            record.refinement = refinement and Refinement.model_validate_json(refinement)
             try:
                 if in_use:
                     self._recount(record)
@@ -88,12 +98,13 @@ class Catalog:
 
     def add(self, record: SessionRecord) -> None:
         folder = self._folders / record.id
-        described = (json.dumps(asdict(record.settings)), json.dumps(asdict(record.geometry)))
+        place = {name: getattr(record, name) for name in PLACE_FIELDS}
+        described = [json.dumps(each) for each in (asdict(record.settings), record.geometry.to_json(), place)]
         try:
             with refusing_when_full():
                 self.store(record).create()
             self._write(
-                "INSERT INTO sessions (id, name, settings, geometry, created, updated) VALUES (?, ?, ?, ?, ?, ?)",
+                "INSERT INTO sessions (id, name, settings, geometry, place, created, updated) VALUES (?,?,?,?,?,?,?)",
                 (record.id, record.name, *described, record.created, record.updated),
             )
         except StorageFullError:
@@ -106,6 +117,12 @@ class Catalog:
             "UPDATE sessions SET updated = ?, frames = ?, finished = ?, failed = ?, in_use = ? WHERE id = ?",
             (record.updated, record.frames, record.finished, record.failed, in_use, record.id),
         )
+
+    def note_geometry(self, session_id: str, geometry: Geometry) -> None:
+        self._write("UPDATE sessions SET geometry = ? WHERE id = ?", (json.dumps(geometry.to_json()), session_id))
+
+    def note_refinement(self, session_id: str, refinement: Refinement) -> None:
+        self._write("UPDATE sessions SET refinement = ? WHERE id = ?", (refinement.model_dump_json(), session_id))
 
     def remove(self, session_id: str) -> None:
         """The rename is the deletion. It needs no free space, so that a full disk can be emptied."""

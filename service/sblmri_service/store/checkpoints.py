@@ -27,11 +27,16 @@ def write_checkpoint(folder: Path, position: int, state: State) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int, State]:
-    """The saved position and state, if usable and not past `latest`; otherwise the start of the sequence."""
+def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int, State | None]:
+    """The saved position and state, if usable and not past `latest`; otherwise the start of the sequence.
+
+    The state is None if it is of another release's kind.
+    """
     try:
         with (folder / FILE_NAME).open("rb") as file, np.load(file, allow_pickle=False) as saved:
-            if saved["version"] == sequence.STATE_VERSION and saved["position"] <= latest:
+            if saved["version"] != sequence.STATE_VERSION:
+                return 0, None
+            if saved["position"] <= latest:
                 arrays = {name.removeprefix(_PREFIX): saved[name] for name in saved if name.startswith(_PREFIX)}
                 return int(saved["position"]), State(settings, arrays)
     except FileNotFoundError:

@@ -3,13 +3,14 @@
 import errno
 import os
 import sqlite3
-from collections.abc import Iterator
+import sys
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from sblmri_service.errors import StartupError, StorageFullError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Each database's `user_version`. A release that raises it must go on opening every lower one."""
 
 PAGE_BYTES = 32768
@@ -72,6 +73,19 @@ def open_database(path: Path, mode: str = "mode=rw", locking: str = "NORMAL") ->
     return connection
 
 
+def upgrade(connection: sqlite3.Connection, migrations: Mapping[int, str]) -> sqlite3.Connection:
+    """Bring a database to the current format, in one transaction. `migrations` has the SQL that leads to each."""
+    try:
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        if version < FORMAT_VERSION:
+            steps = "".join(migrations[target] for target in range(version + 1, FORMAT_VERSION + 1))
+            connection.executescript(f"BEGIN IMMEDIATE; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
 def replace_durably(draft: Path, path: Path) -> None:
     sync(draft)
     draft.replace(path)
@@ -79,7 +93,10 @@ def replace_durably(draft: Path, path: Path) -> None:
 
 
 def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    """Windows syncs only what is open for writing, which a folder cannot be."""
+    if sys.platform == "win32" and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:

@@ -1,18 +1,22 @@
-"""What the store keeps about a session, and about a frame's outcome."""
+"""What the store keeps about a session, its refinement, and a frame's outcome."""
 
 import time
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from sblmri import Settings
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri.data.settings import Method
 
 RATE_FRAMES = 30
 RATE_SECONDS = 5
+
+SOLVING_SECONDS = "How long the queued frame at work has been in the solver, once that is over a second."
+PLACE_FIELDS = ("scan", "slice", "contrast", "set", "plane_of", "interpolated", "crop")
+"""Where a session stands in its scan, and the size at which it is shown. They mean what they do in a `Series`."""
 
 
 class FrameResult(BaseModel):
@@ -28,17 +32,35 @@ class FrameResult(BaseModel):
     iterations: int | None = None
     converged: bool | None = None
     phase_known: bool | None = Field(None, description="False when coil maps were estimated: use the magnitude.")
+    provisional: bool | None = Field(None, description="True until k-space has been covered once: expect aliasing.")
     seconds: float | None = Field(None, description="Time in the solver.")
     latency_seconds: float | None = Field(None, description="From arrival to result; null if a restart came between.")
     warnings: list[str] = []
     error: str | None = Field(None, description="Why the frame failed.")
+    solving_seconds: float | None = Field(None, description=SOLVING_SECONDS)
+
+
+class Refinement(BaseModel):
+    """The job that solves a session's frames again, each with the frames on both sides."""
+
+    model_config = ConfigDict(frozen=True)
+
+    status: Literal["queued", "running", "done", "stopped", "failed"]
+    frames: int = Field(description="The frames that were stored when it was asked for.")
+    finished: int = Field(0, description="So many of them, from the first on, can be read with `refined=true`.")
+    error: str | None = Field(None, description="Why it failed.")
+
+    @property
+    def is_active(self) -> bool:
+        return self.status in ("queued", "running")
 
 
 @dataclass
 class SessionRecord:
     """A session. `frames` are stored; the first `finished` of them have a result, `failed` of those a failure.
 
-    Times are seconds since the epoch, and `updated` is when the last frame came.
+    Times are seconds since the epoch, and `updated` is when the last frame came. `solving_since` is when the frame
+    at work began, by the monotonic clock.
     """
 
     id: str
@@ -50,7 +72,24 @@ class SessionRecord:
     frames: int = 0
     finished: int = 0
     failed: int = 0
+    scan: str = ""
+    slice: int = 0
+    contrast: int = 0
+    set: int = 0
+    plane_of: str | None = None
+    interpolated: tuple[int, int] | None = None
+    crop: tuple[int, int] | None = None
+    refinement: Refinement | None = None
+    solving_since: float | None = None
     finish_times: deque[float] = field(default_factory=lambda: deque(maxlen=RATE_FRAMES), repr=False)
+
+    def __post_init__(self) -> None:
+        self.scan = self.scan or self.id
+
+    @property
+    def refined(self) -> int:
+        """How many frames, from the first on, have a refined result."""
+        return self.refinement.finished if self.refinement else 0
 
     @property
     def frames_per_second(self) -> float | None:
