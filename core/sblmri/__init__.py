@@ -2,26 +2,34 @@
 
 from sblmri.data.errors import InvalidInputError, MissingExtraError, SblmriError, SolverError
 from sblmri.data.frames import Frame, parse_frame
+from sblmri.data.geometry import Geometry
 from sblmri.data.result import Result
+from sblmri.data.scan import Scan
 from sblmri.data.scoring import nmse
 from sblmri.data.settings import Settings
 from sblmri.operators.wavelets import sparsify
+from sblmri.reconstruction.one_call import reconstruct
+from sblmri.reconstruction.results import Reconstruction
 from sblmri.solvers.dense.solver import solve
 from sblmri.solvers.hierarchy import Solution
 from sblmri.solvers.step import State, step
 
 __all__ = [
     "Frame",
+    "Geometry",
     "InvalidInputError",
     "MissingExtraError",
+    "Reconstruction",
     "Result",
     "SblmriError",
+    "Scan",
     "Settings",
     "Solution",
     "SolverError",
     "State",
     "nmse",
     "parse_frame",
+    "reconstruct",
     "solve",
     "sparsify",
     "step",

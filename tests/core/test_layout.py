@@ -33,6 +33,7 @@ def test_no_solver_can_reach_a_reference_image():
 def test_the_public_names():
     assert set(sblmri.__all__) == {
         *("Settings", "Frame", "parse_frame", "State", "step", "Result", "nmse"),
+        *("reconstruct", "Reconstruction", "Scan", "Geometry"),
         *("solve", "Solution", "sparsify"),
         *("SblmriError", "InvalidInputError", "SolverError", "MissingExtraError"),
     }

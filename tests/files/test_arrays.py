@@ -13,9 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import SblmriError
-from sblmri import io as formats
 from sblmri.data.file_errors import AmbiguousFileError, FileError
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
+from sblmri.io import read
 from sblmri.io.arrays import stored
 from sblmri.operators.fourier import to_image, to_kspace
 from tests.support.file_fuzzing import HEADER
@@ -107,11 +107,11 @@ def test_bart_phantom_is_the_picture_that_bart_sees(tool, tmp_path):
     assert_close(images_of(read_one(tmp_path / "image"))[0], expected)
 
 
-def test_bart_slices_are_series_and_a_volume_is_refused_by_name(tmp_path):
-    found = formats.read(save_cfl(tmp_path / "k", np.stack([in_bart_order(KSPACE)[..., None, None]] * 2, -1) * [1, 2]))
+def test_bart_slices_are_series_and_a_misused_dimension_is_asked_about(tmp_path):
+    found = read(save_cfl(tmp_path / "k", np.stack([in_bart_order(KSPACE)[..., None, None]] * 2, -1) * [1, 2]))
     assert [series.label for series in found] == ["slice 0", "slice 1"]
     assert_close(kspace_of(found[1]), 2 * KSPACE)
-    with pytest.raises(AmbiguousFileError, match=r"3-D encoding is not supported.*--axes y,x,frame,coil"):
+    with pytest.raises(AmbiguousFileError, match=r"dimension 2.*--axes y,x,frame,coil.*--axes x,y,kz,coil"):
         read_one(save_cfl(tmp_path / "volume", KSPACE.transpose(2, 3, 0, 1)))
     assert_close(kspace_of(read_one(tmp_path / "volume", axes="y,x,frame,coil")), KSPACE)
 
@@ -122,7 +122,7 @@ def test_fastmri_has_slices_oversampled_readouts_and_a_mask_of_columns(tmp_path)
     kspace = coil_kspace(padded, 2)[0]
     save_hdf5(tmp_path / "a.h5", kspace=kspace * mask, mask=mask, ismrmrd_header=HEADER.format(PATIENT, 24, 20))
     save_hdf5(tmp_path / "b.h5", kspace=kspace, reconstruction_rss=IMAGES[:2])
-    masked, full = formats.read(tmp_path / "a.h5")[1], formats.read(tmp_path / "b.h5")[1]
+    masked, full = read(tmp_path / "a.h5")[1], read(tmp_path / "b.h5")[1]
     assert (masked.label, masked.count, masked.shape, masked.crop) == ("slice 1", 1, (24, 24), (24, 20))
     assert masked.geometry == Geometry((5, 4), 3)
     assert np.array_equal(next(masked.frames()).measurements.mask, np.broadcast_to(mask, (24, 24)))
@@ -140,7 +140,7 @@ def test_pickles_are_never_loaded(tmp_path):
     (tmp_path / "c.npy").write_bytes(pickle.dumps(Marker()))
     for name in ("a.npy", "b.npz", "c.npy"):
         with pytest.raises(FileError, match=r"pickle.*never loaded"):
-            formats.read(tmp_path / name)
+            read(tmp_path / name)
     assert not (tmp_path / "ran").exists()
 
 
@@ -159,7 +159,7 @@ def test_hdf5_never_reads_another_file(way, tmp_path):
             file["kspace" if way == "link" else "#hidden"] = h5py.ExternalLink(other, "kspace")
             file["data"] = h5py.SoftLink("/#hidden")
     with pytest.raises(FileError, match=r"never followed|no array of numbers"):
-        formats.read(tmp_path / "a.h5")
+        read(tmp_path / "a.h5")
 
 
 def test_declared_sizes_are_refused_before_anything_is_allocated(tmp_path):

@@ -6,13 +6,14 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
 
-from sblmri import nmse
+from sblmri import Geometry, nmse, reconstruct
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
@@ -35,7 +36,8 @@ KSPACE, MAPS = coil_kspace(IMAGES, 2)
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("store")) as running:
+    token = {"SBLMRI_TOKEN": "the-token-of-these-tests"}
+    with Server(tmp_path_factory.mktemp("store"), env=token) as running, mock.patch.dict(os.environ, token):
         yield running
 
 
@@ -92,6 +94,24 @@ def test_reconstruct_says_what_it_read_and_how_well_it_did(sblmri):
     assert nmse(np.load("out.npy"), IMAGES) < 1e-3
 
 
+def test_refine_is_offered_only_where_it_would_help(sblmri):
+    np.savez("a.npz", kspace=KSPACE, maps=MAPS, mask=np.arange(32) % 4 > 0, reference=IMAGES)
+    assert sblmri("reconstruct", "a.npz", "-o", "live.npy").out.count("--refine") == 1
+    assert "--refine" not in sblmri("reconstruct", "a.npz", "-o", "one.npy", "--frames", 1).out
+    out = sblmri("reconstruct", "a.npz", "-o", "refined.npy", "--refine").out
+    assert "--refine" not in out and re.search(r"refined, mean of 3: NMSE -\d+\.\d dB true", out)
+    assert np.array_equal(np.load("refined.npy"), reconstruct("a.npz").images)
+
+
+def test_simulate_makes_a_scanners_pattern_with_a_stated_geometry(sblmri):
+    np.save("images.npy", IMAGES)
+    pattern = ("--sampling", "interleaved", "--acceleration", 8, "--centre-lines", 2, "--partial-fourier", 0.75)
+    sblmri("simulate", "images.npy", "-o", "a.npz", *pattern, "--fov-mm", "64x60", "--frame-ms", 50)
+    series = read_one("a.npz")
+    assert [frame.measurements.lines.tolist() for frame in series.frames()][1] == [9, 15, 16, 17, 25]
+    assert series.geometry == Geometry((2, 2.5), None, 0.05)
+
+
 def test_each_slice_gets_a_file_unless_one_is_chosen(sblmri, tmp_path):
     save_slices(tmp_path / "scan")
     full = ("--fraction", 1, "--snr", "inf")
@@ -127,6 +147,13 @@ def test_slices_of_one_frame_share_a_file_and_lose_their_oversampling(sblmri):
         ("a.npy -o out.npy --shape 3by4", "--shape: expected HEIGHTxWIDTH"),
         ("a.npy -o out.npy --maps missing.npy", "missing.npy: No such file"),
         ("a.npy -o out.npy --oversampling 2", "--oversampling: expected"),
+        ("a.npy -o out.npy --variable kspace", "--variable: expected a file of named arrays"),
+        ("a.npy -o out.npy --fov-mm wide", "--fov-mm: expected HEIGHTxWIDTH"),
+        ("a.npy -o out.npy --frame-ms 0", "--frame-ms: expected a number"),
+        ("a.npy -o out.npy --refine --prior support", "--refine: expected k-space under the tracking prior"),
+        ("a.npy -o out.npy --sampling regular --fraction 0.5", "--fraction: expected random lines"),
+        ("a.npy -o out.npy --coils 2 --estimate-maps", "got a simulation"),
+        ("a.npy -o out.npy --domain image --centring centred", "--centring: expected an input that leaves this open"),
         ("notes.txt -o out.npy", "expected a file of MRD, BART"),
         ("'two\nlines\x1b.npy' -o out.npy", "two lines\\x1b.npy"),
     ],
@@ -161,10 +188,25 @@ def test_send_gives_the_images_of_reconstruct_and_stores_no_patient(sblmri, serv
     sblmri("reconstruct", "scan", "-o", "local.npy", "--method", "sbl")
     assert_close(np.load("sent-slice1.npy"), np.load("local-slice1.npy"))
     with Client(server.url) as client:
-        info = client.session(re.findall(r"/#/sessions/(\S+)", out)[1]).info
+        first, info = (client.session(each).info for each in re.findall(r"/#/sessions/(\S+)", out))
+    assert (info["scan"], info["slice"]) == (first["scan"], 1)
     assert (info["name"], info["frames"], info["method"]) == ("cine, slice 1 (1.0 mm)", 3, "sbl")
-    assert info["geometry"] == {"pixel_spacing_mm": [1.5, 1.25], "slice_thickness_mm": 8, "frame_seconds": 0.04}
+    assert Geometry.from_json(info["geometry"]) == Geometry((1.5, 1.25), 8, 0.04, (15, 24, 1), (1, 0, 0, 0, 1, 0))
     assert not any(PATIENT.encode() in path.read_bytes() for path in server.data_dir.rglob("*") if path.is_file())
+
+
+def test_send_stacks_and_refines_as_reconstruct_does(sblmri, server, tmp_path):
+    save_slices(tmp_path / "scan")
+    for command in (("send", "--url", server.url), ("reconstruct",)):
+        sblmri(*command, "scan", "-o", f"{command[0]}.npy", "--refine", "--stack", "--effort", 1)
+    assert np.load("send.npy").shape == (3, 2, 32, 24)
+    assert_close(np.load("send.npy"), np.load("reconstruct.npy"))
+
+
+def test_send_names_the_variable_for_a_missing_token(sblmri, server, monkeypatch):
+    np.save("a.npy", KSPACE)
+    monkeypatch.delenv("SBLMRI_TOKEN")
+    assert "set SBLMRI_TOKEN" in sblmri("send", "a.npy", "--url", server.url, fails=True).err
 
 
 def test_send_makes_no_session_from_a_file_that_is_damaged_half_way(sblmri, server):

@@ -11,9 +11,9 @@ import tifffile
 from PIL import Image
 
 from sblmri import InvalidInputError
-from sblmri import io as formats
 from sblmri.data.file_errors import FileError
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
+from sblmri.io import read
 from tests.support.file_fuzzing import save_video
 from tests.support.files import PATIENT, assert_close, dicom_item, images_of, read_one, save_dicom, scene
 
@@ -32,10 +32,11 @@ def test_dicom_is_ordered_by_time_and_slices_are_told_apart_among_strays(tmp_pat
     report.save_as(tmp_path / "report.dcm", implicit_vr=True, enforce_file_format=True)
     for name in ("._IM1-0", "Thumbs.db", "notes.dcm", "preview.png"):
         (tmp_path / name).write_text("not an image")
-    near, far, scout = formats.read(tmp_path)
+    near, far, scout = read(tmp_path)
     assert np.array_equal(images_of(near), 2.0 * GREY) and np.array_equal(images_of(far), 2.0 * (GREY + 1))
     assert scout.count == 1
-    assert far.geometry == Geometry((1.5, 1.25), 8, 0.04)
+    assert far.geometry == Geometry((1.5, 1.25), 8, 0.04, (12.5, 18, 8), (1, 0, 0, 0, 1, 0))
+    assert [(series.slice, series.set) for series in (near, far, scout)] == [(0, 0), (1, 0), (2, 0)]
     assert "trigger time; 5 other or repeated files skipped" in near.understood
 
 
@@ -61,7 +62,7 @@ def test_dicom_with_no_clock_is_not_ordered_by_name(tmp_path):
     for t in range(2):
         save_dicom(tmp_path / f"{t}.dcm", GREY[t])
     with pytest.raises(FileError, match="no times or numbers"):
-        formats.read(tmp_path)
+        read(tmp_path)
 
 
 @pytest.mark.parametrize("syntax", [pydicom.uid.ExplicitVRLittleEndian, pydicom.uid.RLELossless])
@@ -74,7 +75,7 @@ def test_enhanced_dicom_holds_slices_and_times_in_one_file(syntax, tmp_path):
         for n in SHUFFLED
     ]
     path = save_dicom(tmp_path / "IM1", GREY[SHUFFLED], syntax, PerFrameFunctionalGroupsSequence=groups)
-    assert np.array_equal([images_of(series) for series in formats.read(path)], [GREY[0::2], GREY[1::2]])
+    assert np.array_equal([images_of(series) for series in read(path)], [GREY[0::2], GREY[1::2]])
 
 
 def test_dicom_with_no_preamble(tmp_path):
@@ -88,7 +89,7 @@ def test_a_cut_file_in_a_dicom_folder_is_not_taken_for_a_stray(length, tmp_path)
     paths = [save_dicom(tmp_path / f"{t}.dcm", GREY[t], TriggerTime=t) for t in range(3)]
     paths[1].write_bytes(paths[1].read_bytes()[:length])
     with pytest.raises(FileError, match=r"1\.dcm: truncated"):
-        formats.read(tmp_path)
+        read(tmp_path)
 
 
 def test_a_bad_value_in_a_header_is_not_logged(tmp_path, caplog):
@@ -106,7 +107,7 @@ def test_nifti_slices_times_scaling_and_units(name, kind, tmp_path):
     image.header.set_zooms((1.25, 1.5, 8, 40))
     image.header.set_xyzt_units("mm", "msec")
     nibabel.save(image, tmp_path / name)
-    first, second = formats.read((tmp_path / name).rename(tmp_path / name.upper()))
+    first, second = read((tmp_path / name).rename(tmp_path / name.upper()))
     assert_close(images_of(first), GREY, 1e-4)
     assert_close(images_of(second), GREY / 7, 1e-3)
     assert first.geometry == Geometry((1.5, 1.25), 8, 0.04)
@@ -139,7 +140,7 @@ def test_tiff_stacks_keep_their_values(frames, tmp_path):
 def test_a_hyperstack_tells_slices_from_time(tmp_path):
     stated = {"axes": "TZYX", "finterval": 0.04, "unit": "mm"}
     tifffile.imwrite(tmp_path / "a.tif", GREY.reshape(6, 2, 24, 20), imagej=True, metadata=stated, resolution=(2, 4))
-    second = formats.read(tmp_path / "a.tif")[1]
+    second = read(tmp_path / "a.tif")[1]
     assert np.array_equal(images_of(second), GREY[1::2])
     assert second.geometry == Geometry((0.25, 0.5), None, 0.04)
 
@@ -151,7 +152,7 @@ def test_a_folder_of_pictures_is_in_numeric_order(tmp_path):
     assert np.array_equal(images_of(read_one(tmp_path)), GREY * 200.0)
     Image.fromarray(GREY[0, :5]).save(tmp_path / "logo.png")
     with pytest.raises(FileError, match=r"logo\.png: expected one image of 24×20"):
-        formats.read(tmp_path)
+        read(tmp_path)
 
 
 def test_video(tmp_path):
@@ -165,7 +166,7 @@ def test_a_playlist_named_as_a_video_reads_no_other_file(tmp_path):
     save_video(tmp_path / "other.mp4", GREY[:2])
     (tmp_path / "a.avi").write_text("ffconcat version 1.0\nfile other.mp4\n")
     with pytest.raises(FileError, match="damaged video"):
-        formats.read(tmp_path / "a.avi")
+        read(tmp_path / "a.avi")
 
 
 def test_an_option_that_would_do_nothing_is_refused(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 import scipy.io
 
 from sblmri import InvalidInputError
+from sblmri.data import limits
 from sblmri.data.file_errors import AmbiguousFileError, FileError
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.raw.grid import fit_middle
@@ -109,9 +110,9 @@ def test_each_centring_gives_the_same_image(shape, saved):
     made = {"uncentred": plain, "image-only": shifted, "kspace-only": np.fft.fftshift(plain, axes)}
     for centring, kspace in made.items():
         assert_close(to_image(kspace_of(read_one(saved(kspace), centring=centring)))[:, 0], images)
-    for centring in ("uncentred", "image-only"):
-        assert_close(to_image(kspace_of(read_one(saved(made[centring]))))[:, 0], images)
-    assert "--centring kspace-only" in read_one(saved(made["kspace-only"])).understood
+        found = read_one(saved(kspace))
+        assert_close(to_image(kspace_of(found))[:, 0], images)
+        assert f"--centring {centring}" in found.doubts[0]
     assert "--centring" not in read_one(saved(to_kspace(images))).understood
 
 
@@ -169,8 +170,8 @@ def test_maps_from_another_file(saved, tmp_path):
 
 
 def test_an_oversampled_readout_is_cropped_on_request(saved):
-    path = saved(to_kspace(np.pad(IMAGES, ((0, 0), (0, 0), (300, 300))))[:, None])
-    with pytest.raises(AmbiguousFileError, match="--shape 24x310"):
+    path = saved(to_kspace(np.pad(IMAGES, ((0, 0), (0, 0), (limits.MAX_SIDE // 2,) * 2)))[:, None])
+    with pytest.raises(AmbiguousFileError, match=f"--shape 24x{limits.MAX_SIDE // 2 + 10}"):
         read_one(path)
     assert_close(combined(read_one(path, shape=(24, 20))), IMAGES)
 

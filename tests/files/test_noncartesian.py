@@ -89,5 +89,23 @@ def test_a_long_golden_angle_scan_is_split_into_frames(tmp_path):
 
 def test_a_3d_trajectory_is_refused_by_name(tmp_path):
     np.savez(tmp_path / "a.npz", kspace=KSPACE, trajectory=POINTS[..., [0, 1, 1]])
-    with pytest.raises(FileError, match="3-D encoding"):
+    with pytest.raises(InvalidInputError, match="3-D radial"):
         read_one(tmp_path / "a.npz")
+
+
+@pytest.mark.parametrize("name", ["traj", "trajectory"])
+def test_cycles_per_metre_need_the_field_of_view(name, tmp_path):
+    np.savez(tmp_path / "a.npz", kspace=KSPACE, **{name: POINTS / 0.3})
+    for shape in (None, SHAPE):
+        with pytest.raises(AmbiguousFileError, match="--fov-mm"):
+            read_one(tmp_path / "a.npz", shape=shape)
+        series = read_one(tmp_path / "a.npz", shape=shape, fov_mm=(300, 300))
+        assert (series.shape, series.geometry.pixel_spacing_mm) == (SHAPE, (12.5, 12.5))
+        assert_close(measured(series)[1], POINTS)
+
+
+@pytest.mark.parametrize("option", [{"centring": "centred"}, {"gradient_delay": 0.5}])
+def test_an_option_that_a_stored_trajectory_leaves_no_room_for(option, tmp_path):
+    np.savez(tmp_path / "a.npz", kspace=KSPACE, trajectory=POINTS)
+    with pytest.raises(InvalidInputError, match=f"^--{next(iter(option)).replace('_', '-')}"):
+        read_one(tmp_path / "a.npz", **option)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scipy.io
 
-from sblmri import io as formats
 from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.series import ImageSeries, ReadOptions
+from sblmri.io import read
 from tests.support.files import assert_close, images_of, kspace_of, read_one
 
 HP13C = "hp13c-kspace/t2mapping_urea_retrospective_data.mat"
@@ -30,7 +30,7 @@ RADIAL = "radial-16ch-kspace/kMB1_bottom_SP69.cfl"
     ],
 )
 def test_every_set_is_understood(name, options, kind, slices, shape, public_data):
-    found = formats.read(public_data / name, ReadOptions(**options))
+    found = read(public_data / name, ReadOptions(**options))
     last = found[-1]
     items = last.images() if isinstance(last, ImageSeries) else last.frames()
     assert (getattr(last, "operator", "images"), len(found), (sum(1 for _ in items), *last.shape)) == (
@@ -52,7 +52,7 @@ def test_matlab_files_hold_what_scipy_reads(public_data):
 
 def test_frame_times(public_data):
     assert read_one(public_data / "sunnybrook-cine-a").geometry.frame_seconds == 0.0375
-    assert formats.read(public_data / "enhanced-dicom")[0].geometry.frame_seconds == pytest.approx(0.5, rel=0.02)
+    assert read(public_data / "enhanced-dicom")[0].geometry.frame_seconds == pytest.approx(0.5, rel=0.02)
 
 
 def test_spokes_are_not_taken_for_a_grid(public_data):

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sblmri import InvalidInputError
+from sblmri.data import limits
 from sblmri.data.measurements import gaussian_matrix
 from sblmri.operators import nufft
 from sblmri.operators.fourier import to_kspace
@@ -85,7 +86,14 @@ def test_shrinking_takes_the_mean_of_each_area():
 
 @pytest.mark.parametrize(
     "wrong",
-    [{"fraction": 30}, {"fraction": math.nan}, {"coils": 65}, {"spokes": 5}, {"snr_db": math.nan}, {"seed": -1}],
+    [
+        {"fraction": 30},
+        {"fraction": math.nan},
+        {"coils": limits.MAX_COILS + 1},
+        {"spokes": 5},
+        {"snr_db": math.nan},
+        {"seed": -1},
+    ],
 )
 def test_a_wrong_plan_names_its_field(wrong):
     with pytest.raises(InvalidInputError, match=f"^{next(iter(wrong))}: "):

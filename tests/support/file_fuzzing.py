@@ -21,8 +21,9 @@ import tifffile
 from PIL import Image
 
 from sblmri import SblmriError
-from sblmri import io as formats
-from sblmri.data.series import Geometry, ImageSeries
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ImageSeries
+from sblmri.io import read
 from sblmri.io.simulated import write_measurements
 from sblmri.simulation.undersampling import Undersampling, simulate
 from tests.support.files import PATIENT, coil_kspace, in_bart_order, save_cfl, save_dicom, save_mat73, scene
@@ -73,7 +74,7 @@ def make_samples(folder):
 
 
 def read_all(path):
-    found = formats.read(path)
+    found = read(path)
     assert PATIENT not in repr(found)
     return [
         item if isinstance(series, ImageSeries) else np.concatenate([a.ravel() for a in item.fields().values()])

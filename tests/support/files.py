@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pydicom
 
-from sblmri import io as formats
 from sblmri.data.series import ReadOptions
+from sblmri.io import read
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
 
@@ -26,7 +26,7 @@ def coil_kspace(images, coils):
 
 
 def read_one(path, **options):
-    (series,) = formats.read(path, ReadOptions(**options))
+    (series,) = read(path, ReadOptions(**options))
     return series
 
 

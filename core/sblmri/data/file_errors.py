@@ -14,8 +14,8 @@ MAX_FRAMES = 10**6
 MAX_SERIES = 4096
 MAX_VARIABLES = 10_000
 
-MAX_FRAME_VALUES = 2**26
-"""Values in one frame as stored: 64 coils of 1024×1024."""
+MAX_FRAME_VALUES = 2**27
+"""Values in one frame as stored: 128 coils of 1024×1024."""
 
 
 class FileError(SblmriError):

@@ -1,6 +1,6 @@
 """The sizes that the solvers accept. A server may set lower ones."""
 
-MAX_SIDE = 512
+MAX_SIDE = 1024
 """Height or width of an image reconstructed from k-space."""
 
 MAX_DENSE_PIXELS = 64 * 64
@@ -15,7 +15,7 @@ MAX_GAUSSIAN_PIXELS = 128 * 128
 MAX_GAUSSIAN_ENTRIES = 2**28
 """Measurements times pixels, for one `gaussian` frame: 1 GiB in single precision."""
 
-MAX_COILS = 64
+MAX_COILS = 128
 """Receive channels. They are compressed to a few virtual coils before the solve."""
 
 MAX_SAMPLES = 2**20

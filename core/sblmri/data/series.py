@@ -1,46 +1,35 @@
 """What a reader finds in a file, and what the user can tell it."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from numbers import Real
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame
+from sblmri.data.geometry import Geometry
 from sblmri.data.settings import OperatorName
 
 TrajectoryUnits = Literal["cycles-per-fov", "cycles-per-pixel", "radians-per-pixel", "cycles-per-metre", "edge-at-one"]
 Domain = Literal["kspace", "image"]
-Centring = Literal["centred", "uncentred", "kspace-only", "image-only"]
+Centring = str
+"""One of `CENTRINGS`, or one for each axis with commas between: y,x or z,y,x."""
+
+CENTRINGS = ("centred", "uncentred", "kspace-only", "image-only")
 """Which of k-space and the image have their origin at N // 2 and not at 0: both, neither, or the one named."""
 
-
-@dataclass(frozen=True)
-class Geometry:
-    """Sizes and times, where the source gives them. `pixel_spacing_mm` is (y, x)."""
-
-    pixel_spacing_mm: tuple[float, float] | None = None
-    slice_thickness_mm: float | None = None
-    frame_seconds: float | None = None
-
-    @classmethod
-    def checked(cls, pixel_spacing_mm: Any, slice_thickness_mm: Any, frame_seconds: Any) -> Self:
-        """A geometry of whichever of a file's values are usable. The others count as unknown."""
-        spacing, thickness, seconds = map(_positive, (pixel_spacing_mm, slice_thickness_mm, frame_seconds))
-        pair = (spacing[0], spacing[-1]) if 1 <= len(spacing) <= 2 else None
-        return cls(pair, thickness[0] if thickness else None, seconds[0] if seconds else None)
-
-    def known(self) -> dict[str, np.ndarray]:
-        return {name: np.array(value, float) for name, value in vars(self).items() if value is not None}
+_FOR_ANY_FILE = ("fov_mm", "thickness_mm", "frame_ms", "max_unpacked_bytes")
 
 
 @dataclass(frozen=True)
 class ReadOptions:
     """Answers to what a file may leave open. Each is a flag of the same name.
 
-    `trajectory` is a file, or the name of a radial ordering. `max_unpacked_bytes` bounds what one array may declare.
+    `trajectory` is a file, or the name of a radial ordering. `shape` and `fov_mm` are (y, x). `max_unpacked_bytes`
+    bounds what one array may declare.
     """
 
     variable: str | None = None
@@ -56,18 +45,41 @@ class ReadOptions:
     maps: Path | None = None
     estimate_maps: bool = False
     fov_mm: tuple[float, float] | None = None
+    thickness_mm: float | None = None
     frame_ms: float | None = None
     max_unpacked_bytes: int = 2**38
 
     def __post_init__(self) -> None:
         ranges = {"oversampling": (0.1, 64), "gradient_delay": (-1e4, 1e4), "spokes_per_frame": (1, 1e6)}
+        ranges |= {"thickness_mm": (1e-3, 1e4), "frame_ms": (1e-3, 1e8)}
         for name, (low, high) in ranges.items():
-            if (value := getattr(self, name)) is not None and not low <= value <= high:
-                raise InvalidInputError(name, f"a number from {low:g} to {high:g}", str(value))
+            if (value := getattr(self, name)) is not None and not (isinstance(value, Real) and low <= value <= high):
+                raise InvalidInputError(flag_of(name), f"a number from {low:g} to {high:g}", str(value))
+        for name, choices in (("domain", get_args(Domain)), ("trajectory_units", get_args(TrajectoryUnits))):
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InvalidInputError(flag_of(name), "one of " + ", ".join(choices), repr(value))
+        if self.centring is not None and not set(str(self.centring).split(",")) <= set(CENTRINGS):
+            expected = f"one of {', '.join(CENTRINGS)}; or one for each axis, as in centred,kspace-only"
+            raise InvalidInputError("--centring", expected, repr(self.centring))
         if self.shape is not None and min(self.shape) < 1:
-            raise InvalidInputError("shape", "a positive height and width", str(self.shape))
+            raise InvalidInputError("--shape", "a positive height and width", str(self.shape))
+        if self.fov_mm is not None and not all(1e-3 <= side <= 1e5 for side in self.fov_mm):
+            raise InvalidInputError("--fov-mm", "a height and width from 0.001 to 100000", str(self.fov_mm))
         if self.maps and self.estimate_maps:
-            raise InvalidInputError("maps", "either --maps or --estimate-maps", "both")
+            raise InvalidInputError("--maps", "this or --estimate-maps", "both")
+
+    def allow_only(self, kind: str, *names: str) -> None:
+        """Refuse every other option that is set: one that would do nothing is a misunderstanding, better said."""
+        self.refuse(kind, *(option.name for option in fields(self) if option.name not in (*names, *_FOR_ANY_FILE)))
+
+    def refuse(self, kind: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not getattr(ReadOptions, name):
+                raise InvalidInputError(flag_of(name), "an input that leaves this open", kind)
+
+
+def flag_of(option: str) -> str:
+    return "--" + option.replace("_", "-")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,18 +100,30 @@ class Series:
     contrast: int = 0
     set: int = 0
     plane_of: Literal["x", "z"] | None = None
+    doubts: tuple[str, ...] = ()
+    """What in the reading may be wrong, for the user to check."""
+
+    def description(self, **changes: Any) -> dict[str, Any]:
+        """The fields that a series keeps when it becomes one of another kind."""
+        return {each.name: getattr(self, each.name) for each in fields(Series)} | changes
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuredSeries(Series):
     """Measurements. `frames()` reads them one at a time; coil maps, if any, ride on the first.
 
-    `crop` is the (y, x) that the file asks for, where that differs: the solved image is cut or padded about its middle.
+    Where the file asks for another (y, x) than `shape`, the solved image is first `interpolated` to that many pixels,
+    and then cut or padded to `crop` about its middle. `geometry` describes the solved pixels.
     """
 
     operator: OperatorName
     frames: Callable[[], Iterator[Frame]]
     crop: tuple[int, int] | None = None
+    interpolated: tuple[int, int] | None = None
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        return self.crop or self.interpolated or self.shape
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,16 +131,3 @@ class ImageSeries(Series):
     """Images. `images()` reads them one at a time, each (y, x)."""
 
     images: Callable[[], Iterator[np.ndarray]]
-
-
-def per_slice(slices: int) -> list[tuple[int, str]]:
-    """The index and label of each slice's series."""
-    return [(index, f"slice {index}" if slices > 1 else "") for index in range(slices)]
-
-
-def _positive(values: Any) -> list[float]:
-    try:
-        numbers = [float(value) for value in np.ravel(values).tolist()]
-    except (TypeError, ValueError):
-        return []
-    return numbers if all(1e-9 < number < 1e9 for number in numbers) else []

@@ -8,16 +8,23 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.file_errors import FileError, damaged
-from sblmri.data.series import Geometry
 from sblmri.io.arrays.stored import StoredArray, raw_reader
-from sblmri.io.spool import Spool
+from sblmri.io.solved import Stack
 
 DIMENSIONS = {"coil": 3, "maps": 4, "frame": 10, "slice": 13}
 SUFFIXES = (".cfl", ".hdr")
 VALUE = np.dtype("<c8")
 
 _MAX_HEADER_BYTES = 2**16
-_GEOMETRY_TITLES = ("Pixel spacing (mm)", "Slice thickness (mm)", "Frame time (s)")
+_GEOMETRY_TITLES = {
+    "pixel_spacing_mm": "Pixel spacing (mm)",
+    "slice_thickness_mm": "Slice thickness (mm)",
+    "frame_seconds": "Frame time (s)",
+    "position_mm": "Position (mm)",
+    "orientation": "Orientation",
+    "echo_time_ms": "Echo time (ms)",
+    "repetition_time_ms": "Repetition time (ms)",
+}
 
 
 def find_pair(path: Path) -> dict[str, Path]:
@@ -27,7 +34,8 @@ def find_pair(path: Path) -> dict[str, Path]:
     return {suffix: path.parent / name for suffix in names for name in names[suffix] if (path.parent / name).is_file()}
 
 
-def open_cfl(path: Path) -> tuple[StoredArray, Geometry]:
+def open_cfl(path: Path) -> tuple[StoredArray, dict[str, Any]]:
+    """The array, and the fields of `Geometry` that the header states."""
     pair = find_pair(path)
     for suffix in SUFFIXES:
         if suffix not in pair:
@@ -47,24 +55,26 @@ def open_cfl(path: Path) -> tuple[StoredArray, Geometry]:
     if length != needed:
         raise damaged(values, "BART", f"{length:,} bytes, where the header declares {needed:,}")
     array = StoredArray(values, "", shape, VALUE, raw_reader(values, 0, shape, VALUE, True), column_major=True)
-    return array, _geometry(sections)
+    return array, {name: sections[title] for name, title in _GEOMETRY_TITLES.items() if title in sections}
 
 
-def write_cfl(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
-    """Dimensions 0 and 1 are y and x. The geometry goes into sections of the header that BART passes over."""
-    dimensions = [*images.shape, *[1] * 14]
-    dimensions[DIMENSIONS[stack]] = len(images)
-    known = zip(_GEOMETRY_TITLES, vars(geometry).values(), strict=False)
-    sections: list[tuple[str, Any]] = [
+def write_cfl(path: Path, stack: Stack) -> None:
+    """Dimensions 0 and 1 are y and x, but a Cartesian volume has (x, y, z), with the readout first as in its k-space.
+
+    The geometry goes into sections of the header that BART passes over.
+    """
+    readout_first = stack.series[0].readout_is_x
+    dimensions = [*(stack.shape[::-1] if readout_first else stack.shape), *[1] * 14]
+    dimensions[DIMENSIONS["frame"]] = stack.count
+    dimensions[2 if stack.is_volume else DIMENSIONS["slice"]] = len(stack.series)
+    known = stack.stated_geometry()
+    sections: list[Any] = [
         ("Dimensions", dimensions),
-        *((title, np.ravel(value)) for title, value in known if value),
+        *((_GEOMETRY_TITLES[name], np.ravel(known[name])) for name in known),
     ]
     header = "".join(f"# {title}\n{' '.join(map(str, numbers))} \n" for title, numbers in sections)
     named = {suffix: path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix) for suffix in SUFFIXES}
     named[".hdr"].write_bytes(header.encode())
+    images = stack if stack.is_volume else (image for series in stack.series for image in series.images)
     with named[".cfl"].open("wb") as file:
-        file.writelines(image.astype(VALUE).tobytes("F") for image in images)
-
-
-def _geometry(sections: dict[str, list[str]]) -> Geometry:
-    return Geometry.checked(*(sections.get(title) for title in _GEOMETRY_TITLES))
+        file.writelines(image.astype(VALUE).tobytes("C" if readout_first else "F") for image in images)

@@ -14,9 +14,9 @@ from typing import IO
 import numpy as np
 
 from sblmri.data.file_errors import MAX_VARIABLES, FileError, check_size, damaged, parsing
-from sblmri.data.series import Geometry
-from sblmri.io.arrays.stored import MAX_AXES, Index, StoredArray, Unpacked, raw_reader, to_complex
-from sblmri.io.spool import Spool
+from sblmri.io.arrays.stored import Index, StoredArray, Unpacked, raw_reader, to_complex
+from sblmri.io.npy import MAX_AXES
+from sblmri.io.solved import Stack
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _MATRIX, _COMPRESSED = 14, 15
@@ -80,15 +80,16 @@ def open_matlab(path: Path, most_bytes: int) -> list[StoredArray]:
     raise FileError(f"{path.name}: holds more than {MAX_VARIABLES:,} variables")
 
 
-def write_matlab(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
-    """`images` as (y, x, frame), and a variable for each known part of the geometry."""
-    if len(images) * math.prod(images.shape) * images.dtype.itemsize > _MAX_VARIABLE_BYTES:
+def write_matlab(path: Path, stack: Stack) -> None:
+    """`images` with y and x first and time last, and a variable for each known part of the geometry."""
+    if math.prod(stack.array_shape) * stack.dtype.itemsize > _MAX_VARIABLE_BYTES:
         raise FileError(f"{path.name}: a MATLAB variable holds at most 2 GB; write .npy or .cfl")
     with path.open("wb") as file:
         file.write(b"MATLAB 5.0 MAT-file, written by sblmri".ljust(116) + bytes(8) + b"\x00\x01IM")
-        _write_matrix(file, "images", (*images.shape, len(images)), images.dtype, images)
-        for name, value in geometry.known().items():
-            _write_matrix(file, name, (1, value.size), value.dtype, [value])
+        _write_matrix(file, "images", (*stack.shape, *stack.array_shape[-3::-1]), stack.dtype, stack)
+        for name, value in stack.stated_geometry().items():
+            rows = np.atleast_2d(value)
+            _write_matrix(file, name, rows.shape, rows.dtype, [rows])
 
 
 def _compressed(outer: _Stream, start: int, length: int, most_bytes: int) -> Iterator[StoredArray]:

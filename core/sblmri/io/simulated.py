@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +10,15 @@ from sblmri.data import checks
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError
 from sblmri.data.frames import Frame
+from sblmri.data.geometry import Geometry
 from sblmri.data.measurements import CartesianMeasurements
-from sblmri.data.series import Geometry, ImageSeries, MeasuredSeries, Series
+from sblmri.data.series import ImageSeries, MeasuredSeries, Series
 from sblmri.data.settings import Settings
+from sblmri.io.finishing import finished, finished_geometry
 from sblmri.io.numpy_file import write_npz
-from sblmri.io.spool import Spool
+from sblmri.io.spool import Spool, Spooled
 from sblmri.operators.fourier import to_image
-from sblmri.raw.grid import fit_middle
-from sblmri.simulation.undersampling import Undersampling, shrink, simulate
+from sblmri.simulation.undersampling import DEFAULT_ACCELERATION, LATTICES, Undersampling, shrink, simulate
 
 NEARLY_FULL = 0.98
 """Measured samples may be zero by chance, so this share of k-space counts as all of it."""
@@ -27,27 +26,24 @@ NEARLY_FULL = 0.98
 
 def simulated(series: Series, plan: Undersampling, size: tuple[int, int] | None = None) -> MeasuredSeries:
     """A series' images, shrunk to `size` and measured under `plan`. Fully sampled k-space counts as its images."""
+    if series.plane_of:
+        raise FileError("simulation needs images or 2-D k-space, and this is a volume")
     source = series if isinstance(series, ImageSeries) else _as_images(series)
     shape, geometry = size or source.shape, source.geometry
     try:
         Settings(shape, plan.operator)
     except InvalidInputError as error:
         raise InvalidInputError("images", f"{error.expected} (--size shrinks them)", error.received) from error
-    if spacing := geometry.pixel_spacing_mm:
-        down, across = np.multiply(spacing, source.shape) / shape if size else spacing
-        geometry = replace(geometry, pixel_spacing_mm=(float(down), float(across)))
+    geometry = _resized(geometry, source.shape, shape)
 
     def images() -> Iterator[np.ndarray]:
         for index, image in enumerate(source.images()):
             yield shrink(checks.finite(f"image {index}", image), shape) if shape != source.shape else image
 
     shrunk = f", resized from {source.shape[0]}×{source.shape[1]}" * (shape != source.shape)
+    understood = f"{source.understood}{shrunk}; measurements simulated from them: {_describe(plan, shape)}"
     return MeasuredSeries(
-        shape=shape,
-        count=source.count,
-        understood=f"{source.understood}{shrunk}; measurements simulated from them: {_describe(plan, shape)}",
-        label=source.label,
-        geometry=geometry,
+        **source.description(shape=shape, understood=understood, geometry=geometry),
         operator=plan.operator,
         frames=lambda: simulate(images(), plan),
     )
@@ -55,9 +51,9 @@ def simulated(series: Series, plan: Undersampling, size: tuple[int, int] | None 
 
 def write_measurements(path: Path, frames: Iterable[Frame], shape: tuple[int, int], geometry: Geometry) -> int:
     """Save simulated frames as an `.npz` that `reconstruct` reads, and return their count."""
-    once = geometry.known()
-    with ExitStack() as stack:
-        spools: dict[str, Spool] = {}
+    once = {name: np.array(value) for name, value in geometry.to_json().items()}
+    with Spool(path.parent) as spool:
+        spools: dict[str, Spooled] = {}
         for frame in frames:
             fields = frame.fields()
             if "maps" in fields:
@@ -70,7 +66,7 @@ def write_measurements(path: Path, frames: Iterable[Frame], shape: tuple[int, in
                 count = len(fields["y"])
                 fields |= {"y": np.pad(fields["y"], (0, math.prod(shape) - count)), "counts": np.array(count)}
                 once["shape"] = np.array(shape)
-            spools = spools or {name: stack.enter_context(Spool(path.parent)) for name in fields}
+            spools = spools or {name: Spooled(spool) for name in fields}
             for name, array in fields.items():
                 spools[name].append(array)
         write_npz(path, {**spools, **once})
@@ -81,6 +77,11 @@ def _describe(plan: Undersampling, shape: tuple[int, int]) -> str:
     if plan.operator == "noncartesian":
         parts = [
             f"{plan.readouts(shape)} golden-angle {'spokes' if plan.sampling == 'radial' else 'spiral arms'} a frame"
+        ]
+    elif plan.sampling in LATTICES:
+        measured = len(plan.lines(shape[0], 0, np.random.default_rng(plan.seed)))
+        parts = [
+            f"{plan.sampling} lines {plan.acceleration or DEFAULT_ACCELERATION} apart, {measured} of {shape[0]} in all"
         ]
     else:
         unit = "of the lines" if plan.sampling == "cartesian" else "as many Gaussian projections as pixels"
@@ -94,7 +95,6 @@ def _as_images(series: Series) -> ImageSeries:
     """The inverse FFT of one coil, or the root sum of squares of several."""
     if not isinstance(series, MeasuredSeries) or series.operator != "cartesian":
         raise FileError("simulation needs images or fully sampled Cartesian k-space, and these are other measurements")
-    shape = series.crop or series.shape
 
     def images() -> Iterator[np.ndarray]:
         for index, frame in enumerate(series.frames()):
@@ -109,14 +109,19 @@ def _as_images(series: Series) -> ImageSeries:
             kspace = np.zeros((len(measured.kspace), *series.shape), np.complex64)
             kspace[:, measured.lines] = measured.kspace
             coils = to_image(kspace)
-            yield fit_middle(coils[0] if len(coils) == 1 else np.linalg.norm(coils.astype(complex), axis=0), shape)
+            image = coils[0] if len(coils) == 1 else np.linalg.norm(coils.astype(complex), axis=0)
+            yield finished(image, series.interpolated, series.crop)
 
     understood = f"{series.understood}; taken to images by the inverse FFT"
-    return ImageSeries(
-        shape=shape,
-        count=series.count,
-        understood=understood,
-        label=series.label,
-        geometry=series.geometry,
-        images=images,
-    )
+    geometry = finished_geometry(series.geometry, series.shape, series.interpolated)
+    kept = series.description(shape=series.image_shape, understood=understood, geometry=geometry)
+    return ImageSeries(**kept, images=images)
+
+
+def _resized(geometry: Geometry, old: tuple[int, int], new: tuple[int, int]) -> Geometry:
+    """Shrinking keeps the outer edges of the pixels in place."""
+    resized, corner, axes = finished_geometry(geometry, old, new), geometry.corner_mm(old), geometry.axes
+    if old == new or corner is None or axes is None:
+        return resized
+    inward = (np.array(resized.pixel_spacing_mm) - np.array(geometry.pixel_spacing_mm)) / 2
+    return resized.with_corner(corner + inward[::-1] @ axes[:2], new)

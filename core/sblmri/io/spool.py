@@ -3,22 +3,24 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 
 class Spool:
-    """Arrays of one shape in a nameless file, for formats that state their length or brightest value up front."""
+    """A nameless file that holds series of arrays, for formats that state their length or brightest value up front.
 
-    def __init__(self, folder: Path) -> None:
+    The series may grow side by side, from any thread.
+    """
+
+    def __init__(self, folder: Path | None = None) -> None:
         self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-        self._dtypes: list[np.dtype] = []
-        self.shape: tuple[int, ...] = ()
-        self.dtype = np.dtype(bool)
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
@@ -26,25 +28,41 @@ class Spool:
     def __exit__(self, *_: object) -> None:
         self._file.close()
 
+    def put(self, array: np.ndarray) -> int:
+        """Keep an array's bytes, and return their offset."""
+        with self._lock:
+            offset = self._file.seek(0, os.SEEK_END)
+            self._file.write(array.tobytes())
+        return offset
+
+    def get(self, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        array = np.empty(shape, dtype)
+        with self._lock:
+            self._file.seek(offset)
+            self._file.readinto(array.reshape(-1).view(np.uint8).data)
+        return array
+
+
+class Spooled(Sequence[np.ndarray]):
+    """A list of arrays that lie in a `Spool`."""
+
+    def __init__(self, spool: Spool) -> None:
+        self._spool = spool
+        self._places: list[tuple[int, tuple[int, ...], np.dtype]] = []
+
     def __len__(self) -> int:
-        return len(self._dtypes)
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._spool.get(*self._places[index])
 
     def append(self, array: np.ndarray) -> None:
-        self._file.write(array.tobytes())
-        self._dtypes.append(array.dtype)
-        self.shape, self.dtype = array.shape, np.result_type(self.dtype, array.dtype)
+        self._places.append((self._spool.put(array), array.shape, array.dtype))
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        """The arrays, all in the type that holds every one of them."""
-        self._file.seek(0)
-        for dtype in self._dtypes:
-            array = np.empty(self.shape, dtype)
-            self._file.readinto(array.reshape(-1).view(np.uint8).data)
-            yield array.astype(self.dtype, copy=False)
-
-    def peak(self) -> float:
-        """The largest magnitude, or 1 if all is zero."""
-        return max(float(abs(array).max()) for array in self) or 1.0
+    @property
+    def dtype(self) -> np.dtype:
+        """The type that holds them all."""
+        return np.result_type(*{dtype for _, _, dtype in self._places})
 
 
 @contextmanager

@@ -4,27 +4,29 @@ import functools
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, make_dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sblmri import InvalidInputError
-from sblmri.data.series import Centring, Domain, TrajectoryUnits
-from sblmri.data.settings import DEFAULT_EFFORT, Method, Prior
+from sblmri.data import limits
+from sblmri.data.series import CENTRINGS, Domain, TrajectoryUnits
+from sblmri.data.settings import SOLVER_OPTIONS
+from sblmri.simulation.undersampling import Sampling
 
-Source = Annotated[
-    Path, typer.Argument(metavar="INPUT", help="A file of k-space or images, or a folder of DICOM files or pictures.")
-]
+Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A file or folder of raw data, k-space or images.")]
 
 
 def flag(text: str, metavar: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, show_default=False)
 
 
-OUTPUT_HELP = "Where the images go: .npy, .cfl, .mat, .nii, .nii.gz, .mrd, .gif, .dcm, or a folder for DICOM."
+OUTPUT_HELP = "Where the images go: .npy, .cfl, .mat, .nii, .nii.gz, .mrd, .gif, .png, .dcm, or a folder for DICOM."
 StdPath = Annotated[Path | None, flag("Also save each pixel's standard deviation, in any of those.", "FILE", "--std")]
+Stacked = Annotated[bool, flag("Put all slices into OUTPUT, and not each into a file of its own.", None, "--stack")]
+Refine = Annotated[bool, flag("Let every frame use the frames after it too.", None, "--refine")]
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,22 @@ class FileFlags:
     axes: Annotated[
         str | None,
         flag(
-            "The array's axes in order, such as y,x,coil,frame. Also: slice, spoke, sample, complex, colour.", "NAMES"
+            "The array's axes in order, such as y,x,coil,frame. "
+            "Also: slice, echo, set, kz, spoke, sample, complex, colour.",
+            "NAMES",
         ),
     ] = None
     domain: Annotated[Domain | None, flag("Whether the array holds k-space or images.")] = None
     centring: Annotated[
-        Centring | None, flag("Which of k-space and the image have their origin at N//2: both, neither, or one.")
+        str | None,
+        flag(
+            f"Which of k-space and the image have their origin at N//2: {', '.join(CENTRINGS)}; or a pair for y,x.",
+            "NAME",
+        ),
     ] = None
+    fov_mm: Annotated[str | None, flag("The field of view in millimetres (the file's).", "HxW")] = None
+    thickness_mm: Annotated[float | None, flag("The thickness of a slice (the file's).", "MM")] = None
+    frame_ms: Annotated[float | None, flag("The time from frame to frame (the file's).", "MS")] = None
     slice: Annotated[int | None, flag("Read only this slice, contrast or set, from 0 (all).", "N")] = None
     frames: Annotated[int | None, flag("Read only the first N frames (all).", "N")] = None
 
@@ -54,7 +65,7 @@ class KspaceFlags:
     estimate_maps: Annotated[bool, flag("Ignore the maps in INPUT.", None, "--estimate-maps")] = False
     shape: Annotated[str | None, flag("The image's size. Cartesian: the middle part to keep.", "HxW")] = None
     trajectory: Annotated[
-        str | None, flag("A trajectory file, or radial-360, radial-180 or golden-angle.", "FILE|NAME")
+        str | None, flag("A trajectory file, or radial-360, radial-180, golden-angle or tiny-golden-N.", "FILE|NAME")
     ] = None
     trajectory_units: Annotated[TrajectoryUnits | None, flag("A stored trajectory's units (detected).")] = None
     oversampling: Annotated[float | None, flag("Non-Cartesian readout oversampling (1).", "FACTOR")] = None
@@ -66,29 +77,28 @@ class KspaceFlags:
 class SimulationFlags:
     """How images are measured."""
 
-    sampling: Annotated[
-        Literal["cartesian", "radial", "spiral", "gaussian"] | None, flag("How to measure images (cartesian).")
-    ] = None
-    fraction: Annotated[float | None, flag("The share of lines measured in a frame (0.3).", "SHARE")] = None
+    sampling: Annotated[Sampling | None, flag("How to measure images (cartesian, which is random lines).")] = None
+    fraction: Annotated[float | None, flag("The share of random lines in a frame (0.3).", "SHARE")] = None
     first_fraction: Annotated[float | None, flag("That share in the first frame (0.6).", "SHARE")] = None
+    acceleration: Annotated[int | None, flag("Interleaved or regular: the step from line to line (4).", "N")] = None
+    centre_lines: Annotated[int | None, flag("Central lines added to those (interleaved: 0; regular: 24).", "N")] = None
+    partial_fourier: Annotated[float | None, flag("The share of k-space that those reach (1).", "SHARE")] = None
     spokes: Annotated[int | None, flag("Spokes or spiral arms in a frame (from --fraction).", "N")] = None
-    coils: Annotated[int | None, flag("Simulated coils, 1 to 64 (1).", "N")] = None
+    coils: Annotated[int | None, flag(f"Simulated coils, 1 to {limits.MAX_COILS} (1).", "N")] = None
     snr_db: Annotated[float | None, flag("The SNR, or inf for no noise (30; gaussian: inf).", "DB", "--snr")] = None
     sparsify: Annotated[bool, flag("Keep only 99% of each image's wavelet energy.", None, "--sparsify")] = False
     size: Annotated[str | None, flag("Shrink the images to this size first.", "HxW")] = None
     seed: Annotated[int | None, flag("The seed of the sampling and the noise (0).", "N")] = None
 
 
-@dataclass(frozen=True)
-class SolverFlags:
-    """The settings of a session."""
-
-    method: Annotated[Method | None, flag("The method after the first frame (sa-sbl-sl).")] = None
-    prior: Annotated[Prior | None, flag("What is sparse (k-space: tracking; gaussian: support).")] = None
-    wavelet: Annotated[str | None, flag("An orthogonal wavelet (db4).", "NAME")] = None
-    levels: Annotated[int | None, flag("Wavelet levels (2).", "N")] = None
-    noise_std: Annotated[float | None, flag("The noise's standard deviation (learned).", "VALUE")] = None
-    effort: Annotated[int | None, flag(f"From 1, fastest, to 5, most accurate ({DEFAULT_EFFORT}).", "N")] = None
+if TYPE_CHECKING:
+    SolverFlags = Any
+else:
+    SolverFlags = make_dataclass(
+        "SolverFlags",
+        [(o.name, Annotated[o.kind | None, flag(o.description)], None) for o in SOLVER_OPTIONS],
+        frozen=True,
+    )
 
 
 def given(group: Any) -> dict[str, Any]:
@@ -97,10 +107,20 @@ def given(group: Any) -> dict[str, Any]:
 
 
 def parse_size(name: str, text: str) -> tuple[int, int]:
-    found = re.fullmatch(r"\s*([1-9]\d{0,5})\s*(?:[xX×, ]\s*([1-9]\d{0,5})\s*)?", text)
+    height, width = _pair(name, text, r"[1-9]\d{0,5}")
+    return int(height), int(width)
+
+
+def parse_millimetres(name: str, text: str) -> tuple[float, float]:
+    height, width = _pair(name, text, r"\d+(?:\.\d*)?")
+    return float(height), float(width)
+
+
+def _pair(name: str, text: str, number: str) -> tuple[str, str]:
+    found = re.fullmatch(rf"\s*({number})\s*(?:[xX×, ]\s*({number})\s*)?", text)
     if not found:
         raise InvalidInputError(name, "HEIGHTxWIDTH, such as 192x256, or one number", repr(text))
-    return int(found[1]), int(found[2] or found[1])
+    return found[1], found[2] or found[1]
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,15 +1,20 @@
 """From INPUT and its flags to measurements, with a word to the user on how it was understood."""
 
 import itertools
+import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from sblmri import InvalidInputError
-from sblmri import io as formats
-from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri import InvalidInputError, Settings
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import MeasuredSeries, ReadOptions, Series, flag_of
+from sblmri.io import read
+from sblmri.io.finishing import finished_geometry
 from sblmri.io.simulated import simulated
-from sblmri.simulation.undersampling import Undersampling
-from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, given, parse_size
+from sblmri.simulation.undersampling import LATTICES, Undersampling
+from sblmri.solvers.refine import can_refine
+from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, given, parse_millimetres, parse_size
 from sblmri_service.cli.report import say
 
 LISTED_SERIES = 16
@@ -25,26 +30,41 @@ def open_input(
         raise InvalidInputError("--frames", "1 or more", str(most))
     if kspace.shape:
         options["shape"] = parse_size("--shape", kspace.shape)
+    if file.fov_mm:
+        options["fov_mm"] = parse_millimetres("--fov-mm", file.fov_mm)
     size = parse_size("--size", plan_values.pop("size")) if "size" in plan_values else None
     plan = Undersampling(**plan_values)
+    if "fraction" in plan_values and (plan.sampling in LATTICES or plan.spokes):
+        raise InvalidInputError("--fraction", "random lines, or spokes without --spokes", f"{plan.sampling} sampling")
 
-    found = formats.read(path, ReadOptions(**options))
+    found = read(path, ReadOptions(**options))
     if chosen is not None:
         if not 0 <= chosen < len(found):
             raise InvalidInputError("--slice", f"0 to {len(found) - 1} for {path.name}", str(chosen))
-        found = [found[chosen]]
+        found = [replace(found[chosen], plane_of=None)]
 
     def measured(series: Series) -> MeasuredSeries:
         if isinstance(series, MeasuredSeries) and not (always_simulate or given(simulation)):
             return series
         if not isinstance(series, MeasuredSeries) and given(kspace):
-            flag = "--" + next(iter(given(kspace))).replace("_", "-")
-            raise InvalidInputError(flag, "an input of k-space", f"{series.understood}")
+            raise InvalidInputError(flag_of(next(iter(given(kspace)))), "an input of k-space", series.understood)
+        if kspace.maps or kspace.estimate_maps:
+            raise InvalidInputError("--maps and --estimate-maps", "k-space that is solved as it is", "a simulation")
         return simulated(series, plan, size)
 
     result = [_first_frames(measured(series), most) for series in found]
     _announce(path, result)
     return result
+
+
+def refinable(found: list[MeasuredSeries], options: dict[str, Any], is_asked: bool) -> bool:
+    """Whether `--refine` would work, which it must if it `is_asked`. This also checks the solver's options."""
+    settings = [Settings(series.shape, series.operator, **options) for series in found]
+    others = [one for one in settings if not can_refine(one)]
+    if others and is_asked:
+        received = f"the {others[0].operator} operator and the {others[0].prior} prior"
+        raise InvalidInputError("--refine", "k-space under the tracking prior", received)
+    return not others
 
 
 def _first_frames(series: MeasuredSeries, most: int | None) -> MeasuredSeries:
@@ -57,14 +77,26 @@ def _first_frames(series: MeasuredSeries, most: int | None) -> MeasuredSeries:
 def _announce(path: Path, found: list[MeasuredSeries]) -> None:
     for understood in dict.fromkeys(series.understood for series in found[:LISTED_SERIES]):
         say(f"{path.absolute().name}: {understood}")
-    for series in found[:LISTED_SERIES]:
-        height, width = series.crop or series.shape
+    for series in found[: 1 if found[0].plane_of else LISTED_SERIES]:
         frames = "frames" if series.count is None else f"{series.count} frame{'s' * (series.count != 1)}"
-        parts = [f"{frames} of {height}×{width} (y, x)"]
-        if spacing := series.geometry.pixel_spacing_mm:
-            parts.append(f"pixels of {spacing[0]:.4g}×{spacing[1]:.4g} mm")
-        if seconds := series.geometry.frame_seconds:
-            parts.append(f"{1000 * seconds:.5g} ms a frame")
-        say(f"  {series.label}{': ' * bool(series.label)}{', '.join(parts)}")
-    if len(found) > 1:
-        say(f"  {len(found)} series in all, each with its own prior; --slice N takes one alone")
+        size = "{}×{} ({})".format(*series.image_shape, "z, y" if series.plane_of == "x" else "y, x")
+        facts = _facts(finished_geometry(series.geometry, series.shape, series.interpolated))
+        say(f"  {series.label}{': ' * bool(series.label)}{', '.join([f'{frames} of {size}', *facts])}")
+    if found[0].plane_of:
+        say(f"  {len(found)} planes in all")
+    elif len(found) > 1:
+        say(f"  {len(found)} series in all; --slice N takes one alone")
+    for doubt in dict.fromkeys(doubt for series in found for doubt in series.doubts):
+        say(f"warning: {doubt}", sys.stderr)
+
+
+def _facts(geometry: Geometry) -> list[str]:
+    facts = ["pixel size unknown (--fov-mm)"]
+    if spacing := geometry.pixel_spacing_mm:
+        facts = [f"pixels of {spacing[0]:.4g}×{spacing[1]:.4g} mm"]
+    if seconds := geometry.frame_seconds:
+        facts.append(f"{1000 * seconds:.5g} ms a frame")
+    if geometry.echo_time_ms:
+        facts.append(f"TE {geometry.echo_time_ms:.4g} ms")
+    position = geometry.position_mm
+    return [*facts, "centre at ({:.1f}, {:.1f}, {:.1f}) mm".format(*position) if position else "position unknown"]

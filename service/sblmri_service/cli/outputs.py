@@ -4,58 +4,59 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from sblmri import InvalidInputError
 from sblmri.data.file_errors import FileError
 from sblmri.data.series import MeasuredSeries
 from sblmri.io import cfl
-from sblmri.io.spool import Spool, staging
-from sblmri.io.writing import check_free, numbered, suffix_of, writer_for
-from sblmri.raw.grid import fit_middle
+from sblmri.io.solved import Study
+from sblmri.io.spool import Spool, Spooled, staging
+from sblmri.io.writing import arranged, check_free, format_of, write_staged
+from sblmri.reconstruction.collecting import Collected, as_solved
 from sblmri_service.cli.report import say
 
 
-class ImageOutput:
-    """The images of every series of an input. Slices of one frame each share a file; other series get one each."""
+class Outputs:
+    """The files for the `image` and the `std`, as far as they were asked for. What would stop them is raised early."""
 
-    def __init__(self, path: Path, source: Path) -> None:
-        self._path = checked_target(path, source)
-        self._write = writer_for(self._path)
-        self._written: list[str] = []
+    def __init__(self, source: Path, image: Path | None, std: Path | None, stack: bool) -> None:
+        if image and std and image.resolve() == std.resolve():
+            raise FileError(f"{std}: --std needs a file of its own")
+        if stack and not (image or std):
+            raise InvalidInputError("--stack", "an output (-o)", "none")
+        self._source, self._stack = source, stack
+        self._paths = {name: checked_target(path, source) for name, path in (("image", image), ("std", std)) if path}
+        for path in self._paths.values():
+            format_of(path)
+            check_free(path)
 
     @contextmanager
-    def writing(self, found: list[MeasuredSeries]) -> Iterator[None]:
-        alike = len({(series.count, series.crop or series.shape) for series in found}) == 1
-        self._stacked = len(found) > 1 and alike and found[0].count == 1
-        self._found, self._done = found, 0
-        for index in range(1 if self._stacked else len(found)):
-            check_free(numbered(self._path, index))
-        with staged(self._path.parent) as self._folder, ExitStack() as self._open:
-            self._spool = self._open.enter_context(Spool(self._folder))
-            yield
-        for line in self._written:
-            say(line)
-
-    def add(self, image: np.ndarray) -> None:
-        series = self._found[self._done]
-        self._spool.append(fit_middle(image, series.crop or series.shape))
-
-    def end_series(self) -> None:
-        series, self._done = self._found[self._done], self._done + 1
-        if self._stacked and self._done < len(self._found):
-            return
-        if not len(self._spool):
-            raise FileError("the input holds no frames")
-        path, stack = (self._path, "slice") if self._stacked else (numbered(self._path, self._done - 1), "frame")
-        self._write(self._folder / path.name, self._spool, series.geometry, stack)
-        height, width = self._spool.shape
-        what = f"{len(self._spool)} {stack}{'s' * (len(self._spool) > 1)} of {height}×{width}"
-        what += "" if suffix_of(path) else ", as a DICOM series"
-        self._written.append(f"wrote {path}: {what}" + f", {series.label}" * bool(series.label and not self._stacked))
-        self._open.close()
-        self._spool = self._open.enter_context(Spool(self._folder))
+    def writing(self, found: list[MeasuredSeries]) -> Iterator[dict[str, Collected]]:
+        """Where to put the arrays, by their name. They are written when the block ends."""
+        expected = [as_solved(one, np.broadcast_to(0, (one.count or 2, *one.image_shape))) for one in found]
+        targets = [target for path in self._paths.values() for target, _ in arranged(path, expected, self._stack)]
+        for target in targets:
+            check_free(checked_target(target, self._source))
+            if targets.count(target) > 1:
+                raise FileError(f"{target}: both the images and --std would go there")
+        written, study = [], Study()
+        with ExitStack() as stack:
+            folders = {name: stack.enter_context(staged(path.parent)) for name, path in self._paths.items()}
+            spools = {name: stack.enter_context(Spool(folder)) for name, folder in folders.items()}
+            collected = {name: Collected(found, name, partial(Spooled, spool)) for name, spool in spools.items()}
+            yield collected
+            for name, path in self._paths.items():
+                own = replace(study, is_std=name == "std")
+                written += write_staged(folders[name], path, collected[name].solved(), self._stack, own)
+        for path, what in written:
+            say(f"wrote {path}: {what}")
+        if not self._stack and len(written) > len(self._paths) and len({one.slice for one in found}) > 1:
+            say("--stack would put the slices together")
 
 
 def checked_target(path: Path, source: Path) -> Path:
@@ -79,18 +80,3 @@ def staged(folder: Path) -> Iterator[Path]:
             yield hidden
     finally:
         signal.signal(signal.SIGTERM, previous)
-
-
-@contextmanager
-def all_writing(outputs: dict[str, ImageOutput], found: list[MeasuredSeries]) -> Iterator[None]:
-    with ExitStack() as stack:
-        for output in outputs.values():
-            stack.enter_context(output.writing(found))
-        yield
-
-
-def image_outputs(source: Path, image: Path | None, std: Path | None) -> dict[str, ImageOutput]:
-    """The outputs that were asked for, by the name of the array that goes to each."""
-    if image and std and image.resolve() == std.resolve():
-        raise FileError(f"{std}: --std needs a file of its own")
-    return {name: ImageOutput(path, source) for name, path in (("image", image), ("std", std)) if path}

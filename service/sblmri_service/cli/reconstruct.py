@@ -1,24 +1,25 @@
 """sblmri reconstruct."""
 
-import time
+import sys
 from pathlib import Path
 from typing import Annotated
 
-from sblmri import Settings, SolverError, State, step
-from sblmri.data.scoring import score
+from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
     KspaceFlags,
+    Refine,
     SimulationFlags,
     SolverFlags,
     Source,
+    Stacked,
     StdPath,
     flag,
     given,
     with_groups,
 )
-from sblmri_service.cli.report import Summary, progress
+from sblmri_service.cli.report import Summary, progress, say
 
 
 @with_groups
@@ -27,6 +28,8 @@ def reconstruct(
     output: Annotated[Path, flag(OUTPUT_HELP, "OUTPUT", "--output", "-o")],
     *,
     std: StdPath = None,
+    refine: Refine = False,
+    stack: Stacked = False,
     file: FileFlags,
     kspace: KspaceFlags,
     simulation: SimulationFlags,
@@ -36,25 +39,23 @@ def reconstruct(
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
-    from sblmri_service.cli.inputs import open_input
-    from sblmri_service.cli.outputs import all_writing, image_outputs
+    from sblmri.reconstruction.solving import SolvedFrame, solve_scan, total_frames
+    from sblmri_service.cli.inputs import open_input, refinable
+    from sblmri_service.cli.outputs import Outputs
 
-    outputs = image_outputs(source, output, std)
+    outputs, options = Outputs(source, output, std, stack), given(solver)
     found = open_input(source, file, kspace, simulation)
-    with all_writing(outputs, found):
-        for series in found:
-            state, summary = State(Settings(series.shape, series.operator, **given(solver))), Summary(series.label)
-            with progress(series.label or "reconstructing", series.count) as counted:
-                for index, frame in enumerate(counted(series.frames())):
-                    start = time.perf_counter()
-                    try:
-                        state, result = step(state, frame.measurements)
-                    except SolverError as error:
-                        raise SolverError(f"frame {index}: {error}") from error
-                    seconds, warnings = time.perf_counter() - start, (*frame.warnings, *result.warnings)
-                    summary.add(score(result, frame.reference), result.estimated_nmse, seconds, warnings)
-                    for name, each in outputs.items():
-                        each.add(getattr(result, name))
-            for each in outputs.values():
-                each.end_series()
-            summary.show()
+    would_help, summary = refinable(found, options, refine) and not refine, Summary(found, refine)
+
+    def keep(index: int, frame: SolvedFrame) -> None:
+        summary.add(index, frame.nmse, frame.result.estimated_nmse, frame.seconds, frame.warnings)
+        for name, arrays in collected.items():
+            arrays.add(index, getattr(frame.result, name))
+        advance()
+
+    with outputs.writing(found) as collected:
+        with progress("refining" if refine else "reconstructing", total_frames(found)) as advance:
+            solve_scan(found, options, keep, refine=refine, on_compile=lambda: say(COMPILING, sys.stderr))
+        summary.show()
+    if would_help and any(series.count != 1 for series in found):
+        say("Each frame used only those before it. --refine also uses those after it, for better images.")

@@ -1,11 +1,14 @@
 """What a command tells the user while it works through frames."""
 
 import math
+import statistics
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
 from typing import Any, TextIO
+
+from sblmri.data.series import MeasuredSeries
+from sblmri.reconstruction.collecting import WarningList
 
 MOST_WARNINGS = 8
 
@@ -20,60 +23,72 @@ def say(text: str, stream: TextIO | None = None) -> None:
 
 
 @contextmanager
-def progress(description: str, total: int | None) -> Iterator[Callable[[Iterable[Any]], Iterator[Any]]]:
-    """A bar on stderr, if that is a terminal, and the function through which its items are to be passed."""
+def progress(description: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """A bar on stderr, if that is a terminal, and the function that moves it on by one."""
     from rich import console
     from rich import progress as bars
 
     terminal = console.Console(stderr=True)
     title = bars.TextColumn("{task.description}", markup=False)
-    columns = title, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeRemainingColumn()
+    columns = title, bars.BarColumn(), bars.MofNCompleteColumn(), bars.TimeElapsedColumn(), bars.TimeRemainingColumn()
     bar = bars.Progress(*columns, console=terminal, transient=True, redirect_stdout=False)
     task = bar.add_task(printable(description), total=total)
-
-    def counted(items: Iterable[Any]) -> Iterator[Any]:
-        for item in items:
-            yield item
-            bar.advance(task)
-
     with bar if terminal.is_terminal else nullcontext():
-        yield counted
+        yield lambda: bar.advance(task)
 
 
-@dataclass
+def counted(items: Iterable[Any], advance: Callable[[], None]) -> Iterator[Any]:
+    for item in items:
+        yield item
+        advance()
+
+
 class Summary:
-    """The errors, times and warnings of one series."""
+    """The errors, times and warnings of a scan: by series, but for a volume of all its planes together."""
 
-    label: str
-    true: list[float] = field(default_factory=list)
-    estimated: list[float] = field(default_factory=list)
-    seconds: list[float] = field(default_factory=list)
-    warnings: dict[str, list[int]] = field(default_factory=dict)
+    def __init__(self, found: list[MeasuredSeries], refined: bool) -> None:
+        self._found, self._refined, self._warnings = found, refined, WarningList(found)
+        self._figures: list[list[tuple[float | None, ...]]] = [[] for _ in found]
 
-    def add(self, nmse: float | None, estimated: float | None, seconds: float | None, warnings: Iterable[str]) -> None:
-        for warning in warnings:
-            self.warnings.setdefault(warning, []).append(len(self.seconds))
-        for values, value in ((self.true, nmse), (self.estimated, estimated), (self.seconds, seconds)):
-            values.append(math.nan if value is None else value)
+    def add(
+        self, index: int, nmse: float | None, estimated: float | None, seconds: float | None, warnings: Iterable[str]
+    ) -> None:
+        self._warnings.add(index, len(self._figures[index]), warnings)
+        self._figures[index].append((nmse, estimated, seconds))
 
     def show(self) -> None:
-        prefix = f"{self.label}: " if self.label else ""
-        for warning, indices in list(self.warnings.items())[:MOST_WARNINGS]:
-            others = f" and {len(indices) - 1} more" if len(indices) > 1 else ""
-            say(f"warning: {prefix}frame {indices[0]}{others}: {warning}", sys.stderr)
-        if len(self.warnings) > MOST_WARNINGS:
-            say(f"warning: {prefix}{len(self.warnings) - MOST_WARNINGS} further warnings are not shown", sys.stderr)
-        for title, part in (("first frame", slice(1)), (f"mean of the next {len(self.seconds) - 1}", slice(1, None))):
-            if (seconds := _mean(self.seconds[part])) is not None:
-                true, estimated = _mean(self.true[part]), _mean(self.estimated[part])
+        lines = self._warnings.lines()
+        for line in lines[:MOST_WARNINGS]:
+            say(f"warning: {line}", sys.stderr)
+        if len(lines) > MOST_WARNINGS:
+            say(f"warning: {len(lines) - MOST_WARNINGS} further warnings are not shown", sys.stderr)
+        if self._found[0].plane_of:
+            # Planes that hold only noise have a large relative error, which would swamp a mean.
+            frames = zip(*self._figures, strict=False)
+            self._show("median plane", [tuple(map(_median, zip(*planes, strict=True))) for planes in frames])
+        else:
+            for series, figures in zip(self._found, self._figures, strict=True):
+                self._show(series.label, figures)
+
+    def _show(self, label: str, figures: list[tuple[float | None, ...]]) -> None:
+        parts = {"first frame": figures[:1], f"mean of the next {len(figures) - 1}": figures[1:]}
+        for title, part in ({f"refined, mean of {len(figures)}": figures} if self._refined else parts).items():
+            if part:
+                true, estimated, seconds = map(_mean, zip(*part, strict=True))
                 errors = [f"{_decibels(true)} true"] if true is not None else []
                 errors += [f"{_decibels(estimated)} estimated"] if estimated is not None else []
-                say(f"{prefix}{title}: NMSE {', '.join(errors) or 'unknown'}; {1000 * seconds:.0f} ms")
+                time = f"; {1000 * seconds:.0f} ms" if seconds is not None else ""
+                say(f"{label}{': ' * bool(label)}{title}: NMSE {', '.join(errors) or 'unknown'}{time}")
 
 
-def _mean(values: list[float]) -> float | None:
-    known = [value for value in values if not math.isnan(value)]
-    return sum(known) / len(known) if known else None
+def _mean(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return statistics.fmean(known) if known else None
+
+
+def _median(values: Iterable[float | None]) -> float | None:
+    known = [value for value in values if value is not None]
+    return statistics.median(known) if known else None
 
 
 def _decibels(ratio: float) -> str:

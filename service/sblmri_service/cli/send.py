@@ -1,31 +1,39 @@
 """sblmri send."""
 
 import math
+import sys
 import time
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from sblmri import InvalidInputError, Settings, SolverError
+from sblmri import Frame, InvalidInputError, SolverError
+from sblmri.data.file_errors import FileError
 from sblmri.data.series import MeasuredSeries
+from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
     KspaceFlags,
+    Refine,
     SimulationFlags,
     SolverFlags,
     Source,
+    Stacked,
     StdPath,
     flag,
     given,
     with_groups,
 )
-from sblmri_service.cli.report import Summary, printable, progress, say
+from sblmri_service.cli.report import Summary, counted, printable, progress, say
+from sblmri_service.errors import ServerError
 from sblmri_service.text import decode_text
 
 if TYPE_CHECKING:
-    from sblmri_service.client import Session
+    from sblmri_service.client import Client, Session
+
+POLL_SECONDS = 0.02
 
 
 @with_groups
@@ -34,59 +42,111 @@ def send(
     *,
     url: Annotated[str, flag("The server (http://127.0.0.1:8000).", "URL", "--url")] = "http://127.0.0.1:8000",
     token_file: Annotated[Path | None, flag("A file that holds the API token. Or set SBLMRI_TOKEN.", "FILE")] = None,
-    name: Annotated[str | None, flag("The session's name (INPUT's name).", "TEXT")] = None,
+    name: Annotated[str | None, flag("The scan's name (INPUT's name).", "TEXT")] = None,
     rate: Annotated[float | None, flag("Send at most this many frames a second.", "FPS")] = None,
     output: Annotated[Path | None, flag(OUTPUT_HELP, "OUTPUT", "--output", "-o")] = None,
     std: StdPath = None,
+    refine: Refine = False,
+    stack: Stacked = False,
     file: FileFlags,
     kspace: KspaceFlags,
     simulation: SimulationFlags,
     solver: SolverFlags,
 ) -> None:
-    """Stream a file into a server, as a new session for each slice.
+    """Stream a file into a server, as one scan with a session for each slice, echo and set.
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
-    from sblmri_service.cli.inputs import open_input
-    from sblmri_service.cli.outputs import all_writing, image_outputs
+    from sblmri.reconstruction.solving import total_frames
+    from sblmri_service.cli.inputs import open_input, refinable
+    from sblmri_service.cli.outputs import Outputs
     from sblmri_service.client import Client
 
     if rate is not None and not 1e-3 <= rate <= math.inf:
         raise InvalidInputError("--rate", "0.001 frames a second or more", str(rate))
-    outputs = image_outputs(source, output, std)
+    outputs, options = Outputs(source, output, std, stack), given(solver)
     found = open_input(source, file, kspace, simulation)
+    refinable(found, options, refine)
     token = decode_text(token_file.read_bytes()) if token_file else None
-    with Client(url, token) as client, all_writing(outputs, found):
-        for series in found:
-            Settings(series.shape, series.operator, **given(solver))
-            # A file that turns out damaged half way must not leave half a session.
-            with progress("checking", series.count) as counted:
-                count = sum(1 for _ in counted(series.frames()))
-            title = printable(", ".join(filter(None, (name or source.absolute().name, series.label))))
-            settings = {"operator": series.operator, "name": title, "geometry": asdict(series.geometry)}
-            session = client.create_session(series.shape, **settings, **given(solver))
-            say(f"session {session.id}: {_page(url)}/#/sessions/{session.id}")
-            summary, failures = Summary(series.label), []
-            with progress(series.label or "sending", count) as counted:
-                for result in counted(_results(session, series, rate)):
-                    summary.add(result["nmse"], result["estimated_nmse"], result["seconds"], result["warnings"])
+    with _naming_the_token(), Client(url, token) as client, outputs.writing(found) as collected:
+        # A file that turns out damaged half way must not leave half a scan.
+        with progress("checking", total_frames(found)) as advance:
+            notes = [[frame.warnings for frame in counted(series.frames(), advance)] for series in found]
+        if not all(notes):
+            raise FileError("the input holds no frames")
+        sessions: list[Session] = []
+        with progress("sending", sum(map(len, notes))) as advance:
+            for series in found:
+                title = printable(", ".join(filter(None, (name or source.absolute().name, series.label))))
+                scan = sessions[0].id if sessions else None
+                sessions.append(
+                    client.create_session(series.shape, name=title, scan=scan, **_described(series), **options)
+                )
+                if len(sessions) == 1 or not series.plane_of:
+                    say(f"session {sessions[-1].id}: {_page(url)}/#/sessions/{sessions[-1].id}")
+                _send_frames(client, sessions[-1], counted(series.frames(), advance), rate, wait=len(found) == 1)
+        for session in sessions if refine else ():
+            session.refine(wait=False)
+        summary, failures = Summary(found, refine), []
+        with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
+            for index, session in enumerate(sessions):
+                for result in counted(_results(session, refine), advance):
+                    warnings = dict.fromkeys([*notes[index][result["index"]], *result["warnings"]])
+                    summary.add(index, result["nmse"], result["estimated_nmse"], result["seconds"], warnings)
                     if result["status"] != "done":
                         failures.append(f"frame {result['index']}: {result['error'] or result['status']}")
-                    for array, each in outputs.items() if not failures else ():
-                        each.add(getattr(session, array)(result["index"]))
-            summary.show()
-            if failures:
-                raise SolverError(f"{len(failures)} of {count} frames failed on the server; first {failures[0]}")
-            for each in outputs.values():
-                each.end_series()
+                    for array, arrays in collected.items() if not failures else ():
+                        arrays.add(index, getattr(session, array)(result["index"], refined=refine))
+        summary.show()
+        if failures:
+            raise SolverError(
+                f"{len(failures)} of {sum(map(len, notes))} frames failed on the server; first {failures[0]}"
+            )
 
 
-def _results(session: "Session", series: MeasuredSeries, rate: float | None) -> Iterator[dict[str, Any]]:
+def _described(series: MeasuredSeries) -> dict[str, Any]:
+    names = ("slice", "contrast", "set", "plane_of", "interpolated", "crop")
+    place = {name: getattr(series, name) for name in names}
+    return {"operator": series.operator, "geometry": series.geometry.to_json(), **place}
+
+
+def _send_frames(client: "Client", session: "Session", frames: Iterable[Frame], rate: float | None, wait: bool) -> None:
+    """Without `wait` the frames queue up, so that the server can solve several series side by side."""
     start = time.monotonic()
-    for index, frame in enumerate(series.frames()):
+    for index, frame in enumerate(frames):
         if rate:
             time.sleep(max(0, start + index / rate - time.monotonic()))
-        yield session.send(frame)
+        session.send(frame, wait=wait and index > 0)
+        if index == 0 and session.info["scan"] == session.id:
+            _await_first_result(client, session)
+
+
+def _await_first_result(client: "Client", session: "Session") -> None:
+    while not (info := client.session(session.id).info)["finished"]:
+        if info["compiling"]:
+            say(f"The server: {COMPILING}", sys.stderr)
+            return
+        time.sleep(POLL_SECONDS)
+
+
+def _results(session: "Session", refined: bool) -> Iterator[dict[str, Any]]:
+    if not refined:
+        return session.results()
+    if (refinement := session.refine())["status"] != "done":
+        raise ServerError(f"the refinement of session {session.id} was {refinement['status']} on the server")
+    return (session.result(index, refined=True) for index in range(refinement["frames"]))
+
+
+@contextmanager
+def _naming_the_token() -> Iterator[None]:
+    """The server's own refusal speaks of a header, which the user of a command never sees."""
+    try:
+        yield
+    except ServerError as error:
+        if error.status != 401:
+            raise
+        message = "the server wants its API token, and got none or another: set SBLMRI_TOKEN, or give --token-file"
+        raise ServerError(message, error.status) from None
 
 
 def _page(url: str) -> str:

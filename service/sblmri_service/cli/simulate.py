@@ -7,7 +7,7 @@ import typer
 
 from sblmri.data.file_errors import FileError
 from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, flag, with_groups
-from sblmri_service.cli.report import progress, say
+from sblmri_service.cli.report import counted, progress, say
 
 
 @with_groups
@@ -32,8 +32,9 @@ def simulate(
     with staged(output.parent) as folder:
         for index, series in enumerate(found):
             check_free(path := numbered(output, index))
-            with progress(series.label or "simulating", series.count) as counted:
-                count = write_measurements(folder / path.name, counted(series.frames()), series.shape, series.geometry)
+            with progress(series.label or "simulating", series.count) as advance:
+                frames = counted(series.frames(), advance)
+                count = write_measurements(folder / path.name, frames, series.shape, series.geometry)
             if not count:
                 raise FileError(f"{source.name}: holds no frames")
             written.append(f"wrote {path}: {count} frame{'s' * (count > 1)}" + f", {series.label}" * bool(series.label))

@@ -14,6 +14,9 @@ _SPELLINGS = {
     "y": "ky row rows line lines height h",
     "x": "kx column columns col cols width w",
     "slice": "slices z s",
+    "kz": "partition partitions",
+    "echo": "echoes contrast contrasts",
+    "set": "sets",
     "spoke": "spokes arm arms shot shots",
     "sample": "samples",
     "complex": "ri",
@@ -35,7 +38,7 @@ def parse_axes(text: str, array: StoredArray) -> NamedArray:
         known = ", ".join(name or "1" for name in _SPELLINGS)
         raise InvalidInputError("--axes", f"different names out of {known}", repr(text))
     # MATLAB and BART drop the last axes when they have length 1.
-    if array.column_major and set(axes[len(array.shape) :]) <= {"", "frame", "coil", "slice"}:
+    if array.column_major and set(axes[len(array.shape) :]) <= {"", "frame", "coil", "slice", "echo", "set"}:
         axes = axes[: len(array.shape)]
     placed = place(axes, array.shape) or place(tuple(used), array.shape)
     if placed is None or any(n > 1 for name, n in zip(placed, array.shape, strict=True) if not name):

@@ -1,4 +1,4 @@
-"""The mask, coil maps and reference that go with k-space, matched to it by their sizes."""
+"""The mask, coil maps, noise and reference that go with k-space, matched to it by their sizes."""
 
 import itertools
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError
-from sblmri.data.frames import Fields, Frame, parse_frame
+from sblmri.data.frames import MASK_INFERRED, Fields, Frame, parse_frame
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
 from sblmri.data.settings import Settings
 from sblmri.io import cfl
 from sblmri.io.arrays.axes import Axes, fitting
-from sblmri.io.arrays.stored import NamedArray, StoredArray
+from sblmri.io.arrays.stored import FIRST_PLACE, NamedArray, Place, StoredArray
 from sblmri.io.arrays.variables import Variables, open_role
 
 
@@ -24,16 +24,24 @@ class Companions:
     mask: StoredArray | None
     maps: StoredArray | None
     reference: StoredArray | None
+    noise: StoredArray | None
     binding: bool
     maps_given: bool
 
     @classmethod
     def find(cls, variables: Variables, main: StoredArray, options: ReadOptions) -> "Companions":
-        mask, maps, reference = (variables.beside(main, role) for role in ("mask", "maps", "reference"))
+        mask, maps, reference, noise = (variables.beside(main, role) for role in ("mask", "maps", "reference", "noise"))
         if options.maps:
             maps = open_role(options.maps, "maps", options.max_unpacked_bytes)
         binding = main.name == "kspace"
-        return cls(mask, None if options.estimate_maps else maps, reference, binding, bool(options.maps))
+        return cls(
+            mask,
+            None if options.estimate_maps else maps,
+            reference,
+            noise if binding else None,
+            binding,
+            bool(options.maps),
+        )
 
     def hints(self, shape: tuple[int, int]) -> dict[str, int]:
         """The counts of coils and frames that the maps and the reference imply."""
@@ -70,6 +78,16 @@ class Companions:
             raise misfit(self.reference, "a reference", f"(frame, y, x) = {(count, *shape)}")
         return found[0] if found else None
 
+    def noise_samples(self, kspace: NamedArray) -> np.ndarray | None:
+        """(coil, sample). One number, or an array as large as the k-space, is something else by that name."""
+        if self.noise is None or self.noise.size == 1 or self.noise.shape == kspace.array.shape:
+            return None
+        orders = [("coil", "sample"), ("sample", "coil"), ("sample",)]
+        for named in fitting(self.noise, orders, {"coil": kspace.size("coil")}):
+            if named.size("coil") == kspace.size("coil"):
+                return next(named.frames(("coil", "sample")))
+        raise misfit(self.noise, "noise", f"(coil, sample) with {kspace.size('coil')} coils")
+
     def fit_mask(self, kspace: NamedArray, fastmri: bool) -> NamedArray | None:
         """Where sizes allow two readings, the one that agrees with the zeros in k-space is taken."""
         if self.mask is None:
@@ -82,7 +100,7 @@ class Companions:
             orders.insert(0, tuple(name if n > 1 else "" for name, n in zip(kspace.axes, self.mask.shape, strict=True)))
         elif self.mask.shape == kspace.array.shape:
             orders.insert(0, kspace.axes)
-        found = fitting(self.mask, orders, {**sizes, "coil": kspace.size("coil")})
+        found = fitting(self.mask, orders, sizes | {name: kspace.size(name) for name in ("coil", "echo", "set")})
         measured = measured_in(next(kspace.frames(("coil", "y", "x"))))
         for named in found:
             if np.mean((next(masks(named)) != 0) != measured) < 0.01:
@@ -102,16 +120,16 @@ def measured_in(kspace: np.ndarray) -> np.ndarray:
         return np.asarray(kspace.any(axis=0))
 
 
-def masks(named: NamedArray, slice_index: int = 0) -> Iterator[np.ndarray]:
+def masks(named: NamedArray, place: Place = FIRST_PLACE) -> Iterator[np.ndarray]:
     """Each frame's mask, which broadcasts to (y, x)."""
-    return (mask[0] for mask in named.repeated(("coil", "y", "x"), slice_index if named.size("slice") > 1 else 0))
+    return (mask[0] for mask in named.repeated(("coil", "y", "x"), place))
 
 
-def each(named: NamedArray | None, order: Axes, slice_index: int) -> Iterator[np.ndarray | None]:
+def each(named: NamedArray | None, order: Axes, place: Place = FIRST_PLACE) -> Iterator[np.ndarray | None]:
     """A value for every frame: the array's own, its only one, or None."""
     if named is None:
         return itertools.repeat(None)
-    return named.repeated(order, slice_index if named.size("slice") > 1 else 0)
+    return named.repeated(order, place)
 
 
 def with_maps(series: Series, options: ReadOptions) -> Series:
@@ -139,10 +157,12 @@ def with_maps(series: Series, options: ReadOptions) -> Series:
 
 
 def checked_frame(array: StoredArray, index: int, settings: Settings, fields: Fields) -> Frame:
+    """In a file, zeros are the documented way to mark what was not measured, and earn no warning."""
     try:
-        return parse_frame(settings, fields)
+        frame = parse_frame(settings, fields)
     except InvalidInputError as error:
         raise FileError(f"{array.path.name}, frame {index}: {error}") from error
+    return replace(frame, warnings=tuple(warning for warning in frame.warnings if warning != MASK_INFERRED))
 
 
 def misfit(array: StoredArray, role: str, expected: str) -> FileError:

@@ -30,7 +30,7 @@ def gaussian_series(variables: Variables, y: StoredArray, seed: StoredArray) -> 
         raise misfit(images, "a reference", f"(frame, y, x) = {(count, *settings.shape)}")
 
     def frames() -> Iterator[Frame]:
-        references = each(reference, ("y", "x"), 0)
+        references = each(reference, ("y", "x"))
         for index, values in enumerate(rows.frames(("sample",))):
             fields = {"y": values[: counts[index]], "seed": seeds[index], "reference": next(references)}
             yield checked_frame(y, index, settings, fields)

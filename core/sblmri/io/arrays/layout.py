@@ -13,6 +13,7 @@ from sblmri.data.series import Domain
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.axes import Axes, spelled
 from sblmri.io.arrays.evidence import Pair
+from sblmri.io.arrays.neighbours import Neighbours
 from sblmri.io.arrays.stored import NamedArray, StoredArray
 from sblmri.io.arrays.variables import SMALLEST_IMAGE_SIDE
 
@@ -21,6 +22,11 @@ PLAIN_FOCUS = 0.25
 
 USUAL_SHARE = 0.6
 """The usual pair of axes is kept if it scores this share of the best."""
+
+USUAL_COILS = 64
+"""Few arrays have more."""
+
+_PLURALS = {"kz": "partitions of a volume", "echo": "echoes"}
 
 
 @dataclass(frozen=True)
@@ -90,38 +96,80 @@ class Survey:
             return self.usual
         rivals = [pair for pair, score in self.scores.items() if score >= 0.7 * self.scores[best]]
         if len(rivals) > 1:
-            raise self._ask("does not show which two axes are y and x", [self._filled(pair) for pair in rivals])
+            choices = self._kspace_choices(best) if self._partitions(best) else list(map(self._filled, rivals))
+            raise self._ask("does not show which two axes are y and x", choices)
         return best
 
-    def kspace_axes(self, hints: Mapping[str, int], numpy_order: bool) -> tuple[NamedArray, str]:
+    def kspace_axes(self, hints: Mapping[str, int], is_our_layout: bool) -> tuple[NamedArray, str]:
         """The axes of Cartesian k-space, and the reason for them. `hints` are lengths that other arrays imply."""
-        pair = self.kspace_pair()
+        pair, shape = self.kspace_pair(), self.array.shape
         rest = [axis for axis in self.long_axes if axis not in pair]
-        shape = self.array.shape
-        if len(rest) > 2:
-            raise self._ask("has more axes than frame, coil, y and x", [self._filled(pair)])
-        if numpy_order and len(shape) == 4 and pair == (2, 3):
+        is_usual = not self.array.column_major and len(shape) == 4 and pair == (2, 3)
+        if is_usual and is_our_layout:
             return NamedArray(self.array, ("frame", "coil", "y", "x")), ""
-        orders = list(itertools.permutations(("coil", "frame"), len(rest)))
-        readings = [self._named(pair, dict(zip(rest, order, strict=True))) for order in orders]
-        if not rest:
-            return readings[0], ""
-        possible = [named for named in readings if named.size("coil") <= limits.MAX_COILS] or readings
-        if len(possible) == 1:
-            return possible[0], f"no more than {limits.MAX_COILS} coils are possible"
-        agreeing = [named for named in possible if all(named.size(name) == n for name, n in hints.items())]
-        if len(agreeing) == 1:
-            return agreeing[0], "the arrays that go with it have those lengths"
+        if len(rest) > 2:
+            raise self._ask("has more axes than frame, coil, y and x", self._kspace_choices(pair))
+        if self._partitions(pair):
+            raise self._ask("peaks in the middle of three axes, as a volume's k-space does", self._kspace_choices(pair))
         found = evidence.focus(self.planes[pair])
-        at_ends = bool(found.ends.prod() > found.middle.prod())
-        signs = {axis: sign for axis in rest if (sign := evidence.sign_of_time(self.array, pair, axis, at_ends))}
-        if len(signs) == 1:
-            ((axis, sign),) = signs.items()
-            return next(named for named in possible if named.axes[axis] == "frame"), f"axis {axis} is time: {sign}"
-        raise self._ask("is k-space, but does not show coils from frames", [named.axes for named in possible])
+        along = {axis: Neighbours(self.array, pair, axis, found.ends.prod() > found.middle.prod()) for axis in rest}
+        orders = itertools.permutations(("coil", "frame"), len(rest))
+        readings = [self._named(pair, dict(zip(rest, order, strict=True))) for order in orders]
+        possible = [named for named in readings if named.size("coil") <= limits.MAX_COILS] or readings
+        agreeing = [named for named in possible if all(named.size(name) == n for name, n in hints.items())]
+        if is_usual:
+            named, reason = NamedArray(self.array, ("frame", "coil", "y", "x")), ""
+        elif len(possible) == 1:
+            named, reason = possible[0], f"no more than {limits.MAX_COILS} coils are possible" * bool(rest)
+        elif len(agreeing) == 1:
+            return agreeing[0], "the arrays that go with it have those lengths"
+        else:
+            named, reason = self._with_time(pair, possible, along)
+        for axis in rest:
+            name = named.axes[axis]
+            if hints.get(name) != shape[axis] and (
+                along[axis].unlike_coils if name == "coil" else along[axis].unlike_time
+            ):
+                problem = f"is k-space, but its axis of {shape[axis]} does not look like {name}s"
+                raise self._ask(problem, self._kspace_choices(pair))
+        return named, reason
+
+    def _with_time(
+        self, pair: Pair, readings: list[NamedArray], along: dict[int, Neighbours]
+    ) -> tuple[NamedArray, str]:
+        signs = {axis: sign for axis in along if (sign := along[axis].sign_of_time)}
+        long = [axis for axis in along if self.array.shape[axis] > USUAL_COILS]
+        if len(long) == 1 and along[long[0]].like_coils:
+            signs.pop(long[0], None)
+        elif len(long) == 1:
+            signs = {long[0]: "it is long, and does not look like coils"}
+        if len(signs) != 1:
+            raise self._ask("is k-space, but does not show coils from frames", self._kspace_choices(pair))
+        ((axis, sign),) = signs.items()
+        return next(named for named in readings if named.axes[axis] == "frame"), f"axis {axis} is time: {sign}"
+
+    def _partitions(self, pair: Pair) -> list[int]:
+        long = [axis for axis in self.long_axes if axis not in pair and self.array.shape[axis] >= SMALLEST_IMAGE_SIDE]
+        return [axis for axis in long if evidence.gathers_along(self.array, pair, axis)][:1]
+
+    def _kspace_choices(self, pair: Pair) -> list[Axes]:
+        """Every plausible reading around `pair`, with those of a volume first if the values show one."""
+        planes = [{pair[0]: "y", pair[1]: "x"}]
+        for third in self._partitions(pair):
+            names = ("x", "y", "kz") if self.array.column_major else ("kz", "y", "x")
+            planes.insert(0, dict(zip(sorted((*pair, third)), names, strict=True)))
+        choices = []
+        for known in planes:
+            rest = [axis for axis in self.long_axes if axis not in known]
+            rest = rest if self.array.column_major else rest[::-1]
+            for order in itertools.permutations(("coil", "frame", "slice"), len(rest)):
+                named = known | dict(zip(rest, order, strict=True))
+                if all(self.array.shape[axis] <= limits.MAX_COILS for axis in rest if named[axis] == "coil"):
+                    choices.append(tuple(named.get(axis, "") for axis in range(len(self.array.shape))))
+        return choices or [self._filled(pair)]
 
     def image_axes(self) -> tuple[NamedArray, str]:
-        """The axes of an image series, by the format's habit, a square shape, and which axis is stillest."""
+        """The axes of an image series, by the format's habit, a square shape, and the axis of least change."""
         ends = [(self.long_axes[0], self.long_axes[1]), (self.long_axes[-2], self.long_axes[-1])]
         if len(self.long_axes) > 3:
             raise self._ask("holds images, with more than one axis besides y and x", self._image_choices())
@@ -129,15 +177,18 @@ class Survey:
         if len(pairs) == 1:
             return NamedArray(self.array, self._filled(pairs[0])), ""
         shape, still = self.array.shape, evidence.still_axis(self.array)
+        shortest = min(shape[axis] for axis in self.long_axes)
         votes = {
             "the images change least along the frames": [pair for pair in pairs if still not in pair],
             "the images are square": [pair for pair in pairs if shape[pair[0]] == shape[pair[1]]],
         }
         cast = {reason: chosen[0] for reason, chosen in votes.items() if len(chosen) == 1}
         pair = self.usual if not cast or self.usual in cast.values() else next(iter(cast.values()))
-        # A square alone outweighs the habit only if there are fewer frames than rows.
-        if pair != self.usual and still is None and self.array.size >= shape[pair[0]] ** 3:
-            raise self._ask("holds images, but does not show which axis is time", [self._filled(p) for p in pairs])
+        (time,) = set(self.long_axes) - set(pair)
+        # Without stillness to show it, time must be the shortest axis, or go with the habit and square images.
+        is_plain = shape[time] == shortest or (pair == self.usual and pair in cast.values())
+        if still != time and (not is_plain or (still is not None and shape[still] == shortest < shape[time])):
+            raise self._ask("holds images, but does not show which axis is time", [self._filled(p) for p in self.pairs])
         reasons = [reason for reason, chosen in cast.items() if chosen == pair]
         return NamedArray(self.array, self._filled(pair)), " and ".join(reasons) or "the usual order in this format"
 
@@ -171,7 +222,7 @@ class Survey:
 def ask_axes(array: StoredArray, problem: str, choices: list[Axes]) -> AmbiguousFileError:
     def meaning(axes: Axes) -> str:
         counted = [(name, n) for name, n in zip(axes, array.shape, strict=True) if name not in ("", "y", "x", "sample")]
-        return ", ".join(f"{n} {name}s" for name, n in counted if n > 1)
+        return ", ".join(f"{n} {_PLURALS.get(name, name + 's')}" for name, n in counted if n > 1)
 
     found = f"{array.path.name}: {array} {problem}"
     return AmbiguousFileError(found, "axes", [(spelled(axes), meaning(axes)) for axes in choices])

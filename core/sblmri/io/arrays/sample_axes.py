@@ -3,11 +3,14 @@
 import itertools
 from collections.abc import Iterator
 
+import numpy as np
+
 from sblmri.data import limits
 from sblmri.data.file_errors import FileError
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.axes import Axes, fitting
-from sblmri.io.arrays.layout import Survey, ask_axes
+from sblmri.io.arrays.layout import USUAL_COILS, Survey, ask_axes
+from sblmri.io.arrays.neighbours import ALIKE
 from sblmri.io.arrays.stored import NamedArray, StoredArray
 
 _KSPACE_ORDERS: list[Axes] = [
@@ -19,7 +22,10 @@ _KSPACE_ORDERS: list[Axes] = [
     ("frame", "spoke", "sample"),
     ("spoke", "sample"),
     ("sample",),
+    ("frame", "coil", "kz", "sample"),
+    ("frame", "coil", "kz", "spoke", "sample"),
 ]
+_OUR_ORDERS = [*_KSPACE_ORDERS[:2], _KSPACE_ORDERS[-2]]
 _POINT_ORDERS: list[Axes] = [("frame", "sample"), ("sample",), ("frame", "spoke", "sample"), ("spoke", "sample")]
 
 
@@ -29,13 +35,19 @@ def fit_samples(
     """K-space and trajectory with their axes named. Our own layout, (frame, coil, sample), needs no proof."""
     for readings in [[named]] if named else _readings(kspace, _KSPACE_ORDERS):
         found = [(reading, path) for reading in readings for path in _paths(trajectory, reading)[:1]]
+        stacks = [pair for pair in found if pair[0].size("kz") > 1 and _peaks_along_kz(pair[0])]
+        found = stacks or [pair for pair in found if "kz" not in pair[0].axes] or found
         if maps and len(found) > 1:
             found = [pair for pair in found if pair[0].size("coil") in maps.shape] or found
-        ours = kspace.name == "kspace" and found and found[0][0].axes in _KSPACE_ORDERS[:2]
-        if ours or len(found) == 1:
+        if len(found) == 2 and (coils := [pair for pair in found if _are_coils(pair[0])]) and kspace.name != "kspace":
+            found = coils
+        ours = kspace.name == "kspace" and found and found[0][0].axes in _OUR_ORDERS
+        if ours or (len(found) == 1 and (kspace.name == "kspace" or "kz" not in found[0][0].axes)):
             return found[0]
         if found:
-            raise ask_axes(kspace, "fits its trajectory in more than one way", [pair[0].axes for pair in found])
+            choices = [pair[0].axes for pair in found]
+            choices += [tuple(name.replace("kz", "slice") for name in axes) for axes in choices if "kz" in axes]
+            raise ask_axes(kspace, "fits its trajectory in more than one way", choices)
     expected = f"a trajectory with a (ky, kx) for each sample of {named or kspace}"
     raise FileError(f"{trajectory.path.name}: expected {expected}, got {trajectory}; see --axes")
 
@@ -43,7 +55,7 @@ def fit_samples(
 def fit_spokes(kspace: StoredArray) -> NamedArray:
     """The axes of radial k-space that has no trajectory: the readout is the end axis along which energy gathers."""
     long = Survey(kspace).long_axes
-    orders = [order for order in _KSPACE_ORDERS if "spoke" in order]
+    orders = [order for order in _KSPACE_ORDERS if "spoke" in order and "kz" not in order]
     for readings in _readings(kspace, orders):
         for reading in readings[:1]:
             pair = (reading.axes.index("sample"), reading.axes.index("spoke"))
@@ -55,19 +67,42 @@ def fit_spokes(kspace: StoredArray) -> NamedArray:
     raise ask_axes(kspace, f"does not show which of its {len(long)} axes is the readout", choices)
 
 
+def _are_coils(kspace: NamedArray) -> bool:
+    """Whether the only axis besides the samples is named so, and its neighbours are too unlike for frames."""
+    if kspace.size("coil") < 4 or kspace.size("frame") > 1:
+        return False
+    values = evidence.normalised(next(kspace.frames(("coil", "spoke", "sample")))).reshape(kspace.size("coil"), -1)
+    values /= np.linalg.norm(values, axis=1, keepdims=True) + 1e-30
+    correlations = (values[1:].conj() * values[:-1]).sum(axis=1)
+    return bool(np.median(abs(correlations)) < ALIKE and abs(correlations.mean()) < 0.4)
+
+
+def _peaks_along_kz(kspace: NamedArray) -> bool:
+    """Partitions are strongest in the middle, as coils and frames are not."""
+    first = evidence.normalised(next(kspace.frames(("kz", "coil", "spoke", "sample"))))
+    energy = np.square(abs(first)).sum(axis=(1, 2, 3))
+    return bool(len(energy) > 3 and energy[len(energy) // 2] > 3 * np.median(energy))
+
+
 def _readings(kspace: StoredArray, orders: list[Axes]) -> Iterator[list[NamedArray]]:
     """The readings in the order of the array's own program, and then those in reverse."""
     both = [orders, [order[::-1] for order in orders]]
     for candidates in both[::-1] if kspace.column_major else both:
-        found = fitting(kspace, candidates, {})
-        yield [named for named in found if named.size("coil") <= limits.MAX_COILS and named.size("sample") > 1]
+        found = [named for named in fitting(kspace, candidates, {}) if named.size("sample") > 1]
+        usual = [named for named in found if named.size("coil") <= USUAL_COILS]
+        possible = [named for named in found if named.size("coil") <= limits.MAX_COILS]
+        yield possible if kspace.name == "kspace" else usual or possible
 
 
 def _paths(trajectory: StoredArray, kspace: NamedArray) -> list[NamedArray]:
     """The readings of a trajectory that give every sample of `kspace` its point."""
     both = [_POINT_ORDERS, [order[::-1] for order in _POINT_ORDERS]]
     orders = list(itertools.chain(*(both[::-1] if trajectory.column_major else both)))
-    sizes = {name: kspace.size(name) for name in ("frame", "spoke", "sample")}
+    sizes = {name: kspace.size(name) for name in ("frame", "spoke", "sample", "kz")}
+    if "kz" in kspace.axes or "slice" in kspace.axes:  # A stack's trajectory may list every partition.
+        sizes["slice"] = kspace.size("slice")
+        own = [name for name in kspace.axes if name in sizes and sizes[name] > 1]
+        orders += [tuple(own), tuple(name for name in own if name != "frame")]
     paired = [axes for order in orders for axes in ((*order, "component"), ("component", *order))]
     found = [named for n in (2, 3) for named in fitting(trajectory, paired, {**sizes, "component": n})]
     if trajectory.dtype.kind == "c":

@@ -7,14 +7,15 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sblmri.data.file_errors import MAX_FRAME_VALUES, MAX_FRAMES, MAX_SERIES, FileError, check_size
+from sblmri.io.npy import MAX_AXES
 from sblmri.io.pictures.luminance import luminance
 
 PIECE_BYTES = 2**24
-MAX_AXES = 32
 
 Index = tuple[slice, ...]
 
@@ -52,6 +53,17 @@ class StoredArray:
         return self.read((slice(None),) * len(self.shape))
 
 
+class Place(NamedTuple):
+    """One series of an array: its index on the axes of these names."""
+
+    slice: int = 0
+    echo: int = 0
+    set: int = 0
+
+
+FIRST_PLACE = Place()
+
+
 @dataclass(frozen=True)
 class NamedArray:
     """A stored array with a name for each axis. An axis of length 1 may be named ''."""
@@ -61,7 +73,7 @@ class NamedArray:
 
     def __post_init__(self) -> None:
         check_size(self.array.path, "frames", self.size("frame"), MAX_FRAMES)
-        check_size(self.array.path, "slices", self.size("slice"), MAX_SERIES)
+        check_size(self.array.path, "slices, echoes and sets", math.prod(map(self.size, Place._fields)), MAX_SERIES)
         check_size(self.array.path, "values in a frame", self._frame_values, MAX_FRAME_VALUES)
 
     def __str__(self) -> str:
@@ -72,23 +84,30 @@ class NamedArray:
 
     @property
     def _frame_values(self) -> int:
-        return self.array.size // (self.size("frame") * self.size("slice"))
+        return self.array.size // math.prod(map(self.size, ("frame", *Place._fields)))
 
-    def frames(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
-        """Each frame of one slice, with its axes in `order`. An axis that the array lacks has length 1."""
+    def places(self) -> Iterator[tuple[Place, dict[str, Any]]]:
+        """Each series, with the fields of `Series` that tell it from the others."""
+        for place in itertools.starmap(Place, np.ndindex(*map(self.size, Place._fields))):
+            label = ", ".join(f"{name} {index}" for name, index in place._asdict().items() if self.size(name) > 1)
+            yield place, {"label": label, "slice": place.slice, "contrast": place.echo, "set": place.set}
+
+    def frames(self, order: tuple[str, ...], place: Place = FIRST_PLACE) -> Iterator[np.ndarray]:
+        """Each frame of one series, with its axes in `order`. An axis of length 1, or none, serves for any place."""
         order = ("frame", *order, "complex" if "complex" in self.axes else "colour")
         present = [self.axes.index(name) for name in order if name in self.axes]
         permutation = present + [axis for axis in range(len(self.axes)) if axis not in present]
         step = max(1, PIECE_BYTES // (self._frame_values * self.array.dtype.itemsize))
+        chosen = {name: slice(index, index + 1) for name, index in place._asdict().items() if self.size(name) > 1}
         for start in range(0, self.size("frame"), step):
-            chosen = {"frame": slice(start, start + step), "slice": slice(slice_index, slice_index + 1)}
+            chosen["frame"] = slice(start, start + step)
             piece = self.array.read(tuple(chosen.get(name, slice(None)) for name in self.axes))
             for frame in piece.transpose(permutation).reshape(-1, *map(self.size, order[1:])):
                 yield to_complex(frame[..., 0], frame[..., 1]) if "complex" in self.axes else luminance(frame)
 
-    def repeated(self, order: tuple[str, ...], slice_index: int = 0) -> Iterator[np.ndarray]:
+    def repeated(self, order: tuple[str, ...], place: Place = FIRST_PLACE) -> Iterator[np.ndarray]:
         """Like `frames`, but an array with one frame serves every frame."""
-        frames = self.frames(order, slice_index)
+        frames = self.frames(order, place)
         return frames if self.size("frame") > 1 else itertools.repeat(next(frames))
 
 

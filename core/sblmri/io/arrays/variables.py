@@ -3,14 +3,19 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from sblmri.data import checks
-from sblmri.data.file_errors import AmbiguousFileError, FileError
-from sblmri.data.series import Domain, Geometry
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import MAX_SERIES, AmbiguousFileError, FileError
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import Domain
 from sblmri.io import cfl
-from sblmri.io.arrays.stored import StoredArray
-from sblmri.io.hdf5 import files as hdf5
+from sblmri.io.arrays.stored import FIRST_PLACE, NamedArray, Place, StoredArray
 from sblmri.io.hdf5.arrays import FastMri, open_hdf5_arrays
+from sblmri.io.hdf5.files import is_hdf5
 from sblmri.io.matlab import open_matlab
 from sblmri.io.numpy_file import open_numpy
 
@@ -23,9 +28,12 @@ ROLES = {
     "maps": ("maps", "smaps", "sens", "csm", "coil_maps", "sensitivities", "b1"),
     "reference": ("reference",),
     "trajectory": ("trajectory", "traj", "ktraj"),
+    "noise": ("noise",),
 }
 SMALLEST_IMAGE_SIDE = 8
 """Shorter axes count as the image's only when nothing else can."""
+
+_GEOMETRY_WIDTHS = dict.fromkeys(vars(Geometry()), 1) | {"pixel_spacing_mm": 2, "position_mm": 3, "orientation": 6}
 
 
 @dataclass(frozen=True)
@@ -36,8 +44,10 @@ class Variables:
     kind: str
     arrays: list[StoredArray]
     most_bytes: int
-    stated_geometry: Geometry = field(default_factory=Geometry)
+    stated_geometry: dict[str, Any] = field(default_factory=dict)
     fastmri: FastMri | None = None
+    is_our_layout: bool = False
+    """Whether an array named `kspace` is known to have the axes of our `.npz`."""
 
     def get(self, *names: str) -> StoredArray | None:
         """The array with the first of these names that the file has, in any case."""
@@ -50,13 +60,17 @@ class Variables:
 
     def beside(self, main: StoredArray, role: str) -> StoredArray | None:
         """The array that plays `role` for `main`, in the same struct or group."""
-        prefix = main.name.removesuffix(_leaf(main))
+        prefix = main.name.removesuffix(leaf(main))
         found = self.get(*(prefix + name for name in ROLES[role]))
         return None if found is main else found
 
     def main(self, asked: str | None) -> StoredArray:
         """The array to reconstruct: the one asked for, or `kspace`, or the only one that could be."""
-        if asked is not None and (self.arrays and self.arrays[0].name) != "":
+        if asked is not None:
+            if self.arrays and not self.arrays[0].name:
+                raise InvalidInputError(
+                    "--variable", "a file of named arrays", f"{self.path.name}, which has one array"
+                )
             if found := self.get(asked, asked.strip("/"), asked.replace("/", ".")):
                 return found
             raise self._ask(f"has no numeric variable '{asked}'", self._pictures())
@@ -66,17 +80,28 @@ class Variables:
         if len(candidates) > 1:
             helpers = [name for names in ROLES.values() for name in names]
             if any(array.dtype.kind == "c" or named_domain(array) for array in candidates):
-                candidates = [array for array in candidates if _leaf(array).lower() not in helpers] or candidates
+                candidates = [array for array in candidates if leaf(array).lower() not in helpers] or candidates
         if len(candidates) > 1:
             raise self._ask("holds more than one array that could be the series", candidates)
         candidates[0].check(self.most_bytes)
         return candidates[0]
 
-    def geometry(self) -> Geometry:
-        arrays = [self.get(name) for name in ("pixel_spacing_mm", "slice_thickness_mm", "frame_seconds")]
-        if not any(arrays):
-            return self.stated_geometry
-        return Geometry.checked(*(array.whole() if array and array.size <= 2 else None for array in arrays))
+    def geometry(self, named: NamedArray | None = None, place: Place = FIRST_PLACE) -> Geometry:
+        """A field may have a row for each slice of `named`, and the echo time one for each echo."""
+        stated = dict(self.stated_geometry)
+        for name in _GEOMETRY_WIDTHS:
+            if (array := self.get(name)) and array.size <= 6 * MAX_SERIES and array.dtype.kind != "c":
+                stated[name] = array.whole()
+        slices, echoes = (named.size("slice"), named.size("echo")) if named else (1, 1)
+        own = {}
+        for name, values in stated.items():
+            width, size = _GEOMETRY_WIDTHS[name], np.size(values)
+            rows, row = (echoes, place.echo) if name == "echo_time_ms" and echoes > 1 else (slices, place.slice)
+            if size == rows * width:
+                own[name] = np.reshape(values, (rows, width))[row]
+            elif size <= width and name != "position_mm":
+                own[name] = values
+        return Geometry.checked(**own)
 
     def image_shape(self) -> tuple[int, int]:
         """The (y, x) in the variable `shape`."""
@@ -108,11 +133,11 @@ def open_variables(path: Path, most_bytes: int) -> Variables:
         return Variables(array.path, "BART", [array], most_bytes, geometry)
     path.stat()
     if suffix in NUMPY_SUFFIXES:
-        return Variables(path, "NumPy", open_numpy(path), most_bytes)
-    if suffix in HDF5_SUFFIXES or (suffix == ".mat" and hdf5.is_hdf5(path)):
+        return Variables(path, "NumPy", open_numpy(path), most_bytes, is_our_layout=True)
+    if suffix in HDF5_SUFFIXES or (suffix == ".mat" and is_hdf5(path)):
         arrays, fastmri = open_hdf5_arrays(path)
         kind = "fastMRI" if fastmri else "MATLAB v7.3" if any(array.column_major for array in arrays) else "HDF5"
-        return Variables(path, kind, arrays, most_bytes, fastmri.geometry if fastmri else Geometry(), fastmri)
+        return Variables(path, kind, arrays, most_bytes, fastmri.geometry.to_json() if fastmri else {}, fastmri)
     if suffix == ".mat":
         return Variables(path, "MATLAB", open_matlab(path, most_bytes), most_bytes)
     raise FileError(f"{path.name}: expected an array in a file that ends in {', '.join(SUFFIXES)}")
@@ -131,8 +156,8 @@ def open_role(path: Path, role: str, most_bytes: int) -> StoredArray:
 
 def named_domain(array: StoredArray) -> Domain | None:
     """What an array's name says that it holds."""
-    name = _leaf(array).lower()
-    if re.match("k_?(sp|data)", name):
+    name = leaf(array).lower()
+    if re.match("k_?(sp|data)|kus$", name):
         return "kspace"
     return "image" if re.fullmatch("images?|imgs?|reference|reconstruction_(rss|esc)", name) else None
 
@@ -141,5 +166,5 @@ def number_kind(array: StoredArray) -> str:
     return "complex" if array.dtype.kind == "c" else "real"
 
 
-def _leaf(array: StoredArray) -> str:
+def leaf(array: StoredArray) -> str:
     return re.split("[./]", array.name)[-1]

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.file_errors import MAX_FRAMES, FileError, check_size, damaged, parsing, quiet_library
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
+from sblmri.io.dicom.attributes import MAPPING_LABEL
 from sblmri.io.pictures.luminance import check_picture_size
 
 _SHORTEST_PIXEL_HEADER = 8
+_GE_PARTS = {1: "P", 2: "R", 3: "I"}
 _GROUPS = (
     "FrameContentSequence",
     "PlanePositionSequence",
@@ -22,12 +24,16 @@ _GROUPS = (
     "CardiacSynchronizationSequence",
     "MREchoSequence",
     "MRImageFrameTypeSequence",
+    "MRTimingAndRelatedParametersSequence",
 )
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One frame of one file. `clocks` are the values that may put it in order, by name; times are in seconds."""
+    """One frame of one file. `clocks` are the values that may put it in order, by name; times are in seconds.
+
+    `contrast` is the echo time, and which part of a complex image this is: P, R, I, or nothing for the magnitude.
+    """
 
     path: Path
     index: int
@@ -41,6 +47,7 @@ class Slot:
     slope: float
     intercept: float
     geometry: Geometry
+    stated_frame_seconds: float | None
 
 
 def read_slots(path: Path) -> list[Slot]:
@@ -59,6 +66,10 @@ def read_slots(path: Path) -> list[Slot]:
             return []
         if left < 0:
             raise damaged(path, "DICOM", "it has no pixel data")
+        if "MOSAIC" in (header.get("ImageType") or ()):
+            raise FileError(
+                f"{path.name}: a Siemens mosaic, with its slices as tiles; unpack it to NIfTI with dcm2niix"
+            )
         count, shape = int(header.get("NumberOfFrames") or 1), (int(header.Rows), int(header.Columns))
         check_picture_size(path, shape)
         check_size(path, "frames", count, min(MAX_FRAMES, left))
@@ -102,9 +113,16 @@ def _slot(path: Path, header: Any, index: int, shape: tuple[int, int]) -> Slot:
         "instance number": number("InstanceNumber"),
         "content time": _seconds(value("ContentTime"), value("ContentDate") or ""),
     }
-    kind = value("FrameType", "ImageType") or ()
-    part = value("ComplexImageComponent") or next((word for word in kind[2:3] if word in ("P", "R", "I")), "")
-    spacing = value("PixelSpacing", "ImagerPixelSpacing")
+    echo_time = number("EchoTime", "EffectiveEchoTime")
+    geometry = Geometry.checked(
+        _numbers(value("PixelSpacing", "ImagerPixelSpacing")),
+        number("SliceThickness"),
+        number("FrameTime", scale=1e-3),
+        orientation=directions,
+        echo_time_ms=echo_time,
+        repetition_time_ms=number("RepetitionTime"),
+    )
+    ours = [item for item in header.get("RealWorldValueMappingSequence") or () if item.get("LUTLabel") == MAPPING_LABEL]
     return Slot(
         path=path,
         index=index,
@@ -113,12 +131,25 @@ def _slot(path: Path, header: Any, index: int, shape: tuple[int, int]) -> Slot:
         shape=shape,
         orientation=tuple(round(each, 2) for each in directions),
         position=float(position),
-        contrast=(number("EchoTime", "EffectiveEchoTime") or 0, str(part)[:1].strip("M")),
+        contrast=(echo_time or 0, _part(header, value("ComplexImageComponent"), value("FrameType", "ImageType") or ())),
         clocks=clocks,
-        slope=number("RescaleSlope") or 1,
+        slope=float(ours[0].RealWorldValueSlope) if ours else number("RescaleSlope") or 1,
         intercept=number("RescaleIntercept") or 0,
-        geometry=Geometry.checked(_numbers(spacing), number("SliceThickness"), number("FrameTime", scale=1e-3)),
+        geometry=geometry.with_corner(corner, shape),
+        stated_frame_seconds=number("TemporalResolution", scale=1e-3),
     )
+
+
+def _part(header: Any, component: Any, image_type: Any) -> str:
+    """Siemens and Philips say it in the image type, enhanced files in the component, and GE in a private element."""
+    words = [component] if component else list(image_type)[2:4]
+    for word in words:
+        if word in ("P", "R", "I", "PHASE", "REAL", "IMAGINARY", "PHASE MAP"):
+            return word[0]
+    creator, private = header.get((0x0043, 0x0010)), header.get((0x0043, 0x102F))
+    if creator and private and creator.value == "GEMS_PARM_01":
+        return _GE_PARTS.get(private.value[0] if isinstance(private.value, bytes) else private.value, "")
+    return ""
 
 
 def _numbers(value: Any) -> list[float]:

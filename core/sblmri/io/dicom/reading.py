@@ -10,12 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from sblmri.data.file_errors import MAX_FRAMES, MAX_SERIES, FileError, check_size, parsing, quiet_library
-from sblmri.data.series import Geometry, ImageSeries, Series
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ImageSeries, Series
+from sblmri.io.complex_images import joined, lone_phase
+from sblmri.io.dicom.grouping import SAME_SLICE_MM, counters, paired
 from sblmri.io.dicom.headers import Slot, read_slots
 from sblmri.io.pictures.luminance import luminance
 
-SUFFIXES = (".dcm", ".ima", ".dicom")
-SAME_SLICE_MM = 0.05
+DICOM_SUFFIXES = (".dcm", ".ima", ".dicom")
 LONGEST_HEARTBEAT_SECONDS = 3
 
 
@@ -23,7 +25,7 @@ def is_dicom(path: Path) -> bool:
     """By its mark, or by the first tag where there is no preamble. A `.dcm` cut short counts, to be refused later."""
     with path.open("rb") as file:
         start = file.read(132)
-    cut = path.suffix.lower() in SUFFIXES and len(start) < 132 and not start[:128].strip(b"\0")
+    cut = path.suffix.lower() in DICOM_SUFFIXES and len(start) < 132 and not start[:128].strip(b"\0")
     return cut or start[128:] == b"DICM" or (start[:2] == b"\x08\x00" and start[3:4] == b"\0" and len(start) == 132)
 
 
@@ -42,7 +44,19 @@ def read_dicom(source: Path, files: list[Path], strays: int) -> list[Series]:
     stacks = _stacks(list(slots.values()))
     check_size(source, "slices and contrasts", len(stacks), MAX_SERIES)
     skipped = strays + len(files) - len(used)
-    return [_series(source, stack, label, skipped) for stack, label in zip(stacks, _labels(stacks), strict=True)]
+    pairs, lone = paired(stacks)
+    if not pairs:
+        raise lone_phase(source.name)
+    stacks, found = [first for first, _ in pairs], []
+    for (first, second), label, place in zip(pairs, _labels(stacks), counters(stacks), strict=True):
+        series: Series = replace(_series(source, first, label, skipped), **place)
+        if second:
+            is_polar = second[0].contrast[1] == "P"
+            note = "complex, from " + ("magnitude and phase" if is_polar else "real and imaginary parts")
+            (series,) = joined([series], [_series(source, second, label, skipped)], is_polar, second[0].intercept, note)
+        doubt = f"{lone} series of phase images had no magnitude images to go with, and were left out."
+        found.append(replace(series, doubts=(doubt,) * bool(lone)))
+    return found
 
 
 def _stacks(slots: list[Slot]) -> list[list[Slot]]:
@@ -97,9 +111,9 @@ def _series(source: Path, stack: list[Slot], label: str, skipped: int) -> ImageS
     order = np.argsort(usable[name]) if usable else [0]
     geometry = stack[0].geometry
     times = [usable[clock][order] for clock in ("trigger time", "acquisition time") if clock in usable]
-    if times and len(stack) > 1 and not geometry.frame_seconds:
-        seconds = round(float(np.median(np.diff(times[0]))), 6)
-        geometry = Geometry.checked(geometry.pixel_spacing_mm, geometry.slice_thickness_mm, seconds)
+    if len(stack) > 1 and not geometry.frame_seconds:
+        seconds = round(float(np.median(np.diff(times[0]))), 6) if times else stack[0].stated_frame_seconds
+        geometry = replace(geometry, frame_seconds=Geometry.checked(frame_seconds=seconds).frame_seconds)
     understood = "DICOM images" + f", in order of {name}" * (len(stack) > 1)
     understood += f"; {skipped} other or repeated file{'s' * (skipped > 1)} skipped" * bool(skipped)
     images = functools.partial(_images, [stack[index] for index in order])

@@ -1,110 +1,106 @@
-"""DICOM out: 16-bit magnitudes under one rescale slope, with new UIDs and empty patient and study fields."""
+"""DICOM out: 16-bit magnitudes, under one scale for the whole scan."""
 
 import re
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from sblmri.data.file_errors import FileError, quiet_library
-from sblmri.data.series import Geometry
-from sblmri.io.spool import Spool
+from sblmri.io.dicom.attributes import decimal, item, new_image, place_in_scan, plane, sizes, stored, uid
+from sblmri.io.solved import Solved, Stack
 
 FILE_NAME = re.compile(r"sblmri-\d+\.dcm")
-LARGEST_VALUE = 2**16 - 1
-
-_EMPTY = """PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber
-ReferringPhysicianName Manufacturer Laterality"""
-_EMPTY_IN_MR = """PatientPosition PositionReferenceIndicator ScanOptions RepetitionTime EchoTime EchoTrainLength"""
+NOT_PLACED = "no place in the patient is stated, as the input does not give it"
 
 
-def write_dicom_series(folder: Path, images: Spool, geometry: Geometry, stack: str) -> None:
-    """An MR Image file for each frame. The plane's place in the scanner is not known, and is written as the origin."""
-    pydicom = quiet_library("pydicom")
-    dataset = _dataset(images, geometry, pydicom.uid.MRImageStorage, _EMPTY + " " + _EMPTY_IN_MR)
-    dataset.FrameOfReferenceUID = pydicom.uid.generate_uid(None)
-    dataset.ScanningSequence, dataset.SequenceVariant, dataset.MRAcquisitionType = "RM", "NONE", "2D"
-    dataset.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
-    dataset.PixelSpacing = dataset.get("PixelSpacing") or [1, 1]
-    folder.mkdir()
-    for index, image in enumerate(images):
-        dataset.SOPInstanceUID, dataset.InstanceNumber = pydicom.uid.generate_uid(None), index + 1
-        depth = index * (geometry.slice_thickness_mm or 1) if stack == "slice" else 0
-        dataset.ImagePositionPatient = [0, 0, _decimal(depth)]
-        if stack == "frame":
-            dataset.TemporalPositionIdentifier, dataset.NumberOfTemporalPositions = index + 1, len(images)
-            if geometry.frame_seconds:
-                dataset.TemporalResolution = _decimal(1000 * geometry.frame_seconds)
-                dataset.TriggerTime = _decimal(1000 * geometry.frame_seconds * index)
-        dataset.PixelData = _stored(image, dataset)
-        dataset.save_as(folder / f"sblmri-{index + 1:06}.dcm", enforce_file_format=True)
+def write_dicom_folder(folder: Path, stack: Stack) -> str:
+    """A file for each image. The slices of a contrast and set make one series, even if they go to several folders."""
+    folder.mkdir(exist_ok=True)
+    white, written = stack.white, 0
+    for series in stack.series:
+        dataset, (_, slices) = _single_frame(stack, series), place_in_scan(stack, series)
+        for index, image in enumerate(series.images):
+            dataset.SOPInstanceUID, dataset.InstanceNumber = uid(), index * len(slices) + slices.index(series) + 1
+            dataset.TemporalPositionIdentifier, dataset.PixelData = index + 1, stored(image, white)
+            written += 1
+            dataset.save_as(folder / f"sblmri-{written:06}.dcm", enforce_file_format=True)
+    return "DICOM" + f"; {NOT_PLACED}" * (not all(series.geometry.is_placed for series in stack.series))
 
 
-def write_dicom_file(path: Path, images: Spool, geometry: Geometry, stack: str) -> None:
+def write_dicom_file(path: Path, stack: Stack) -> str | None:
     """One multi-frame Secondary Capture file."""
-    pydicom = quiet_library("pydicom")
-    if 2 * len(images) * images.shape[0] * images.shape[1] >= 2**32 - 2:
+    pydicom, geometry, white = quiet_library("pydicom"), stack.geometry, stack.white
+    count = stack.count * len(stack.series)
+    if 2 * count * stack.shape[0] * stack.shape[1] >= 2**32 - 2:
         raise FileError(f"{path.name}: one DICOM file holds at most 4 GB; name a folder")
-    sop_class = pydicom.uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage
-    dataset = _dataset(images, geometry, sop_class, _EMPTY + " PatientOrientation")
-    dataset.SOPInstanceUID, dataset.InstanceNumber = pydicom.uid.generate_uid(None), 1
+    dataset = new_image(stack, stack.series[0], pydicom.uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage)
+    dataset.SOPInstanceUID, dataset.InstanceNumber = (
+        uid(),
+        1 + place_in_scan(stack, stack.series[0])[1].index(stack.series[0]),
+    )
     dataset.ConversionType, dataset.BurnedInAnnotation, dataset.PresentationLUTShape = "WSD", "NO", "IDENTITY"
-    dataset.NumberOfFrames = len(images)
-    if stack == "frame" and geometry.frame_seconds:
-        dataset.FrameIncrementPointer, dataset.FrameTime = "FrameTime", _decimal(1000 * geometry.frame_seconds)
-    else:
-        dataset.FrameIncrementPointer = "PageNumberVector"
-        dataset.PageNumberVector = list(range(1, len(images) + 1))
+    dataset.NumberOfFrames, dataset.PatientOrientation = count, None
+    dataset.update(sizes(geometry) | _times(stack.series[0]))
+    if count > 1 and len(stack.series) == 1 and geometry.frame_seconds:
+        dataset.FrameIncrementPointer, dataset.FrameTime = "FrameTime", decimal(1000 * geometry.frame_seconds)
+    elif count > 1:
+        dataset.FrameIncrementPointer, dataset.PageNumberVector = "PageNumberVector", list(range(1, count + 1))
+    placed = all(series.geometry.is_placed for series in stack.series)
+    if placed or len(stack.series) > 1:
+        dataset.ContentDate, dataset.ContentTime = time.strftime("%Y%m%d %H%M%S").split()
+        dataset.SharedFunctionalGroupsSequence = [item()]
+        dataset.PerFrameFunctionalGroupsSequence = [
+            _groups(series, index, depth, placed)
+            for index in range(stack.count)
+            for depth, series in enumerate(stack.series)
+        ]
     with tempfile.TemporaryFile(dir=path.parent) as pixels:
-        pixels.writelines(_stored(image, dataset) for image in images)
+        pixels.writelines(stored(image, white) for image in stack)
         pixels.seek(0)
         dataset.add_new("PixelData", "OW", pixels)
         dataset.save_as(path, enforce_file_format=True)
+    return None if placed else NOT_PLACED
 
 
-def _dataset(images: Spool, geometry: Geometry, sop_class: str, empty: str) -> Any:
-    pydicom = quiet_library("pydicom")
-    dataset = pydicom.Dataset()
-    dataset.file_meta = pydicom.dataset.FileMetaDataset()
-    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
-    peak = images.peak()
-    dataset.update(dict.fromkeys(empty.split()))
-    dataset.update(
-        {
-            "SOPClassUID": sop_class,
-            "StudyInstanceUID": pydicom.uid.generate_uid(None),
-            "SeriesInstanceUID": pydicom.uid.generate_uid(None),
-            "SeriesNumber": 1,
-            "SeriesDescription": "sblmri, for research only",
-            "Modality": "MR",
-            "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
-            "Rows": images.shape[0],
-            "Columns": images.shape[1],
-            "SamplesPerPixel": 1,
-            "PhotometricInterpretation": "MONOCHROME2",
-            "BitsAllocated": 16,
-            "BitsStored": 16,
-            "HighBit": 15,
-            "PixelRepresentation": 0,
-            "RescaleSlope": _decimal(peak / LARGEST_VALUE),
-            "RescaleIntercept": 0,
-            "RescaleType": "US",
-            "SliceThickness": geometry.slice_thickness_mm and _decimal(geometry.slice_thickness_mm),
-        }
-    )
-    if peak >= 1:  # The standard allows no narrower window.
-        dataset.WindowCenter, dataset.WindowWidth = _decimal(peak / 2), _decimal(peak)
-    if geometry.pixel_spacing_mm:
-        dataset.PixelSpacing = [_decimal(size) for size in geometry.pixel_spacing_mm]
+def _single_frame(stack: Stack, series: Solved) -> Any:
+    """An MR Image must state its place in the patient, so an image without one is a Secondary Capture."""
+    classes, geometry = quiet_library("pydicom").uid, series.geometry
+    if geometry.is_placed:
+        dataset = new_image(stack, series, classes.MRImageStorage)
+        dataset.update(
+            dict.fromkeys(("ScanOptions", "RepetitionTime", "EchoTime", "EchoTrainLength", "SliceThickness"))
+        )
+        dataset.ScanningSequence, dataset.SequenceVariant = "RM", "NONE"
+        dataset.MRAcquisitionType = "3D" if series.plane_of else "2D"
+        dataset.update(plane(series))
+    else:
+        dataset = new_image(stack, series, classes.SecondaryCaptureImageStorage)
+        dataset.ConversionType, dataset.PatientOrientation = "WSD", None
+        dataset.InStackPositionNumber = place_in_scan(stack, series)[1].index(series) + 1
+    dataset.NumberOfTemporalPositions = len(series.images)
+    dataset.update(sizes(geometry) | _times(series))
     return dataset
 
 
-def _stored(image: np.ndarray, dataset: Any) -> bytes:
-    steps = np.rint(abs(image).astype(float) / float(dataset.RescaleSlope))
-    return np.minimum(steps, LARGEST_VALUE).astype("<u2").tobytes()
+def _times(series: Solved) -> dict[str, Any]:
+    """There is no trigger time, since that would claim a gated scan."""
+    geometry = series.geometry
+    known = {
+        "EchoTime": geometry.echo_time_ms,
+        "RepetitionTime": geometry.repetition_time_ms,
+        "TemporalResolution": geometry.frame_seconds and 1000 * geometry.frame_seconds,
+    }
+    return {name: decimal(value) for name, value in known.items() if value} | {"EchoNumbers": series.contrast + 1}
 
 
-def _decimal(value: float) -> str:
-    """A decimal string has at most 16 characters."""
-    return f"{value:.9g}"
+def _groups(series: Solved, index: int, depth: int, placed: bool) -> Any:
+    content = item(StackID="1", InStackPositionNumber=depth + 1, TemporalPositionIndex=index + 1)
+    groups = item(FrameContentSequence=[content])
+    if placed:
+        position, orientation = ({name: value} for name, value in plane(series).items())
+        groups.PlanePositionSequence, groups.PlaneOrientationSequence = [item(**position)], [item(**orientation)]
+        groups.PixelMeasuresSequence = [item(**sizes(series.geometry))]
+    if series.geometry.echo_time_ms:
+        groups.MREchoSequence = [item(EffectiveEchoTime=series.geometry.echo_time_ms)]
+    return groups

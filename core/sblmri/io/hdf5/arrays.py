@@ -8,11 +8,13 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from sblmri.data import limits
 from sblmri.data.file_errors import MAX_FRAME_VALUES, check_size, damaged, parsing
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri.io.arrays.stored import Index, StoredArray, to_complex
 from sblmri.io.hdf5.files import datasets, open_hdf5, short_text
+
+LONGEST_PLAIN_READOUT = 512
+"""fastMRI's readouts are longer than this, being oversampled twice."""
 
 _FASTMRI_IMAGES = ("reconstruction_rss", "reconstruction_esc")
 _FASTMRI_ATTRIBUTES = ("acquisition", "patient_id", "acceleration", "num_low_frequency")
@@ -77,7 +79,7 @@ def _fastmri(path: Path, file: Any, found: dict[str, Any]) -> FastMri | None:
     images = [found[name].shape[1:] for name in _FASTMRI_IMAGES if name in found and found[name].ndim == 3]
     header = _recon_space(short_text(found["ismrmrd_header"], path)) if "ismrmrd_header" in found else FastMri()
     marked = images or "ismrmrd_header" in found or any(name in file.attrs for name in _FASTMRI_ATTRIBUTES)
-    if not (marked or limits.MAX_SIDE < found["kspace"].shape[-2] <= 2 * limits.MAX_SIDE):
+    if not (marked or LONGEST_PLAIN_READOUT < found["kspace"].shape[-2] <= 2 * LONGEST_PLAIN_READOUT):
         return None
     return FastMri(images[0] if images else header.keep, header.geometry)
 

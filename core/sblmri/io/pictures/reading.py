@@ -10,13 +10,14 @@ import numpy as np
 from PIL import Image
 
 from sblmri.data.file_errors import MAX_FRAMES, FileError, check_size, damaged, parsing
-from sblmri.data.series import Geometry, ImageSeries, Series
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ImageSeries, Series
 from sblmri.io.pictures import tiff
 from sblmri.io.pictures.gif import check_gif
 from sblmri.io.pictures.luminance import check_picture_size, picture_values
 
 _KINDS = {".png": "PNG", ".gif": "GIF", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
-SUFFIXES = tuple(_KINDS)
+PICTURE_SUFFIXES = SUFFIXES = tuple(_KINDS)
 
 
 def read_picture(path: Path) -> list[Series]:

@@ -20,7 +20,8 @@ from sblmri.data.file_errors import (
     parsing,
     quiet_library,
 )
-from sblmri.data.series import Geometry, ImageSeries, Series, per_slice
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ImageSeries, Series
 from sblmri.io.pictures.luminance import check_picture_size, luminance, picture_values
 
 _MILLIMETRES = {"mm": 1.0, "cm": 10.0, "um": 1e-3, "micron": 1e-3}
@@ -53,7 +54,10 @@ def read_tiff(path: Path) -> list[Series]:
 
     understood = f"TIFF images, {axes}" + ", taken as their luminance" * colour
     series = functools.partial(ImageSeries, shape=shape, count=len(order), understood=understood, geometry=geometry)
-    return [series(label=label, images=functools.partial(images, i)) for i, label in per_slice(order.shape[1])]
+    slices = range(order.shape[1])
+    return [
+        series(label=f"slice {i}" * (len(slices) > 1), slice=i, images=functools.partial(images, i)) for i in slices
+    ]
 
 
 def _open(path: Path) -> Any:

@@ -12,7 +12,8 @@ import numpy as np
 
 from sblmri.data.errors import import_extra
 from sblmri.data.file_errors import damaged
-from sblmri.data.series import Geometry, ImageSeries
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ImageSeries
 from sblmri.io.pictures.luminance import MAX_PICTURE_PIXELS, check_picture_size
 
 CONTAINERS = {".mp4": "mov", ".m4v": "mov", ".mov": "mov", ".avi": "avi"}

@@ -1,0 +1,134 @@
+"""Where Cartesian k-space and its image have their origin along each axis: at N // 2, as the solver needs, or at 0."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.fft
+
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import AmbiguousFileError
+from sblmri.io.arrays import evidence
+from sblmri.io.arrays.stored import NamedArray
+
+EMPTY = 1 / 30
+"""An image whose middle has less than this share of the energy at its border lies around the border."""
+
+DIM = 1 / 4
+"""Up to this share it may do so. But surface coils around a tight field of view can give that too."""
+
+_NAMES = {
+    (False, False): "centred",
+    (True, True): "uncentred",
+    (False, True): "kspace-only",
+    (True, False): "image-only",
+}
+"""By whether k-space, and the image, have their origin at 0."""
+
+_MEANINGS = {
+    "centred": "as from fftshift(fft2(ifftshift(image)))",
+    "uncentred": "as from fft2(image)",
+    "kspace-only": "as from fftshift(fft2(image))",
+    "image-only": "as from fft2(ifftshift(image))",
+}
+
+
+@dataclass(frozen=True)
+class Origins:
+    """`centrings` has one name for each of the last axes."""
+
+    centrings: tuple[str, ...]
+    doubts: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        name = _spelled(self.centrings)
+        return name if name == "centred" else f"read with --centring {name} ({_meaning(self.centrings)})"
+
+    def centred(self, kspace: np.ndarray) -> np.ndarray:
+        if axes := self._axes("uncentred", "image-only"):
+            kspace = np.fft.fftshift(kspace, axes)
+        for axis in self._axes("uncentred", "kspace-only"):
+            n = kspace.shape[axis]
+            ramp = np.exp(2j * np.pi * (np.arange(n) - n // 2) * (n // 2) / n)
+            with np.errstate(all="ignore"):
+                kspace = kspace * ramp.reshape(n, *[1] * (-1 - axis))
+        return kspace
+
+    def centred_mask(self, mask: np.ndarray | None, shape: tuple[int, ...]) -> Any:
+        if mask is None:
+            return None
+        mask, axes = np.broadcast_to(mask, shape), self._axes("uncentred", "image-only")
+        return np.fft.fftshift(mask, axes) if axes else mask
+
+    def _axes(self, *names: str) -> list[int]:
+        return [axis for axis in range(-len(self.centrings), 0) if self.centrings[axis] in names]
+
+
+def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) -> Origins:
+    """As stated, or else as the values show: k-space peaks at its origin, and an object lies around the image's."""
+    if stated:
+        names = tuple(stated.split(","))
+        if len(names) not in (1, len(axes)):
+            raise InvalidInputError("--centring", f"one value, or one for each of {', '.join(axes)}", repr(stated))
+        return Origins(names * (len(axes) // len(names)))
+    stack = _sample(kspace, axes)
+    is_long = np.array(stack.shape[1:]) >= 8
+    k_start, k_middle = _shares(stack)
+    k_at_zero = k_start > np.maximum(0.5, 3 * k_middle)
+    k_at_zero &= is_long | k_at_zero.all()
+    # Without a shift, the middle of the image comes out at index 0.
+    middle, border = _shares(scipy.fft.ifftn(stack, axes=range(1, stack.ndim)))
+    ratio = (middle + 1e-12) / (border + 1e-12)
+    suspect = (ratio < DIM) & (border > 1 / 8) & is_long
+
+    def named(image_at_zero: Any) -> tuple[str, ...]:
+        both = np.broadcast_arrays(k_at_zero, image_at_zero)
+        return tuple(_NAMES[bool(k), bool(image)] for k, image in zip(*both, strict=True))
+
+    def found(image_at_zero: Any) -> Origins:
+        shifted = " and ".join(np.array(axes)[np.not_equal(named(image_at_zero), "centred")])
+        value = _spelled(named(image_at_zero))
+        doubt = f"The k-space was not centred along {shifted}, and was read with --centring {value}."
+        return Origins(named(image_at_zero), (doubt,))
+
+    is_sure = (suspect & (ratio < EMPTY)).any()
+    if (k_at_zero.any() or is_sure) and (ratio < 1).all() and ratio.prod() < 1 / 16:
+        return found(True)
+    if is_sure and ((ratio < 1 / 2) | (ratio > 2)).all():
+        return found(ratio < 1)
+    if k_at_zero.any() and ratio.prod() > 4 and not suspect.any():
+        return found(False)
+    if k_at_zero.any() or is_sure:
+        choices = dict.fromkeys(map(named, (True, suspect, False)))
+        problem = f"{kspace.array.path.name}: k-space is not centred, and does not show the image's origin"
+        raise AmbiguousFileError(problem, "centring", [(_spelled(names), _meaning(names)) for names in choices])
+    if not suspect.any():
+        return Origins(named(False))
+    advice = (
+        f"If it is shifted by half the field of view, add --centring {_spelled(named(suspect | (ratio < 1).all()))}."
+    )
+    return Origins(named(False), (f"The image is brighter at its border than in its middle. {advice}",))
+
+
+def _sample(kspace: NamedArray, axes: tuple[str, ...]) -> np.ndarray:
+    """Some coils of the first frame, and for a plane some later frames."""
+    first = next(kspace.frames(("coil", *axes)))
+    stack = evidence.normalised(first[:: -(-len(first) // (8 if len(axes) == 2 else 4))])
+    if len(axes) > 2 or "complex" in kspace.axes:
+        return stack
+    return np.concatenate([stack, evidence.planes(kspace.array, (kspace.axes.index("y"), kspace.axes.index("x")))])
+
+
+def _shares(stack: np.ndarray) -> np.ndarray:
+    """For each axis but the first, the shares of the energy around index 0 and around N // 2, as two rows."""
+    energy = np.square(abs(stack)).sum(axis=0)
+    profiles = [np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(energy.shape)]
+    return np.array([[evidence.around(p, at * (len(p) // 2)) for p in profiles] for at in (0, 1)]) / (energy.sum() or 1)
+
+
+def _spelled(centrings: tuple[str, ...]) -> str:
+    return centrings[0] if len(set(centrings)) == 1 else ",".join(centrings)
+
+
+def _meaning(centrings: tuple[str, ...]) -> str:
+    return _MEANINGS[centrings[0]] if len(set(centrings)) == 1 else "for " + ", ".join("zyx"[-len(centrings) :])

@@ -1,0 +1,103 @@
+"""A scan's images on their way to files."""
+
+import functools
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from sblmri.data.geometry import Geometry
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """The (y, x) images of one series, which may be read lazily. The other fields are those of its `Series`."""
+
+    images: Sequence[np.ndarray] | np.ndarray
+    geometry: Geometry = field(default_factory=Geometry)
+    slice: int = 0
+    contrast: int = 0
+    set: int = 0
+    plane_of: Literal["x", "z"] | None = None
+    label: str = ""
+    readout_is_x: bool = False
+    """Marks a slice of a Cartesian volume."""
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, int]:
+        height, width = self.images[0].shape
+        return height, width
+
+    @functools.cached_property
+    def peak(self) -> float:
+        return max(float(magnitude(image).max()) for image in self.images)
+
+
+@dataclass(frozen=True)
+class Study:
+    """What ties DICOM outputs together: those with one `key` share a study and a frame of reference."""
+
+    key: str = field(default_factory=lambda: uuid.uuid4().hex)
+    is_std: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Stack:
+    """What goes into one file: series of one size and length, in order. It iterates by frame, and then by series.
+
+    `axes` are those that an array of it has before y and x. `scan` is the whole scan, as stacks of slices.
+    """
+
+    series: list[Solved]
+    axes: tuple[Literal["frame", "slice"], ...]
+    scan: list[list[Solved]]
+    study: Study
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (series.images[index] for index in range(self.count) for series in self.series)
+
+    @property
+    def count(self) -> int:
+        return len(self.series[0].images)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.series[0].shape
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.series[0].geometry
+
+    @property
+    def is_volume(self) -> bool:
+        return self.series[0].plane_of is not None
+
+    @property
+    def array_shape(self) -> tuple[int, ...]:
+        return *(self.count if axis == "frame" else len(self.series) for axis in self.axes), *self.shape
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*{image.dtype for image in self})
+
+    @property
+    def white(self) -> float:
+        """The largest magnitude in the whole scan, or 1 if all is zero."""
+        return max(series.peak for slices in self.scan for series in slices) or 1.0
+
+    def stated_geometry(self) -> dict[str, Any]:
+        """The fields that every series knows. One that differs among them has a row for each."""
+        known = [series.geometry.to_json() for series in self.series]
+        columns: dict[str, Any] = {name: [one.get(name) for one in known] for name in known[0]}
+        return {
+            name: values[0] if values.count(values[0]) == len(values) else np.reshape(values, (len(values), -1))
+            for name, values in columns.items()
+            if None not in values
+        }
+
+
+def magnitude(image: np.ndarray) -> np.ndarray:
+    """With zero for the NaN that stands for a failed frame."""
+    return np.nan_to_num(abs(image), nan=0, posinf=0)

@@ -1,0 +1,1 @@
+"""A whole scan reconstructed in this process: `sblmri.reconstruct`, and what the command line shares with it."""

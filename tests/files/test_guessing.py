@@ -1,0 +1,109 @@
+"""A reading that the values speak against is a question, and never a wrong image."""
+
+import numpy as np
+import pytest
+import scipy.io
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sblmri.data.file_errors import AmbiguousFileError
+from sblmri.data.series import ReadOptions
+from sblmri.io import read
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.simulation.undersampling import coil_maps
+from tests.support.files import assert_close, images_of, kspace_of, read_one, save_mat73, scene
+
+Y, X = np.meshgrid(np.linspace(-1, 1, 48), np.linspace(-1, 1, 40), indexing="ij")
+
+
+def body(size=1.0, beat=0.0):
+    def disc(y, x, radius):
+        return 0.5 - 0.5 * np.tanh(30 * (np.hypot(Y / size - y, X / size - x) - radius))
+
+    return 0.4 * disc(0, 0, 0.8) + 0.6 * disc(-0.15, 0.2, 0.25 + beat) - 0.3 * disc(0.3, -0.35, 0.15)
+
+
+def measured(images, coils=1, seed=0):
+    kspace = to_kspace(np.asarray(images)[:, None] * coil_maps(Y.shape, coils))
+    return kspace + 0.003 * np.random.default_rng(seed).normal(size=(*kspace.shape, 2)).view(complex)[..., 0]
+
+
+SLICES = [body(size) for size in (1, 0.8, 0.62, 0.45)]
+
+
+def saved(folder, name, array):
+    np.save(folder / name, array) if name.endswith(".npy") else scipy.io.savemat(folder / name, {"raw": array})
+    return folder / name
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "right"),
+    [
+        ("a.npy", (0, 1, 2, 3), "slice,coil,y,x"),
+        ("a.mat", (2, 3, 1, 0), "y,x,coil,slice"),
+        ("a.mat", (2, 3, 0, 1), "y,x,slice,coil"),
+    ],
+)
+def test_slices_and_coils_are_not_taken_for_coils_and_frames(name, order, right, tmp_path):
+    path = saved(tmp_path, name, measured(SLICES, 6).transpose(order))
+    with pytest.raises(AmbiguousFileError) as asked:
+        read(path)
+    assert right in asked.value.choices
+    assert_close(kspace_of(read(path, ReadOptions(axes=right))[2])[0], measured(SLICES, 6)[2])
+
+
+@pytest.mark.parametrize("sizes", [(1, 0.7, 0.45), (1, 0.93, 0.86)])
+def test_the_slices_of_one_coil_are_not_taken_for_coils(sizes, tmp_path):
+    kspace = np.array([measured([body(size, t / 60) for t in range(5)])[:, 0] for size in sizes])
+    with pytest.raises(AmbiguousFileError, match="--axes y,x,slice,frame"):
+        read(saved(tmp_path, "a.mat", kspace.transpose(2, 3, 0, 1)))
+
+
+@settings(max_examples=15, derandomize=True, deadline=None)
+@given(st.integers(1, 32), st.integers(0, 3), st.floats(0, 0.05), st.floats(0.1, 1), st.integers(0, 99))
+def test_a_cine_in_the_usual_order_needs_no_flag(tmp_path_factory, coils, shift, beat, share, seed):
+    images = [(1 + t / 4) * np.roll(body(0.8, beat * t), shift * t, 0) for t in range(3)]
+    lines = (np.random.default_rng(seed).random(48) < share) | (abs(np.arange(48) - 24) < 4)
+    kspace = measured(images, coils, seed) * lines[:, None]
+    assert_close(kspace_of(read_one(saved(tmp_path_factory.getbasetemp(), "a.npy", kspace))), kspace)
+
+
+def test_a_long_axis_is_time_unless_it_looks_like_coils(tmp_path):
+    assert read_one(saved(tmp_path, "a.npy", measured([body()] * 72)[:, 0])).count == 72
+    with pytest.raises(AmbiguousFileError, match=r"coil,y,x \(72 coils\)"):
+        read(saved(tmp_path, "a.npy", measured([body()], 72)[0]))
+
+
+@pytest.mark.parametrize(
+    ("name", "coils"), [("kspace_single_sub04", 1), ("kspace_sub08", 2), ("kspace_full", 2), ("kus", 2)]
+)
+def test_cmrxrecon_is_known_by_its_names(name, coils, tmp_path):
+    kspace = np.array([measured([image, 2 * image, image], coils) for image in SLICES]).swapaxes(0, 1)
+    found = read(save_mat73(tmp_path / "a.mat", **{name: kspace.squeeze().T}))
+    assert len(found) == 4
+    assert_close(kspace_of(found[3]), kspace[:, 3])
+
+
+def test_phase_images_with_time_last(tmp_path):
+    noise = np.random.default_rng(0).uniform(-3, 3, (48, 40, 1, 12))
+    phase = np.where(body(0.8)[..., None, None] > 0.2, (2 * X + Y)[..., None, None] + noise / 100, noise)
+    assert_close(images_of(read_one(saved(tmp_path, "a.npy", phase))), np.moveaxis(phase[:, :, 0], 2, 0))
+    with pytest.raises(AmbiguousFileError, match="--axes y,x,1,frame"):
+        read(saved(tmp_path, "a.npy", noise))
+
+
+@pytest.mark.parametrize("axis", [-2, -1])
+@pytest.mark.parametrize(("in_image", "in_kspace"), [(True, False), (False, True), (True, True)])
+def test_a_half_field_shift_along_one_axis(axis, in_image, in_kspace, tmp_path):
+    images = scene(3, (23, 21))
+    kspace = to_kspace(np.fft.fftshift(images, axis) if in_image else images)
+    series = read_one(saved(tmp_path, "a.npy", (np.fft.ifftshift(kspace, axis) if in_kspace else kspace)[:, None]))
+    assert_close(to_image(kspace_of(series))[:, 0], images)
+    assert f"not centred along {'yx'[axis]}," in series.doubts[0]
+
+
+def test_an_object_that_is_only_brighter_at_its_border_is_left_in_place(tmp_path):
+    image = (0.3 + Y**2) * (abs(X) < 0.7)
+    series = read_one(saved(tmp_path, "a.npy", to_kspace(image)[None, None]))
+    assert_close(to_image(kspace_of(series))[0, 0], image)
+    assert "--centring kspace-only,centred" in series.doubts[0]
