@@ -86,7 +86,7 @@ def test_a_job_skips_failed_frames_and_resumes_unless_the_release_has_changed(tm
     store = SessionStore(tmp_path / "session", SETTINGS)
     store.create()
     for t, fields in enumerate(frames):
-        store.append(t, parse_frame(SETTINGS, fields), Continuity(), 0, False)
+        store.append(t, parse_frame(SETTINGS, fields), Continuity(), 0)
         store.write_result(FrameResult(index=t, status="failed" if t in failed else "done"), {})
 
     def begin():

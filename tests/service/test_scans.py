@@ -2,13 +2,25 @@
 
 import asyncio
 
+import numpy as np
 import pytest
 
 from sblmri import Settings
 from sblmri.data.geometry import Geometry
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import ServerError
 from sblmri_service.errors import ConflictError
-from tests.service.samples import SHAPE, with_engine
+from tests.service.samples import (
+    KSPACE_SHAPE,
+    SHAPE,
+    as_json,
+    assert_last_image_follows,
+    get_array,
+    kspace_fields,
+    new_session,
+    undisturbed,
+    with_engine,
+)
 
 GAUSSIAN = Settings(SHAPE)
 SAGITTAL = (0, 1, 0, 0, 0, -1)
@@ -72,3 +84,34 @@ def test_racing_sessions_get_one_place_each_and_keep_it_with_their_geometry(tmp_
 
     with_engine(tmp_path, make)
     assert with_engine(tmp_path, find) == [(3, (4, 4), geometry)]
+
+
+def test_the_sets_of_a_slice_share_a_phase_reference_and_retries_still_match(client):
+    shape = (32, 32)
+    y, x = np.mgrid[:32, :32]
+    body, vessel = np.hypot(y - 16, x - 16) < 13, np.hypot(y - 16, x - 16) < 5
+    maps = next(simulate([body * 1.0], Undersampling(coils=4))).measurements.maps
+    sessions = [client.create_session(shape, operator="cartesian", scan="flow", slice=0, set=n) for n in range(2)]
+    for session, radians in zip(sessions, (0, 1.2), strict=True):
+        coil_images = np.fft.ifftshift(maps * body * np.exp(1j * radians * vessel), axes=(1, 2))
+        kspace = np.fft.fftshift(np.fft.fft2(coil_images, norm="ortho"), axes=(1, 2))
+        assert session.send(kspace=kspace, lines=np.arange(32)) == session.send(
+            kspace=kspace, lines=np.arange(32), index=0
+        )
+    difference = np.angle(sessions[1].image(0) * sessions[0].image(0).conj())
+    assert abs(difference - 1.2 * vessel)[body].max() < 0.05
+
+
+def test_noise_samples_whiten_a_sequence_as_they_do_in_the_library(client, http):
+    first, second = kspace_fields(2)
+    noise = np.random.default_rng(0).standard_normal((2, 200, 2)) @ [1, 1j] * [[0.01], [0.05]]
+    session, path = (
+        client.create_session(KSPACE_SHAPE, operator="cartesian"),
+        new_session(http, KSPACE_SHAPE, operator="cartesian"),
+    )
+    for fields in (first | {"noise": noise}, second):
+        session.send(**fields)
+        http.post(f"{path}/frames", content=as_json(fields)).raise_for_status()
+    assert_last_image_follows(http, path, 1, [first | {"noise": noise}, second], "cartesian")
+    np.testing.assert_array_equal(session.image(1), get_array(http, path, 1))
+    assert not np.allclose(session.image(1), undisturbed(Settings(KSPACE_SHAPE, "cartesian"), [first, second])[1].image)

@@ -18,8 +18,8 @@ import typer
 from sblmri import InvalidInputError, SblmriError
 
 if TYPE_CHECKING:
+    from sblmri_service.cli.feed import Feed
     from sblmri_service.config import Config
-    from sblmri_service.demo import Feed
 
 _say = partial(print, flush=True)
 
@@ -40,8 +40,9 @@ def demo(
     There are two streams: simulated 256×256 multi-coil k-space, and the paper's protocol at 32×32. When they end,
     the page stays up until Ctrl-C.
     """
+    from sblmri_service.cli.feed import Feed
     from sblmri_service.config import load_config
-    from sblmri_service.demo import DEFAULT_FRAMES, Feed
+    from sblmri_service.demo import DEFAULT_FRAMES
 
     frames = frames or DEFAULT_FRAMES
     if url is not None:
@@ -64,14 +65,13 @@ def demo(
 
 
 def _serve_and_feed(config: "Config", frames: int) -> None:
-    from sblmri_service.demo import Feed
-    from sblmri_service.http.server import run
+    from sblmri_service.cli.feed import Feed
+    from sblmri_service.server import run
 
     with ExitStack() as stack:
 
         def start_feeding(url: str) -> None:
             _say(f"Open {url}/ in a browser. Ctrl-C stops the demo.")
-            _say("On the first run, the heart waits for the solver to be compiled.")
             feed = Feed(url, config.token.get_secret_value() if config.token else None, frames, _say)
             stack.callback(feed.stop)
             threading.Thread(target=_feed_and_report, args=(feed,), daemon=True).start()
@@ -88,7 +88,7 @@ def _feed_and_report(feed: "Feed") -> None:
 
 def _is_taken(host: str, port: int) -> bool:
     with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, sys.platform != "win32")
         try:
             probe.bind((host, port))
         except OSError as error:
@@ -116,6 +116,9 @@ def _temporary_folder() -> Iterator[Path]:
     folder = tempfile.mkdtemp(prefix="sblmri-demo-")
     program = "import shutil, sys; sys.stdin.read(); shutil.rmtree(sys.argv[1], ignore_errors=True)"
     with subprocess.Popen(
-        [sys.executable, "-IS", "-c", program, folder], stdin=subprocess.PIPE, start_new_session=True
+        [sys.executable, "-IS", "-c", program, folder],
+        stdin=subprocess.PIPE,
+        start_new_session=True,
+        creationflags=getattr(subprocess, "DETACHED_PROCESS", 0),
     ):
         yield Path(folder)

@@ -70,6 +70,6 @@ def serve(
     from sblmri_service.config import load_config
 
     config = load_config(**flags)
-    from sblmri_service.http.server import run
+    from sblmri_service.server import run
 
     run(config, on_ready=lambda url: print(f"sblmri is serving at {url}", flush=True))

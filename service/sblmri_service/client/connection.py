@@ -65,7 +65,7 @@ class Connection:
                 self._reached = True
                 if response.is_success:
                     return response
-                problem = refusal(response)
+                problem = self.refusal(response)
                 passing = response.status_code in (_PASSING_STATUSES if repeatable else (429,))
             if not passing or (pause := next(pauses, None)) is None:
                 raise problem
@@ -80,10 +80,13 @@ class Connection:
     def unreachable(self, error: Exception) -> ServerError:
         return ServerError(f"no answer from {self.url} ({error or type(error).__name__}); is `sblmri serve` running?")
 
-
-def refusal(response: httpx.Response) -> ServerError:
-    try:
-        body = response.json()
-        return ServerError(str(body["detail"]), response.status_code, body)
-    except (ValueError, KeyError, TypeError):
-        return ServerError(f"the server answered {response.status_code} {response.reason_phrase}", response.status_code)
+    def refusal(self, response: httpx.Response) -> ServerError:
+        try:
+            body = response.json()
+            detail = str(body["detail"])
+        except (ValueError, KeyError, TypeError):
+            body, detail = None, f"the server answered {response.status_code} {response.reason_phrase}"
+        if response.status_code == 401:
+            fault = "did not accept the API token" if self._headers else "needs its API token"
+            detail = f"the server {fault}: set SBLMRI_TOKEN, or SBLMRI_TOKEN_FILE to a file that holds it"
+        return ServerError(detail, response.status_code, body)

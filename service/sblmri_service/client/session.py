@@ -12,7 +12,7 @@ import numpy as np
 
 from sblmri import Frame, InvalidInputError, Settings, parse_frame
 from sblmri.data import checks
-from sblmri_service.client.connection import Connection, refusal
+from sblmri_service.client.connection import Connection
 from sblmri_service.client.encoding import encode_npz
 from sblmri_service.errors import ServerError
 
@@ -137,7 +137,7 @@ class Session:
                 return
             if not response.is_success:
                 response.read()
-                raise refusal(response)
+                raise self._connection.refusal(response)
             unfinished = b""
             for chunk in response.iter_bytes():
                 *lines, unfinished = (unfinished + chunk).split(b"\n")

@@ -21,8 +21,9 @@ from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.housekeeping import keep_house, resume_queues
 from sblmri_service.engine.refinement.refiner import Refiner
 from sblmri_service.engine.residency import Residency
-from sblmri_service.engine.scans import StoredScan, free_slice, group_into_scans
+from sblmri_service.engine.scans import StoredScan, free_slice
 from sblmri_service.engine.session import check_retry, check_room
+from sblmri_service.engine.sharing import may_lead
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
@@ -47,6 +48,7 @@ class Engine:
         self._context = Context(config, workers or EmbeddedWorkers(config.threads or usable_cores()))
         self.metrics = self._context.metrics
         self._timelines: dict[str, Timeline] = {}
+        self._scans: dict[str, list[Timeline]] = {}
         self._creating: list[SessionRecord] = []
         self._changes: set[asyncio.Task[Any]] = set()
 
@@ -113,12 +115,12 @@ class Engine:
 
     def scans(self) -> list[StoredScan]:
         """Newest first, from memory."""
-        return [*group_into_scans(timeline.record for timeline in self._timelines.values()).values()][::-1]
+        return [self.scan(scan_id) for scan_id in reversed(self._scans)]
 
     def scan(self, scan_id: str) -> StoredScan:
-        if not (records := [each.record for each in self._timelines.values() if each.record.scan == scan_id]):
+        if scan_id not in self._scans:
             raise NotFoundError(f"no scan has the id {scan_id!r}")
-        return StoredScan(scan_id, records)
+        return StoredScan(scan_id, [timeline.record for timeline in self._scans[scan_id]])
 
     async def create_session(
         self,
@@ -247,7 +249,11 @@ class Engine:
         return self._timelines[session_id]
 
     def _add(self, record: SessionRecord) -> None:
-        self._timelines[record.id] = Timeline(record, self._catalog.store(record), self._context)
+        timeline = Timeline(record, self._catalog.store(record), self._context)
+        members = self._scans.setdefault(record.scan, [])
+        timeline.leader = next((each for each in members if may_lead(each.record, record)), None)
+        members.append(timeline)
+        self._timelines[record.id] = timeline
 
     async def _carry_out(self, change: Coroutine[Any, Any, T]) -> T:
         """A change runs to its end even if its caller is cancelled, so that memory and disk always agree."""
@@ -271,7 +277,8 @@ class Engine:
             yield self._timeline(session_id)
 
     async def _create(self, record: SessionRecord, slice: int | None) -> None:
-        others = [each for each in (*self.sessions(), *self._creating) if each.scan == record.scan]
+        others = [timeline.record for timeline in self._scans.get(record.scan, ())]
+        others += [each for each in self._creating if each.scan == record.scan]
         record.slice = free_slice(others, slice, record.contrast, record.set)
         self._creating.append(record)
         try:
@@ -289,6 +296,9 @@ class Engine:
             await self._residency.leave(session_id, checkpoint=False)
             await self._context.writing.run(self._catalog.remove, session_id)
             del self._timelines[session_id], self._residency.locks[session_id]
+            self._scans[timeline.record.scan].remove(timeline)
+            if not self._scans[timeline.record.scan]:
+                del self._scans[timeline.record.scan]
             timeline.deleted = True
             timeline.notify()
         logger.info("session deleted", extra={"session": session_id})

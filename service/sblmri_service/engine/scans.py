@@ -1,7 +1,6 @@
 """Sessions grouped into scans. A scan is nothing but the id that its sessions share."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sblmri.data.scan import Scan
@@ -32,13 +31,6 @@ class StoredScan:
         """What its sessions' names share: "Heart" for "Heart (slice 0)" and "Heart, slice 1". Else the first's."""
         first, *others = (_stems(record.name) for record in self.records)
         return max(first.intersection(*others), key=len, default=self.records[0].name)
-
-
-def group_into_scans(records: Iterable[SessionRecord]) -> dict[str, StoredScan]:
-    scans: dict[str, StoredScan] = {}
-    for record in records:
-        scans.setdefault(record.scan, StoredScan(record.scan, [])).records.append(record)
-    return scans
 
 
 def free_slice(others: list[SessionRecord], slice: int | None, contrast: int, set: int) -> int:

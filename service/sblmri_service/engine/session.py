@@ -13,6 +13,7 @@ from sblmri.data.continuity import Continuity
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.runner import Arrival, Runner
+from sblmri_service.engine.sharing import Leader
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.errors import BusyError, ConflictError, StorageFullError
 from sblmri_service.store.catalog import Catalog
@@ -20,6 +21,7 @@ from sblmri_service.store.catalog import Catalog
 logger = logging.getLogger(__name__)
 
 INTERRUPTIONS_BEFORE_TRIAL = 2
+CALIBRATING = {"maps", "calibration"}
 
 
 class LiveSession:
@@ -34,11 +36,14 @@ class LiveSession:
         self._context = context
         self._continuity = Continuity()
         self._put_maps: np.ndarray | None = None
+        self._leader: Leader | None = None
 
     async def open(self) -> None:
         await self._context.writing.run(lambda: self._catalog.mark(self._record, in_use=True))
         self._store.hold()
         self._continuity, self._put_maps = await self._context.reading.run(self._store.read_end, self._record.frames)
+        if self._timeline.leader and not await self._context.reading.run(self._is_calibrated):
+            self._leader = Leader(self._timeline.leader)
         if self._timeline.queued:
             interruptions = await self._context.writing.run(self._store.note_interruption, self._record.finished)
             self.runner.solver.suspect = interruptions >= INTERRUPTIONS_BEFORE_TRIAL
@@ -69,12 +74,13 @@ class LiveSession:
 
     async def append(self, sent: Frame) -> int:
         index, arrived, started = self._record.frames, time.time(), time.monotonic()
-        frame = self._with_put_maps(sent)
+        frame = await self._with_shared_calibration(self._with_put_maps(sent))
+        added = frame.fields().keys() - sent.fields().keys()
         continuity = self._continuity.after(frame.measurements)
         if self._timeline.unsaved is not None:
             raise StorageFullError("the server's disk is full or cannot be written; the frame was not stored")
         arrival = Arrival(index, frame, asyncio.get_running_loop().create_future())
-        writing = self._context.writing.run(self._store.append, index, frame, continuity, arrived, frame is not sent)
+        writing = self._context.writing.run(self._store.append, index, frame, continuity, arrived, added)
         # The solve overlaps the write only while the session runs smoothly. After a restart or a refused write the
         # frame goes to the disk first, where a crash that it causes can be traced to it.
         if self.runner.solver.position == index:
@@ -85,6 +91,8 @@ class LiveSession:
             arrival.stored.set_result(False)
             raise
         self._continuity, self._put_maps = continuity, None
+        if self._leader and (self._leader.has_none or frame.fields().keys() & CALIBRATING):
+            self._leader = None
         self._record.frames, self._record.updated = index + 1, arrived
         self.runner.arrival_times[index] = started
         self._context.metrics.stored.inc()
@@ -92,6 +100,16 @@ class LiveSession:
         arrival.stored.set_result(True)
         self.runner.wake(arrival if self._record.finished == index else None)
         return index
+
+    def _is_calibrated(self) -> bool:
+        return any(self._store.first_frame_with(name) is not None for name in CALIBRATING)
+
+    async def _with_shared_calibration(self, frame: Frame) -> Frame:
+        own = frame.measurements
+        if not self._leader or not isinstance(own, KspaceMeasurements) or frame.fields().keys() & CALIBRATING:
+            return frame
+        found = await self._context.reading.run(self._leader.calibration_for, self._record.frames, len(own.kspace))
+        return frame if found is None else replace(frame, measurements=replace(own, calibration=found))
 
     def _with_put_maps(self, frame: Frame) -> Frame:
         measurements, maps = frame.measurements, self._put_maps

@@ -36,12 +36,14 @@ class Timeline:
     """Readers keep their own place and pull, so a stalled one costs no memory and holds up nobody.
 
     `unsaved` is the latest outcome while a full disk refuses it. Its frame is safe, so it can be shown meanwhile.
+    `leader` is the session whose calibration this one shares.
     """
 
     def __init__(self, record: SessionRecord, store: SessionStore, context: Context) -> None:
         self.record = record
         self.store = store
         self.deleted = False
+        self.leader: Timeline | None = None
         self.unsaved: Outcome | None = None
         self._context = context
         self._recent: deque[FrameResult] = deque(maxlen=RECENT_RESULTS)

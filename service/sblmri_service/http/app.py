@@ -12,7 +12,6 @@ from sblmri_service.http.frame_schema import FRAME_MODELS
 from sblmri_service.http.guard import PUBLIC_PATHS, Guard
 from sblmri_service.http.models import NewSession
 from sblmri_service.http.problems import documented, handle_problems
-from sblmri_service.http.shortcut import FrameShortcut
 from sblmri_service.http.viewer import data_router, page_router
 
 DESCRIPTION = (
@@ -28,12 +27,11 @@ def create_app(engine: Engine) -> FastAPI:
     )
     app.state.engine, app.state.config, app.state.buffered_bytes = engine, engine.config, 0
     engine.metrics.buffered_bytes.set_function(lambda: app.state.buffered_bytes)
-    for module in (sessions, frames, images, events, refinement, scans, sign_in):
+    for module in (frames, sessions, images, events, refinement, scans, sign_in):
         app.include_router(module.router, prefix="/v1", responses=documented(401, 403, 422))
     for router in (status.router, page_router, data_router):
         app.include_router(router)
     handle_problems(app)
-    app.add_middleware(FrameShortcut)
     app.add_middleware(Guard, config=engine.config, metrics=engine.metrics)
     app.openapi = lambda: _openapi(app)  # type: ignore[method-assign]
     return app

@@ -1,7 +1,8 @@
 """JSON bodies, read within limits on nesting and on the number of values.
 
-`json.loads` would hold the GIL for the whole of a large frame, and spend 32 bytes on each number. So the structure is
-walked here, and only flat runs of numbers go to the standard parser, a piece at a time, straight into arrays.
+`json.loads` holds the GIL, and so stalls every session, for half a second on one 256×256 frame of 8 coils; and it makes
+22 bytes of each byte of `[[],[],…]`, which is 11 GB at the limit on a body. So the structure is walked here, and only
+flat runs of numbers go to the standard parser, a piece at a time, straight into arrays.
 """
 
 import json

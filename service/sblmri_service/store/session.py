@@ -1,6 +1,7 @@
 """One session's database: the log of its frames, and their results."""
 
 import json
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +24,9 @@ CREATE TABLE frames (
 );
 """
 
+ADDED_FLAGS = {"maps": 1, "calibration": 2}
+"""The bits of `maps_were_put`: maps that were put to the session, and a calibration that another session shared."""
+
 OFTEN_REPEATED = ("maps", "matrix", "mask", "trajectory")
 """Fields that many senders give unchanged with every frame. Such a repeat is not stored again."""
 
@@ -44,14 +48,17 @@ class SessionStore(results.ResultStore):
         super().release()
         self._last_stored.clear()
 
-    def append(self, index: int, frame: Frame, continuity: Continuity, arrived: float, maps_were_put: bool) -> None:
-        """On the disk, with one fsync, when this returns."""
+    def append(
+        self, index: int, frame: Frame, continuity: Continuity, arrived: float, added: Collection[str] = ()
+    ) -> None:
+        """On the disk, with one fsync, when this returns. `added` names the fields that its sender did not give."""
+        flags = sum(ADDED_FLAGS[name] for name in added)
         fields = frame.fields()
         repeats = {name: t for name, (t, last) in self._last_stored.items() if _same_bits(last, fields.get(name))}
         with self._transaction(*DURABLE_COMMIT) as connection:
             connection.execute(
                 "INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, 0)",
-                (index, arrived, json.dumps(frame.warnings), continuity.coils, continuity.matrix_rows, maps_were_put),
+                (index, arrived, json.dumps(frame.warnings), continuity.coils, continuity.matrix_rows, flags),
             )
             connection.execute("DELETE FROM arrays WHERE frame = ? AND kind = 'put'", (index,))
             arrays.write_arrays(connection, index, "frame", fields, repeats)
@@ -84,16 +91,22 @@ class SessionStore(results.ResultStore):
             return Continuity(*row or ()), arrays.read_arrays(connection, frames, "put").get("maps")
 
     def read_frame(self, index: int, *, as_sent: bool = False) -> Frame:
-        """A frame as the solver gets it, or `as_sent`: without coil maps that were put to the session."""
+        """A frame as the solver gets it, or `as_sent`: without what the server added."""
         with self._connection("read") as connection:
             row = connection.execute("SELECT warnings, maps_were_put FROM frames WHERE frame = ?", (index,)).fetchone()
             fields = arrays.read_arrays(connection, index, "frame")
         if row is None:
             raise NotFoundError(f"the session has no frame {index}")
-        warnings, maps_were_put = row
-        if as_sent and maps_were_put:
-            del fields["maps"]
+        warnings, flags = row
+        if as_sent:
+            fields = {name: array for name, array in fields.items() if not flags & ADDED_FLAGS.get(name, 0)}
         return replace(parse_frame(self.settings, fields), warnings=tuple(json.loads(warnings)))
+
+    def first_frame_with(self, name: str) -> int | None:
+        with self._connection("read") as connection:
+            return connection.execute(
+                "SELECT min(frame) FROM arrays WHERE kind = 'frame' AND name = ?", (name,)
+            ).fetchone()[0]
 
     def read_latest(self, name: str, among: range) -> np.ndarray | None:
         """A field of the last frame that brought it, among these."""

@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import os
-import resource
 import signal
 import socket
 import sys
@@ -13,11 +12,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 
 import uvicorn
-import uvloop
 
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
 from sblmri_service.engine.memory import reuse_large_blocks
+from sblmri_service.engine.warm_up import WARM_UP
 from sblmri_service.errors import StartupError
 from sblmri_service.http.app import create_app
 from sblmri_service.http.protocol import BoundedProtocol
@@ -25,7 +24,7 @@ from sblmri_service.logs import configure_logging
 
 logger = logging.getLogger(__name__)
 
-OPEN_FILES = 65536
+OPEN_FILES, OPEN_FILES_ON_MACOS = 65536, 10240
 GRACE_SECONDS = 1
 """How long a shutdown waits for stalled connections, and then for solves under way."""
 
@@ -37,12 +36,11 @@ def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
     """
     configure_logging(config.log_level)
     reuse_large_blocks()
-    with suppress(ValueError, OSError):  # Each live session and each viewer holds open files.
-        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, OPEN_FILES)), hard))
+    _allow_open_files()
+    WARM_UP.say = lambda text: print(text, flush=True)
     sys.setswitchinterval(0.001)  # A solver that needs the GIL back should not wait the default 5 ms for it.
-    with _listen(config.host, config.port) as listener:
-        uvloop.run(_serve(config, listener, on_ready))
+    with _listen(config.host, config.port) as listener, asyncio.Runner(loop_factory=_new_loop) as runner:
+        runner.run(_serve(config, listener, on_ready))
     _abandon_solves()
 
 
@@ -78,7 +76,10 @@ class _Server(uvicorn.Server):
         """Unlike uvicorn's own, this does not raise the signal again, which would cut the engine's closing short."""
         if threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
-                asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
+                try:
+                    asyncio.get_running_loop().add_signal_handler(number, self.handle_exit, number, None)
+                except NotImplementedError:  # Windows.
+                    signal.signal(number, self.handle_exit)
         yield
 
 
@@ -109,10 +110,32 @@ async def _serve(config: Config, listener: socket.socket, on_ready: Callable[[st
     logger.info("stopped")
 
 
+def _new_loop() -> asyncio.AbstractEventLoop:
+    try:
+        import uvloop
+    except ImportError:  # There is none for Windows.
+        return asyncio.new_event_loop()
+    return uvloop.new_event_loop()
+
+
+def _allow_open_files() -> None:
+    """Each live session and each viewer holds some. Windows has no such limit, and macOS refuses too high a one."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    for wanted in (OPEN_FILES, OPEN_FILES_ON_MACOS):
+        with suppress(ValueError, OSError):
+            soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+            most = wanted if hard < 0 else min(hard, wanted)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, most), hard))
+
+
 def _listen(host: str, port: int) -> socket.socket:
     """Bound here and listened on once all is ready. Accepted sockets inherit TCP_NODELAY."""
     listener = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    # On Windows this would let two servers share a port.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, sys.platform != "win32")
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     try:
         listener.bind((host, port))
