@@ -8,6 +8,7 @@ from sblmri import InvalidInputError, nmse
 from sblmri.solvers.dense.posterior import Posterior
 from sblmri.solvers.dense.problem import DenseSystem
 from sblmri.solvers.dense.solver import solve
+from sblmri.solvers.dense.subset import best_subset
 
 METHODS = ["sbl", "sa-sbl-nsl", "sa-sbl-sl"]
 PRIOR = [0, 1, 2, 3, 20, 21]
@@ -238,3 +239,20 @@ def test_nsl_recovers_a_large_problem_whose_weakest_coefficient_is_found_last():
     solution = solve(matrix, matrix @ x, np.r_[:20, 60:130], method="sa-sbl-nsl")
     assert nmse(solution.mean, x) < 1e-12
     assert not solution.underdetermined
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_exact_subset_holds_no_zeros(method):
+    matrix, _, y = problem()
+    system = DenseSystem(matrix, y, np.isin(np.arange(50), PRIOR), method)
+    subset = best_subset(system, np.r_[0, 30, 1, 2, 31, 3, 4, 32, 5, 6:30], 30, 0)
+    assert subset.exact
+    assert subset.members.tolist() == list(range(6))
+
+
+def test_a_column_that_the_support_can_stand_in_for_makes_the_answer_doubtful():
+    matrix, _, y = problem()
+    matrix[:, 40] = matrix[:, 0] + matrix[:, 1]
+    solution = solve(matrix, y, PRIOR)
+    assert solution.underdetermined
+    assert np.flatnonzero(solution.variances > 1e-3).tolist() == [0, 1, 40]

@@ -9,7 +9,9 @@ from sblmri import Settings, State, nmse, step
 from sblmri.data.measurements import GaussianMeasurements, MatrixMeasurements, gaussian_matrix
 from sblmri.data.result import Support
 from sblmri.operators.blas import single_threaded_blas
+from sblmri.operators.fourier import to_kspace
 from sblmri.operators.wavelets import WaveletTransform, sparsify
+from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import shrink
 
 SHAPE = (16, 16)
@@ -232,3 +234,18 @@ def test_real_images_that_are_not_sparse_come_out_approximate_and_say_how_far(sp
         assert nmse(result.image, image) < 0.03
         assert 1 / 3 < result.estimated_nmse / nmse(result.image, image) < 3
         assert too_few(result)
+
+
+def test_a_wrong_image_that_fits_whole_lines_of_kspace_exactly_is_not_called_exact():
+    image = sparsify(abs(next(beating_heart(SHAPE))).astype(float), energy=0.9)
+    spectra = to_kspace(np.eye(PIXELS).reshape(-1, *SHAPE))
+    fooled = 0
+    for seed in range(6):
+        matrix = spectra[:, np.random.default_rng(seed).choice(16, 9, replace=False)].reshape(PIXELS, -1).T
+        y = matrix @ image.ravel()
+        (result,) = reconstruct([MatrixMeasurements(y, matrix)], operator="matrix")
+        if nmse(result.image, image) > 1e-6:
+            assert too_few(result)
+            assert result.estimated_nmse > nmse(result.image, image) / 30
+            fooled += nmse(matrix @ result.image.ravel(), y) < 1e-12
+    assert fooled

@@ -12,6 +12,7 @@ START_FLOOR = 0.003
 """The least variance that a coefficient starts from, against their mean, so that a pruned one can come back."""
 
 WARN_ABOVE_NMSE = 1e-5
+TRY_TRACKING = ", or use `prior: tracking`, which solves for the change between frames and needs no sparse image"
 
 
 def carried_energy(earlier: np.ndarray | None, mean: np.ndarray, explained: float) -> np.ndarray:
@@ -34,8 +35,9 @@ def frame_warnings(settings: Settings, count: int, first: bool, underdetermined:
             "It has no earlier frame to lean on, and later frames start from its support."
         )
     if underdetermined and nmse > WARN_ABOVE_NMSE:
+        advice = "" if settings.prior == "tracking" else TRY_TRACKING
         warnings.append(
             f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
-            "so the image is approximate (see its estimated NMSE). Send more measurements per frame."
+            f"so the image is approximate (see its estimated NMSE). Send more measurements per frame{advice}."
         )
     return tuple(warnings)

@@ -60,6 +60,8 @@ def tuned_solution(problem: DenseSystem, fit: DenseFit) -> Solution:
     mean[fit.active], variances[fit.active] = posterior.mean, posterior.variances
     rates[problem.prior] = problem.rates(posterior.prior, fit.active)[problem.prior[fit.active]]
     support = support_of(mean, variances)
+    if fit.ambiguity:
+        variances[fit.ambiguity[0]] = fit.ambiguity[1].variances
     solution = Solution(mean, variances, support, rates, fit.noise**0.5, fit.rounds, fit.converged, fit.underdetermined)
     return _rescaled(problem, solution)
 

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln
 
+from sblmri.solvers.dense.posterior import Posterior
 from sblmri.solvers.dense.problem import DenseSystem
-from sblmri.solvers.hierarchy import CLEAR_MARGIN, squared
+from sblmri.solvers.hierarchy import CLEAR_MARGIN, squared, support_of
 
 EXACT_CLIFF = 1e7
+RIVAL_PROBES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ def best_subset(problem: DenseSystem, order: np.ndarray, rank: int, outside: flo
     # Coherent columns approach y gradually, however wrong they are. The true support ends in a cliff.
     exact[1:] &= drops[:-1] > EXACT_CLIFF * unexplained[1:]
     if exact.any():
-        return Subset(order[: exact.argmax()], floor, -np.inf, exact=True, clear=True)
+        return Subset(_without_zeros(problem, order[: exact.argmax()]), floor, -np.inf, exact=True, clear=True)
 
     unexplained = np.maximum(unexplained, floor)
     inside = _running_total(prior[order])
@@ -63,6 +65,29 @@ def best_subset(problem: DenseSystem, order: np.ndarray, rank: int, outside: flo
     count = int(cost.argmin())
     clear = count > 0 and np.sort(drops[:count])[count // 2] > CLEAR_MARGIN * unexplained[count]
     return Subset(order[:count], float(unexplained[count]), float(cost[count]), exact=False, clear=bool(clear))
+
+
+def _without_zeros(problem: DenseSystem, members: np.ndarray) -> np.ndarray:
+    """An exact subset also holds the zeros that ranked above the weakest of its true members."""
+    whole = Posterior(problem.atoms[members], problem.y, np.ones(len(members)), problem.floor)
+    kept = members[support_of(whole.mean, whole.variances)]
+    if len(kept) == len(members):
+        return members
+    # Of two columns that are nearly parallel, neither may be needed alone, and yet one of them is.
+    rest = Posterior(problem.atoms[kept], problem.y, np.ones(len(kept)), problem.floor)
+    return kept if squared(rest.residual).mean() < squared(whole.residual).mean() + 10 * problem.floor else members
+
+
+def rivals(problem: DenseSystem, members: np.ndarray) -> np.ndarray:
+    """The other columns in the span of `members`. If there are any, an exact fit is only one of many as sparse.
+
+    Random vectors are made orthogonal to that span. They are then orthogonal to these columns too, and to no others.
+    """
+    basis = np.linalg.qr(problem.atoms[members].T)[0]
+    probes = np.random.default_rng(0).standard_normal((len(basis), RIVAL_PROBES))
+    probes = probes - basis @ (basis.conj().T @ probes)
+    outside = squared(problem.atoms @ probes.conj()).mean(axis=1)
+    return np.setdiff1d(np.flatnonzero(outside < problem.floor), members)
 
 
 def _running_total(values: np.ndarray) -> np.ndarray:

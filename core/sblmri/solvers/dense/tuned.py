@@ -11,7 +11,7 @@ import numpy as np
 from sblmri.solvers.dense.posterior import Posterior
 from sblmri.solvers.dense.problem import SMALL_WORK, DenseSystem
 from sblmri.solvers.dense.search import Round, search
-from sblmri.solvers.dense.subset import Subset
+from sblmri.solvers.dense.subset import Subset, rivals
 from sblmri.solvers.hierarchy import MAX_ROUNDS, MEAN_SQUARE, squared, support_of
 
 COLD_OVERSHOOT = 16
@@ -43,7 +43,8 @@ class DenseFit:
     """The `posterior` of the `active` coefficients, in the problem's units; the others are pruned to zero.
 
     The three variances are those of one measurement. `noise` is given or found. `unexplained` is what the best sparse
-    subset leaves. `hidden` is the error in x that the posterior leaves out.
+    subset leaves. `hidden` is the error in x that the posterior leaves out. `ambiguity` is set where other
+    coefficients would fit y as exactly: it holds them with the support, and their posterior under a flat prior.
     """
 
     active: np.ndarray
@@ -54,6 +55,7 @@ class DenseFit:
     rounds: int
     converged: bool
     underdetermined: bool
+    ambiguity: tuple[np.ndarray, Posterior] | None = None
 
 
 def fit_tuned(problem: DenseSystem, start: np.ndarray | None = None) -> DenseFit:
@@ -129,21 +131,8 @@ def _fit_everything(problem: DenseSystem, first: Posterior, noise: float) -> Den
     return _settle(problem, Subset(everything, noise, 0, exact=exact, clear=True), first.prior, 1, 0)
 
 
-def _kept(problem: DenseSystem, subset: Subset) -> np.ndarray:
-    """The subset, and P. An exact subset also holds zeros that ranked above the weakest of its true members.
-
-    SA-SBL-NSL never lets go of P, so in a large problem the two together could outnumber the measurements for nothing.
-    """
-    members, prior = subset.members, np.flatnonzero(problem.prior)
-    crowded = not problem.small and len(np.union1d(members, prior)) >= len(problem.y)
-    if subset.exact and crowded and problem.method == "sa-sbl-nsl":
-        fit = Posterior(problem.atoms[members], problem.y, np.ones(len(members)), problem.floor)
-        members = members[support_of(fit.mean, fit.variances)]
-    return np.union1d(members, prior)
-
-
 def _settle(problem: DenseSystem, subset: Subset, variance: np.ndarray, rounds: int, unseen: float) -> DenseFit:
-    active = _kept(problem, subset)
+    active = np.union1d(subset.members, np.flatnonzero(problem.prior))
     atoms, noise = problem.atoms[active], problem.noise or subset.unexplained
     trusted = np.isin(active, subset.members) | (problem.method == "sa-sbl-nsl")
     posterior = Posterior(atoms, problem.y, np.where(trusted, np.maximum(variance[active], 1), noise), noise)
@@ -161,8 +150,19 @@ def _settle(problem: DenseSystem, subset: Subset, variance: np.ndarray, rounds: 
     hidden = 0 if subset.exact else unseen * max(0, subset.unexplained - (problem.noise or subset.unexplained / 2))
     rank = round((1 - unseen) * problem.dimension)
     crowded = hidden > CROWDED_HIDDEN and len(subset.members) > rank / 4
-    underdetermined = bool(unseen and (crowded or posterior.rank >= rank > 0))
-    return DenseFit(active, posterior, noise, subset.unexplained, hidden, rounds, converged, underdetermined)
+    saturated = posterior.rank >= rank > 0
+    ambiguity = _ambiguity(problem, active, posterior) if subset.exact and unseen and not saturated else None
+    underdetermined = bool(unseen and (crowded or saturated or ambiguity))
+    return DenseFit(active, posterior, noise, subset.unexplained, hidden, rounds, converged, underdetermined, ambiguity)
+
+
+def _ambiguity(problem: DenseSystem, active: np.ndarray, posterior: Posterior) -> tuple[np.ndarray, Posterior] | None:
+    support = active[support_of(posterior.mean, posterior.variances)]
+    both = np.union1d(support, rivals(problem, support))
+    if len(both) == len(support):
+        return None
+    flat = np.full(len(both), max(MEAN_SQUARE, squared(posterior.mean).sum() / max(len(support), 1)))
+    return both, Posterior(problem.atoms[both], problem.y, flat, problem.floor)
 
 
 def _stop_early(

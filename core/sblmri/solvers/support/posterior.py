@@ -19,8 +19,8 @@ from scipy.fft import fft2, ifft2
 from scipy.ndimage import gaussian_filter
 from scipy.special import digamma
 
+from sblmri.solvers.bands import pooled
 from sblmri.solvers.hierarchy import squared, support_of
-from sblmri.solvers.support.bands import pooled
 from sblmri.solvers.support.conjugate_gradients import conjugate_gradients
 from sblmri.solvers.support.problem import SEED, KspaceSystem, energy, random_phases
 

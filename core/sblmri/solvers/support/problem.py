@@ -10,8 +10,8 @@ from sblmri.data.settings import Settings
 from sblmri.operators import nufft
 from sblmri.operators.encoding import encoding_of
 from sblmri.operators.wavelets import WaveletTransform
+from sblmri.solvers.bands import bands_of, pooled
 from sblmri.solvers.hierarchy import MEAN_SQUARE, NOISE_FLOOR, squared
-from sblmri.solvers.support.bands import bands_of, pooled
 
 SEED = 0
 

@@ -1,6 +1,9 @@
 """The bands of the nested wavelet layout, within which a coefficient's neighbours are measured much as it is."""
 
+from copy import copy
+
 import numpy as np
+from scipy.fft import irfft2, rfft2
 from scipy.ndimage import uniform_filter
 
 from sblmri.operators.wavelets import WaveletTransform
@@ -29,3 +32,23 @@ def pooled(values: np.ndarray, bands: list[Band], width: int) -> np.ndarray:
     for band in bands:
         means[band] = uniform_filter(values[band], width, mode="wrap")
     return means
+
+
+def uncropped(transform: WaveletTransform) -> WaveletTransform:
+    """The same wavelets, on the image with its padding."""
+    whole = copy(transform)
+    whole.shape = transform.padded_shape
+    return whole
+
+
+def pixel_variances(variances: np.ndarray, transform: WaveletTransform, levels: int) -> np.ndarray:
+    """The diagonal of Wᵀ diag(`variances`) W. A band's wavelets are shifts of one, so it is a sum of convolutions."""
+    shape, whole = transform.padded_shape, uncropped(transform)
+    total = np.zeros(shape)
+    for band in bands_of(transform, levels):
+        first, spread = np.zeros((2, *shape))
+        first[band][0, 0] = 1
+        rows, columns = np.floor_divide(shape, first[band].shape)
+        spread[::rows, ::columns] = variances[band]
+        total += irfft2(rfft2(spread) * rfft2(whole.inverse(first) ** 2), shape)
+    return total[: transform.shape[0], : transform.shape[1]].clip(0)
