@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.calibration.gridding import middle, onto_grid
-from sblmri.calibration.null_space import kernel_side
+from sblmri.calibration.null_space import kernel_side, known_in
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators import nufft
 from sblmri.operators.nufft import Shape
@@ -62,10 +62,12 @@ def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
 def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.ndarray) -> Pool:
     """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
     time = int(pool.get("frames", 0)) + 1
-    powers = np.array([time, time**2], np.float64)
+    powers, rows = np.array([time, time**2], np.float64), np.flatnonzero(known.any(axis=1))
+    sums = pool["sums"].copy() if pool else np.zeros((2, *samples.shape), np.complex128)
+    sums[:, :, rows] += np.multiply.outer(powers, samples[:, rows])
     return {
         "frames": np.asarray(time),
-        "sums": pool.get("sums", 0) + np.multiply.outer(powers, samples),
+        "sums": sums,
         "weights": pool.get("weights", 0) + np.multiply.outer(powers, known),
     }
 
@@ -89,7 +91,7 @@ def _block_of(shape: Shape, kspace: np.ndarray, lines: np.ndarray) -> np.ndarray
 
 
 def _cartesian(before: Mapping[str, np.ndarray], block: np.ndarray) -> Centre | None:
-    known, core = np.asarray(block.any(axis=0)), tuple(middle(size, FULL_CENTRE_SIDE) for size in block.shape[1:])
+    known, core = known_in(block), tuple(middle(size, FULL_CENTRE_SIDE) for size in block.shape[1:])
     if not known.any():
         return None
     if known[core].all():

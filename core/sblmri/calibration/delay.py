@@ -39,15 +39,15 @@ def _as_spokes(trajectory: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """(spoke, 2) directions and (sample,) radii, if evenly sampled spokes through the origin follow one another."""
     if len(trajectory) <= MIN_SPOKES * 2 * _HALF_WINDOW:
         return None
-    steps = np.diff(trajectory, axis=0)
+    steps = np.diff(trajectory[: len(trajectory) // MIN_SPOKES + 1], axis=0)
     length = int(np.argmax(abs(steps - steps[0]).sum(axis=1) > 0.01)) + 1
     if length <= 2 * _HALF_WINDOW or len(trajectory) % length or len(trajectory) < MIN_SPOKES * length:
         return None
-    points = trajectory.reshape(-1, length, 2).astype(np.float64)
-    spans = points[:, -1] - points[:, 0]
+    points = trajectory.reshape(-1, length, 2)
+    spans = (points[:, -1] - points[:, 0]).astype(np.float64)
     directions = spans / np.linalg.norm(spans, axis=1, keepdims=True).clip(1e-9)
     radii = np.linspace(points[0, 0] @ directions[0], points[0, -1] @ directions[0], length)
-    straight = abs(points - radii[:, None] * directions[:, None]).max() < 0.01
+    straight = all(abs(points[..., axis] - np.outer(directions[:, axis], radii)).max() < 0.01 for axis in (0, 1))
     crosses_origin = _HALF_WINDOW <= abs(radii).argmin() < length - _HALF_WINDOW
     return (directions, radii) if straight and crosses_origin else None
 
@@ -55,28 +55,28 @@ def _as_spokes(trajectory: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 def _shifts(samples: np.ndarray, directions: np.ndarray, radii: np.ndarray) -> np.ndarray | None:
     """S · u for each spoke, from (coil, spoke, sample) around the origin."""
 
-    def read_at(radius: np.ndarray) -> np.ndarray:
-        """Band-limited interpolation along the spokes, to (coil, spoke, radius)."""
+    def reading(radius: np.ndarray) -> np.ndarray:
+        """Band-limited interpolation along a spoke, as (sample, radius)."""
         distance = np.subtract.outer(radii, radius) / (radii[1] - radii[0])
-        return samples @ (np.sinc(distance) * np.exp(-2 * (2 * distance / _HALF_WINDOW) ** 2))
+        return np.sinc(distance) * np.exp(-2 * (2 * distance / _HALF_WINDOW) ** 2)
 
     def about_mean(values: np.ndarray) -> np.ndarray:
         return values - values.mean(axis=1, keepdims=True)
 
     # First the part of S that is the same in all directions, by search: it may be too large to linearise.
     delays = np.linspace(-MAX_DELAY, MAX_DELAY, 151)
-    values = read_at(-delays)
-    disagreement, energy = (np.sum(abs(array) ** 2, axis=(0, 1)) for array in (about_mean(values), values))
-    if not energy.all():
+    weights, rows = reading(-delays), [array.reshape(-1, len(radii)) for array in (about_mean(samples), samples)]
+    disagreement, energy = (np.sum(weights * ((row.conj().T @ row).real @ weights), axis=0) for row in rows)
+    if energy.min() <= 0:
         return None
     best = int(np.argmin(disagreement / energy))
 
     # Then the rest, from value = value at the origin + gradient · S u. The spokes' slopes give the gradient.
-    slopes = read_at(np.array([-0.05, 0.05]) - delays[best]) @ np.array([-10, 10])
+    slopes = samples @ (reading(np.array([-0.05, 0.05]) - delays[best]) @ np.array([-10, 10]))
     along_y, along_x = (slopes @ np.linalg.pinv(directions).T).T[..., None]
     y, x = directions.T
     effects = about_mean(np.stack([along_y * y, along_x * x, along_y * x + along_x * y], axis=-1)).reshape(-1, 3)
-    target = about_mean(values[..., best]).ravel()
+    target = about_mean(samples @ weights[:, best]).ravel()
     normal = (effects.conj().T @ effects).real
     yy, xx, yx = np.linalg.lstsq(normal + 1e-2 * np.trace(normal) * np.eye(3), (target @ effects.conj()).real)[0]
 

@@ -13,7 +13,7 @@ from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.fold_evidence import Columns, frame_columns, is_real
 from sblmri.calibration.fold_over import TwoSets
 from sblmri.calibration.named import Arrays, replaced
-from sblmri.calibration.null_space import find_null_space, kernel_side
+from sblmri.calibration.null_space import count_patches, find_null_space, kernel_side
 from sblmri.calibration.residual import peak_of
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.blas import single_threaded_blas
@@ -24,12 +24,14 @@ from sblmri.operators.nufft import Shape
 class Blocks(NamedTuple):
     """(block, coil, y, x) calibration data, and the share of them that ghosts of motion may hold.
 
-    `columns` test for fold-over, if they are better at that than the frame at hand.
+    `columns` test for fold-over, if they are better at that than the frame at hand. The maps of a rival take over
+    only if they fit that frame better than the present ones.
     """
 
     samples: np.ndarray
     ghosts: float
     columns: Columns | None = None
+    is_rival: bool = False
 
 
 def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], frame: KspaceMeasurements) -> Arrays:
@@ -64,6 +66,7 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
         found["second"] = compress(basis.conj().T, second)
     else:
         found |= _one_set(shape, first, signal, frame)
+    found["patches"] = np.asarray(count_patches(blocks.samples, null_space.side))
     found["compression"] = found["compression"] @ basis
     return replaced(found, "null_space_", null_space._asdict())
 

@@ -20,7 +20,7 @@ MIN_EXPLAINED = 1e-4
 SIGNIFICANCE = 3
 """A frame bears out a second set that explains this share of it, beyond this many standard deviations of chance."""
 
-_TESTED_COLUMNS = 6
+_TESTED_COLUMNS = 4
 _POOLED_COLUMNS = 16
 
 
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
 
 
 def frame_columns(frame: KspaceMeasurements) -> Columns | None:
-    if not (isinstance(frame, CartesianMeasurements) and has_whole_lines(frame)):
+    if not has_whole_lines(frame):
         return None
     return Columns(columns_of(frame.kspace)[0], frame.lines, np.arange(frame.kspace.shape[2]))
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.calibration import coarse_grid as grid
-from sblmri.calibration.maps import applied, first_guess
+from sblmri.calibration.maps import first_guess
+from sblmri.calibration.pixel_matrices import Factored
 from sblmri.operators.nufft import Shape
 
 SMALL_EIGENVALUE = 0.03
@@ -51,19 +52,17 @@ def candidate(
 ) -> TwoSets | None:
     """Two sets from H, a first guess and a calibration block. None if the second would hold next to nothing."""
     images = grid.blurred_images(block, positions)
-    identity = np.eye(len(guess), dtype=np.float32)
-    damping = np.linalg.inv(matrices * np.float32(1 / SMALL_EIGENVALUE) + identity)
-    first = guess
-    for step in range(_SMOOTHING_STEPS + 1):
-        first = grid.smooth(first, grid.PHASE_WIDTH) if step < _SMOOTHING_STEPS else first
-        first = grid.unit(applied(damping, applied(damping, first)))
-    rest = applied(damping, grid.orthogonal_to(first, images))
+    damped, first = Factored(matrices, SMALL_EIGENVALUE).damped, guess
+    for _ in range(_SMOOTHING_STEPS):
+        first = grid.unit(damped(grid.smooth(first, grid.PHASE_WIDTH)))
+    first = grid.unit(damped(damped(damped(first))))
+    rest = damped(grid.orthogonal_to(first, images))
     total = grid.energy_of(images).sum()
     if len(guess) < 3 or grid.energy_of(rest).sum() < MIN_SHARE * total:
         return None
     second = first_guess(rest, positions)
     for _ in range(4):
-        second = grid.unit(grid.orthogonal_to(first, applied(damping, grid.orthogonal_to(first, second))))
+        second = grid.unit(grid.orthogonal_to(first, damped(grid.orthogonal_to(first, second))))
     noise = np.median(grid.energy_of(grid.orthogonal_to(second, grid.orthogonal_to(first, images)))) / (len(guess) - 2)
     signal = (abs(grid.inner(second, rest)) ** 2 - _NOISE_MARGIN * noise).clip(0)
     if signal.sum() <= MIN_SHARE * total:

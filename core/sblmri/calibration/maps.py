@@ -11,10 +11,14 @@ from scipy.ndimage import gaussian_filter
 
 from sblmri.calibration.coarse_grid import PHASE_WIDTH, energy_of, inner, smooth, unit, waves
 from sblmri.calibration.null_space import NullSpace
+from sblmri.calibration.pixel_matrices import Factored
+from sblmri.calibration.residual import peak_of
 
 _INVERSE_ITERATIONS = 4
+_ROUNDING = 1e-5
 _RIM_SOFTENING = 0.1
 _SPREADING_STEPS = 12
+_SPREADING_COILS = 8
 _GUESS_WIDTH = 0.03
 _RIM_WIDTH = 0.075
 """These two are fractions of the field of view."""
@@ -29,37 +33,31 @@ def first_guess(images: np.ndarray, positions: list[np.ndarray]) -> np.ndarray:
     energy = energy_of(images)
     inside = np.outer(*(np.clip((0.5 - abs(position)) / _RIM_WIDTH, 0.1, 1) ** 4 for position in positions))
     directions = images * np.sqrt(inside / (energy + 1e-2 * energy.mean())).astype(np.float32)
-    conjugate = directions.conj()
+    strongest = directions[:_SPREADING_COILS]
     brightest = energy * inside == (energy * inside).max()
-    maps = smooth(directions * brightest, PHASE_WIDTH)
+    maps = smooth(strongest * brightest, PHASE_WIDTH)
     for _ in range(_SPREADING_STEPS):
-        maps = smooth(directions * np.sum(conjugate * maps, axis=0), PHASE_WIDTH)
-        maps /= abs(maps.real).max() + abs(maps.imag).max()
+        maps = smooth(strongest * inner(strongest, maps), PHASE_WIDTH)
+        maps *= 1 / peak_of(maps)
     for _ in range(2):
-        maps = smooth(directions * np.sum(conjugate * unit(maps), axis=0), _GUESS_WIDTH)
+        maps = smooth(directions * inner(directions[: len(maps)], unit(maps)), _GUESS_WIDTH)
     return unit(maps)
 
 
 def image_space(null_space: NullSpace, positions: list[np.ndarray]) -> np.ndarray:
-    """H(r) = Σ_pq N[p, q] exp(2πi (p − q) · r) over the taps p and q of a patch, as (y, x, coil, coil)."""
+    """H(r) = Σ_pq N[p, q] exp(2πi (p − q) · r) over the taps p and q of a patch, as (coil, coil, y, x)."""
     side, coils = null_space.side, len(null_space.basis)
     null = null_space.projector.reshape(side, side, coils, side, side, coils)
     lags = np.zeros((2 * side - 1, 2 * side - 1, coils, coils), np.complex64)
     for y, x in np.ndindex(side, side):
         lags[side - 1 - y :, side - 1 - x :][:side, :side] += null[:, :, :, y, x] / side**2
-    lags[side - 1, side - 1] += 1e-5 * np.eye(coils)
     down, across = (waves(position, len(lags)) for position in positions)
-    return np.tensordot(down, np.tensordot(across, lags, (1, 1)), (1, 1))
+    return down @ (lags.transpose(2, 3, 0, 1) @ across.T)
 
 
 def one_set(matrices: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Unit maps (coil, y, x) from H."""
-    return _with_continued_rim(_least_vectors(matrices, guess), matrices)
-
-
-def applied(matrices: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """(y, x, coil, coil) matrices times (coil, y, x) vectors."""
-    return (matrices @ maps.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)
+    return _with_continued_rim(_least_vectors(matrices, _ROUNDING, guess), matrices)
 
 
 def corrected_by(maps: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -86,11 +84,11 @@ def corrected_by(maps: np.ndarray, images: np.ndarray) -> tuple[np.ndarray, np.n
     return maps, signal
 
 
-def _least_vectors(matrices: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """Inverse iteration on (y, x, coil, coil) matrices from a (coil, y, x) guess."""
-    inverse = np.linalg.inv(matrices)
+def _least_vectors(matrices: np.ndarray, shift: float, guess: np.ndarray) -> np.ndarray:
+    """Inverse iteration from a (coil, y, x) guess."""
+    factored = Factored(matrices, shift)
     for _ in range(_INVERSE_ITERATIONS):
-        guess = unit(applied(inverse, guess))
+        guess = unit(factored.damped(guess))
     return guess
 
 
@@ -102,8 +100,8 @@ def _with_continued_rim(maps: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     (down, rows), (across, columns) = map(_continuation, maps.shape[1:])
     rim, maps = rows[:, None] | columns, down @ maps @ across.T
     if rim.any():
-        softened = matrices[None, rim] + np.float32(_RIM_SOFTENING) * np.eye(len(maps), dtype=np.float32)
-        maps[:, rim] = _least_vectors(softened, maps[:, None, rim])[:, 0]
+        on_rim = np.ascontiguousarray(maps[:, None, rim])
+        maps[:, rim] = _least_vectors(matrices[:, :, None, rim], _RIM_SOFTENING, on_rim)[:, 0]
     return maps
 
 

@@ -12,6 +12,7 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, 
 
 _TILE_SAMPLES = 96
 _MAX_ROWS = 32
+_MAX_SAMPLES = 4096
 _MIN_COLUMNS = 4
 _QUIET_SHARE = 0.15
 
@@ -25,7 +26,9 @@ def noise_variance(shape: tuple[int, int], frame: KspaceMeasurements) -> float:
 
 def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
     """Take the corners of k-space back to x, and read the noise in the stretches of x with the least detail."""
-    rows = _outermost(frame.lines - shape[0] // 2, min(_MAX_ROWS, (len(frame.lines) + 1) // 2))
+    rows = _outermost(
+        frame.lines - shape[0] // 2, min(_MAX_ROWS, -(-_TILE_SAMPLES // len(frame.kspace)), (len(frame.lines) + 1) // 2)
+    )
     measured = np.ones((1, shape[1]), bool) if frame.mask is None else frame.mask[frame.lines[rows]]
     columns = np.flatnonzero(measured.any(axis=0))
     if len(columns) < _MIN_COLUMNS:
@@ -49,8 +52,10 @@ def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
 
 def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements) -> float:
     """The energy of noise is exponential, with a median of ln 2 times its mean."""
-    radii = np.hypot(*(frame.trajectory / shape).T)
-    samples = frame.kspace[:, _outermost(radii, int(np.ceil(_QUIET_SHARE * len(radii))))]
+    radii = frame.trajectory**2 @ (1 / np.array(shape, np.float32) ** 2)
+    rank = int((1 - _QUIET_SHARE) * len(radii))
+    outermost = np.flatnonzero(radii >= np.partition(radii, rank)[rank])
+    samples = frame.kspace.take(outermost[:: 1 + len(outermost) * len(frame.kspace) // _MAX_SAMPLES], axis=1)
     return float(np.median(abs(samples))) ** 2 / float(np.log(2))
 
 

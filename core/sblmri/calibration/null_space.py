@@ -11,7 +11,10 @@ N is close to the identity on the null space and close to zero on the signal's.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from numpy.lib.stride_tricks import sliding_window_view
+
+from sblmri.calibration.residual import peak_of
 
 KERNEL_SIDES = (4, 3, 2)
 MAX_CALIBRATED_COILS = 24
@@ -49,37 +52,43 @@ def kernel_side(blocks: np.ndarray) -> int:
 
 
 def find_null_space(blocks: np.ndarray) -> NullSpace:
-    peak = float(abs(blocks).max())
-    blocks = blocks / peak
+    peak = peak_of(blocks)
+    blocks = blocks * (1 / peak)
     basis, side = _signal_basis(blocks), kernel_side(blocks)
     patches = _patches(blocks, _patch_corners(blocks, side), side, basis)
-    energies, vectors = np.linalg.eigh(patches.T @ patches.conj())
+    gram = scipy.linalg.blas.zherk(1, patches.T.astype(np.complex128), lower=1)
+    energies = np.linalg.eigvalsh(gram)
     spanned = energies[-min(patches.shape) :]
     noise = np.clip(np.quantile(spanned, _NOISE_QUANTILE), *(energies[-1] * bound for bound in _NOISE_RANGE))
-    null = (vectors * (noise / (energies.clip(0) + noise))) @ vectors.conj().T
-    return NullSpace(
-        basis.astype(np.complex64),
-        null.astype(np.complex64),
-        np.asarray(peak * np.sqrt(noise * len(null) / max(patches.shape))),
-    )
+    factor, _ = scipy.linalg.lapack.zpotrf(gram / noise + np.eye(len(gram)), lower=1)
+    lower = np.tril(scipy.linalg.lapack.zpotri(factor, lower=1)[0]).astype(np.complex64)
+    level = peak * np.sqrt(noise * len(gram) / max(patches.shape))
+    return NullSpace(basis, np.ascontiguousarray(lower + np.tril(lower, -1).conj().T), np.asarray(level))
 
 
 def violation(null_space: NullSpace, block: np.ndarray) -> tuple[float, float]:
-    """The energy with which a new block reaches into the null space: over that of noise, and over the block's own."""
-    peak = float(abs(block).max())
-    corners = _patch_corners(block[None], null_space.side)
+    """The energy that a new block has in the null space: over that of noise, and over the block's own."""
+    peak, side = peak_of(block), null_space.side
+    blocks = block[None] * (1 / peak)
+    corners = _patch_corners(blocks, side)
     if not len(corners[0]):
         return 0.0, 0.0
     stride = len(corners[0]) // _TESTED_PATCHES | 1
-    patches = _patches(block[None] / peak, tuple(c[::stride] for c in corners), null_space.side, null_space.basis)
-    broken = float(np.linalg.norm(patches.astype(np.complex64) @ null_space.projector.T)) ** 2 / len(patches)
-    typical = float(np.linalg.norm(block / peak)) ** 2 * null_space.side**2 / np.count_nonzero(block.any(axis=0))
+    patches = _patches(blocks, tuple(c[::stride] for c in corners), side, null_space.basis)
+    broken = float(np.linalg.norm(patches @ null_space.projector.T)) ** 2 / len(patches)
+    typical = float(np.vdot(blocks, blocks).real) * side**2 / np.count_nonzero(known_in(block))
     return broken / (float(null_space.noise) / peak) ** 2, broken / typical
+
+
+def known_in(blocks: np.ndarray) -> np.ndarray:
+    """Where (..., coil, y, x) is not zero in every coil."""
+    parts = (np.ascontiguousarray(blocks).view(blocks.real.dtype) != 0).any(axis=-3)
+    return parts[..., ::2] | parts[..., 1::2]
 
 
 def _patch_corners(blocks: np.ndarray, side: int) -> tuple[np.ndarray, ...]:
     """The (block, y, x) of every fully measured patch."""
-    known = np.asarray(blocks.any(axis=1))
+    known = known_in(blocks)
     for _ in range(side - 1):
         known = known[:, 1:] & known[:, :-1]
         known = known[:, :, 1:] & known[:, :, :-1]
@@ -98,4 +107,5 @@ def _signal_basis(blocks: np.ndarray) -> np.ndarray:
     energies, vectors = np.linalg.eigh(samples @ samples.conj().T)
     above_noise = (energies - 2 * energies[0]).clip(0)
     needed = np.count_nonzero(above_noise.cumsum() > 1e-5 * energies.sum())
-    return vectors[:, ::-1][:, : np.clip(needed, _ALWAYS_CALIBRATED_COILS, MAX_CALIBRATED_COILS)].conj().T
+    kept = np.clip(needed, _ALWAYS_CALIBRATED_COILS, MAX_CALIBRATED_COILS)
+    return np.ascontiguousarray(vectors[:, ::-1][:, :kept].conj().T, np.complex64)

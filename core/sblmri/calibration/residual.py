@@ -6,7 +6,7 @@ solved exactly, each also for a draw of unit noise, which shows how much noise t
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import scipy.linalg
@@ -34,7 +34,7 @@ class Residual(NamedTuple):
         return bool(self.freedom.mean() >= MIN_FREEDOM)
 
 
-def has_whole_lines(frame: KspaceMeasurements) -> bool:
+def has_whole_lines(frame: KspaceMeasurements) -> TypeGuard[CartesianMeasurements]:
     """Lines that all lack the same end, as in an asymmetric echo, count as whole: that only blurs along x."""
     if not isinstance(frame, CartesianMeasurements) or not len(frame.lines):
         return False
@@ -67,19 +67,17 @@ def residual(sets: list[np.ndarray], lines: np.ndarray, data: np.ndarray) -> Res
     """`sets` of maps are (coil, y, column), and `data` is (coil, line, column)."""
     coils, height, _ = sets[0].shape
     maps = np.concatenate([unit(part) for part in sets], axis=1).transpose(2, 0, 1)
-    fourier = np.tile(
-        _roots(height)[np.outer(lines - height // 2, np.arange(height) - height // 2) % height], len(sets)
-    )
+    fourier = _roots(height)[np.outer(lines - height // 2, np.arange(height) - height // 2) % height]
     noise = _unit_noise(data.size).reshape(data.shape)
-    targets = np.stack([data, noise]).transpose(3, 0, 1, 2).astype(np.complex128)
+    targets = np.stack([data, noise]).transpose(3, 0, 1, 2).astype(np.complex64)
     solve = _among_samples if coils * len(lines) <= height else _among_pixels
-    left = np.sum(abs(solve(maps, fourier, targets)) ** 2, axis=(2, 3))
-    return Residual(np.sum(abs(targets[:, 0]) ** 2, axis=(1, 2)), left[:, 0], left[:, 1])
+    left = np.sum(abs(solve(maps, fourier, targets)) ** 2, axis=(2, 3), dtype=np.float64)
+    return Residual(np.sum(abs(targets[:, 0]) ** 2, axis=(1, 2), dtype=np.float64), left[:, 0], left[:, 1])
 
 
 def _among_samples(maps: np.ndarray, fourier: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """λ (A Aᴴ + λ)⁻¹ d, for (column, coil, y) maps and (column, target, coil, line) data."""
-    residuals = []
+    fourier, residuals = np.tile(fourier, maps.shape[2] // fourier.shape[1]), []
     for sensitivities, data in zip(maps, targets, strict=True):
         encoding = (sensitivities[:, None] * fourier).reshape(-1, fourier.shape[1])
         gram = scipy.linalg.blas.cherk(1, encoding.T, trans=2, lower=1).T
@@ -89,11 +87,13 @@ def _among_samples(maps: np.ndarray, fourier: np.ndarray, targets: np.ndarray) -
 
 def _among_pixels(maps: np.ndarray, fourier: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """The same as d − A (Aᴴ A + λ)⁻¹ Aᴴ d, where Aᴴ A = Fᴴ F ∘ Sᴴ S."""
-    spread, residuals = fourier.conj().T @ fourier, []
+    height, residuals = fourier.shape[1], []
+    spread = scipy.linalg.toeplitz(fourier[:, 0] @ fourier.conj())
     for sensitivities, data in zip(maps, targets, strict=True):
         seen = np.flatnonzero(sensitivities.any(axis=0))
-        part, rows = sensitivities[:, seen], fourier[:, seen]
-        normal = spread[seen][:, seen] * (part.conj().T @ part)
+        part, places = sensitivities[:, seen], seen % height
+        normal, rows = part.conj().T @ part, fourier[:, places]
+        normal *= spread if np.array_equal(places, np.arange(height)) else spread[places].take(places, axis=1)
         images = _solved(normal, np.sum(part.conj() * (data @ rows.conj()), axis=1))
         residuals.append(data - (part * images[:, None]) @ rows.T)
     return np.array(residuals)
@@ -103,7 +103,7 @@ def _solved(matrix: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """(matrix + λ)⁻¹ for each row of `targets`, from the matrix's upper triangle, which is overwritten."""
     if not len(matrix):
         return targets
-    matrix[np.diag_indices(len(matrix))] += REGULARISATION
+    matrix.flat[:: len(matrix) + 1] += REGULARISATION
     _, solutions, failed = scipy.linalg.lapack.cposv(matrix.T, targets.conj().T, lower=1, overwrite_a=1)
     return 0 * targets if failed else solutions.conj().T
 

@@ -31,10 +31,12 @@ _MAX_SPIKES = 32
 def without_spikes(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
     """The frame with its spikes left out, and a warning if it had any."""
     energy = _energy(frame.kspace)
-    spikes = [index for index in _prominent(energy) if _is_alone(_positions(shape, frame), energy, index)]
+    peaks = [index for index in _prominent(energy) if abs(_positions(shape, frame, index)).max() > RADIUS]
+    positions = _positions(shape, frame, np.arange(len(energy) if peaks else 0))
+    spikes = [index for index in peaks if _is_alone(positions, energy, index)]
     if not spikes:
         return frame, ()
-    ky, kx = _positions(shape, frame)[spikes[0]]
+    ky, kx = positions[spikes[0]]
     found = "A spike" if len(spikes) == 1 else f"{len(spikes)} spikes, the strongest"
     warning = (
         f"{found} at (ky, kx) = ({ky:.0f}, {kx:.0f}) {'was' if len(spikes) == 1 else 'were'} left out of this frame."
@@ -68,17 +70,14 @@ def _prominent(energy: np.ndarray) -> np.ndarray:
     return peaks[np.argsort(-energy[peaks], kind="stable")[:_MAX_SPIKES]]
 
 
-def _positions(shape: Shape, frame: KspaceMeasurements) -> np.ndarray:
+def _positions(shape: Shape, frame: KspaceMeasurements, indices: np.ndarray) -> np.ndarray:
     if not isinstance(frame, CartesianMeasurements):
-        return frame.trajectory
-    ky, kx = np.meshgrid(frame.lines - shape[0] // 2, np.arange(shape[1]) - shape[1] // 2, indexing="ij")
-    return np.stack([ky.ravel(), kx.ravel()], axis=1)
+        return frame.trajectory[indices]
+    return np.stack([frame.lines[indices // shape[1]] - shape[0] // 2, indices % shape[1] - shape[1] // 2], axis=-1)
 
 
 def _is_alone(positions: np.ndarray, energy: np.ndarray, index: int) -> bool:
     """Whether a peak also stands out from the nearest other readouts, and from the opposite side of k-space."""
-    if abs(positions[index]).max() <= RADIUS:
-        return False
     apart = abs(np.arange(len(energy)) - index)
     distance, opposite = (np.hypot(*(positions - sign * positions[index]).T) for sign in (1, -1))
     others = distance[(apart > 4 * RADIUS) & (energy > 0)]

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from sblmri.calibration import renewal
-from sblmri.calibration.centre import Pool, gather_centre
+from sblmri.calibration import renewal, schedule
+from sblmri.calibration.centre import Pool, gather_centre, mean_of, with_samples
 from sblmri.calibration.estimate import Blocks
 from sblmri.calibration.fold_evidence import with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
@@ -64,13 +64,14 @@ def _measured(shape: Shape, model: Arrays, frame: KspaceMeasurements) -> Arrays:
 
 
 class _WholeScan:
-    """Full blocks from evenly spaced frames, and the mean of all interleaved ones."""
+    """Full blocks from evenly spaced frames, the mean of all such frames, and the mean of all interleaved ones."""
 
     def __init__(self, shape: Shape) -> None:
         self.shape = shape
         self.live: Arrays = {}
         self.pool: Pool = {}
         self.columns: Pool = {}
+        self.rival: Pool = {}
         self.blocks: list[np.ndarray] = []
         self.seen, self.stride = 0, 1
         self.brightest: tuple[float, KspaceMeasurements] | None = None
@@ -82,11 +83,13 @@ class _WholeScan:
         self.pool = centre.pool
         if self.brightest is None or peak_of(frame.kspace) > self.brightest[0]:
             self.brightest = peak_of(frame.kspace), frame
-        if centre.averaged and isinstance(frame, CartesianMeasurements) and has_whole_lines(frame):
+        if centre.averaged and has_whole_lines(frame):
             self.columns = with_columns(self.shape, self.columns, frame)
         if centre.full and not centre.averaged:
             self.blocks += [centre.block] * (self.seen % self.stride == 0)
             self.seen += 1
+            if isinstance(frame, CartesianMeasurements):
+                self.rival = with_samples(self.rival, centre.block, np.asarray(centre.block.any(axis=0)))
             if len(self.blocks) > MAX_BLOCKS:
                 self.blocks, self.stride = self.blocks[::2], 2 * self.stride
 
@@ -100,5 +103,8 @@ class _WholeScan:
         held = replaced(replaced(without(live, "blocks"), "pool_", self.pool), "columns_", self.columns)
         if blocks := self.blocks + [live[name] for name in ("calibration",) if name in live]:
             held["blocks"] = np.stack(blocks)
-        evidence: Blocks = renewal.evidence(self.shape, held)
-        return _measured(self.shape, renewal.with_estimate(self.shape, live, evidence, frame), frame)
+        model = renewal.with_estimate(self.shape, live, schedule.evidence(self.shape, held), frame)
+        if self.rival and self.seen > 1:
+            rival = Blocks(mean_of(self.rival)[None], schedule.GHOSTS, is_rival=True)
+            model = renewal.with_estimate(self.shape, model, rival, frame)
+        return _measured(self.shape, model, frame)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.calibration import messages, renewal
+from sblmri.calibration import messages, renewal, schedule
 from sblmri.calibration.centre import calibration_block
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
@@ -104,7 +104,7 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
     mixing = carried["compression"] @ carried["whitening"] if "whitening" in carried else carried["compression"]
     frame = replace(frame, kspace=compress(mixing, frame.kspace), maps=None, noise=None, calibration=None)
     frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
-    sets = [carried[name] for name in ("maps", "second_maps") if name in carried]
+    sets = renewal.sets_of(carried)
     estimated = "given" not in carried
     provisional = estimated and "settled" not in carried
     noise = noise_variance(shape, frame)
@@ -114,7 +114,7 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
         carried = carried | {"noise_share": np.asarray(1.0 if measured is None else min(measured / noise, 1.0))}
     unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
     warnings = []
-    if provisional and "null_space_basis" in carried and renewal.null_space_of(carried).side == 1:
+    if provisional and "null_space_basis" in carried and schedule.null_space_of(carried).side == 1:
         warnings.append(messages.NO_CENTRE)
     if unexplained > LARGE_MISFIT:
         warnings.append(messages.misfit(estimated))
@@ -132,7 +132,7 @@ def _doubted(carried: Arrays, coils: Coils) -> Arrays:
         return without(carried, "doubted") | {"usual_misfit": np.asarray(coils.unexplained)}
     if coils.unexplained <= max(LARGE_MISFIT, NEW_MISFIT * float(carried.get("usual_misfit", 0))):
         return without(carried, "doubted")
-    return renewal.restarted(carried) if "doubted" in carried else carried | {"doubted": np.asarray(True)}
+    return schedule.restarted(carried) if "doubted" in carried else carried | {"doubted": np.asarray(True)}
 
 
 def _unused_fields(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[str, ...]:

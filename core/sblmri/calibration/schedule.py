@@ -1,0 +1,145 @@
+"""Which calibration data are kept, and when maps are due to be estimated from them.
+
+Until the centre of k-space has been covered, each frame gives a provisional guess. Then the maps are due whenever the
+data have doubled, up to a limit, and after that only when new data contradict them.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from sblmri.calibration.centre import Centre, gather_centre, mean_of, with_samples
+from sblmri.calibration.compression import compress
+from sblmri.calibration.estimate import Blocks
+from sblmri.calibration.fold_evidence import pooled_columns, with_columns
+from sblmri.calibration.named import Arrays, replaced, within, without
+from sblmri.calibration.null_space import NullSpace, count_patches, known_in, violation
+from sblmri.calibration.residual import has_whole_lines, peak_of
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.operators.nufft import Shape
+
+MAX_BLOCKS = 4
+"""Frames with a full centre that are stacked."""
+
+RIVAL_FRAMES = (8, 24)
+"""After this many of them, their mean is tried instead. It is wider and less noisy, but may have ghosts."""
+
+MAX_CYCLES = 16
+"""Interleaved frames are averaged over this many times the frames that first covered the centre, and then afresh."""
+
+GHOSTS, GHOSTED_CYCLES = 0.03, 4
+"""The share of one cycle's mean that may be ghosts. It falls with the square of the cycles, up to this many."""
+
+CONTRADICTION = (3.0, 3e-4)
+"""A block contradicts the maps when its part in their null space is this many times the noise, and this share."""
+
+BRIGHTENING = 4
+"""So does a block with this many times the peak of all before it: those held little but noise."""
+
+DRIFT = 0.1
+"""Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has moved this much."""
+
+_MAX_POOLED_FRAMES = 64
+_EVIDENCE = ("blocks", "patches", "pool_", "columns_", "rival_", "cycle", "used_cycles", "covariance", "settled")
+
+
+def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:
+    """The carried arrays with this frame's centre; and the blocks to estimate from, if that is due."""
+    if "covariance" in before and _distance(_covariance(frame), before["covariance"]) < DRIFT:
+        return before, None
+    centre = gather_centre(shape, within(before, "pool_"), frame)
+    if centre is None:
+        return before, None
+    carried = replaced(before, "pool_", centre.pool)
+    is_early = before.get("used_cycles", 0) < GHOSTED_CYCLES and before.get("columns_frames", 0) < _MAX_POOLED_FRAMES
+    if centre.averaged and is_early and has_whole_lines(frame):
+        carried = replaced(carried, "columns_", with_columns(shape, within(before, "columns_"), frame))
+    if "cycle" not in before and not centre.complete:
+        return carried, None if "settled" in before else _guess(before, centre)
+    if centre.averaged:
+        carried, blocks = _with_mean(shape, carried, centre)
+    else:
+        carried, blocks = _with_block(shape, carried, centre, frame)
+    return (carried | {"settled": np.asarray(True)} if blocks else carried), blocks
+
+
+def evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
+    """The stacked blocks and the mean of interleaved frames, which counts for more as its noise and ghosts fall."""
+    blocks, cycles = list(carried.get("blocks", ())), _cycles(carried)
+    if cycles >= GHOSTED_CYCLES or not blocks:
+        blocks = [*(block / np.float32(max(cycles, 1)) for block in blocks), mean_of(within(carried, "pool_"))]
+    ghosts = GHOSTS / (GHOSTED_CYCLES if "blocks" in carried else min(max(cycles, 1), GHOSTED_CYCLES)) ** 2
+    is_pooled = cycles >= GHOSTED_CYCLES and "columns_sums" in carried
+    columns = pooled_columns(shape, within(carried, "columns_"), ghosts) if is_pooled else None
+    return Blocks(np.stack(blocks), ghosts, columns)
+
+
+def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
+    """Forget the calibration data. The maps hold until the next frame replaces them."""
+    return without(carried, *_EVIDENCE) | {"new_scene": np.asarray(True)}
+
+
+def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
+    return NullSpace(**within(carried, "null_space_"))
+
+
+def _guess(before: Arrays, centre: Centre) -> Blocks | None:
+    if centre.stalled and "null_space_basis" in before and not _contradicts(before, centre.block):
+        return None
+    return Blocks(centre.block[None], 1 if centre.pool.get("frames", 1) > 1 else GHOSTS)
+
+
+def _cycles(carried: Mapping[str, np.ndarray]) -> float:
+    return float(carried.get("pool_frames", 0) / carried["cycle"]) if "cycle" in carried else 0
+
+
+def _with_mean(shape: Shape, carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
+    carried, blocks = {"cycle": carried["pool_frames"]} | carried, None
+    cycles = _cycles(carried)
+    if cycles >= max(2 * int(carried.get("used_cycles", 0)), GHOSTED_CYCLES if "blocks" in carried else 1):
+        carried, blocks = carried | {"used_cycles": np.asarray(int(cycles))}, evidence(shape, carried)
+    elif cycles >= MAX_CYCLES and _contradicts(carried, centre.block):
+        carried = without(carried, "blocks", "columns_") | {"new_scene": np.asarray(True)}
+        blocks = evidence(shape, carried)
+    return (without(carried, "pool_") if cycles >= MAX_CYCLES else carried), blocks
+
+
+def _with_block(
+    shape: Shape, carried: Arrays, centre: Centre, frame: KspaceMeasurements
+) -> tuple[Arrays, Blocks | None]:
+    """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
+    block, on_grid = centre.block, isinstance(frame, CartesianMeasurements)
+    if "blocks" in carried and (
+        peak_of(block) > BRIGHTENING * peak_of(carried["blocks"]) or _contradicts(carried, block)
+    ):
+        carried = restarted(carried)
+    stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
+    if on_grid and count <= RIVAL_FRAMES[-1]:
+        rival = with_samples(within(carried, "rival_"), block, known_in(block))
+        carried = replaced(carried, "rival_", rival if count < RIVAL_FRAMES[-1] else {"frames": rival["frames"]})
+        if count in RIVAL_FRAMES:
+            return carried, Blocks(mean_of(rival)[None], GHOSTS, is_rival=True)
+    if len(stack) == MAX_BLOCKS or (len(stack) and not centre.full):
+        return (carried if on_grid else carried | {"covariance": _covariance(frame)}), None
+    carried = carried | {"blocks": np.concatenate([stack, block[None]])}
+    is_due = len(stack) in (0, MAX_BLOCKS - 1) or (
+        count_patches(carried["blocks"], null_space_of(carried).side) >= 2 * carried["patches"]
+    )
+    return carried, evidence(shape, carried) if is_due else None
+
+
+def _covariance(frame: KspaceMeasurements) -> np.ndarray:
+    """Between the coils, over the samples within two cycles of the origin."""
+    assert isinstance(frame, NoncartesianMeasurements)
+    samples = frame.kspace[:, np.flatnonzero(frame.trajectory**2 @ np.ones(2, np.float32) <= 4)].astype(np.complex128)
+    return samples @ samples.conj().T / max(samples.shape[1], 1)
+
+
+def _distance(covariance: np.ndarray, earlier: np.ndarray) -> float:
+    return float(np.linalg.norm(covariance - earlier) / np.linalg.norm(earlier)) if earlier.any() else np.inf
+
+
+def _contradicts(carried: Mapping[str, np.ndarray], block: np.ndarray) -> bool:
+    whitened = compress(carried["whitening"], block) if "whitening" in carried else block
+    over_noise, share = violation(null_space_of(carried), whitened)
+    return over_noise > CONTRADICTION[0] and share > CONTRADICTION[1]
