@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from sblmri.calibration.noise_level import noise_variance
 from sblmri.calibration.residual import Residual, columns_of, has_whole_lines, peak_of, residual, spread_over
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.operators.nufft import Shape
 
 _NOISE_MARGIN = 2
 """Noise may exceed its estimate by this much, since it varies, and may be correlated between the coils."""
@@ -23,15 +25,20 @@ def mean_misfit(sets: list[np.ndarray], frame: KspaceMeasurements) -> float | No
     return float(found.left.sum() / found.freedom.sum()) if found and found.is_telling else None
 
 
-def residual_noise_variance(sets: list[np.ndarray], frame: KspaceMeasurements, lines: int = 12) -> float | None:
-    """E|noise|² of one sample, from the outermost lines, where errors of the maps meet the least signal."""
+def noise_share(shape: Shape, sets: list[np.ndarray], frame: KspaceMeasurements, lines: int = 12) -> np.ndarray:
+    """How much of `noise_variance`'s bound is noise. The bound is cheap, and follows the data's scale between renewals.
+
+    Noise is the residual of the outermost lines, where errors of the maps meet the least signal.
+    """
     if len(frame.kspace) == 1 or not has_whole_lines(frame):
-        return None
-    _, height, width = sets[0].shape
+        return np.asarray(1.0)
+    (height, width), bound = shape, noise_variance(shape, frame)
     outermost = np.s_[:lines] if frame.lines[0] + frame.lines[-1] < height else np.s_[-lines:]
     found = _residual(sets, frame, outermost, min(width, 16), evenly=True)
     measured = 1 if frame.mask is None else frame.mask[frame.lines].mean()
-    return float(found.left.sum() / found.freedom.sum() / measured) if found and found.is_telling else None
+    if not (bound and found and found.is_telling):
+        return np.asarray(1.0)
+    return np.asarray(min(found.left.sum() / found.freedom.sum() / measured / bound, 1.0))
 
 
 def _at_centre(sets: list[np.ndarray], frame: KspaceMeasurements, lines: int, columns: int) -> Residual | None:

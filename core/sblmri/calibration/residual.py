@@ -71,8 +71,8 @@ def residual(sets: list[np.ndarray], lines: np.ndarray, data: np.ndarray) -> Res
     noise = _unit_noise(data.size).reshape(data.shape)
     targets = np.stack([data, noise]).transpose(3, 0, 1, 2).astype(np.complex64)
     solve = _among_samples if coils * len(lines) <= height else _among_pixels
-    left = np.sum(abs(solve(maps, fourier, targets)) ** 2, axis=(2, 3), dtype=np.float64)
-    return Residual(np.sum(abs(targets[:, 0]) ** 2, axis=(1, 2), dtype=np.float64), left[:, 0], left[:, 1])
+    left = np.asarray(np.sum(abs(solve(maps, fourier, targets)) ** 2, axis=(2, 3)), np.float64)
+    return Residual(np.sum(abs(data) ** 2, axis=(0, 1)).astype(np.float64), left[:, 0], left[:, 1])
 
 
 def _among_samples(maps: np.ndarray, fourier: np.ndarray, targets: np.ndarray) -> np.ndarray:

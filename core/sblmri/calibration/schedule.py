@@ -40,7 +40,18 @@ DRIFT = 0.1
 """Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has moved this much."""
 
 _MAX_POOLED_FRAMES = 64
-_EVIDENCE = ("blocks", "patches", "pool_", "columns_", "rival_", "cycle", "used_cycles", "covariance", "settled")
+_EVIDENCE = (
+    "blocks",
+    "patches",
+    "pool_",
+    "columns_",
+    "rival_",
+    "cycle",
+    "used_cycles",
+    "covariance",
+    "job_",
+    "settled",
+)
 
 
 def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:

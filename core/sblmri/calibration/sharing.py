@@ -6,20 +6,32 @@ this rides on a frame, every series can still be solved, stored and replayed on 
 """
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import Field, replace
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
 from sblmri.calibration.centre import Pool, calibration_block, gather_centre
 from sblmri.calibration.renewal import is_usable
 from sblmri.calibration.update import cleaned
-from sblmri.data.frames import Frame
 from sblmri.data.measurements import KspaceMeasurements, Measurements
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
 
 MAX_LEADING_FRAMES = 64
 """A centre that these frames do not complete is not waited for."""
+
+
+class Carrier(Protocol):
+    """All that calibration may see of a frame. Its reference image stays out of reach."""
+
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+    @property
+    def measurements(self) -> Measurements: ...
+
+
+AnyFrame = TypeVar("AnyFrame", bound=Carrier)
 
 
 class SharedCalibration:
@@ -36,7 +48,7 @@ class SharedCalibration:
         self._counts: dict[Hashable, int] = {}
         self._served: set[Hashable] = set()
 
-    def attach(self, series: Hashable, frame: Frame) -> Frame:
+    def attach(self, series: Hashable, frame: AnyFrame) -> AnyFrame:
         """The frame as its series should solve it. The first series to come leads."""
         if not self._leader:
             self._leader.append(series)
@@ -45,7 +57,7 @@ class SharedCalibration:
         self.lead(frame.measurements)
         return frame
 
-    def follow(self, series: Hashable, frame: Frame) -> Frame:
+    def follow(self, series: Hashable, frame: AnyFrame) -> AnyFrame:
         """A series that brings maps or a calibration of its own is left alone."""
         number = self._counts[series] = self._counts.get(series, -1) + 1
         measurements = frame.measurements
@@ -75,22 +87,12 @@ class SharedCalibration:
         self.is_waiting = not self.found and self._led < MAX_LEADING_FRAMES
 
 
-def shared_centre(shape: Shape, leader: Iterable[Measurements]) -> tuple[int, np.ndarray] | None:
-    """From which frame on the other series take which `calibration`. Reads no more of the leader than it needs."""
-    return _led_by(shape, leader).found
-
-
-def following(shape: Shape, leader: Iterable[Frame], frames: Iterable[Frame]) -> Iterator[Frame]:
+def following(shape: Shape, leader: Iterable[Carrier], frames: Iterable[AnyFrame]) -> Iterator[AnyFrame]:
     """A series' frames, with the calibration of its slice's leading series."""
-    shared = _led_by(shape, (frame.measurements for frame in leader))
-    for frame in frames:
-        yield shared.follow("follower", frame)
-
-
-def _led_by(shape: Shape, leader: Iterable[Measurements]) -> SharedCalibration:
     shared = SharedCalibration(shape)
-    for measurements in leader:
-        shared.lead(measurements)
+    for leading in leader:
+        shared.lead(leading.measurements)
         if not shared.is_waiting:
             break
-    return shared
+    for frame in frames:
+        yield shared.follow("follower", frame)

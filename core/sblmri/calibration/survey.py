@@ -29,14 +29,15 @@ def survey_coils(shape: Shape, frames: Iterable[KspaceMeasurements]) -> Arrays:
         for number, measurements in enumerate(frames):
             frame, before = cleaned(shape, measurements)[0], live
             if "settled" not in live or frame.maps is not None or frame.calibration is not None:
-                live = after_frame(shape, live, frame)
+                live = after_frame(shape, live, frame, threads=1)
             if "given" not in live:
                 scan.add(frame)
                 scan.live = live
             elif live is not before:
                 if frame.maps is not None and last_given == number - 1:
                     del models[last_given]  # That frame alone needs them, and brings them itself.
-                models[number], last_given = _measured(shape, live, frame), -2 if frame.maps is None else number
+                models[number] = through_model(shape, live, frame, changed=True).arrays
+                last_given = -2 if frame.maps is None else number
         if scan.live:
             models[0] = scan.model()
     surveyed = {PREFIX + "starts": np.array(sorted(models), np.int64)}
@@ -57,10 +58,6 @@ def surveyed_coils(shape: Shape, surveyed: Mapping[str, np.ndarray], frame: Kspa
         coils = through_model(shape, model, frame, changed=False)
     changed = number == start or model["maps"] is not surveyed[f"{PREFIX}{start}_maps"]
     return coils._replace(arrays={}, changed=bool(changed), warnings=warnings + coils.warnings)
-
-
-def _measured(shape: Shape, model: Arrays, frame: KspaceMeasurements) -> Arrays:
-    return through_model(shape, model, frame, changed=True).arrays
 
 
 class _WholeScan:
@@ -99,7 +96,7 @@ class _WholeScan:
             return self.live
         frame, live = self.brightest[1], self.live
         if "settled" not in live or not (self.blocks or "sums" in self.pool):
-            return _measured(self.shape, live, frame)
+            return live
         held = replaced(replaced(without(live, "blocks"), "pool_", self.pool), "columns_", self.columns)
         if blocks := self.blocks + [live[name] for name in ("calibration",) if name in live]:
             held["blocks"] = np.stack(blocks)
@@ -107,4 +104,4 @@ class _WholeScan:
         if self.rival and self.seen > 1:
             rival = Blocks(mean_of(self.rival)[None], schedule.GHOSTS, is_rival=True)
             model = renewal.with_estimate(self.shape, model, rival, frame)
-        return _measured(self.shape, model, frame)
+        return model

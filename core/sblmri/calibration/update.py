@@ -10,7 +10,7 @@ from sblmri.calibration import messages, renewal, schedule
 from sblmri.calibration.centre import calibration_block
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
-from sblmri.calibration.misfit import residual_noise_variance, unexplained_share
+from sblmri.calibration.misfit import noise_share, unexplained_share
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.noise_level import noise_variance
 from sblmri.calibration.spikes import without_spikes
@@ -55,12 +55,14 @@ class Coils(NamedTuple):
     noise_variance: float = 0.0
 
 
-def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements) -> Coils:
+def update_coils(
+    shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements, threads: int | None = None
+) -> Coils:
     """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
     before = within(arrays, PREFIX)
     with single_threaded_blas():
         frame, warnings = cleaned(shape, measurements)
-        carried = after_frame(shape, before, frame)
+        carried = after_frame(shape, before, frame, threads)
         coils = through_model(shape, carried, frame, carried["maps"] is not before.get("maps"))
     carried = _doubted(coils.arrays, coils) if coils.estimated and not coils.provisional else coils.arrays
     warnings += _unused_fields(shape, before, frame) + coils.warnings
@@ -72,7 +74,7 @@ def cleaned(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements
     return without_spikes(shape, with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame)
 
 
-def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
+def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads: int | None) -> Arrays:
     """The carried arrays after a cleaned frame."""
     coils = len(frame.kspace)
     if not before and frame.noise is not None and (whitening := whitening_of(frame.noise)) is not None:
@@ -83,7 +85,7 @@ def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arra
         return before
     if coils == 1:
         return with_given(before, np.ones((1, *shape), np.complex64))
-    carried = renewal.renewed(shape, before, frame)
+    carried = renewal.renewed(shape, before, frame, threads)
     if "maps" in carried:
         return carried
     uniform = np.full((coils, *shape), coils**-0.5, np.complex64)  # Stands in until a frame has signal.
@@ -108,10 +110,8 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
     estimated = "given" not in carried
     provisional = estimated and "settled" not in carried
     noise = noise_variance(shape, frame)
-    if changed:
-        # The bound is cheap and follows the data's scale. What it takes for noise is measured only now and then.
-        measured = None if provisional or not noise else residual_noise_variance(sets, frame)
-        carried = carried | {"noise_share": np.asarray(1.0 if measured is None else min(measured / noise, 1.0))}
+    if changed and not estimated:
+        carried = carried | {"noise_share": noise_share(shape, sets, frame)}
     unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
     warnings = []
     if provisional and "null_space_basis" in carried and schedule.null_space_of(carried).side == 1:

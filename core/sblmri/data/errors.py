@@ -1,6 +1,8 @@
 """The one exception tree. Everything that sblmri raises on purpose is an `SblmriError`."""
 
 import importlib
+import re
+import sys
 from types import ModuleType
 
 
@@ -34,5 +36,19 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
-        message = f"this needs {module}, from the '{extra}' extra: run pip install '.[{extra}]' in the sblmri checkout"
-        raise MissingExtraError(message) from error
+        command = _install_command(extra)
+        raise MissingExtraError(f"this needs the '{extra}' extra. To install it, run: {command}") from error
+
+
+def _install_command(extra: str) -> str:
+    """For this very interpreter, from any folder. It names the extra's packages, as sblmri is in no package index."""
+    from importlib import metadata, util
+
+    try:
+        declared = [each.partition(";") for each in metadata.requires("sblmri") or ()]
+    except metadata.PackageNotFoundError:  # Run from a checkout that was never installed.
+        declared = []
+    wanted = [f'"{name.strip()}"' for name, _, marker in declared if re.search(f"extra == ['\"]{extra}['\"]", marker)]
+    python = sys.executable if re.fullmatch(r"[\w./:\\-]+", sys.executable) else f'"{sys.executable}"'
+    installer = f"{python} -m pip install" if util.find_spec("pip") else f"uv pip install --python {python}"
+    return " ".join([installer, *wanted]) if wanted else f'{installer} ".[{extra}]" (in the sblmri checkout)'

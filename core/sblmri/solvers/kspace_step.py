@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sblmri.calibration import update_coils
+from sblmri.calibration import Coils, update_coils
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.data.result import Result
 from sblmri.data.settings import Settings
@@ -15,6 +15,9 @@ from sblmri.solvers.support.step import support_step
 from sblmri.solvers.tracking.step import tracking_step
 
 NO_SIGNAL = "This frame holds no signal, so its image is zero. The next frame goes on from the one before."
+FOLDED = "The object folds into the field of view, which may leave a ghost. The tracking prior can unfold it."
+AMPLE_SAMPLES = 1.5
+"""For each pixel, over all coils."""
 SOLVERS = {"support": support_step, "tracking": tracking_step}
 
 
@@ -24,7 +27,7 @@ def kspace_step(
     prefix = f"{settings.prior}_"
     is_first = "solved" not in arrays
     with single_threaded_blas():
-        coils = update_coils(settings.shape, arrays, measurements)
+        coils = update_coils(settings.shape, arrays, measurements, threads)
         if not _has_signal(settings, coils.measurements):
             # Maps that come with a blank frame still have to reach the solver with the next one.
             pending = {"new_maps": np.asarray(True)} if coils.changed else {}
@@ -32,7 +35,9 @@ def kspace_step(
         coils = coils._replace(changed=coils.changed or "new_maps" in arrays)
         own, result = SOLVERS[str(settings.prior)](settings, arrays, coils, threads)
     kept = {name: array for name, array in coils.arrays.items() if not name.startswith((prefix, "new_maps"))}
-    warnings = (*(_short_first_frame(settings, measurements) if is_first else ()), *coils.warnings, *result.warnings)
+    warnings = (*(_short_first_frame(settings, coils) if is_first else ()), *coils.warnings, *result.warnings)
+    if coils.second_maps is not None and settings.prior == "support":
+        warnings += (FOLDED,)
     return kept | own | {"solved": np.asarray(True)}, replace(
         result, warnings=warnings, phase_known=not coils.estimated
     )
@@ -53,15 +58,18 @@ def _has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
     return bool((frame.kspace.any(axis=0) & nufft.in_band(frame.trajectory, settings.shape)).any())
 
 
-def _short_first_frame(settings: Settings, frame: KspaceMeasurements) -> tuple[str, ...]:
+def _short_first_frame(settings: Settings, coils: Coils) -> tuple[str, ...]:
+    """Nothing is said of an interleaved scan, nor where the coils make up for what is missing."""
+    frame = coils.measurements
+    if coils.provisional or (isinstance(frame, CartesianMeasurements) and 1 not in np.diff(frame.lines)):
+        return ()
     mask = frame.mask if isinstance(frame, CartesianMeasurements) else None
     count = frame.kspace[0].size if mask is None else int(mask.sum())
     advised = settings.advised_measurements[0]
-    if count > advised - settings.shape[1]:  # Lines come whole, so the advice may be rounded down to one.
+    # Lines come whole, so the advice may be rounded down to one.
+    if count > advised - settings.shape[1] or count * len(frame.kspace) >= AMPLE_SAMPLES * settings.pixels:
         return ()
-    return (
-        f"The first frame has {count} measurements, fewer than the {advised} advised. The next few will be sharper.",
-    )
+    return (f"This frame has {count} measurements, fewer than the {advised} advised for one with no frame before it.",)
 
 
 def _blank(settings: Settings, is_first: bool, phase_known: bool) -> Result:
