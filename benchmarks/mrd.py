@@ -17,7 +17,7 @@ from benchmarks.streaming import typical
 from sblmri import Frame
 from sblmri.data.series import MeasuredSeries, ReadOptions
 from sblmri.io.mrd.file import read_mrd
-from sblmri.raw.library import ismrmrd
+from sblmri.io.mrd.library import ismrmrd
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import draw_lines
 from sblmri_service import Client

@@ -11,11 +11,12 @@ import pytest
 
 from sblmri import SblmriError
 from sblmri.data.file_errors import AmbiguousFileError
-from sblmri.data.series import Geometry, ReadOptions
-from sblmri.io.mrd.file import is_mrd, read_mrd, write_mrd
+from sblmri.data.geometry import Geometry
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.file import is_mrd, read_mrd
+from sblmri.io.mrd.library import ismrmrd
 from sblmri.operators.fourier import to_image
 from sblmri.raw.grid import fit_middle
-from sblmri.raw.library import ismrmrd
 from tests.support.scanner import exchange
 from tests.support.scans import (
     CLOSE,
@@ -27,6 +28,7 @@ from tests.support.scans import (
     picture,
     readout,
     readouts,
+    solved,
     stream,
     write_hdf5,
 )
@@ -55,7 +57,7 @@ def as_stream(path):
         ("-a 3 -w 16 -r 2", 6, 48, 0.1),
     ],
 )
-def test_the_reference_generators_files(tmp_path, solve, scanner_server, flags, frames, width, allowed):
+def test_the_reference_generators_files(tmp_path, scanner_server, flags, frames, width, allowed):
     """Whatever -O is, its header asks for half of the readout."""
     path = tmp_path / "phantom.h5"
     command = [GENERATOR, "-m", "48", "-c", "6", "-n", "0.005", "-o", path, *flags.split()]
@@ -63,16 +65,16 @@ def test_the_reference_generators_files(tmp_path, solve, scanner_server, flags, 
     with h5py.File(path) as file:
         truth = np.linalg.norm(file["dataset/coil_images"][0].view(np.complex64), axis=0)
     (series,) = read(path)
-    images = solve(series)
+    images = solved(series)
     assert len(images) == frames
     assert max(error_of(image, fit_middle(truth, (48, width))) for image in images) < allowed
     returned, _ = exchange(scanner_server, as_stream(path))
     np.testing.assert_allclose([image.data[0, 0] for image in returned], images, atol=1e-4)
 
 
-def test_a_file_written_by_other_software(public_data, solve):
+def test_a_file_written_by_other_software(public_data):
     (series,) = read(public_data / "format-ismrmrd-synthetic" / "grappa2_1rep.h5")
-    (frame,), (image,) = series.frames(), solve(series)
+    (frame,), (image,) = series.frames(), solved(series)
     lines, measured = frame.measurements.lines, frame.measurements.kspace
     assert (series.shape, len(measured), len(lines)) == ((256, 256), 4, 142)
     kspace = np.zeros((4, 256, 256), complex)
@@ -83,7 +85,7 @@ def test_a_file_written_by_other_software(public_data, solve):
     assert image[:32][ghost].mean() < 1.3 * image[:32].mean(), "the skull's ghost above the head is down in the noise"
 
 
-def test_both_containers_give_the_same_and_stay_untouched(tmp_path, solve):
+def test_both_containers_give_the_same_and_stay_untouched(tmp_path):
     (tmp_path / "Strom ü.MRD").write_bytes(stream(header(), LINES))
     for path in (write_hdf5(tmp_path / "table.mrd", header(), LINES), tmp_path / "Strom ü.MRD"):
         before = path.read_bytes(), path.stat().st_mtime_ns
@@ -92,16 +94,16 @@ def test_both_containers_give_the_same_and_stay_untouched(tmp_path, solve):
         assert series.geometry == Geometry((2, 3), 8, 0.0375)
         assert "3 frames by repetition" in series.understood
         assert PATIENT not in repr(series)
-        assert max(error_of(image, picture(time=t)) for t, image in enumerate(solve(series))) < 0.02
+        assert max(error_of(image, picture(time=t)) for t, image in enumerate(solved(series))) < 0.02
         assert (path.read_bytes(), path.stat().st_mtime_ns) == before
 
 
-def test_a_file_needs_neither_order_nor_limits(tmp_path, solve):
+def test_a_file_needs_neither_order_nor_limits(tmp_path):
     lines = LINES + readouts(kspace_of(picture(time=4)), slice=5)
     shuffled = [lines[i] for i in np.random.default_rng(0).permutation(len(lines))]
     first, second = read(write_hdf5(tmp_path / "scan.h5", header(lines=None), shuffled))
     assert (first.label, first.count, second.label, second.count) == ("slice 0", 3, "slice 5", 1)
-    assert max(error_of(image, picture(time=t)) for t, image in enumerate(solve(first))) < 0.02
+    assert max(error_of(image, picture(time=t)) for t, image in enumerate(solved(first))) < 0.02
 
 
 def test_headers_are_read_by_name_in_any_byte_order(tmp_path):
@@ -169,19 +171,6 @@ def test_a_file_of_noise_alone_says_so(tmp_path):
     path = write_hdf5(tmp_path / "noise.h5", header(), [readout(np.ones((2, 9)), 0, "IS_NOISE_MEASUREMENT")])
     with pytest.raises(SblmriError, match=r"no image lines \(1 noise"):
         read(path)
-
-
-@pytest.mark.parametrize("phase", [1, 1j])
-def test_written_images_open_in_the_ismrmrd_package_and_here(tmp_path, phase):
-    images, geometry = [phase * picture(time=t) for t in range(3)], Geometry((2, 3), 8, 0.04)
-    write_mrd(tmp_path / "out.mrd", iter(images), geometry)
-    with ismrmrd.Dataset(str(tmp_path / "out.mrd"), mode="r") as dataset:
-        last = dataset.read_image("image_0", 2)
-    assert (last.matrix_size, tuple(last.field_of_view), last.repetition) == ((32, 24, 1), (96, 48, 8), 2)
-    np.testing.assert_allclose(last.data[0, 0], images[2], atol=1e-6)
-    (series,) = read(tmp_path / "out.mrd")
-    assert (series.shape, series.geometry) == ((24, 32), geometry)
-    np.testing.assert_allclose(list(series.images()), images, atol=1e-6)
 
 
 def test_images_in_a_stream_are_sorted_into_slices_and_time(tmp_path):

@@ -15,6 +15,7 @@ from tests.support.scans import (
     readout,
     readouts,
     sensitivities,
+    solved,
     write_hdf5,
 )
 
@@ -57,11 +58,11 @@ def test_a_short_scan_of_white_noise_leaves_the_image_as_it_is(reconstruct, mixi
     assert error_of(image, picture()) < 0.03
 
 
-def test_given_maps_meet_the_coils_as_they_are(tmp_path, solve):
+def test_given_maps_meet_the_coils_as_they_are(tmp_path):
     path = write_hdf5(tmp_path / "scan.h5", header(), noise_scans() + readouts(kspace_of(picture(), 4)))
     np.save(tmp_path / "maps.npy", sensitivities((24, 32), 4))
     (series,) = read(path, ReadOptions(maps=tmp_path / "maps.npy"))
-    assert error_of(solve(series)[0], picture()) < 0.02
+    assert error_of(solved(series)[0], picture()) < 0.02
 
 
 def test_a_noise_scan_of_other_coils_is_refused(reconstruct):

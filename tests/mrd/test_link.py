@@ -7,7 +7,7 @@ import httpx
 import numpy as np
 import pytest
 
-from sblmri.raw.library import ismrmrd
+from sblmri.io.mrd.library import ismrmrd
 from tests.support.scanner import Link, exchange, stored_sessions
 from tests.support.scans import (
     CLOSE,
@@ -176,8 +176,8 @@ def test_images_are_no_raw_data(scanner_server):
 
 
 def test_an_error_reaches_a_client_that_goes_on_sending(scanner_server):
-    _, (text,) = exchange(scanner_server, opening(header(z=4)) + messages(*FRAME) * 2000 + CLOSE)
-    assert "3-D" in text
+    _, (text,) = exchange(scanner_server, opening(header(trajectory="spiral")) + messages(*FRAME) * 2000 + CLOSE)
+    assert "no trajectory" in text
 
 
 def test_a_client_that_reads_only_at_the_end_is_not_deadlocked(scanner_server):

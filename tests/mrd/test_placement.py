@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 
 from sblmri import SblmriError
 from sblmri.data.limits import MAX_SIDE
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.acquisitions import make_readout
+from sblmri.io.mrd.header import parse_header
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.raw.assembler import Assembler
 from sblmri.raw.grid import fit_middle
-from sblmri.raw.header import parse_header
-from sblmri.raw.readout import Readout, frame_key
 from tests.support.scans import SHAPE, error_of, header, kspace_of, picture, readout, readouts
 
 EXACT = 0.02
@@ -111,17 +112,14 @@ def test_k_space_beyond_a_smaller_recon_matrix_is_cut(reconstruct):
 @pytest.mark.parametrize(
     ("xml", "fields", "named"),
     [
-        (header(z=8), {}, "3-D encoding"),
-        (header(kspace_encoding_step_2=7), {}, "3-D encoding"),
-        (header(), {"kspace_encode_step_2": 1}, "3-D encoding"),
         (header(), {"kspace_encode_step_1": 40}, "kspace_encode_step_1"),
         (header(), {"discard_pre": 20, "discard_post": 12}, "discard_pre"),
         (header(), {"encoding_space_ref": 1}, "encoding_space_ref"),
         (header((24, 16)), {}, "encoded matrix, 16 wide"),
         (header((24, MAX_SIDE + 1)), {}, f"{MAX_SIDE}×{MAX_SIDE}"),
-        (header(trajectory="radial"), {}, "trajectory: expected .* radial"),
+        (header(trajectory="radial"), {}, "radial scan carry no trajectory"),
     ],
-    ids=["z", "limit", "counter", "line", "discards", "encoding", "samples", "size", "no trajectory"],
+    ids=["line", "discards", "encoding", "samples", "size", "no trajectory"],
 )
 def test_what_cannot_be_placed_is_refused_by_name(reconstruct, xml, fields, named):
     with pytest.raises(SblmriError, match=named):
@@ -138,8 +136,8 @@ def test_samples_that_are_not_finite_are_refused(reconstruct):
 @given(*[st.integers(1, 40)] * 2)
 def test_a_readout_is_cut_to_any_width_about_its_middle_with_its_phase(encoded, recon):
     image = np.random.default_rng(0).standard_normal((1, 3, encoded, 2)) @ [1, 1j]
-    assembler = Assembler(parse_header(header((3, recon), (3, encoded))))
+    assembler = Assembler(parse_header(header((3, recon), (3, encoded))), ReadOptions())
     for line in readouts(to_kspace(image)):
-        assembler.add(Readout(line.getHead(), line.data, line.traj))
-    frame = assembler.complete(frame_key(line)).frame
+        assembler.add(last := make_readout(line.getHead(), line.traj.ravel(), line.data.view(np.float32).ravel()))
+    frame = assembler.complete(last.head.key).frame()
     np.testing.assert_allclose(to_image(frame.measurements.kspace), fit_middle(image, (3, recon)), atol=1e-5)

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from sblmri.data.limits import MAX_COILS
-from sblmri.raw.library import ismrmrd
+from sblmri.io.mrd.library import ismrmrd
 from sblmri_service.config import Config
 from sblmri_service.errors import StartupError
 from sblmri_service.scanner import serve_mrd

@@ -74,12 +74,12 @@ def test_units_that_cannot_be_told_are_asked_for(reconstruct):
     xml, lines = header(trajectory="radial"), shots(RADIAL * 0.6, 1)
     with pytest.raises(SblmriError, match=r"trajectory.units"):
         reconstruct(xml, lines)
-    ((image,),) = reconstruct(xml, lines, units="cycles-per-fov")
+    ((image,),) = reconstruct(xml, lines, trajectory_units="cycles-per-fov")
     assert error_of(image, picture(edge=20)) < 0.1
 
 
 def test_a_trajectory_that_belies_the_header_is_refused(reconstruct):
-    with pytest.raises(SblmriError, match="3-D encoding"):
+    with pytest.raises(SblmriError, match="3-D radial"):
         reconstruct(header(trajectory="radial"), shots(RADIAL, 1, third=np.negative))
     with pytest.raises(SblmriError, match="the header says cartesian"):
         reconstruct(header(SHAPE, (24, 64)), shots(RADIAL[:9], 1))

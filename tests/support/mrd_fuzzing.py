@@ -13,8 +13,11 @@ NUMBERS = [0, 1, 2, 3, 5, 7, 11, 12, 13, 24, 64, 65, 255, 511, 32768, 65535]
 TEXTS = [*map(str, NUMBERS), "", "-1", "1e-30", "0.01", "1e400", "nan", "radial", "epi", "separate", "<a>", "é"]
 VALUES = [None, True, -1, 1.5, 1e30, 10**400, "", "sbl", "\ud800", [], [[]], {}, {"levels": "x"}, "cycles-per-metre"]
 SETTINGS = ["name", "method", "prior", "wavelet", "levels", "noise_std", "effort", "trajectory_units", "output"]
+SETTINGS += ["trajectory", "spokes_per_frame", "oversampling", "gradient_delay", "estimate_maps", "refine"]
+VALUES += [2, "golden-angle", "int16"]
 FIELDS = ["discard_pre", "discard_post", "center_sample", "encoding_space_ref"]
 COUNTERS = ["kspace_encode_step_1", "average", "slice", "contrast", "phase", "repetition", "set", "segment"]
+COUNTERS += ["kspace_encode_step_2"]
 
 
 def _valid_scan(radial):

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import httpx
 
-from sblmri.raw.library import ismrmrd
+from sblmri.io.mrd.library import ismrmrd
 from tests.support.server import Server, free_port
 
 

@@ -4,9 +4,11 @@ import io
 
 import h5py
 import numpy as np
+from sblmri.io.finishing import finished
 
+from sblmri import Settings, State, step
+from sblmri.io.mrd.library import ismrmrd
 from sblmri.operators.fourier import to_kspace
-from sblmri.raw.library import ismrmrd
 
 SHAPE = (24, 32)
 PATIENT = "Zzyzx^Placeholder"
@@ -22,6 +24,12 @@ def picture(shape=SHAPE, time=0, edge=40):
     return (
         blob(0.02, -0.03, 0.36, 0.4) + blob(-0.15, -0.2 + 0.1 * (time % 5), 0.1, 0.09) - blob(0.17, 0.1, 0.08, 0.15) / 2
     )
+
+
+def volume(depth=6, shape=SHAPE, time=0):
+    """(z, y, x), which no flip along z leaves the same either."""
+    z = (np.arange(depth) - depth // 2) / depth
+    return np.exp(-16 * (z - 0.05) ** 2)[:, None, None] * picture(shape, time, edge=20)
 
 
 def sensitivities(shape, coils):
@@ -128,6 +136,15 @@ def write_hdf5(path, xml, acquisitions, group="dataset"):
     with h5py.File(path, "a") as file:
         file[group].create_dataset("xml", data=[xml.encode()], dtype=h5py.string_dtype("ascii"))
     return path
+
+
+def solved(series, part=abs):
+    state, images = State(Settings(series.shape, series.operator)), []
+    for frame in series.frames():
+        state, result = step(state, frame.measurements, threads=1)
+        images.append(part(finished(result.image, series.interpolated, series.crop)))
+    assert len(images) == series.count
+    return np.array(images)
 
 
 def error_of(image, truth):

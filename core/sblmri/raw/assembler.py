@@ -1,5 +1,6 @@
 """Readouts in, frames out. A stream and a file differ only in how they learn that a frame is complete."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,127 +10,180 @@ import numpy as np
 from sblmri.calibration.whitening import NoiseCovariance
 from sblmri.data import checks
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.frames import Frame, parse_frame
-from sblmri.data.measurements import CartesianMeasurements
-from sblmri.data.series import TrajectoryUnits
+from sblmri.data.series import ReadOptions
 from sblmri.data.settings import Settings
-from sblmri.raw import readout as flags
-from sblmri.raw.cartesian import cartesian_fields
+from sblmri.raw import epi, radial, reference_lines
+from sblmri.raw.cartesian import place_lines
+from sblmri.raw.echo import centre_warnings
 from sblmri.raw.grid import Grid, make_grid
-from sblmri.raw.header import Header, three_dimensional
-from sblmri.raw.noncartesian import Scale, find_scale, noncartesian_fields
-from sblmri.raw.readout import FrameKey, Readout, frame_key
-from sblmri.raw.reference_lines import Calibration
+from sblmri.raw.noncartesian import Scale, find_scale, gather_samples
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import FrameKey, Head, Readout, Role, SeriesKey
+from sblmri.raw.spokes import NamedTrajectory
+from sblmri.raw.volume import Planes, split_lines, split_stack, three_dimensional_radial
 
-NO_PHASE_CORRECTION = "This is an EPI scan, and neither ghost correction nor ramp regridding was applied."
+ONE_PARTITION = "The header describes a 3-D scan, but the readouts have one partition. It was read as a 2-D slice."
+UNITS_UNUSED = "Trajectory units were given, but this scan needs none."
 
 
 @dataclass(frozen=True, eq=False)
 class AssembledFrame:
-    """`head` is the header of the frame's first readout, which has the slice's position and the time stamps."""
+    """`head` is that of the frame's first readout, which has the slice's position and the time stamp."""
 
     key: FrameKey
-    frame: Frame
+    content: Frame | Planes
     grid: Grid
-    head: Any
+    head: Head
 
-
-def settings_for(grid: Grid, **choices: Any) -> Settings:
-    return Settings(grid.shape, "cartesian" if grid.cartesian else "noncartesian", **choices)
+    def frame(self, plane: int = 0) -> Frame:
+        return self.content if isinstance(self.content, Frame) else self.content.frame(plane, self.grid.shape)
 
 
 class Assembler:
-    """Gathers the readouts of one scan by frame, until `complete` is asked for that frame."""
+    """Gathers the readouts of one scan by frame, until `complete` is asked for that frame.
 
-    def __init__(self, header: Header, trajectory_units: TrajectoryUnits | None = None) -> None:
-        self.header = header
-        self.trajectory_units = trajectory_units
+    Given maps describe the coils as they are and at the recon resolution, so with them nothing is whitened or
+    interpolated. With them or `estimate_maps`, a separate calibration scan is not used.
+    """
+
+    def __init__(self, protocol: ScanProtocol, options: ReadOptions) -> None:
+        if options.fov_mm:
+            protocol = replace(protocol, encodings=tuple(each.with_fov(options.fov_mm) for each in protocol.encodings))
+        self.protocol, self.options = protocol, options
         self.noise = NoiseCovariance()
-        self.calibration = Calibration(header)
+        self.calibration = reference_lines.Calibration(protocol)
         self.scales: dict[int, Scale] = {}
+        self.named: dict[int, NamedTrajectory] = {}
+        self.ghost_corrected = False
+        self._phase_correction = epi.PhaseCorrection(protocol)
+        self._cartesian: dict[int, bool] = {}
         self._grids: dict[int, Grid] = {}
+        self._begun: set[SeriesKey] = set()
         self._frames: dict[FrameKey, list[Readout]] = {}
         self._frame_bytes = 0
         self._coils: dict[str, tuple[int, bytes]] = {}
 
     @property
     def bytes_held(self) -> int:
-        return self._frame_bytes + self.calibration.bytes_held
+        return self._frame_bytes + self.calibration.bytes_held + self._phase_correction.bytes_held
 
     @cached_property
     def whitening(self) -> np.ndarray | None:
         """Fixed by the first frame, so that all frames are in the same units."""
-        return self.noise.whitening()
+        return None if self.options.maps else self.noise.whitening()
 
     def add(self, readout: Readout) -> None:
         """Noise scans count only before the first image line."""
         head = readout.head
-        if flags.is_auxiliary(head) or (flags.is_noise(head) and self._grids):
-            return
-        if flags.is_noise(head):
+        if head.role is Role.NOISE and not self._cartesian:
             self._check_coils("noise scan", head)
-            self.noise.add(readout.data[:, readout.kept])
-            return
-        if head.idx.kspace_encode_step_2:
-            raise three_dimensional(f"kspace_encode_step_2 = {head.idx.kspace_encode_step_2}")
-        self._check_coils("earlier readouts", head)
-        if flags.is_calibration_only(head):
-            self.calibration.add(readout)
-            return
-        self.grid(head)
-        self._frames.setdefault(frame_key(head), []).append(readout)
-        self._frame_bytes += readout.bytes_held
+            self.noise.add(readout.kept)
+        elif head.role is Role.PHASE_CORRECTION:
+            self._phase_correction.add(readout)
+        elif head.role is Role.CALIBRATION:
+            self._check_coils("earlier readouts", head)
+            self.calibration.add(self._phase_correction.marked(readout))
+        elif head.role is Role.IMAGE:
+            self._check_coils("earlier readouts", head)
+            self.is_cartesian(head)
+            self._frames.setdefault(head.key, []).append(self._phase_correction.marked(readout))
+            self._frame_bytes += readout.bytes_held
 
-    def grid(self, head: Any) -> Grid:
-        """The grid of an image line's encoding. The first such line shows whether it comes with a trajectory."""
-        number = head.encoding_space_ref
-        if number not in self._grids:
-            encoding = self.header.encoding(number)
-            traced = head.trajectory_dimensions >= 2
-            if not traced and encoding.trajectory in ("radial", "goldenangle", "spiral"):
-                expected = f"(kx, ky) with each readout of a {encoding.trajectory} scan"
-                raise InvalidInputError("trajectory", expected, "none")
-            self._grids[number] = make_grid(encoding, encoding.trajectory == "cartesian" or not traced)
-        return self._grids[number]
+    def is_cartesian(self, head: Head) -> bool:
+        """The first image line of an encoding shows whether it comes with a trajectory."""
+        if head.encoding not in self._cartesian:
+            kind, given = self.protocol.encoding(head.encoding).trajectory, self.options.trajectory is not None
+            if not (given or head.has_trajectory) and kind not in ("cartesian", "epi", "other"):
+                offers = [] if kind in ("spiral", "propeller") else radial.OFFERED_ORDERINGS
+                raise AmbiguousFileError(f"the readouts of this {kind} scan carry no trajectory", "trajectory", offers)
+            self._cartesian[head.encoding] = not given and (kind == "cartesian" or not head.has_trajectory)
+            _check_options(self.options, self._cartesian[head.encoding])
+        return self._cartesian[head.encoding]
 
     def complete(self, key: FrameKey, *warnings: str) -> AssembledFrame:
         """The frame made of the readouts gathered under `key`, which are let go."""
         readouts = self._frames.pop(key)
         self._frame_bytes -= sum(readout.bytes_held for readout in readouts)
-        head, number = readouts[0].head, key.series.encoding
-        encoding, grid = self.header.encoding(number), self.grid(head)
-        integrated = self.calibration.take_integrated(key, readouts, self._frames.keys())
+        head, first, grid = readouts[0].head, key.series not in self._begun, self._grid(readouts)
+        self._begun.add(key.series)
         # Samples that are not finite are refused by name further on.
         with np.errstate(all="ignore"):
-            if grid.cartesian:
-                fields = cartesian_fields(readouts + integrated, encoding, grid)
-                reference = self.calibration.new_reference(key.series, grid, fields["lines"])
-            else:
-                if number not in self.scales:
-                    self.scales[number] = find_scale(readouts, encoding, grid, self.trajectory_units)
-                fields, reference = noncartesian_fields(readouts + integrated, grid, self.scales[number]), None
-            fields["kspace"] = self._whitened(fields["kspace"])
-            maps = None if reference is None else self._maps(reference, grid)
-        frame = parse_frame(settings_for(grid), {**fields, "maps": maps})
-        if encoding.trajectory == "epi":
-            warnings += (NO_PHASE_CORRECTION,)
-        return AssembledFrame(key, replace(frame, warnings=frame.warnings + warnings), grid, head)
+            lacks_scan = self.calibration.awaits_scan(key.series)
+            integrated, unused = self.calibration.take_integrated(key, readouts, self._frames.keys())
+            content, found = (self._lines if grid.cartesian else self._samples)(readouts + integrated, grid)
+            warnings += found + (tuple(self._first_warnings(readouts + integrated, grid)) if first else ())
+            if not (self.options.maps or self.options.estimate_maps):
+                reference, unfit = self.calibration.new_reference(key.series, grid)
+                warnings += unused + unfit + (reference_lines.MISSING,) * (first and lacks_scan and head.coils > 1)
+                if reference is not None and isinstance(content, Planes):
+                    content.arrays["calibration"] = self._whitened(reference).swapaxes(0, 1)
+                elif reference is not None and isinstance(content, dict):
+                    content["calibration"] = self._whitened(reference)
+        made = content if isinstance(content, Planes) else parse_frame(Settings(grid.shape, grid.operator), content)
+        return AssembledFrame(key, replace(made, warnings=made.warnings + warnings), grid, head)
 
-    def _maps(self, scan: dict[str, np.ndarray], grid: Grid) -> np.ndarray | None:
-        from sblmri.calibration import maps_from_calibration  # Few scans need it, and it is slow to import.
+    def _grid(self, readouts: Sequence[Readout]) -> Grid:
+        """An encoding is a volume if its first frame has several partitions, whatever the header says."""
+        head, partitions = readouts[0].head, {readout.head.partition for readout in readouts}
+        if head.encoding not in self._grids:
+            encoding, volume = self.protocol.encoding(head.encoding), len(partitions) > 1
+            if encoding.describes_volume and not volume and self.options.trajectory in radial.ORDERINGS:
+                raise three_dimensional_radial()
+            encoding = encoding.as_volume(partitions) if volume else encoding
+            self._grids[head.encoding] = make_grid(encoding, self.is_cartesian(head), volume, not self.options.maps)
+        if self._grids[head.encoding].z is None and len(partitions) > 1:
+            raise InvalidInputError("kspace_encode_step_2", "one partition, as in the first frame", "several")
+        return self._grids[head.encoding]
 
-        return maps_from_calibration(grid.shape, CartesianMeasurements(self._whitened(scan["kspace"]), scan["lines"]))
+    def _lines(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
+        self.ghost_corrected |= readouts[0].ghost is not None and epi.alternates(readouts)
+        readouts, warnings = epi.corrected(readouts, self.protocol)
+        lines = place_lines(readouts, grid.encoding, grid)
+        lines = lines._replace(kspace=self._whitened(lines.kspace))
+        return split_lines(lines.kspace * lines.measured, lines.mask) if grid.z else lines.fields(), warnings
+
+    def _samples(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
+        number = readouts[0].head.encoding
+        if self.options.trajectory in radial.ORDERINGS:
+            if number not in self.named:
+                self.named[number] = NamedTrajectory(readouts, grid.encoding, self.options)
+                self.scales[number] = Scale("cycles-per-fov", np.ones(2))
+            readouts = [self.named[number].traced(readout) for readout in readouts]
+        elif number not in self.scales:
+            self.scales[number] = find_scale(readouts, grid, self.options.trajectory_units)
+        kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[number])
+        kspace = self._whitened(kspace)
+        return split_stack(kspace, trajectory) if grid.z else {
+            "kspace": kspace[:, 0],
+            "trajectory": trajectory,
+        }, warnings
+
+    def _first_warnings(self, readouts: Sequence[Readout], grid: Grid) -> list[str]:
+        warnings = list(centre_warnings(readouts, grid)) if grid.cartesian else []
+        needs_units = not (grid.cartesian or self.named)
+        warnings += [UNITS_UNUSED] * (self.options.trajectory_units is not None and not needs_units)
+        return warnings + [ONE_PARTITION] * (grid.encoding.describes_volume and grid.z is None)
 
     def _whitened(self, kspace: np.ndarray) -> np.ndarray:
         kspace = checks.finite("acquisition data", kspace, np.complex64)
         return kspace if self.whitening is None else np.tensordot(self.whitening, kspace, 1)
 
-    def _check_coils(self, source: str, head: Any) -> None:
+    def _check_coils(self, source: str, head: Head) -> None:
         """Hold a readout's coils to those of the noise scan and of earlier readouts. An empty mask says nothing."""
-        count, mask = head.active_channels, bytes(head.channel_mask).rstrip(b"\0")
-        for earlier, (known_count, known_mask) in self._coils.items():
-            if count != known_count:
-                raise InvalidInputError("active_channels", f"{known_count} coils, as in the {earlier}", str(count))
-            if mask and known_mask and mask != known_mask:
+        for earlier, (count, mask) in self._coils.items():
+            if head.coils != count:
+                raise InvalidInputError("active_channels", f"{count} coils, as in the {earlier}", str(head.coils))
+            if head.coil_mask and mask and head.coil_mask != mask:
                 raise InvalidInputError("channel_mask", f"the same coils as in the {earlier}", "other coils")
-        self._coils.setdefault(source, (count, mask))
+        self._coils.setdefault(source, (head.coils, head.coil_mask))
+
+
+def _check_options(options: ReadOptions, cartesian: bool) -> None:
+    """An option that would do nothing is a misunderstanding, which is better said."""
+    if cartesian and options.spokes_per_frame:
+        raise InvalidInputError("spokes_per_frame", "a radial or spiral scan", "a Cartesian one")
+    for name in ("oversampling", "gradient_delay"):
+        if getattr(options, name) is not None and options.trajectory not in radial.ORDERINGS:
+            raise InvalidInputError(name, "a radial trajectory given by name, which it describes", "none")

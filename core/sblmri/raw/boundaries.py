@@ -4,15 +4,13 @@ An image sent too soon is a wrong image, and one sent late is only late. So in d
 stream ends.
 """
 
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.raw.assembler import Assembler
-from sblmri.raw.grid import line_range
-from sblmri.raw.header import Encoding
-from sblmri.raw.readout import FrameKey, SeriesKey, ends_pass, ends_phase, frame_key
+from sblmri.raw.progress import Progress
+from sblmri.raw.protocol import EncodingSpace
+from sblmri.raw.readout import FrameKey, Head, SeriesKey
 
 MAX_SERIES = 512
 MAX_OPEN_FRAMES = 1024
@@ -20,49 +18,28 @@ MAX_OPEN_FRAMES = 1024
 
 
 @dataclass
-class _Progress:
-    """What has come of one frame. `rows` counts the readouts of each line, from the centre of k-space."""
-
-    rows: Counter[int] = field(default_factory=Counter)
-    average: int = 0
-    segment: int = 0
-
-
-@dataclass
-class _Series:
-    encoding: Encoding
+class _OpenSeries:
+    encoding: EncodingSpace
     cartesian: bool
-    frames: dict[FrameKey, _Progress] = field(default_factory=dict)
+    last_average: int
+    has_phases: bool
+    frames: dict[FrameKey, Progress] = field(default_factory=dict)
     latest: FrameKey | None = None
     released: FrameKey | None = None
-    last_average: int = 0
-    has_phases: bool = False
+    flags_segments: bool = False
+    """An end flag came in the first segment, so a later one may end just its segment too."""
+    flags_partitions: bool = False
+    """Likewise, within the first partition."""
     revisits: bool = False
     """Lines have come for a frame that had gone, so nothing but the end of the stream is believed any more."""
 
-    def has_segments(self, progress: _Progress) -> bool:
-        return not self.has_phases or progress.segment >= getattr(self.encoding.segments, "maximum", 0)
+    def has_segments(self, progress: Progress) -> bool:
+        """Siemens' converter writes the count of segments as their maximum, so the rows may overrule it."""
+        return not self.has_phases or progress.has_last_segment or progress.shows_whole_pattern
 
-    def has_every_line(self, progress: _Progress) -> bool:
-        first, last, _ = line_range(self.encoding)
-        counted = self.cartesian or getattr(self.encoding.lines, "maximum", 0) > 0
-        if not counted or len(progress.rows) != last - first + 1:
-            return False
+    def has_every_line(self, progress: Progress) -> bool:
         # The limits of a non-Cartesian scan may count one interleaf's lines, and its segments the interleaves.
-        whole = self.cartesian or progress.segment >= getattr(self.encoding.segments, "maximum", 0)
-        return whole and len(set(progress.rows.values())) == 1
-
-    def spans_centre(self, progress: _Progress) -> bool:
-        return not self.cartesian or min(progress.rows) < 0 < max(progress.rows)
-
-    def looks_whole(self, progress: _Progress) -> bool:
-        """Whether the rows are those of an undersampled real-time frame, and not one segment of a cine."""
-        if not (self.cartesian and self.spans_centre(progress)):
-            return False
-        rows, (first, last, _) = progress.rows, line_range(self.encoding)
-        regular = self.encoding.acceleration > 1 and (len(rows) + 1) * self.encoding.acceleration > last - first
-        has_gaps = len(rows) <= max(rows) - min(rows)
-        return regular or (has_gaps and all(row in rows for row in (-1, 0, 1)))
+        return progress.has_every_line and (self.cartesian or progress.has_last_segment)
 
 
 class Boundaries:
@@ -72,31 +49,36 @@ class Boundaries:
         self.ripe: list[FrameKey] = []
         """Frames that are complete unless the next line is theirs too, as in an average that the header omits."""
         self._assembler = assembler
-        self._series: dict[SeriesKey, _Series] = {}
+        self._counted = bool(assembler.options.spokes_per_frame)
+        self._series: dict[SeriesKey, _OpenSeries] = {}
 
-    def after(self, head: Any) -> list[FrameKey]:
-        key, counters = frame_key(head), head.idx
+    def after(self, head: Head) -> list[FrameKey]:
+        key = head.key
         series = self._find(key, head)
-        if key in self.ripe or (self.ripe and self.ripe[0].series == key.series and key < self.ripe[-1]):
+        if any(key.series == ripe.series and key <= ripe for ripe in self.ripe):
             self.ripe = []
         done = self.release_ripe()
         series.revisits |= series.released is not None and key <= series.released and key not in series.frames
         series.has_phases |= key.phase > 0
-        series.last_average = max(series.last_average, counters.average)
+        series.last_average = max(series.last_average, head.average)
         if key != series.latest:
             done += self._release([old for old in series.frames if self._was_left(series, old, key)])
             series.latest = key
-        progress = series.frames.setdefault(key, _Progress())
-        progress.rows[counters.kspace_encode_step_1 - line_range(series.encoding)[2]] += 1
-        progress.average = max(progress.average, counters.average)
-        progress.segment = max(progress.segment, counters.segment)
+        if key not in series.frames:
+            series.frames[key] = Progress(series.encoding, series.cartesian)
+        (progress := series.frames[key]).add(head)
+        series.flags_segments |= head.ends_pass and len(progress.segments) == 1
+        series.flags_partitions |= head.ends_pass and len(progress.partitions) == 1
         if len(series.frames) > MAX_OPEN_FRAMES:
             return done + self._release([min(series.frames)])
         if self._is_ended(series, progress, head) and not self._awaits_calibration(series, key):
             self.ripe = [old for old in series.frames if old <= key]
-            averages_known = series.encoding.averages is not None or series.released is not None
-            if averages_known and (ends_pass(head) or ends_phase(head)):
+            averages_known = series.encoding.last_average is not None or series.released is not None
+            if averages_known and (head.ends_pass or head.ends_phase):
                 done += self.release_ripe()
+        if head.ends_measurement:
+            trusted = (each for each in self._series.values() if not each.revisits)
+            self.ripe = [old for each in trusted for old in each.frames if old.repetition <= key.repetition]
         return done
 
     def release_ripe(self) -> list[FrameKey]:
@@ -107,43 +89,45 @@ class Boundaries:
         self.ripe = []
         return self._release([key for series in self._series.values() for key in series.frames])
 
-    def _find(self, key: FrameKey, head: Any) -> _Series:
+    def _find(self, key: FrameKey, head: Head) -> _OpenSeries:
         if key.series not in self._series:
             if len(self._series) == MAX_SERIES:
                 raise InvalidInputError("idx", f"at most {MAX_SERIES} slices × contrasts × sets", "more")
-            encoding = self._assembler.header.encoding(key.series.encoding)
-            self._series[key.series] = _Series(
-                encoding,
-                self._assembler.grid(head).cartesian,
-                last_average=getattr(encoding.averages, "maximum", 0),
-                has_phases=getattr(encoding.phases, "maximum", 0) > 0,
-            )
+            encoding, cartesian = self._assembler.protocol.encoding(head.encoding), self._assembler.is_cartesian(head)
+            has_phases = encoding.last_phase > 0 and not self._counted
+            self._series[key.series] = _OpenSeries(encoding, cartesian, encoding.last_average or 0, has_phases)
         return self._series[key.series]
 
-    def _was_left(self, series: _Series, old: FrameKey, new: FrameKey) -> bool:
+    def _was_left(self, series: _OpenSeries, old: FrameKey, new: FrameKey) -> bool:
         """Whether the scan's going on to `new` shows that `old` is complete."""
         progress = series.frames[old]
         if series.revisits or old >= new or progress.average < series.last_average:
             return False
         if old.repetition < new.repetition:
-            return True
+            return not self._counted or progress.has_partitions
         # Frames must go in order, so a phase cannot overtake one that is waiting.
-        whole = series.has_every_line(progress) or (series.has_segments(progress) and series.looks_whole(progress))
-        return whole and len(series.frames) == 1
-
-    def _is_ended(self, series: _Series, progress: _Progress, head: Any) -> bool:
-        if series.revisits or head.idx.average < series.last_average:
+        if len(series.frames) > 1:
             return False
+        return series.has_every_line(progress) or (series.has_segments(progress) and progress.looks_real_time)
+
+    def _is_ended(self, series: _OpenSeries, progress: Progress, head: Head) -> bool:
+        if series.revisits or head.average < series.last_average:
+            return False
+        if self._counted:
+            spokes = progress.cells.total() / len(progress.partitions) / (progress.average + 1)
+            return head.ends_pass and progress.has_partitions and spokes == self._assembler.options.spokes_per_frame
         if series.has_every_line(progress):
             return True
-        if not series.has_segments(progress):
-            return False
-        if ends_pass(head):
-            return not series.has_phases or series.spans_centre(progress)
+        if head.ends_pass:
+            if series.flags_partitions and not progress.has_partitions:
+                return False
+            last_segment = not series.flags_segments or progress.has_every_line or series.has_segments(progress)
+            return last_segment and (not series.has_phases or progress.spans_centre)
         # Where several phases are open the cine is segmented, and this flag may end just one heartbeat's share.
-        return ends_phase(head) and len(series.frames) == 1 and (not series.cartesian or series.looks_whole(progress))
+        alone = head.ends_phase and len(series.frames) == 1 and series.has_segments(progress)
+        return alone and (progress.looks_real_time if series.cartesian else progress.has_partitions)
 
-    def _awaits_calibration(self, series: _Series, key: FrameKey) -> bool:
+    def _awaits_calibration(self, series: _OpenSeries, key: FrameKey) -> bool:
         """A separate scan may follow the first frame, which needs its maps unless it has every line."""
         first = series.released is None and not series.has_every_line(series.frames[key])
         return first and self._assembler.calibration.awaits_scan(key.series)

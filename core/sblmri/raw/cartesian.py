@@ -1,47 +1,96 @@
 """Placing Cartesian readouts on the solver's grid, each by its centre."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 
 from sblmri.data.errors import InvalidInputError
-from sblmri.raw.grid import Grid, line_range
-from sblmri.raw.header import Encoding
-from sblmri.raw.readout import Readout, is_reversed
+from sblmri.raw.grid import Grid
+from sblmri.raw.protocol import EncodingSpace, Limit
+from sblmri.raw.readout import Head, Readout
 
 OVERHANG = 1.25
 """How far past the encoded matrix a readout may reach before the header is taken to describe another scan."""
 
 
-def cartesian_fields(readouts: Sequence[Readout], encoding: Encoding, grid: Grid) -> dict[str, np.ndarray]:
-    """A frame's `kspace` and `lines`, and its `mask` if rows are not whole. What is measured twice is averaged."""
-    height, width = grid.padded
-    rows = [_row(readout, encoding) + height // 2 for readout in readouts]
-    lines = sorted({row for row in rows if 0 <= row < height})
-    places = {row: place for place, row in enumerate(lines)}
-    kspace = np.zeros((len(readouts[0].data), len(lines), width), np.complex64)
-    counts = np.zeros((len(lines), width), np.float32)
-    for readout, row, centre in zip(readouts, rows, _centres(readouts, encoding), strict=True):
-        if row in places:
-            samples = _samples(readout)
-            start = width // 2 - centre
-            first, stop = max(start, 0), min(start + samples.shape[1], width)
-            if first < stop:
-                kspace[:, places[row], first:stop] += samples[:, first - start : stop - start]
-                counts[places[row], first:stop] += 1
+class Lines(NamedTuple):
+    """`kspace` is (coil, line, x), and `measured` (line, x). The lines lie where the (z, y) `mask` is set."""
+
+    kspace: np.ndarray
+    measured: np.ndarray
+    mask: np.ndarray
+
+    def fields(self) -> dict[str, np.ndarray]:
+        """Those of a 2-D frame."""
+        fields = {"kspace": self.kspace, "lines": np.flatnonzero(self.mask)}
+        if not self.measured.all():
+            fields["mask"] = np.zeros((self.mask.size, self.measured.shape[1]), bool)
+            fields["mask"][fields["lines"]] = self.measured
+        return fields
+
+
+def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid) -> Lines:
+    """What is measured twice is averaged, and what lies beyond the grid is cut."""
+    mask, width = np.zeros((grid.z.kspace if grid.z else 1, grid.y.kspace), bool), grid.x.kspace
+    ky, kz = phase_encodes(readouts, encoding, grid.z is not None)
+    y, z = ky + mask.shape[1] // 2, kz + len(mask) // 2
+    inside = (y >= 0) & (y < mask.shape[1]) & (z >= 0) & (z < len(mask))
+    cells, places = np.unique((z * mask.shape[1] + y)[inside], return_inverse=True)
+    mask.flat[cells] = True
+    kspace = np.zeros((len(readouts[0].data), len(cells), width), np.complex64)
+    counts = np.zeros((len(cells), width), np.float32)
+    centres = echo_samples(readouts, encoding)
+    for index, place in zip(np.flatnonzero(inside).tolist(), places.tolist(), strict=True):
+        samples, start = readouts[index].ascending, width // 2 - centres[index]
+        first, stop = max(start, 0), min(start + samples.shape[1], width)
+        if first < stop:
+            kspace[:, place, first:stop] += samples[:, first - start : stop - start]
+            counts[place, first:stop] += 1
     if counts.max(initial=0) > 1:
         kspace /= np.maximum(counts, 1)
     measured = counts > 0
-    if width != grid.shape[1]:
-        kspace, measured = _without_oversampling(kspace, measured, grid.shape[1])
+    if width != grid.x.solved:
+        kspace, measured = _without_oversampling(kspace, measured, grid.x.solved)
     if grid.gain != 1:
         kspace *= np.float32(grid.gain)
-    fields: dict[str, np.ndarray] = {"kspace": kspace, "lines": np.array(lines, np.int64)}
-    if not measured.all():
-        fields["mask"] = np.zeros(grid.shape, bool)
-        fields["mask"][lines] = measured
-    return fields
+    return Lines(kspace, measured, mask)
+
+
+def phase_encodes(readouts: Sequence[Readout], encoding: EncodingSpace, volume: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each readout's ky and kz, counted from the centre of k-space."""
+    for readout in readouts:
+        if readout.head.has_trajectory:
+            _check_straight(readout)
+    lines, partitions = np.array([(readout.head.line, readout.head.partition) for readout in readouts]).T
+    ky = from_centre("kspace_encode_step_1", lines, encoding.line_range, encoding.encoded.matrix[0])
+    if not volume:
+        return ky, np.zeros_like(ky)
+    return ky, from_centre("kspace_encode_step_2", partitions, encoding.partition_range, encoding.encoded.depth)
+
+
+def from_centre(name: str, counters: np.ndarray, limit: Limit, count: int) -> np.ndarray:
+    beyond = ((counters < limit.minimum) | (counters > limit.maximum)) & (abs(counters - limit.centre) > count // 2)
+    if beyond.any():
+        expected = f"a step within the encoded matrix, which has {count} about step {limit.centre}"
+        raise InvalidInputError(name, expected, str(counters[beyond][0]))
+    return counters - limit.centre
+
+
+def echo_samples(readouts: Sequence[Readout], encoding: EncodingSpace) -> list[int]:
+    """Where kx = 0 lies among each readout's ascending samples."""
+    width = encoding.encoded.matrix[1]
+    kinds = [(*_stated_centre(readout.head, width), readout.head.reversed) for readout in readouts]
+    groups: dict[tuple[int, int, bool], list[Readout]] = {}
+    for kind, readout in zip(kinds, readouts, strict=True):
+        groups.setdefault(kind, []).append(readout)
+    forward = {length: centre for centre, length, backward in groups if not backward}
+    centres = {
+        (centre, length, backward): _reversed_centre(group, centre, length, forward.get(length)) if backward else centre
+        for (centre, length, backward), group in groups.items()
+    }
+    return [centres[kind] for kind in kinds]
 
 
 def _without_oversampling(kspace: np.ndarray, measured: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,46 +108,17 @@ def _without_oversampling(kspace: np.ndarray, measured: np.ndarray, width: int) 
     return narrow, measured[:, nearest.clip(0, wide - 1)]
 
 
-def _row(readout: Readout, encoding: Encoding) -> int:
-    """Counted from the centre of k-space."""
-    first, last, centre = line_range(encoding)
-    height = encoding.encoded.matrix[0]
-    if not (first <= readout.line <= last or abs(readout.line - centre) <= height // 2):
-        expected = f"a line within the encoded matrix, which has {height} about line {centre}"
-        raise InvalidInputError("kspace_encode_step_1", expected, str(readout.line))
-    if readout.trajectory.shape[1] >= 2:
-        along, across = np.ptp(readout.trajectory[readout.kept, :2], axis=0)
-        if min(along, across) > 0.05 * max(along, across):
-            raise InvalidInputError("trajectory", "straight rows, since the header says cartesian", "oblique readouts")
-    return readout.line - centre
+def _check_straight(readout: Readout) -> None:
+    along, across = np.ptp(readout.trajectory[readout.head.kept, :2], axis=0)
+    if min(along, across) > 0.05 * max(along, across):
+        raise InvalidInputError("trajectory", "straight rows, since the header says cartesian", "oblique readouts")
 
 
-def _samples(readout: Readout) -> np.ndarray:
-    """The kept samples, in ascending kx."""
-    samples = readout.data[:, readout.kept]
-    return samples[:, ::-1] if is_reversed(readout.head) else samples
-
-
-def _centres(readouts: Sequence[Readout], encoding: Encoding) -> list[int]:
-    """Where kx = 0 lies in each readout's `_samples`."""
-    width = encoding.encoded.matrix[1]
-    kinds = [(*_stated_centre(readout, width), is_reversed(readout.head)) for readout in readouts]
-    groups: dict[tuple[int, int, bool], list[Readout]] = {}
-    for kind, readout in zip(kinds, readouts, strict=True):
-        groups.setdefault(kind, []).append(readout)
-    forward = {length: centre for centre, length, backward in groups if not backward}
-    centres = {
-        (centre, length, backward): _reversed_centre(group, centre, length, forward.get(length)) if backward else centre
-        for (centre, length, backward), group in groups.items()
-    }
-    return [centres[kind] for kind in kinds]
-
-
-def _stated_centre(readout: Readout, width: int) -> tuple[int, int]:
-    """`center_sample` among the kept samples, and their number."""
-    kept = readout.kept
-    centre, length = readout.head.center_sample - kept.start, kept.stop - kept.start
-    if readout.head.center_sample == 0 and length > width - width // 2:
+def _stated_centre(head: Head, width: int) -> tuple[int, int]:
+    """`centre_sample` among the kept samples, and their number."""
+    kept = head.kept
+    centre, length = head.centre_sample - kept.start, kept.stop - kept.start
+    if head.centre_sample == 0 and length > width - width // 2:
         centre = length // 2  # It was never set: no half echo is this long.
     if max(centre, length - 1 - centre) > OVERHANG * width / 2 + 1 or not -width // 2 < centre < length + width // 2:
         expected = f"a readout that fits the header's encoded matrix, {width} wide"
@@ -116,5 +136,5 @@ def _reversed_centre(group: Sequence[Readout], stated: int, length: int, forward
     if abs(candidates[0] - candidates[1]) <= 3:
         aim = length // 2 if forward is None else forward
         return min(candidates, key=lambda centre: abs(centre - aim))
-    energy = sum((abs(_samples(readout).astype(np.complex128)) ** 2).sum(axis=0) for readout in group)
+    energy = sum((abs(readout.ascending.astype(np.complex128)) ** 2).sum(axis=0) for readout in group)
     return min(candidates, key=lambda centre: abs(centre - int(np.argmax(energy))))

@@ -1,80 +1,148 @@
 """The grid on which an encoding is solved, from the header's two spaces.
 
-Samples lie 1 / (encoded field of view) apart, and the recon space sets the pixel size. So k-space is first padded or
-cut to `padded` = encoded field of view / pixel size, and the image is then cut to the recon matrix. Along x the cut
-comes before the solver. Along y it must come after, since undersampling folds the outer rows over the inner ones.
+Samples lie 1 / (encoded field of view) apart, and the recon space sets the pixel size. K-space beyond that
+resolution is cut. Where the scan falls short of it, the acquired matrix is solved and the image interpolated.
+Oversampling along the readout is cut before the solver. Along a phase-encoded axis it must be cut after, since
+undersampling folds the outer rows over the inner ones.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sblmri.data import limits
 from sblmri.data.errors import InvalidInputError
-from sblmri.data.series import Geometry
-from sblmri.raw.header import Encoding
+from sblmri.data.settings import OperatorName
+from sblmri.raw.protocol import EncodingSpace, Limit
+from sblmri.raw.volume import PlaneAxis
 
 MAX_READOUT = 8 * limits.MAX_SIDE
+MAX_VOXELS = 2**26
 Shape = tuple[int, int]
+
+
+class Extent(NamedTuple):
+    """One axis, step by step: samples of `kspace`, pixels `solved`, `interpolated`, and in the finished `image`.
+
+    `gain` keeps intensities at those of the orthonormal inverse FFT of the encoded matrix.
+    """
+
+    kspace: int
+    solved: int
+    interpolated: int
+    image: int
+    gain: float
+    pixel_mm: float | None
 
 
 @dataclass(frozen=True)
 class Grid:
-    """All are (y, x). `shape` is what the solver works on, and `image_shape` is the recon matrix.
+    """`z` is None for a 2-D slice. The shapes are those of a slice, or of one plane of a volume."""
 
-    `resolution` is the matrix that the samples resolve within the recon field of view. `gain` keeps intensities at
-    those of the orthonormal inverse FFT of the encoded matrix, whatever the recon matrix.
-    """
-
+    encoding: EncodingSpace
     cartesian: bool
-    shape: Shape
-    image_shape: Shape
-    padded: Shape
-    resolution: Shape
-    gain: float
-    geometry: Geometry
+    y: Extent
+    x: Extent
+    z: Extent | None
+
+    @property
+    def operator(self) -> OperatorName:
+        return "cartesian" if self.cartesian else "noncartesian"
+
+    @property
+    def plane_of(self) -> PlaneAxis | None:
+        return self.z and ("x" if self.cartesian else "z")
+
+    @property
+    def planes(self) -> int:
+        return 1 if self.z is None else self.x.solved if self.cartesian else self.z.solved
+
+    @property
+    def shape(self) -> Shape:
+        return self._plane[0].solved, self._plane[1].solved
+
+    @property
+    def image_shape(self) -> Shape:
+        return self._plane[0].image, self._plane[1].image
+
+    @property
+    def interpolated(self) -> Shape | None:
+        fine = self._plane[0].interpolated, self._plane[1].interpolated
+        return None if fine == self.shape else fine
+
+    @property
+    def crop(self) -> Shape | None:
+        return None if self.image_shape == (self.interpolated or self.shape) else self.image_shape
+
+    @property
+    def gain(self) -> float:
+        return self.y.gain * self.x.gain * (self.z.gain if self.z else 1)
+
+    @property
+    def _plane(self) -> tuple[Extent, Extent]:
+        return (self.z, self.y) if self.z and self.cartesian else (self.y, self.x)
 
 
-def make_grid(encoding: Encoding, cartesian: bool) -> Grid:
-    encoded, recon = np.array(encoding.encoded.matrix), np.array(encoding.recon.matrix)
-    if recon.max() > limits.MAX_SIDE:
-        raise _too_large("reconSpace", recon)
-    padded = np.maximum(1, np.rint(recon * oversampling(encoding))).astype(int)
+def make_grid(encoding: EncodingSpace, cartesian: bool, volume: bool, interpolate: bool = True) -> Grid:
+    """Without `interpolate`, the recon resolution is solved, and the outer k-space counts as unmeasured."""
+    encoded, recon = encoding.encoded, encoding.recon
+    _check_sides("reconSpace", *recon.matrix, recon.depth if volume else 1)
+    y, x = map(_Axis, encoded.matrix, recon.matrix, encoding.oversampling, recon.fov_mm or (None, None))
+    z = None
+    if volume:
+        thick, thin = encoded.thickness_mm, recon.thickness_mm
+        ratio = thick / thin if thick and thin else max(1, encoded.depth / recon.depth)
+        slab = _Axis(encoded.depth, recon.depth, ratio, thin)
+        z = slab.phase_encoded(encoding.partition_range, interpolate) if cartesian else slab.cut_first(False)
     if cartesian:
-        resolution = encoded * recon / padded
-        shape = np.array([padded[0], recon[1]])
-        if padded[0] > limits.MAX_SIDE:
-            raise _too_large("encodedSpace, with its phase oversampling,", shape)
-        if padded[1] > MAX_READOUT:
-            raise InvalidInputError("header encodedSpace", f"a readout of at most {MAX_READOUT}", str(padded[1]))
+        along_y, along_x = y.phase_encoded(encoding.line_range, interpolate), x.cut_first(interpolate and not volume)
     else:
         # The encoded matrix often counts samples and spokes, so it is believed only if both axes tell the same.
-        shares = encoded / padded
-        resolution = recon * (shares if math.isclose(*shares, rel_tol=0.03) else 1)
-        shape = recon
-    gain = math.sqrt(np.prod(recon / resolution))
-    fov = encoding.recon.fov_mm
-    spacing = fov and (fov[0] / int(recon[0]), fov[1] / int(recon[1]))
-    geometry = Geometry(spacing, encoding.recon.thickness_mm or encoding.encoded.thickness_mm)
-    return Grid(cartesian, _pair(shape), _pair(recon), _pair(padded), _pair(resolution), gain, geometry)
+        agree = math.isclose(y.encoded / y.padded, x.encoded / x.padded, rel_tol=0.03)
+        along_y, along_x = y.off_grid(agree), x.off_grid(agree)
+    grid, depth = Grid(encoding, cartesian, along_y, along_x, z), z.kspace if z else 1
+    _check_sides("encodedSpace, with its phase oversampling,", *grid.shape)
+    if (longest := max(along_x.kspace, along_y.interpolated, z.interpolated if z else 1, depth)) > MAX_READOUT:
+        raise InvalidInputError("header encodedSpace", f"at most {MAX_READOUT} along any axis", str(longest))
+    if (voxels := depth * along_y.kspace * along_x.solved) > MAX_VOXELS:
+        raise InvalidInputError("header encodedSpace", f"at most {MAX_VOXELS:,} voxels", f"{voxels:,}")
+    return grid
 
 
-def oversampling(encoding: Encoding) -> np.ndarray:
-    """Encoded over recon field of view, (y, x). Without them, a smaller recon matrix is taken to be a cut."""
-    if encoding.encoded.fov_mm and encoding.recon.fov_mm:
-        return np.divide(encoding.encoded.fov_mm, encoding.recon.fov_mm)
-    return np.maximum(1, np.divide(encoding.encoded.matrix, encoding.recon.matrix))
+@dataclass(frozen=True)
+class _Axis:
+    encoded: int
+    recon: int
+    oversampling: float
+    fov_mm: float | None
 
+    @property
+    def padded(self) -> int:
+        """The encoded field of view, in recon pixels."""
+        return max(1, round(self.recon * self.oversampling))
 
-def line_range(encoding: Encoding) -> tuple[int, int, int]:
-    """The first and the last `kspace_encode_step_1` to expect, and the one at the centre of k-space."""
-    limit, height = encoding.lines, encoding.encoded.matrix[0]
-    if limit is None or limit.maximum == 0:
-        return 0, height - 1, height // 2
-    # A centre of 0 is what a header holds when nobody set it, unless at most half of the lines were measured.
-    unset = limit.centre == 0 and limit.maximum >= height - height // 2
-    return limit.minimum, limit.maximum, height // 2 if unset else limit.centre
+    def phase_encoded(self, lines: Limit, interpolate: bool) -> Extent:
+        acquired = max(self.encoded, 2 * (lines.centre - lines.minimum), 2 * (lines.maximum - lines.centre) + 1)
+        kept = min(acquired, self.padded) if interpolate else self.padded
+        return self._extent(kept, kept, self.padded)
+
+    def cut_first(self, interpolate: bool) -> Extent:
+        step = self.padded // math.gcd(self.padded, self.recon)  # The cut must leave a whole number of pixels.
+        kept = min(step * math.ceil(self.encoded / step), self.padded) if interpolate else self.padded
+        return self._extent(kept, kept * self.recon // self.padded, self.recon)
+
+    def off_grid(self, believed: bool) -> Extent:
+        """Its `kspace` is the matrix that the samples resolve."""
+        resolved = self.recon * (self.encoded / self.padded if believed else 1)
+        pixel = self.fov_mm and self.fov_mm / self.recon
+        gain = math.sqrt(self.recon / resolved)
+        return Extent(max(1, round(resolved)), self.recon, self.recon, self.recon, gain, pixel)
+
+    def _extent(self, kept: int, solved: int, interpolated: int) -> Extent:
+        pixel = self.fov_mm and self.fov_mm / self.recon * (interpolated / solved)
+        return Extent(kept, solved, interpolated, self.recon, math.sqrt(kept / self.encoded), pixel)
 
 
 def fit_middle(image: np.ndarray, shape: Shape) -> np.ndarray:
@@ -92,10 +160,7 @@ def fit_middle(image: np.ndarray, shape: Shape) -> np.ndarray:
     return fitted
 
 
-def _pair(values: np.ndarray) -> Shape:
-    return max(1, round(values[0].item())), max(1, round(values[1].item()))
-
-
-def _too_large(space: str, shape: np.ndarray) -> InvalidInputError:
-    expected = f"at most {limits.MAX_SIDE}×{limits.MAX_SIDE}"
-    return InvalidInputError(f"header {space}", expected, f"{shape[0]}×{shape[1]}")
+def _check_sides(space: str, height: int, width: int, depth: int = 1) -> None:
+    if max(height, width, depth) > limits.MAX_SIDE:
+        expected, received = f"at most {limits.MAX_SIDE}×{limits.MAX_SIDE}", f"{height}×{width}"
+        raise InvalidInputError(f"header {space}", expected, received + f"×{depth}" * (depth > 1))

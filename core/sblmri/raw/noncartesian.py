@@ -9,11 +9,16 @@ from sblmri.data import checks, limits
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.series import TrajectoryUnits
+from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import in_band
-from sblmri.raw.grid import Grid, oversampling
-from sblmri.raw.header import Encoding, three_dimensional
+from sblmri.raw.cartesian import from_centre
+from sblmri.raw.grid import Grid, fit_middle
 from sblmri.raw.readout import Readout
 from sblmri.raw.trajectory import detect_units, unit_scale
+from sblmri.raw.volume import three_dimensional_radial
+
+MAX_STACK_VALUES = 2**29
+SPOKES_LEFT_OUT = "Some spokes or arms of this frame lack partitions, and were left out."
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,17 +29,18 @@ class Scale:
     factors: np.ndarray
 
 
-def find_scale(readouts: Sequence[Readout], encoding: Encoding, grid: Grid, given: TrajectoryUnits | None) -> Scale:
+def find_scale(readouts: Sequence[Readout], grid: Grid, given: TrajectoryUnits | None) -> Scale:
     """The reading of a trajectory that best reaches the edge of k-space, in the `given` units if any.
 
     Beside the units, this settles which field of view they refer to: the recon one, the encoded one, or on both axes
     that of the oversampled readout.
     """
     trajectory = np.concatenate([_trajectory(readout) for readout in readouts])
-    wider, fov = oversampling(encoding), encoding.recon.fov_mm
+    wider, fov = np.array(grid.encoding.oversampling), grid.encoding.recon.fov_mm
+    resolution = np.array([grid.y.kspace, grid.x.kspace])
     scales, question = [], None
     for ratio in (np.ones(2), wider, wider[[1, 1]]):
-        height, width = (max(1, round(n)) for n in grid.resolution * ratio)
+        height, width = (max(1, round(n)) for n in resolution * ratio)
         span = fov and (fov[0] * ratio[0], fov[1] * ratio[1])
         try:
             units = given or detect_units(trajectory, (height, width), span)
@@ -42,7 +48,7 @@ def find_scale(readouts: Sequence[Readout], encoding: Encoding, grid: Grid, give
             question = question or error
         else:
             scales.append(Scale(units, unit_scale(units, (height, width), span) / ratio))
-    reach = abs(trajectory).max(axis=0) / (np.array(grid.resolution) / 2)
+    reach = abs(trajectory).max(axis=0) / (resolution / 2)
     best = min(scales, key=lambda scale: round(abs(reach * scale.factors - 1).sum(), 2), default=None)
     # One of several readings may fit by chance, so it overrules a doubt only if it fits closely.
     if question and (best is None or abs((reach * best.factors).max() - 1) > 0.05):
@@ -51,27 +57,66 @@ def find_scale(readouts: Sequence[Readout], encoding: Encoding, grid: Grid, give
     return best
 
 
-def noncartesian_fields(readouts: Sequence[Readout], grid: Grid, scale: Scale) -> dict[str, np.ndarray]:
-    """A frame's `kspace` and `trajectory`. Readouts along the same path are averaged."""
-    paths: dict[bytes, list[Readout]] = {}
+def gather_samples(
+    readouts: Sequence[Readout], grid: Grid, scale: Scale
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """A frame's (coil, kz, sample) k-space, its trajectory, and any warning. Repeats of a path are averaged."""
+    paths: dict[bytes, dict[int, list[Readout]]] = {}
     for readout in readouts:
-        paths.setdefault(readout.trajectory[readout.kept, :2].tobytes(), []).append(readout)
-    trajectory = np.concatenate([_trajectory(group[0]) for group in paths.values()]) * scale.factors
+        path = (_trajectory(readout) + 0.0).tobytes()
+        paths.setdefault(path, {}).setdefault(readout.head.partition if grid.z else 0, []).append(readout)
+    if grid.z is None:
+        _check_one_level(readouts)
+    partitions = sorted({partition for path in paths.values() for partition in path})
+    whole = [path for path in paths.values() if len(path) == len(partitions)]
+    if 2 * len(whole) < len(paths) or (np.diff(partitions) > 1).any():
+        expected = "the same spokes or arms in every partition of a stack"
+        raise InvalidInputError("kspace_encode_step_2", expected, "a stack that is rotated or undersampled along kz")
+    trajectory = np.concatenate([_trajectory(path[partitions[0]][0]) for path in whole]) * scale.factors
     inside = in_band(trajectory, grid.shape)
     if not 1 <= inside.sum() <= limits.MAX_SAMPLES:
         expected = f"1 to {limits.MAX_SAMPLES} samples within the recon matrix, in {scale.units}"
         raise InvalidInputError("trajectory", expected, str(inside.sum()))
-    means = [sum(readout.data[:, readout.kept] for readout in group) / len(group) for group in paths.values()]
-    kspace = np.concatenate(means, axis=1)[:, inside] * np.float32(grid.gain)
-    return {"kspace": kspace, "trajectory": trajectory[inside]}
+    rows = [
+        np.concatenate([sum(r.kept for r in path[partition]) / len(path[partition]) for path in whole], axis=1)
+        for partition in partitions
+    ]
+    kspace = np.stack(rows, axis=1)[..., inside] * np.float32(grid.gain)
+    return _on_grid(kspace, partitions, grid), trajectory[inside], (SPOKES_LEFT_OUT,) * (len(whole) < len(paths))
+
+
+def _on_grid(kspace: np.ndarray, partitions: list[int], grid: Grid) -> np.ndarray:
+    """With kz centred, zero-filled to the recon resolution, and without the slab's oversampling."""
+    if grid.z is None:
+        return kspace
+    encoding, (coils, _, samples) = grid.encoding, kspace.shape
+    if (values := coils * max(grid.z.kspace, grid.z.solved) * samples) > MAX_STACK_VALUES:
+        raise InvalidInputError("kspace", f"at most {MAX_STACK_VALUES:,} values in a frame of a stack", f"{values:,}")
+    kz = from_centre("kspace_encode_step_2", np.array(partitions), encoding.partition_range, encoding.encoded.depth)
+    places = kz + grid.z.kspace // 2
+    inside = (places >= 0) & (places < grid.z.kspace)
+    padded = np.zeros((coils, grid.z.kspace, samples), np.complex64)
+    padded[:, places[inside]] = kspace[:, inside]
+    if grid.z.kspace == grid.z.solved:
+        return padded
+    return to_kspace(fit_middle(to_image(padded, (1,)), (grid.z.solved, samples)), (1,))
 
 
 def _trajectory(readout: Readout) -> np.ndarray:
-    """(sample, 2) as (ky, kx). MRD stores kx first, and a third column is either density weights or kz."""
-    stored = readout.trajectory[readout.kept]
+    """(sample, 2) as (ky, kx). A third column is density weights, or kz, which must be constant along a readout."""
+    stored = readout.trajectory[readout.head.kept]
     if stored.shape[1] < 2:
         raise InvalidInputError("trajectory", "(kx, ky) on every readout", f"{stored.shape[1]} dimensions")
     points = checks.finite("trajectory", stored[:, 1::-1])
-    if stored.shape[1] > 2 and stored[:, 2].min() < -0.01 * abs(points).max():
-        raise three_dimensional("a trajectory with kz")
+    if stored.shape[1] > 2 and min(-stored[:, 2].min(), np.ptp(stored[:, 2])) > 0.01 * abs(points).max():
+        raise three_dimensional_radial()
     return points
+
+
+def _check_one_level(readouts: Sequence[Readout]) -> None:
+    """Readouts at several kz would otherwise be averaged into one slice."""
+    levels = [readout.trajectory[readout.head.kept.start, 2] for readout in readouts if readout.trajectory.shape[1] > 2]
+    if levels and min(-min(levels), np.ptp(levels)) > 0.01 * abs(_trajectory(readouts[0])).max():
+        raise InvalidInputError(
+            "kspace_encode_step_2", "the partition of each readout of a stack", "one for several kz"
+        )

@@ -1,4 +1,4 @@
-"""MRD (ISMRMRD) raw data: from readouts to frames, and the TCP server that scanners talk to."""
+"""MRD (ISMRMRD) over TCP: the server that scanners talk to."""
 
 from contextlib import AbstractAsyncContextManager
 from typing import TYPE_CHECKING
@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def serve_mrd(engine: "Engine", config: "Config") -> AbstractAsyncContextManager[int]:
-    """Listen for scanners while the context lasts, and give the port. Reading files loads none of the server."""
+    """Listen for scanners while the context lasts, and give the port. Only now is the `mrd` extra needed."""
     from sblmri_service.scanner.server import listening
 
     return listening(engine, config)

@@ -6,17 +6,35 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self, get_args
 
 from sblmri import InvalidInputError, Settings
-from sblmri.data.series import TrajectoryUnits
-from sblmri.data.settings import Method
-from sblmri.raw.assembler import settings_for
+from sblmri.data.series import ReadOptions, TrajectoryUnits
+from sblmri.data.settings import SOLVER_OPTIONS, Method
+from sblmri.raw import radial
 from sblmri.raw.grid import Grid
+from sblmri.solvers.refine import can_refine
 
-Output = Literal["magnitude", "complex"]
+Output = Literal["magnitude", "complex", "int16", "uint16"]
 
 MAX_JSON_CHARACTERS = 2**18
 MAX_NAME_CHARACTERS = 120
-SOLVER_FIELDS = ("method", "prior", "wavelet", "levels", "noise_std", "effort")
-FIELDS = ("name", *SOLVER_FIELDS, "trajectory_units", "output", "shape", "operator")
+SOLVER_FIELDS = {option.name: option.kind for option in SOLVER_OPTIONS}
+READING_FIELDS = {
+    "trajectory": str,
+    "trajectory_units": str,
+    "spokes_per_frame": int,
+    "oversampling": float,
+    "gradient_delay": float,
+    "estimate_maps": bool,
+}
+"""The fields of `ReadOptions` that a stream may set, with their types."""
+FIELDS: dict[str, Any] = {
+    "name": str,
+    **SOLVER_FIELDS,
+    **READING_FIELDS,
+    "output": str,
+    "refine": bool,
+    "shape": list,
+    "operator": str,
+}
 
 
 @dataclass(frozen=True)
@@ -25,18 +43,26 @@ class Choices:
 
     name: str = "MRD scan"
     solver: dict[str, Any] = field(default_factory=dict)
-    trajectory_units: TrajectoryUnits | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
     output: Output = "magnitude"
+    refine: bool = False
     shape: Any = None
     operator: Any = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and len(self.name) <= MAX_NAME_CHARACTERS and self.name.isprintable()):
             raise InvalidInputError("name", f"a line of at most {MAX_NAME_CHARACTERS} characters", "something else")
-        for name, allowed in (("trajectory_units", (*get_args(TrajectoryUnits), None)), ("output", get_args(Output))):
-            if getattr(self, name) not in allowed:
-                raise InvalidInputError(name, "one of " + ", ".join(filter(None, allowed)), repr(getattr(self, name)))
-        Settings((1, 1), "cartesian", **self.solver)
+        named = {"trajectory": tuple(radial.ORDERINGS), "trajectory_units": get_args(TrajectoryUnits)}
+        for name, value in {**self.reading, "output": self.output, "refine": self.refine}.items():
+            allowed = get_args(Output) if name == "output" else named.get(name)
+            if allowed and value not in allowed:
+                raise InvalidInputError(name, "one of " + ", ".join(allowed), repr(value))
+            if not allowed and type(value) not in ((int, float) if FIELDS[name] is float else (FIELDS[name],)):
+                kinds = {int: "a whole number", float: "a number", bool: "true or false"}
+                raise InvalidInputError(name, kinds[FIELDS[name]], repr(value))
+        ReadOptions(**self.reading)
+        if not can_refine(Settings((1, 1), "cartesian", **self.solver)) and self.refine:
+            raise InvalidInputError("prior", "tracking, which refine needs", repr(self.solver["prior"]))
 
     def with_config_name(self, name: str) -> Self:
         """A method's name selects it. Any other was meant for another server, and leaves the defaults."""
@@ -66,8 +92,11 @@ class Choices:
         solver = dict(self.solver)
         if "noise_std" in solver:
             solver["noise_std"] *= grid.gain
-        settings = settings_for(grid, **solver)
-        if self.shape not in (None, list(grid.shape), list(grid.image_shape)):
+        settings = Settings(grid.shape, grid.operator, **solver)
+        if self.shape not in (
+            None,
+            *(list(shape) for shape in (grid.shape, grid.interpolated, grid.image_shape) if shape),
+        ):
             raise InvalidInputError("shape", f"{list(grid.image_shape)}, as in the header", repr(self.shape))
         if self.operator not in (None, settings.operator):
             raise InvalidInputError("operator", f"{settings.operator}, as in the header", repr(self.operator))
@@ -78,15 +107,20 @@ class Choices:
         if not isinstance(parameters, dict):
             return self
         known = {name: parameters[name] for name in FIELDS if parameters.get(name, "") != ""}
-        for name in known.keys() & {"levels", "noise_std", "effort"}:
-            with suppress(ValueError):
-                known[name] = (float if name == "noise_std" else int)(str(known[name]))
+        if known.get("trajectory") not in tuple(radial.ORDERINGS):
+            known.pop("trajectory", None)  # Other reconstructions use the word for other things.
+        for name, value in known.items():
+            if FIELDS[name] is bool:
+                known[name] = {"true": True, "1": True, "false": False, "0": False}.get(str(value).lower(), value)
+            elif FIELDS[name] in (int, float):
+                with suppress(ValueError):
+                    known[name] = FIELDS[name](str(value))
         return self._with(known)
 
     def _with(self, fields: dict[str, Any]) -> Self:
         given = {name: value for name, value in fields.items() if value is not None}
-        solver = {name: given.pop(name) for name in SOLVER_FIELDS if name in given}
-        return replace(self, solver=self.solver | solver, **given)
+        solver, reading = ({n: given.pop(n) for n in names if n in given} for names in (SOLVER_FIELDS, READING_FIELDS))
+        return replace(self, solver=self.solver | solver, reading=self.reading | reading, **given)
 
 
 def _json_object(text: str) -> dict[str, Any]:

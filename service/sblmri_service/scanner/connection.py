@@ -12,9 +12,10 @@ from typing import Any
 from sblmri import SblmriError
 from sblmri.io.mrd import wire
 from sblmri_service.engine import Engine
-from sblmri_service.errors import BusyError, StalledError, UnavailableError
-from sblmri_service.scanner.replies import last_words, reply_to
-from sblmri_service.scanner.scan import Scan, StoredFrame
+from sblmri_service.errors import BusyError, StalledError
+from sblmri_service.scanner.receiver import ScanReceiver
+from sblmri_service.scanner.replies import Replies, last_words
+from sblmri_service.scanner.sessions import StoredFrame
 
 logger = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ MAX_UNREAD_IMAGES = 200_000
 DISCARD_BYTES = 2**16
 
 
-class Connection:
+class MrdConnection:
     """Images wait in the store, not here: one that the client has not read yet costs only its header."""
 
     def __init__(
@@ -33,10 +34,10 @@ class Connection:
         engine: Engine,
         reader: asyncio.StreamReader,
         writer: asyncio.StreamWriter,
-        on_growth: Callable[["Connection"], None],
+        on_growth: Callable[["MrdConnection"], None],
     ) -> None:
         self._replies: asyncio.Queue[StoredFrame | None] = asyncio.Queue()
-        self.scan = Scan(engine, self._replies.put_nowait)
+        self.receiver = ScanReceiver(engine, self._replies.put_nowait)
         self.last_heard = time.monotonic()
         self.interruption: SblmriError | None = None
         self._engine, self._config, self._reader, self._writer = engine, engine.config, reader, writer
@@ -44,6 +45,8 @@ class Connection:
         self._deadline: asyncio.Timeout | None = None
         self._cutoff = math.inf
         self._receiving = True
+        self._closed_by_client = False
+        self._refining: asyncio.Task[None] | None = None
 
     def interrupt(self, reason: SblmriError, catch_up_seconds: float = 0) -> None:
         """End the scan, after so long at most for messages that have arrived already. Its frames are stored."""
@@ -51,13 +54,15 @@ class Connection:
             self.interruption, self._cutoff = reason, time.monotonic() + catch_up_seconds
         if self._deadline is not None and not self._deadline.expired():
             self._deadline.reschedule(0)
+        if self._refining is not None:
+            self._refining.cancel()
 
     async def run(self) -> str | None:
         """Serve the client to the end, and return the fatal error if there was one."""
         sending = asyncio.create_task(self._send_images())
         try:
             error = await self._receive()
-            self._receiving = False
+            self._receiving, self._closed_by_client = False, error is None
             self._replies.put_nowait(None)
             await self._see_off(sending, error)
         finally:
@@ -71,11 +76,11 @@ class Connection:
                 kind, content = await self._next_message()
                 if kind == wire.Kind.CLOSE:
                     break
-                await self.scan.take(kind, content)
+                await self.receiver.take(kind, content)
                 self._check_backlog()
                 if count % MESSAGES_PER_TURN == 0:
                     await asyncio.sleep(0)  # Reading what is buffered never yields to the other clients.
-            await self.scan.finish()
+            await self.receiver.finish()
             return None
         except SblmriError as error:
             reason = str(error)
@@ -84,7 +89,7 @@ class Connection:
         except Exception:
             logger.exception("MRD connection failed")
             reason = "the server failed; its log has the details"
-        await self.scan.salvage()
+        await self.receiver.salvage()
         return reason
 
     def _check_backlog(self) -> None:
@@ -106,7 +111,7 @@ class Connection:
     async def _read(self, count: int) -> bytes:
         """The only wait that an interruption cuts short, so a frame is never dropped on its way to the store."""
         while (now := time.monotonic()) < self._cutoff:
-            pause, interrupted = self.scan.pause_time, self.interruption is not None
+            pause, interrupted = self.receiver.pause_time, self.interruption is not None
             patience = self._config.mrd_timeout_seconds if pause is None else pause - now
             try:
                 async with asyncio.timeout(CATCH_UP_GAP_SECONDS if interrupted else patience) as self._deadline:
@@ -118,21 +123,45 @@ class Connection:
                     raise StalledError(f"nothing came for {patience:g} s (the server's mrd_timeout_seconds)") from None
             finally:
                 self._deadline = None
-            await self.scan.pause()
+            await self.receiver.pause()
         assert self.interruption is not None
         raise self.interruption
 
     async def _send_images(self) -> str | None:
         """Returns why the rest cannot be sent, if the server stops first."""
-        while (stored := await self._replies.get()) is not None and not self._writer.is_closing():
-            try:
-                reply = await reply_to(stored, self._engine, self.scan.choices.output)
-            except UnavailableError as error:
-                return str(error)
-            if not self._writer.is_closing():
-                self._writer.write(reply)
-                await self._drain()
+        replies, to_refine = Replies(self._engine), []
+        try:
+            while (stored := await self._replies.get()) is not None and not self._writer.is_closing():
+                await self._send(await replies.live(stored, self.receiver.choices.output))
+                if self.receiver.choices.refine:
+                    to_refine.append(stored)
+            if to_refine and self._closed_by_client:
+                await self._send_refined(replies, to_refine)
+        except SblmriError as error:
+            return str(error)
         return None
+
+    async def _send_refined(self, replies: Replies, frames: list[StoredFrame]) -> None:
+        """An interruption ends the wait, and not the refinement, which can then be read over HTTP."""
+
+        async def send() -> None:
+            async for reply in replies.refined(frames, self.receiver.choices.output):
+                await self._send(reply)
+
+        if self.interruption is None:
+            self._refining = asyncio.create_task(send())
+            try:
+                return await self._refining
+            except asyncio.CancelledError:
+                if self.interruption is None or asyncio.current_task().cancelling():  # type: ignore[union-attr]
+                    raise
+        assert self.interruption is not None
+        raise self.interruption
+
+    async def _send(self, reply: bytes) -> None:
+        if not self._writer.is_closing():
+            self._writer.write(reply)
+            await self._drain()
 
     async def _drain(self) -> None:
         """Wait for the client to read. While it is still sending, it may take as long as it likes."""

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager, suppress
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
 from sblmri_service.errors import BusyError, StartupError, TooLargeError, UnavailableError
-from sblmri_service.scanner.connection import Connection
+from sblmri_service.scanner.connection import MrdConnection
 from sblmri_service.scanner.replies import last_words
 
 logger = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ async def listening(engine: Engine, config: Config) -> AsyncIterator[int]:
 class _Clients:
     def __init__(self, engine: Engine, config: Config) -> None:
         self._engine, self._config = engine, config
-        self._tasks: dict[Connection, asyncio.Task[None]] = {}
+        self._tasks: dict[MrdConnection, asyncio.Task[None]] = {}
 
     def accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = writer.get_extra_info("peername")
@@ -56,7 +56,7 @@ class _Clients:
             # Closing at once would reset a client that is sending, and the text would be lost.
             asyncio.get_running_loop().call_later(0.5, writer.transport.abort)
             return
-        connection = Connection(self._engine, reader, writer, self._bound_memory)
+        connection = MrdConnection(self._engine, reader, writer, self._bound_memory)
         self._tasks[connection] = asyncio.create_task(self._serve(connection, address))
 
     async def stop(self) -> None:
@@ -79,31 +79,31 @@ class _Clients:
         if len(active) < most:
             return None
         # A scan is never cut off for a newcomer, but a client that has sent no raw data gives up its place.
-        idle = min((each for each in active if not each.scan.readouts), key=lambda c: c.last_heard, default=None)
+        idle = min((each for each in active if not each.receiver.readouts), key=lambda c: c.last_heard, default=None)
         reason = f"{most} clients are connected (the server's max_mrd_connections)"
         if idle is None:
             return reason
         idle.interrupt(BusyError(reason))
         return None
 
-    def _bound_memory(self, growing: Connection) -> None:
+    def _bound_memory(self, growing: MrdConnection) -> None:
         """Past the limit, the connection that holds the most ends, and its frames go to the disk as they are."""
         most = self._config.max_buffered_bytes
-        if growing.scan.bytes_held * len(self._tasks) > most:
-            held = {each: each.scan.bytes_held for each in self._tasks if not each.interruption}
+        if growing.receiver.bytes_held * len(self._tasks) > most:
+            held = {each: each.receiver.bytes_held for each in self._tasks if not each.interruption}
             if (total := sum(held.values())) > most:
                 error = TooLargeError.over("unfinished frames", f"{most} bytes", "max_buffered_bytes", str(total))
                 max(held, key=held.__getitem__).interrupt(error)
 
-    async def _serve(self, connection: Connection, address: str) -> None:
+    async def _serve(self, connection: MrdConnection, address: str) -> None:
         logger.info("MRD client connected", extra={"client": address})
         try:
             error = await connection.run()
         except Exception:
             logger.exception("MRD connection failed", extra={"client": address})
         else:
-            sessions = [session_id for _, session_id in connection.scan.sessions.values()]
-            facts = {"client": address, "readouts": connection.scan.readouts, "sessions": sessions, "error": error}
+            sessions = connection.receiver.session_ids
+            facts = {"client": address, "readouts": connection.receiver.readouts, "sessions": sessions, "error": error}
             logger.log(logging.WARNING if error else logging.INFO, "MRD client left", extra=facts)
         finally:
             del self._tasks[connection]

@@ -14,12 +14,13 @@ from sblmri.data.file_errors import MAX_FRAME_VALUES, AmbiguousFileError, FileEr
 from sblmri.io.hdf5.files import member, open_hdf5
 from sblmri.io.hdf5.heap import Heaps, Table
 from sblmri.io.mrd import wire
-from sblmri.raw.header import decode_text
-from sblmri.raw.library import ismrmrd
-from sblmri.raw.readout import Readout, make_readout, payload_floats
+from sblmri.io.mrd.acquisitions import make_head, make_readout, payload_floats
+from sblmri.io.mrd.header import decode_text
+from sblmri.io.mrd.library import ismrmrd
+from sblmri.io.recorded import MAX_READOUTS
+from sblmri.raw.readout import Head, Readout
 
 KIND = "MRD"
-MAX_READOUTS = 2**25
 HEADS_AT_ONCE = 1024
 READOUTS_AT_ONCE = 64
 
@@ -33,8 +34,8 @@ class Container(Protocol):
     header_text: str | None
     description: str
 
-    def heads(self) -> Iterator[tuple[int, Any]]:
-        """The place and the `AcquisitionHeader` of every readout."""
+    def heads(self) -> Iterator[tuple[int, Head]]:
+        """The place and the head of every readout."""
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]: ...
 
@@ -53,11 +54,11 @@ def is_stream(path: Path) -> bool:
 def open_container(path: Path, group: str | None) -> Iterator[Container]:
     with path.open("rb") as file:
         if is_stream(path):
-            yield _Stream(path, file)
+            yield _MrdStream(path, file)
         else:
             with open_hdf5(path) as hdf5:
                 with parsing(path, KIND):
-                    container = _Hdf5(path, hdf5, Heaps(path, file, hdf5), group)
+                    container = _MrdHdf5(path, hdf5, Heaps(path, file, hdf5), group)
                 yield container
 
 
@@ -87,7 +88,7 @@ def _structures(records: np.ndarray, dtype: np.dtype, structure: Any) -> list[An
     return [structure.from_buffer_copy(packed, at) for at in range(0, len(packed), ctypes.sizeof(structure))]
 
 
-class _Hdf5:
+class _MrdHdf5:
     def __init__(self, path: Path, file: Any, heaps: Heaps, name: str | None) -> None:
         names = mrd_groups(file)
         if not names:
@@ -106,11 +107,11 @@ class _Hdf5:
         xml = member(self._group, "xml")
         self.header_text = None if xml is None else decode_text(heaps.text(xml)[: wire.MAX_TEXT_BYTES])
 
-    def heads(self) -> Iterator[tuple[int, Any]]:
+    def heads(self) -> Iterator[tuple[int, Head]]:
         for start in range(0, self._count, HEADS_AT_ONCE):
             with parsing(self._path, KIND):
                 heads = self._heads(self._table.rows(start, min(start + HEADS_AT_ONCE, self._count))["head"])
-            yield from enumerate(heads, start)
+            yield from enumerate(map(make_head, heads), start)
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:
         for start in range(0, len(places), READOUTS_AT_ONCE):
@@ -159,13 +160,13 @@ class _Hdf5:
         return make_readout(head, trajectory[: payload_floats(head)[0]], data)
 
 
-class _Stream:
+class _MrdStream:
     def __init__(self, path: Path, file: BinaryIO) -> None:
         self._path, self._file, self._size = path, file, path.stat().st_size
         self.header_text: str | None = None
         self.description = "MRD (stream)"
 
-    def heads(self) -> Iterator[tuple[int, Any]]:
+    def heads(self) -> Iterator[tuple[int, Head]]:
         return ((place, content.head) for place, kind, content in self._walk() if kind == wire.Kind.ACQUISITION)
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:

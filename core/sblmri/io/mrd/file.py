@@ -1,20 +1,27 @@
 """MRD (ISMRMRD) files, as HDF5 or as the stream protocol on a disk. Importing this needs the `mrd` extra."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from sblmri.data.file_errors import MAX_SERIES, FileError, check_size, parsing
-from sblmri.data.series import Geometry, ReadOptions, Series
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import MAX_SERIES, check_size, parsing
+from sblmri.data.series import ReadOptions, Series
+from sblmri.io import recorded
 from sblmri.io.hdf5.files import SIGNATURE, open_hdf5
-from sblmri.io.mrd.containers import KIND, is_stream, mrd_groups, open_container
+from sblmri.io.mrd.containers import is_stream, mrd_groups, open_container
+from sblmri.io.mrd.header import parse_header
 from sblmri.io.mrd.image_file import image_series, list_images
-from sblmri.io.mrd.images import make_image
-from sblmri.io.mrd.raw_file import RawFile, list_contents, varying_axes
-from sblmri.raw.library import ismrmrd
+from sblmri.io.mrd.images import make_image, placed_header
+from sblmri.io.mrd.library import ismrmrd
+from sblmri.io.solved import Solved
+from sblmri.raw.contents import list_contents
+from sblmri.raw.recording import Recording
+
+OPTIONS = ("variable", *recorded.OPTIONS)
 
 
 def is_mrd(path: Path) -> bool:
@@ -30,23 +37,35 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
     """The raw data's slices, contrasts and sets; or the images, if the file has no raw data."""
     opener = partial(open_container, path, options.variable)
     with opener() as container:
-        contents = list_contents(container)
-        if contents.frames:
-            raw = RawFile(opener, container, contents, options)
-            check_size(path, "slices, contrasts and sets", len(raw.times), MAX_SERIES)
-            axes = varying_axes(list(raw.times))
-            return [raw.series(key, key.label(axes), container) for key in raw.times]
-        series: list[Series] = list(islice(image_series(opener, container, list_images(container)), MAX_SERIES + 1))
-    check_size(path, "or more series of images", len(series), MAX_SERIES)
-    if not series:
-        others = len(contents.noise) + sum(map(len, contents.calibration.values())) + contents.skipped
-        raise FileError(f"{path.name}: {KIND} with no images and no image lines ({others} noise or other readouts)")
-    return series
+        contents = list_contents(container.heads(), options.spokes_per_frame)
+        images = {} if contents.frames else list_images(container)
+        series: list[Series] = list(islice(image_series(opener, container, images), MAX_SERIES + 1))
+    if series:
+        check_size(path, "or more series of images", len(series), MAX_SERIES)
+        for name in recorded.OPTIONS:
+            if getattr(options, name) != getattr(ReadOptions, name):
+                raise InvalidInputError("--" + name.replace("_", "-"), "raw data", "an MRD file of images")
+        return series
+    recorded.check_image_lines(path, contents)
+    if container.header_text is None:
+        raise InvalidInputError("header", "the XML header that describes the acquisitions", "none")
+    recording = Recording(container.description, parse_header(container.header_text), contents, opener)
+    return recorded.recorded_series(path, recording, options)
 
 
-def write_mrd(path: Path, images: Iterable[np.ndarray], geometry: Geometry) -> None:
-    """HDF5 with the images under /dataset/image_0, where Gadgetron's client puts them too."""
+def write_mrd_scan(path: Path, stacks: Sequence[Sequence[Solved]]) -> None:
+    """HDF5 with the images under /dataset/image_0, where Gadgetron's client puts them too.
+
+    A group holds images of one size and type, so any others go to image_1 and on.
+    """
     path.unlink(missing_ok=True)
+    groups: dict[tuple[tuple[int, int], bool], int] = {}
     with ismrmrd.Dataset(str(path)) as dataset:
-        for index, pixels in enumerate(images):
-            dataset.append_image("image_0", make_image(pixels, geometry, index))
+        for number, stack in enumerate(stacks):
+            for series in stack:
+                is_complex = any(np.iscomplexobj(image) for image in series.images)
+                group = groups.setdefault((series.shape, is_complex), len(groups))
+                for index, pixels in enumerate(series.images):
+                    header = placed_header(series.geometry, series.slice, series.contrast, series.set, index)
+                    values = pixels.astype(np.complex64 if is_complex else np.float32)
+                    dataset.append_image(f"image_{group}", make_image(values, series.geometry, header, index, number))

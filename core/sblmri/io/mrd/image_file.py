@@ -1,20 +1,19 @@
 """The images of an MRD file as series."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from sblmri.data.errors import InvalidInputError
-from sblmri.data.series import Geometry, ImageSeries
+from sblmri.data.series import ImageSeries
 from sblmri.io.mrd.containers import Container
-from sblmri.io.mrd.images import FRAME_TIME
-from sblmri.io.mrd.raw_file import Opener
-from sblmri.io.mrd.wire import Picture
+from sblmri.io.mrd.images import stated_geometry
+from sblmri.raw.volume import plane_geometries
 
+Opener = Callable[[], AbstractContextManager[Container]]
 AXES = ("group", "series", "type", "slice", "contrast", "set", "z")
 Place = tuple[str, int]
 
@@ -31,17 +30,22 @@ def list_images(container: Container) -> dict[tuple[Any, ...], list[Place]]:
 def image_series(
     opener: Opener, container: Container, found: dict[tuple[Any, ...], list[Place]]
 ) -> Iterator[ImageSeries]:
-    """A volume gives a series for each z."""
+    """A volume gives a series for each z. Series that MRD's counters do not tell apart become further sets."""
     varying = [len(set(values)) > 1 for values in zip(*found, strict=True)]
+    taken: set[tuple[int, int, int]] = set()
     for key, places in found.items():
         first = container.picture(places[0])
         if not first.data.size:
             raise InvalidInputError("matrix_size", "an image with pixels", f"shape {first.data.shape}")
         channels, depth, height, width = first.data.shape
-        geometry = _geometry(first)
+        middle, (number, contrast, set_number) = stated_geometry(first), key[3:]
+        geometries = plane_geometries(middle, "z", depth, first.head.slice_dir[:]) if depth > 1 else [middle]
+        while any((number * depth + z, contrast, set_number) in taken for z in range(depth)):
+            set_number += 1
         understood = f"{container.description}: {len(places)} images of {height}×{width} (y×x)"
         understood += f", {channels} channels combined by root sum of squares" * (channels > 1)
-        for z in range(depth):
+        for z, geometry in enumerate(geometries):
+            taken.add((number * depth + z, contrast, set_number))
             shown = zip(AXES, (*key, z), (*varying, depth > 1), strict=True)
             yield ImageSeries(
                 shape=(height, width),
@@ -49,6 +53,9 @@ def image_series(
                 understood=understood,
                 label=", ".join(f"{axis} {value}" for axis, value, varies in shown if varies),
                 geometry=geometry,
+                slice=number * depth + z,
+                contrast=contrast,
+                set=set_number,
                 images=_Images(opener, places, first.data.shape, z),
             )
 
@@ -64,24 +71,3 @@ class _Images:
                 if data.shape != self._shape:
                     raise InvalidInputError("matrix_size", f"{self._shape} throughout a series", str(data.shape))
                 yield data[0, self._z].copy() if len(data) == 1 else np.linalg.norm(data[:, self._z], axis=0)
-
-
-def _geometry(picture: Picture) -> Geometry:
-    z, y, x = (
-        _positive(mm / n) for mm, n in zip(picture.head.field_of_view[::-1], picture.data.shape[1:], strict=True)
-    )
-    return Geometry((y, x) if y and x else None, z, _frame_seconds(picture.attributes))
-
-
-def _frame_seconds(attributes: str) -> float | None:
-    if FRAME_TIME not in attributes or "<!DOCTYPE" in attributes:
-        return None
-    try:
-        value = ElementTree.fromstring(attributes).findtext(f"meta[name='{FRAME_TIME}']/value", "")
-        return _positive(float(value) / 1000)
-    except (ElementTree.ParseError, ValueError):
-        return None
-
-
-def _positive(value: float) -> float | None:
-    return value if 0 < value < math.inf else None

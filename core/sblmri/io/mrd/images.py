@@ -1,45 +1,78 @@
-"""MRD images, as clients and files want them."""
+"""MRD images, as clients and files want them, and the geometry that they state."""
 
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
-from sblmri.data.series import Geometry
-from sblmri.raw.library import ismrmrd
+from sblmri.data.geometry import Geometry
+from sblmri.io.mrd.library import ismrmrd
+from sblmri.io.mrd.wire import Picture
 
-FRAME_TIME = "FrameTime"
-"""The attribute that holds the time from one frame to the next, in milliseconds as in DICOM."""
+TIMES = {
+    "FrameTime": ("frame_seconds", 1000),
+    "EchoTime": ("echo_time_ms", 1),
+    "RepetitionTime": ("repetition_time_ms", 1),
+}
+"""Attributes in milliseconds, named as in DICOM: each one's field of `Geometry`, and the milliseconds in its unit."""
+DIRECTIONS = ("ImageRowDir", "ImageColumnDir")
 
-_UNPLACED = {"version": 1, "read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
+
+def placed_header(geometry: Geometry, *counters: int) -> Any:
+    """An acquisition header for the `counters` slice, contrast, set and repetition. What is unknown stays zero."""
+    header = ismrmrd.AcquisitionHeader(version=1, position=geometry.position_mm or (0, 0, 0))
+    if (axes := geometry.axes) is not None:
+        header.read_dir, header.phase_dir, header.slice_dir = map(tuple, axes)
+    for name, value in zip(("slice", "contrast", "set", "repetition"), counters, strict=True):
+        setattr(header.idx, name, value % 2**16)
+    return header
 
 
-def make_image(pixels: np.ndarray, geometry: Geometry, index: int, series: int = 0, head: Any = None) -> Any:
-    """An `ismrmrd.Image` of (y, x) pixels in single precision, for the frame `index` from 0.
+def make_image(pixels: np.ndarray, geometry: Geometry, header: Any, index: int, series: int) -> Any:
+    """An `ismrmrd.Image` of (y, x) or (z, y, x) pixels, for the frame `index` from 0.
 
-    Position, directions, counters and time stamps are those of `head`, the header of one of the frame's readouts.
+    Position, directions, counters and time stamps are those of the acquisition `header`. The attributes give the
+    directions in which the pixels really run, which for a Siemens scan are the opposite ones.
     """
-    if head is None:
-        head = ismrmrd.AcquisitionHeader(**_UNPLACED)
-        head.idx.repetition = index % 2**16
-    is_complex = np.iscomplexobj(pixels)
-    real_type = ismrmrd.IMTYPE_REAL if not is_complex and pixels.min() < 0 else ismrmrd.IMTYPE_MAGNITUDE
-    height, width = np.multiply(pixels.shape, geometry.pixel_spacing_mm or 0)
+    real_type = ismrmrd.IMTYPE_REAL if pixels.real.min() < 0 else ismrmrd.IMTYPE_MAGNITUDE
+    depth, height, width = (1, *pixels.shape)[-3:]
+    down, across = geometry.pixel_spacing_mm or (0, 0)
     image = ismrmrd.Image.from_array(
-        pixels.astype(np.complex64 if is_complex else np.float32),
-        acquisition=head,
+        pixels,
+        acquisition=header,
         transpose=False,
-        image_type=ismrmrd.IMTYPE_COMPLEX if is_complex else real_type,
+        image_type=ismrmrd.IMTYPE_COMPLEX if np.iscomplexobj(pixels) else real_type,
         image_index=(index + 1) % 2**16,
-        image_series_index=series,
-        field_of_view=(width, height, geometry.slice_thickness_mm or 0),
+        image_series_index=series % 2**16,
+        field_of_view=(width * across, height * down, depth * (geometry.slice_thickness_mm or 0)),
     )
+    cosines = geometry.orientation or (*header.read_dir, *header.phase_dir)
     image.meta = {
         "DataRole": "Image",
         "ImageProcessingHistory": "SBLMRI",
         "Keep_image_geometry": 1,
-        "ImageRowDir": list(head.read_dir),
-        "ImageColumnDir": list(head.phase_dir),
+        **dict(zip(DIRECTIONS, (list(cosines[:3]), list(cosines[3:])), strict=True)),
+        **{name: unit * value for name, (field, unit) in TIMES.items() if (value := getattr(geometry, field))},
     }
-    if geometry.frame_seconds:
-        image.meta[FRAME_TIME] = 1000 * geometry.frame_seconds
     return image
+
+
+def stated_geometry(picture: Picture) -> Geometry:
+    """That of the image, or of a volume's middle slice."""
+    head, attributes = picture.head, _attributes(picture.attributes)
+    z, y, x = np.divide(head.field_of_view[::-1], picture.data.shape[1:])
+    cosines = [value for name in DIRECTIONS for value in attributes.get(name, ())]
+    times = {field: np.divide(attributes.get(name, ()), unit) for name, (field, unit) in TIMES.items()}
+    orientation = cosines if any(cosines) else head.read_dir[:] + head.phase_dir[:]
+    return Geometry.checked((y, x), z, position_mm=head.position[:], orientation=orientation, **times)
+
+
+def _attributes(text: str) -> dict[str, list[float]]:
+    if "<!DOCTYPE" in text:
+        return {}
+    try:
+        root = ElementTree.fromstring(text)
+        names = (*TIMES, *DIRECTIONS)
+        return {name: [float(each.text or 0) for each in root.findall(f"meta[name='{name}']/value")] for name in names}
+    except (ElementTree.ParseError, ValueError):
+        return {}

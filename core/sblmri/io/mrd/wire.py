@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.errors import InvalidInputError
-from sblmri.raw.header import decode_text
-from sblmri.raw.library import ismrmrd
-from sblmri.raw.readout import make_readout, payload_floats
+from sblmri.io.mrd.acquisitions import make_readout, payload_floats
+from sblmri.io.mrd.header import decode_text
+from sblmri.io.mrd.library import ismrmrd
 
 ID_BYTES = 2
 CONFIG_NAME_BYTES = 1024

@@ -6,68 +6,21 @@ would hold the patient's details in memory for the length of the scan.
 
 import codecs
 import math
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import replace
 from xml.etree import ElementTree
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.raw.epi import ramp_positions
+from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space
 
-TRAJECTORIES = ("cartesian", "epi", "radial", "goldenangle", "spiral", "other")
-SIEMENS_TICK_SECONDS = 0.0025
+TRAJECTORIES = {name: name for name in ("cartesian", "epi", "radial", "goldenangle", "spiral")} | {
+    "": "cartesian",
+    "propellor": "propeller",
+}
 MAX_ENCODINGS = 16
+MAX_ECHOES = 1024
 MAX_COUNTER = 2**16 - 1
-
-
-@dataclass(frozen=True)
-class Space:
-    """A matrix and its field of view, both (y, x). The header gives them as (x, y, z)."""
-
-    matrix: tuple[int, int]
-    fov_mm: tuple[float, float] | None
-    thickness_mm: float | None
-
-
-@dataclass(frozen=True)
-class Limit:
-    minimum: int
-    maximum: int
-    centre: int
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """One encoding space. Its limits are hints on when a frame is complete; they never count frames."""
-
-    encoded: Space
-    recon: Space
-    trajectory: str
-    partitions: int
-    lines: Limit | None
-    averages: Limit | None
-    phases: Limit | None
-    segments: Limit | None
-    acceleration: int
-    separate_calibration: bool
-
-
-@dataclass(frozen=True)
-class Header:
-    """`tick_seconds` is the unit of the time stamps, which the standard leaves to the vendor."""
-
-    encodings: tuple[Encoding, ...]
-    tick_seconds: float | None
-
-    def encoding(self, number: int) -> Encoding:
-        """The encoding that a readout refers to, if it is one that can be reconstructed."""
-        if number >= len(self.encodings):
-            expected = f"one of the header's {len(self.encodings)} encodings, counted from 0"
-            raise InvalidInputError("encoding_space_ref", expected, str(number))
-        if (partitions := self.encodings[number].partitions) > 1:
-            raise three_dimensional(f"{partitions} partitions")
-        return self.encodings[number]
-
-
-def three_dimensional(sign: str) -> InvalidInputError:
-    return InvalidInputError("encoding", "2-D slices", f"3-D encoding ({sign}), which is not supported")
 
 
 def decode_text(data: bytes) -> str:
@@ -79,7 +32,7 @@ def decode_text(data: bytes) -> str:
     return text.partition("\0")[0].strip()
 
 
-def parse_header(text: str) -> Header:
+def parse_header(text: str) -> ScanProtocol:
     if "<!DOCTYPE" in text:
         raise InvalidInputError("header", "MRD XML", "a document type declaration, which MRD does not use")
     try:
@@ -90,33 +43,56 @@ def parse_header(text: str) -> Header:
     if not 1 <= len(encodings) <= MAX_ENCODINGS:
         raise InvalidInputError("header", f"1 to {MAX_ENCODINGS} encoding sections", str(len(encodings)))
     siemens = "siemens" in _text(root, "acquisitionSystemInformation/systemVendor")
-    return Header(tuple(map(_encoding, encodings)), SIEMENS_TICK_SECONDS if siemens else None)
-
-
-def _encoding(node: ElementTree.Element) -> Encoding:
-    encoded = _space(node, "encodedSpace")
-    trajectory = _text(node, "trajectory") or "cartesian"
-    step_2 = _limit(node, "kspace_encoding_step_2")
-    return Encoding(
-        encoded=encoded,
-        recon=encoded if node.find("{*}reconSpace") is None else _space(node, "reconSpace"),
-        trajectory=trajectory if trajectory in TRAJECTORIES else "other",
-        partitions=max(_count(node, "encodedSpace/matrixSize/z"), step_2.maximum - step_2.minimum + 1 if step_2 else 1),
-        lines=_limit(node, "kspace_encoding_step_1"),
-        averages=_limit(node, "average"),
-        phases=_limit(node, "phase"),
-        segments=_limit(node, "segment"),
-        acceleration=max(1, _count(node, "parallelImaging/accelerationFactor/kspace_encoding_step_1")),
-        separate_calibration=_text(node, "parallelImaging/calibrationMode") in ("separate", "external"),
+    echoes, repetitions = (root.findall("{*}sequenceParameters/{*}" + name)[:MAX_ECHOES] for name in ("TE", "TR"))
+    repetition = _optional(repetitions[0].text) if repetitions else None
+    return ScanProtocol(
+        tuple(map(_encoding, encodings)), siemens, tuple(_optional(te.text) for te in echoes), repetition
     )
 
 
+def _encoding(node: ElementTree.Element) -> EncodingSpace:
+    encoded = _space(node, "encodedSpace")
+    averages, phases, segments = (_limit(node, name) for name in ("average", "phase", "segment"))
+    encoding = EncodingSpace(
+        encoded=encoded,
+        recon=encoded if node.find("{*}reconSpace") is None else _space(node, "reconSpace"),
+        trajectory=TRAJECTORIES.get(_text(node, "trajectory"), "other"),
+        lines=_limit(node, "kspace_encoding_step_1"),
+        partitions=_limit(node, "kspace_encoding_step_2"),
+        last_average=averages.maximum if averages else None,
+        last_phase=phases.maximum if phases else 0,
+        last_segment=segments.maximum if segments else 0,
+        acceleration=max(1, _count(node, "parallelImaging/accelerationFactor/kspace_encoding_step_1")),
+        separate_calibration=_text(node, "parallelImaging/calibrationMode") in ("separate", "external"),
+    )
+    return (
+        _with_ramps(encoding, node)
+        if _text(node, "trajectoryDescription/identifier") == "conventionalepi"
+        else encoding
+    )
+
+
+def _with_ramps(encoding: EncodingSpace, node: ElementTree.Element) -> EncodingSpace:
+    """siemens_to_ismrmrd's description of EPI. One of its stylesheets leaves the readout's oversampling out."""
+    given = {
+        _text(each, "name"): _optional(_text(each, "value")) for each in node.findall("{*}trajectoryDescription/*")
+    }
+    names = ("rampuptime", "flattoptime", "rampdowntime", "acqdelaytime", "dwelltime", "numsamples")
+    up, flat, down, delay, dwell, samples = (given.get(name, 0) for name in names)
+    encoded, (height, width) = encoding.encoded, encoding.encoded.matrix
+    if round(samples) > width:
+        fov = encoded.fov_mm and (encoded.fov_mm[0], encoded.fov_mm[1] * round(samples) / width)
+        encoded = replace(encoded, matrix=(height, round(samples)), fov_mm=fov)
+    ramps = ramp_positions(up, flat, down, delay, dwell * samples, round(samples))
+    return replace(encoding, encoded=encoded, trajectory="epi", ramps=ramps)
+
+
 def _space(node: ElementTree.Element, name: str) -> Space:
-    height, width = (_count(node, f"{name}/matrixSize/{axis}") for axis in "yx")
+    depth, height, width = (_count(node, f"{name}/matrixSize/{axis}") for axis in "zyx")
     if not (height and width):
         raise InvalidInputError(f"header {name}/matrixSize", "x and y of at least 1", f"x = {width}, y = {height}")
     y, x, z = (_number(node, f"{name}/fieldOfView_mm/{axis}") for axis in "yxz")
-    return Space((height, width), (y, x) if min(y, x) > 1e-6 else None, z or None)
+    return Space((height, width), (y, x) if min(y, x) > 1e-6 else None, z if z > 1e-6 else None, max(1, depth))
 
 
 def _limit(node: ElementTree.Element, name: str) -> Limit | None:
@@ -143,3 +119,11 @@ def _number(node: ElementTree.Element, path: str) -> float:
 
 def _count(node: ElementTree.Element, path: str) -> int:
     return round(_number(node, path))
+
+
+def _optional(text: str | None) -> float:
+    """Zero for whatever is no usable number, since the images can do without it."""
+    with suppress(ValueError):
+        if 0 < (value := float(text or 0)) < 1e9:
+            return value
+    return 0

@@ -3,20 +3,23 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from sblmri import InvalidInputError, SblmriError
 from sblmri.data.file_errors import AmbiguousFileError
+from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.header import parse_header
 from sblmri.io.mrd.wire import Kind
-from sblmri.raw.assembler import AssembledFrame, Assembler
+from sblmri.raw.assembler import Assembler
 from sblmri.raw.boundaries import Boundaries
-from sblmri.raw.grid import Grid
-from sblmri.raw.header import parse_header
-from sblmri.raw.readout import FrameKey, Readout, SeriesKey, is_image_line
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import FrameKey, Readout, Role, SeriesKey
+from sblmri.raw.spokes import SpokeCounter, number_spoke
 from sblmri_service.engine import Engine
 from sblmri_service.scanner.choices import Choices
+from sblmri_service.scanner.sessions import ScanSessions, StoredFrame
 
 logger = logging.getLogger(__name__)
 
@@ -27,32 +30,26 @@ CUT_SHORT = "The MRD stream broke off, so this frame may lack some of its lines.
 SENT_BEFORE = "More lines came for a frame that had seemed complete. This frame holds only those that came late."
 
 
-@dataclass(frozen=True, slots=True)
-class StoredFrame:
-    """What is needed to return a frame's image. `series` numbers the scan's sessions from 0."""
-
-    session_id: str
-    index: int
-    series: int
-    grid: Grid
-    head: Any
-
-
-class Scan:
-    """Each slice, contrast and set becomes a session when its first frame is complete."""
+class ScanReceiver:
+    """The config may come before or after the header, so assembly begins with the first acquisition."""
 
     def __init__(self, engine: Engine, on_stored: Callable[[StoredFrame], None]) -> None:
         self.choices = Choices()
         self.readouts = 0
-        self.sessions: dict[SeriesKey, tuple[int, str]] = {}
-        self._engine = engine
+        self._sessions = ScanSessions(engine)
         self._on_stored = on_stored
+        self._protocol: ScanProtocol | None = None
+        self._spokes = SpokeCounter()
         self._assembler: Assembler | None = None
         self._boundaries: Boundaries | None = None
         self._due: list[FrameKey] = []
         self._latest: dict[SeriesKey, FrameKey] = {}
         self._has_images = False
         self._last_line_time = 0.0
+
+    @property
+    def session_ids(self) -> list[str]:
+        return self._sessions.ids
 
     @property
     def bytes_held(self) -> int:
@@ -65,15 +62,13 @@ class Scan:
 
     async def take(self, kind: Kind, content: Any) -> None:
         if kind == Kind.ACQUISITION:
-            self._add(content)
+            with _asking_for_settings():
+                self._add(content)
             await self._store_due()
         elif kind == Kind.HEADER:
-            if self._assembler is not None:
+            if self._protocol is not None:
                 raise InvalidInputError("header", "one for each connection", "a second")
-            header = await asyncio.to_thread(parse_header, content)
-            header.encoding(0)
-            self._assembler = Assembler(header)
-            self._boundaries = Boundaries(self._assembler)
+            self._protocol = await asyncio.to_thread(parse_header, content)
         elif kind == Kind.IMAGE:
             self._has_images = True
         elif kind == Kind.TEXT and not self.readouts:
@@ -95,7 +90,10 @@ class Scan:
         if self._boundaries:
             self._due += self._boundaries.release_rest()
             await self._store_due()
-        if self._has_images and not self.sessions:
+        await self._sessions.close()
+        if self._assembler and self.session_ids and (lines := self._assembler.calibration.lines_pending):
+            logger.warning("MRD calibration lines came after their last frame", extra={"lines": lines})
+        if self._has_images and not self.session_ids:
             raise InvalidInputError("message id", "acquisitions (1008), which are raw data", "only images (1022)")
 
     async def salvage(self) -> None:
@@ -111,12 +109,17 @@ class Scan:
                 logger.warning("MRD frame lost", extra={"reason": str(error)})
 
     def _add(self, readout: Readout) -> None:
-        if self._assembler is None or self._boundaries is None:
+        if self._protocol is None:
             raise InvalidInputError("header", "the XML header (message 3) before any acquisition", "none")
+        if self._assembler is None or self._boundaries is None:
+            self._assembler = Assembler(self._protocol, ReadOptions(**self.choices.reading))
+            self._boundaries = Boundaries(self._assembler)
         self.readouts += 1
+        if (head := readout.head).role is Role.IMAGE and not self._assembler.is_cartesian(head):
+            number_spoke(head, self._spokes.count(head), self._assembler.options.spokes_per_frame)
         self._assembler.add(readout)
-        if is_image_line(readout.head):
-            self._due += self._boundaries.after(readout.head)
+        if head.role is Role.IMAGE:
+            self._due += self._boundaries.after(head)
             self._last_line_time = time.monotonic()
 
     async def _store_due(self) -> None:
@@ -128,20 +131,18 @@ class Scan:
         if key.series in self._latest and key <= self._latest[key.series]:
             warnings += (SENT_BEFORE,)
         self._latest[key.series] = max(key, self._latest.get(key.series, key))
-        self._assembler.trajectory_units = self.choices.trajectory_units
-        try:
+        with _asking_for_settings():
             assembled = await asyncio.to_thread(self._assembler.complete, key, *warnings)
-        except AmbiguousFileError as error:
-            expected = f"this setting in the JSON config ({' or '.join(error.choices)}), since {error.found}"
-            raise InvalidInputError(error.option, expected, "none") from None
-        if key.series not in self.sessions:
-            self.sessions[key.series] = len(self.sessions), await self._create_session(assembled)
-        series, session_id = self.sessions[key.series]
-        index = await self._engine.submit(session_id, assembled.frame, block=True)
-        self._on_stored(StoredFrame(session_id, index, series, assembled.grid, assembled.head))
+        self._on_stored(await self._sessions.store(assembled, self._assembler.protocol, self.choices))
 
-    async def _create_session(self, first: AssembledFrame) -> str:
-        key = first.key.series
-        label = key.label({axis for axis, value in key._asdict().items() if value})
-        name = f"{self.choices.name} ({label})" if label else self.choices.name
-        return (await self._engine.create_session(self.choices.settings(first.grid), name, first.grid.geometry)).id
+
+@contextmanager
+def _asking_for_settings() -> Iterator[None]:
+    """A question about the data, put in terms of the config and not of flags."""
+    try:
+        yield
+    except AmbiguousFileError as error:
+        if not error.choices:
+            raise InvalidInputError(error.option, "(kx, ky) with each readout", f"none: {error.found}") from None
+        expected = f"this setting in the JSON config ({' or '.join(error.choices)}), since {error.found}"
+        raise InvalidInputError(error.option, expected, "none") from None

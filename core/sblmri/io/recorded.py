@@ -1,0 +1,83 @@
+"""What the readers of raw data share: from a file's index of readouts to its series."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from sblmri.calibration.sharing import following
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.file_errors import MAX_SERIES, FileError, check_size
+from sblmri.data.frames import Frame
+from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri.io.arrays.companions import with_maps
+from sblmri.io.arrays.variables import open_role
+from sblmri.raw import radial
+from sblmri.raw.contents import Contents
+from sblmri.raw.readout import Head
+from sblmri.raw.recording import RecordedScan, Recording
+
+MAX_READOUTS = 2**25
+CARTESIAN_OPTIONS = ("maps", "estimate_maps")
+OPTIONS = (*CARTESIAN_OPTIONS, "trajectory", "trajectory_units", "spokes_per_frame", "oversampling", "gradient_delay")
+
+
+class HeadTable(dict[str, np.ndarray]):
+    """Fields of `Head`, as columns with a row for each readout."""
+
+    def head(self, row: int, **more: Any) -> Head:
+        return Head(**{name: column.item(row) for name, column in self.items()}, **more)
+
+
+def check_image_lines(path: Path, contents: Contents) -> None:
+    if not contents.frames:
+        raise FileError(f"{path.name}: has no image lines ({contents.other_readouts} noise or other readouts)")
+
+
+def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> list[Series]:
+    scan, found = RecordedScan(recording, options, _paths(options)), []
+    check_size(path, "slices, contrasts and sets", len(scan.times), MAX_SERIES)
+    with recording.opener() as source:
+        for key in scan.times:
+            planes = scan.series(key, source)
+            if options.maps and len(planes) > 1:
+                raise InvalidInputError("maps", "a 2-D scan, since a volume's maps are estimated", "a 3-D one")
+            found += planes
+            check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
+    return [with_maps(series, options) for series in found] if options.maps else list(_sharing_maps(found))
+
+
+def _sharing_maps(found: list[MeasuredSeries]) -> Iterator[MeasuredSeries]:
+    """The first series of each slice gives the others their coil maps and phase reference."""
+    slices = defaultdict(list)
+    for series in found:
+        slices[series.slice].append(series)
+    for leader, *others in slices.values():
+        yield leader
+        yield from (replace(series, frames=partial(_following, leader, series)) for series in others)
+
+
+def _following(leader: MeasuredSeries, series: MeasuredSeries) -> Iterator[Frame]:
+    return following(series.shape, leader.frames(), series.frames())
+
+
+def _paths(options: ReadOptions) -> np.ndarray | None:
+    """(spoke, sample, 2) with kx first, from the file that `options` names, if any."""
+    if options.trajectory is None or options.trajectory in radial.ORDERINGS:
+        return None
+    try:
+        array = open_role(Path(options.trajectory), "trajectory", options.max_unpacked_bytes)
+    except FileNotFoundError:
+        expected = f"a file, or one of {', '.join(name for name, _ in radial.OFFERED_ORDERINGS)}"
+        raise InvalidInputError("trajectory", expected, repr(options.trajectory)) from None
+    values = np.squeeze(array.whole().T if array.column_major else array.whole())
+    if values.ndim == 2 and np.iscomplexobj(values):
+        return np.stack([values.real, values.imag], axis=-1)
+    if values.ndim == 3 and values.shape[2] in (2, 3):
+        return np.concatenate([values.real[..., 1::-1], values.real[..., 2:]], axis=-1)
+    expected = "(spoke, sample, 2) as (ky, kx), or (spoke, sample) as kx + i·ky"
+    raise FileError(f"{array.path.name}: expected a trajectory of {expected}, got {array}")

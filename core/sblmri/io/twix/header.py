@@ -1,0 +1,95 @@
+"""What the reconstruction needs of a twix header. Nothing else in it is kept, and no error quotes its text."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri.data.errors import InvalidInputError
+from sblmri.raw.epi import ramp_positions
+from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space
+
+TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "propeller"}
+THREE_DIMENSIONAL = 4
+SEPARATE_REFERENCE = (4, 8, 256)
+SINUSOIDAL_RAMPS = 4
+_SLICE = "sSliceArray.asSlice[0]."
+
+
+class Parameters:
+    """The protocol (ASCCONV) by its dotted names, and the derived values (XProtocol) by their plain ones."""
+
+    def __init__(self, texts: dict[str, str]) -> None:
+        lines = (line.partition("=") for line in texts.get("MeasYaps", "").splitlines())
+        self._protocol = {name.strip(): value.partition("#")[0].strip() for name, _, value in lines}
+        self._derived = texts.get("Meas", "")
+
+    @property
+    def is_pulseq(self) -> bool:
+        return bool(re.search("pulseq|external", self._protocol.get("tSequenceFileName", ""), re.IGNORECASE))
+
+    def number(self, name: str, default: float = 0) -> float:
+        """The header leaves out what is zero."""
+        return _number(self._protocol.get(name, "")) or default
+
+    def derived(self, name: str) -> float:
+        pattern = rf'<Param(?:Long|Double)\."{name}">\s*{{(?:\s*<\w+>\s*[^\s}}]+){{0,8}}\s*([-+.\deE]+)'
+        return _number(found[1]) if (found := re.search(pattern, self._derived)) else 0
+
+
+def scan_protocol(parameters: Parameters, lines: np.ndarray) -> ScanProtocol:
+    """`lines` are the headers of the image lines, which know the centre of k-space better than the protocol does."""
+    number, derived = parameters.number, parameters.derived
+    if number("sSliceAcceleration.lMultiBandFactor") > 1:
+        raise InvalidInputError("scan", "one slice at a time", "simultaneous multi-slice data, which is not supported")
+    base, rows = round(number("sKSpace.lBaseResolution")), round(number("sKSpace.lPhaseEncodingLines"))
+    height_mm, width_mm, thickness = (number(_SLICE + name) for name in ("dPhaseFOV", "dReadoutFOV", "dThickness"))
+    if not (base and rows and min(height_mm, width_mm) > 1e-3):
+        raise InvalidInputError("header", "a protocol with the matrix and the field of view", "none")
+    trajectory = TRAJECTORIES.get(round(number("sKSpace.ucTrajectory", 1)), "other")
+    taller = 1 + (derived("phaseOversampling") or number("sKSpace.dPhaseOversamplingForDialog"))
+    wider, zoom = derived("flReadoutOSFactor") or 2, 2 if number("sKSpace.uc2DInterpolation") == 1 else 1
+    encoded = Space((rows, round(base * wider) or 1), (height_mm * taller, width_mm * wider), thickness or None)
+    matrix = zoom * max(1, round(base * height_mm / width_mm)), zoom * base
+    recon = Space(matrix, (height_mm, width_mm), thickness or None)
+    if number("sKSpace.ucDimension") == THREE_DIMENSIONAL:
+        thicker, depth = 1 + number("sKSpace.dSliceOversamplingForDialog"), round(number("sKSpace.lPartitions")) or 1
+        encoded = replace(encoded, depth=depth, thickness_mm=thickness * thicker or None)
+        recon = replace(recon, depth=round(number("sKSpace.lImagesPerSlab")) or depth)
+    ramps = _ramps(parameters, int(lines["SamplesInScan"][0]))
+    encoding = EncodingSpace(
+        encoded,
+        recon,
+        "epi" if trajectory == "cartesian" and (ramps or number("sFastImaging.lEPIFactor") > 1) else trajectory,
+        _limit(lines["Counter"]["Lin"], lines["CenterLin"][0], rows),
+        _limit(lines["Counter"]["Par"], lines["CenterPar"][0], encoded.depth),
+        separate_calibration=number("sPat.ucRefScanMode") in SEPARATE_REFERENCE
+        and max(number("sPat.lAccelFactPE"), number("sPat.lAccelFact3D")) > 1,
+        ramps=ramps,
+    )
+    echoes = tuple(number(f"alTE[{echo}]") / 1000 for echo in range(min(round(number("lContrasts", 1)), 128)))
+    return ScanProtocol((encoding,), True, echoes, number("alTR[0]") / 1000)
+
+
+def _limit(counters: np.ndarray, centre: int, count: int) -> Limit:
+    """A counter beyond the protocol's matrix stays beyond the limit, and is refused when it is placed."""
+    last = int(counters.max())
+    return Limit(0, min(last, count) if count > 1 else last, int(centre) or (count if count > 1 else last + 1) // 2)
+
+
+def _ramps(parameters: Parameters, samples: int) -> tuple[float, ...] | None:
+    if (mode := parameters.derived("alRegridMode")) < 2:
+        return None
+    names = ("Rampup", "Flattop", "Rampdown", "DelaySamples")
+    up, flat, down, delay = (parameters.derived(f"alRegrid{name}Time") for name in names)
+    duration = parameters.derived("aflRegridADCDuration")
+    return ramp_positions(up, flat, down, delay, duration, samples, mode == SINUSOIDAL_RAMPS)
+
+
+def _number(text: str) -> float:
+    try:
+        value = int(text, 16) if text.startswith("0x") else float(text)
+    except ValueError:
+        return 0
+    return value if 0 <= value < 1e9 and math.isfinite(value) else 0

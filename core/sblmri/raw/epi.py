@@ -1,0 +1,143 @@
+"""Echo-planar readouts: regridding their ramps, and removing the Nyquist ghost.
+
+Gradient delays and eddy currents make forward and reversed lines differ by a phase that is linear in x. Lines read in
+both directions without phase encoding measure it (Heid 1997), and each direction is turned half of the way.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import Readout
+from sblmri.raw.whereabouts import image_axes
+
+MAX_RAMP_SAMPLES = 2048
+NO_PHASE_CORRECTION = "This EPI scan has no phase-correction lines, so it may show a ghost half a field of view away."
+NO_REGRIDDING = "The header's gradient ramps do not fit these readouts, which were not regridded and may be blurred."
+
+
+def ramp_positions(
+    up: float, flat: float, down: float, delay: float, duration: float, samples: int, sinusoidal: bool = False
+) -> tuple[float, ...] | None:
+    """Where samples lie under a trapezoid, about their middle and with a mean step of 1. None if they are even.
+
+    Sampling begins `delay` after the gradient and lasts `duration`. All times are in one unit.
+    """
+    if not (min(up, down, duration) > 0 and min(flat, delay) >= 0 and 2 <= samples <= MAX_RAMP_SAMPLES):
+        return None
+    fine = 16
+    times = delay + duration * (np.arange(fine * samples) + 0.5) / (fine * samples)
+    gradient = np.minimum(times / up, (up + flat + down - times) / down).clip(0, 1)
+    if not gradient.max() > gradient.min():
+        return None
+    area = np.cumsum(np.sin(np.pi / 2 * gradient) if sinusoidal else gradient)
+    return tuple((samples * (area[fine // 2 - 1 :: fine] / area[-1] - 0.5)).tolist())
+
+
+class PhaseCorrection:
+    """The latest phase-correction lines of each slice. They serve its readouts until the next ones begin."""
+
+    def __init__(self, protocol: ScanProtocol) -> None:
+        self.bytes_held = 0
+        self._protocol = protocol
+        self._lines: dict[int, list[Readout]] = {}
+        self._ghosts: dict[int, tuple[float, float] | None] = {}
+
+    def add(self, readout: Readout) -> None:
+        self._lines.setdefault(readout.head.slice, []).append(readout)
+        self.bytes_held += readout.bytes_held
+
+    def marked(self, readout: Readout) -> Readout:
+        """The readout with the ghost of its slice, if that was measured."""
+        if lines := self._lines.pop(readout.head.slice, None):
+            self.bytes_held -= sum(line.bytes_held for line in lines)
+            alike = [line for line in lines if line.kept.shape == readout.kept.shape]
+            with np.errstate(all="ignore"):
+                self._ghosts[readout.head.slice] = _ghost(alike, self._protocol)
+        ghost = self._ghosts.get(readout.head.slice)
+        return readout if ghost is None else replace(readout, ghost=ghost)
+
+
+def alternates(readouts: Sequence[Readout]) -> bool:
+    return len({readout.head.reversed for readout in readouts}) == 2
+
+
+def corrected(readouts: Sequence[Readout], protocol: ScanProtocol) -> tuple[list[Readout], tuple[str, ...]]:
+    """One frame's readouts, evenly sampled and free of the ghost as far as the scan allows, and what it does not."""
+    encoding, both_ways = protocol.encoding(readouts[0].head.encoding), alternates(readouts)
+    warnings: tuple[str, ...] = ()
+    if encoding.ramps and any(readout.head.samples != len(encoding.ramps) for readout in readouts):
+        warnings += (NO_REGRIDDING,)
+    if both_ways and (encoding.ramps or encoding.trajectory == "epi") and any(r.ghost is None for r in readouts):
+        warnings += (NO_PHASE_CORRECTION,)
+    lines = [_regridded(readout, protocol) for readout in readouts] if encoding.ramps else list(readouts)
+    if both_ways:
+        forward = next(line for line, readout in zip(lines, readouts, strict=True) if not readout.head.reversed)
+        lines = [_unghosted(line, r.head.reversed, forward) for line, r in zip(lines, readouts, strict=True)]
+    return lines, warnings
+
+
+def _ghost(lines: Sequence[Readout], protocol: ScanProtocol) -> tuple[float, float] | None:
+    """Lines on both sides of an opposite one are averaged, which cancels the phase that a field offset adds."""
+    if not alternates(lines):
+        return None
+    groups = [[_regridded(r, protocol).ascending for r in lines if r.head.reversed == way] for way in (False, True)]
+    if len({line.shape for group in groups for line in group}) > 1:
+        return None
+    forward, backward = (to_image(np.mean(group, axis=0, dtype=complex), (-1,)) for group in groups)
+    lead = (forward * backward.conj()).sum(axis=0)
+    if not (np.isfinite(lead).all() and lead.any()):
+        return None
+    x = np.arange(len(lead)) - len(lead) // 2
+    slope = np.angle(np.vdot(lead[:-1], lead[1:]))
+    offset = np.angle(np.vdot(np.exp(1j * slope * x), lead))
+    weights, rest = np.sqrt(abs(lead)), np.angle(lead * np.exp(-1j * (slope * x + offset)))
+    more = np.linalg.lstsq(np.column_stack([x * weights, weights]), rest * weights)[0]
+    return float(slope + more[0]), float(offset + more[1])
+
+
+def _unghosted(line: Readout, was_reversed: bool, forward: Readout) -> Readout:
+    """The measured slope also lines a reversed echo up with the forward ones, whose centre it takes."""
+    if line.ghost is None or line.kept.shape != forward.kept.shape:
+        return line
+    profile, (slope, offset) = to_image(line.ascending, (-1,)), line.ghost
+    width = profile.shape[1]
+    profile *= np.exp((0.5j if was_reversed else -0.5j) * (slope * (np.arange(width) - width // 2) + offset))
+    centre = forward.head.centre_sample and forward.head.centre_sample - forward.head.discard_pre
+    return _straightened(line, to_kspace(profile, (-1,)), centre)
+
+
+def _regridded(readout: Readout, protocol: ScanProtocol) -> Readout:
+    head, encoding = readout.head, protocol.encoding(readout.head.encoding)
+    if not encoding.ramps or head.samples != len(encoding.ramps):
+        return readout
+    shift = 0.0
+    if head.placement and (fov := encoding.encoded.fov_mm):
+        shift = float(np.nan_to_num(image_axes(protocol, head)[0] @ head.placement.position / fov[1]))
+    positions = encoding.ramps[head.kept]
+    # The receiver moves the field of view at the flat top's rate, on the ramps too.
+    uneven = (
+        np.array(positions) - np.diff(encoding.ramps).max() * (np.arange(head.samples) - head.samples / 2)[head.kept]
+    )
+    samples = readout.kept * np.exp((-2j if head.reversed else 2j) * np.pi * shift * uneven).astype(np.complex64)
+    return _straightened(readout, samples @ _regridding(positions, head.samples, head.reversed), head.samples // 2)
+
+
+@lru_cache(maxsize=4)
+def _regridding(positions: tuple[float, ...], width: int, backward: bool) -> np.ndarray:
+    """(sample, width): the least-squares profile within the field of view that the widest step allows, resampled."""
+    x = np.arange(width) - width // 2
+    inner = x[abs(x) <= 0.95 * width / 2 / max(1, np.diff(positions).max(initial=0))]
+    measure, resample = (
+        np.exp(-2j * np.pi * np.outer(k, inner) / width) for k in (np.multiply(positions, -1 if backward else 1), x)
+    )
+    return (resample @ np.linalg.pinv(measure, 0.1)).T.astype(np.complex64)
+
+
+def _straightened(readout: Readout, data: np.ndarray, centre: int) -> Readout:
+    changes = {"samples": data.shape[1], "centre_sample": centre, "discard_pre": 0, "discard_post": 0}
+    return replace(readout, head=replace(readout.head, reversed=False, has_trajectory=False, **changes), data=data)

@@ -1,0 +1,112 @@
+"""What the reconstruction needs of a scan's header, whoever wrote it. Nothing about the patient is kept."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from sblmri.data.errors import InvalidInputError
+
+SIEMENS_TICK_SECONDS = 0.0025
+
+
+@dataclass(frozen=True)
+class Space:
+    """A matrix and its field of view, both (y, x). A volume's `thickness_mm` is that of all its `depth` slices."""
+
+    matrix: tuple[int, int]
+    fov_mm: tuple[float, float] | None = None
+    thickness_mm: float | None = None
+    depth: int = 1
+
+
+class Limit(NamedTuple):
+    """The range of a counter, and its value at the centre of k-space."""
+
+    minimum: int
+    maximum: int
+    centre: int
+
+
+@dataclass(frozen=True)
+class EncodingSpace:
+    """How a series was encoded. The limits are hints on when a frame is complete; they never count frames.
+
+    `ramps` is where the samples of a forward readout lie, in steps of the encoded matrix, if they are uneven.
+    """
+
+    encoded: Space
+    recon: Space
+    trajectory: str = "cartesian"
+    lines: Limit | None = None
+    partitions: Limit | None = None
+    last_average: int | None = None
+    last_phase: int = 0
+    last_segment: int = 0
+    acceleration: int = 1
+    separate_calibration: bool = False
+    ramps: tuple[float, ...] | None = None
+
+    @property
+    def line_range(self) -> Limit:
+        return _range(self.lines, self.encoded.matrix[0])
+
+    @property
+    def partition_range(self) -> Limit:
+        return _range(self.partitions, self.encoded.depth)
+
+    @property
+    def describes_volume(self) -> bool:
+        """What the header suggests. Only the readouts settle it: a 2-D Pulseq scan has an encoded depth of 2."""
+        return min(self.encoded.depth, self.recon.depth) > 1 and (not self.partitions or self.partitions.maximum > 0)
+
+    def as_volume(self, partitions: Collection[int]) -> Self:
+        """With a depth that holds the readouts' `partitions`, where the header describes a slice."""
+        stated = self.partitions.maximum + 1 if self.partitions else 1
+        if max(partitions) < max(self.encoded.depth, stated) and self.encoded.depth > 2:
+            whole = replace(self.recon, depth=self.encoded.depth, thickness_mm=self.encoded.thickness_mm)
+            return self if self.recon.depth > 1 else replace(self, recon=whole)
+        if max(partitions) >= stated and len(partitions) <= max(partitions):
+            expected = "a header that gives the number of partitions, or else every partition"
+            raise InvalidInputError("kspace_encode_step_2", expected, f"{len(partitions)} up to {max(partitions)}")
+        depth, limit = max(stated, max(partitions) + 1), self.partitions if max(partitions) < stated else None
+        encoded, recon = (replace(space, depth=depth, thickness_mm=None) for space in (self.encoded, self.recon))
+        return replace(self, encoded=encoded, recon=recon, partitions=limit)
+
+    def with_fov(self, fov_mm: tuple[float, float]) -> Self:
+        """With this recon field of view, (y, x), and the same oversampling."""
+        y, x = self.oversampling
+        encoded = replace(self.encoded, fov_mm=(y * fov_mm[0], x * fov_mm[1]))
+        return replace(self, encoded=encoded, recon=replace(self.recon, fov_mm=fov_mm))
+
+    @property
+    def oversampling(self) -> tuple[float, float]:
+        """Encoded over recon field of view, (y, x). Without them, a smaller recon matrix is taken to be a cut."""
+        if (wide := self.encoded.fov_mm) and (narrow := self.recon.fov_mm):
+            return wide[0] / narrow[0], wide[1] / narrow[1]
+        y, x = (max(1, encoded / recon) for encoded, recon in zip(self.encoded.matrix, self.recon.matrix, strict=True))
+        return y, x
+
+
+@dataclass(frozen=True)
+class ScanProtocol:
+    """`echo_times_ms` has one for each contrast. `frame_seconds` is for a format whose readouts bear no time."""
+
+    encodings: tuple[EncodingSpace, ...]
+    siemens: bool = False
+    echo_times_ms: tuple[float, ...] = ()
+    repetition_time_ms: float | None = None
+    frame_seconds: float | None = None
+
+    def encoding(self, number: int) -> EncodingSpace:
+        if number >= len(self.encodings):
+            expected = f"one of the header's {len(self.encodings)} encodings, counted from 0"
+            raise InvalidInputError("encoding_space_ref", expected, str(number))
+        return self.encodings[number]
+
+
+def _range(limit: Limit | None, count: int) -> Limit:
+    if limit is None or limit.maximum == 0:
+        return Limit(0, count - 1, count // 2)
+    # A centre of 0 is what a header holds when nobody set it, unless at most half of the lines were measured.
+    unset = limit.centre == 0 and limit.maximum >= count - count // 2
+    return limit._replace(centre=count // 2) if unset else limit

@@ -1,0 +1,144 @@
+"""The raw data of a file, of any vendor, as series of frames."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from sblmri.data.errors import InvalidInputError
+from sblmri.data.series import MeasuredSeries, ReadOptions
+from sblmri.raw.assembler import AssembledFrame, Assembler
+from sblmri.raw.contents import Block, Contents
+from sblmri.raw.plane_series import plane_series
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import FrameKey, Readout, Role, SeriesKey
+from sblmri.raw.reference_lines import NOT_USED
+from sblmri.raw.spokes import number_spoke
+from sblmri.raw.volume import Planes
+from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
+
+
+class ReadoutSource(Protocol):
+    def readouts(self, places: Sequence[int]) -> Iterator[Readout]: ...
+
+
+@dataclass(frozen=True)
+class Recording:
+    """What a reader found. `opener` opens the file anew for each pass, and `warnings` go on every first frame."""
+
+    description: str
+    protocol: ScanProtocol
+    contents: Contents
+    opener: Callable[[], AbstractContextManager[ReadoutSource]]
+    warnings: tuple[str, ...] = ()
+
+
+class RecordedScan:
+    """`paths` is a trajectory from another file: (spoke, sample, 2), with kx first."""
+
+    def __init__(self, recording: Recording, options: ReadOptions, paths: np.ndarray | None = None) -> None:
+        self._recording, self._contents, self._options, self._paths = recording, recording.contents, options, paths
+        self.times: defaultdict[SeriesKey, list[FrameKey]] = defaultdict(list)
+        for key in sorted(self._contents.frames):
+            self.times[key.series].append(key)
+        self._varying = {axis for axis in SeriesKey._fields if len({getattr(key, axis) for key in self.times}) > 1}
+        self._encodings = sorted({key.encoding for key in self.times})
+        self._line_ranks = {line: rank for rank, line in enumerate(sorted(self._contents.lines))}
+        if paths is not None and len(paths) != len(self._line_ranks) and self._contents.spokes % len(paths):
+            expected = f"a path for each of the {self._contents.spokes} readouts, or for each of a cycle of them"
+            raise InvalidInputError("trajectory", expected, f"{len(paths)} paths")
+
+    def series(self, key: SeriesKey, source: ReadoutSource) -> list[MeasuredSeries]:
+        """One, or a volume's planes. The first frame is assembled now, so that a fault shows before any work."""
+        keys, assembler = self.times[key], Assembler(self._recording.protocol, self._options)
+        first, protocol = next(self._assemble(source, assembler, keys)), assembler.protocol
+        grid, seconds = first.grid, frame_seconds(protocol, [self._contents.frames[k].first.time_stamp for k in keys])
+
+        def assembled() -> Iterator[AssembledFrame]:
+            with self._recording.opener() as opened:
+                yield from self._assemble(opened, Assembler(self._recording.protocol, self._options), keys)
+
+        whole = MeasuredSeries(
+            shape=grid.shape,
+            count=len(keys),
+            understood=self._understood(assembler, keys, first),
+            label=key.label(self._varying),
+            geometry=geometry_of(protocol, grid, first.head, seconds),
+            slice=first_slice(key, grid, self._encodings.index(key.encoding)),
+            contrast=key.contrast,
+            set=key.set,
+            operator=grid.operator,
+            frames=lambda: (each.frame() for each in assembled()),
+            interpolated=grid.interpolated,
+            crop=grid.crop,
+        )
+        if grid.z is None:
+            return [whole]
+
+        def volumes() -> Iterator[Planes]:
+            return (each.content for each in assembled() if isinstance(each.content, Planes))
+
+        planes = plane_series(whole, volumes, grid.planes, image_axes(protocol, first.head)[2])
+        # The planes of several slabs make no one volume.
+        return [replace(plane, plane_of=None) for plane in planes] if self._varying & {"slice", "encoding"} else planes
+
+    def _assemble(self, source: ReadoutSource, assembler: Assembler, keys: list[FrameKey]) -> Iterator[AssembledFrame]:
+        contents, series, warnings = self._contents, keys[0].series, self._recording.warnings
+        blocks = [key for key in contents.calibration if key.series.slice == series.slice]
+        blocks.sort(key=lambda key: key[1:], reverse=True)
+        separate = assembler.protocol.encoding(series.encoding).separate_calibration
+        due = [contents.calibration[blocks.pop()]] if blocks and separate else []
+        if blocks and not due and blocks[-1][1:] > keys[-1][1:]:
+            warnings += (NOT_USED.format("its counters put it after the last frame"),)
+        for readout in source.readouts(contents.noise):
+            assembler.add(readout)
+        for key in keys:
+            while blocks and blocks[-1][1:] <= key[1:]:
+                due.append(contents.calibration[blocks.pop()])
+            for block in (*due, contents.frames[key]):
+                for readout in self._readouts(source, block):
+                    assembler.add(readout)
+            yield assembler.complete(key, *warnings)
+            due, warnings = [], ()
+
+    def _readouts(self, source: ReadoutSource, block: Block) -> Iterator[Readout]:
+        for readout, spoke in zip(source.readouts(block.places), block.spokes, strict=True):
+            if (head := readout.head).role is Role.IMAGE:
+                number_spoke(head, spoke, self._options.spokes_per_frame)
+                if (paths := self._paths) is not None:
+                    if paths.shape[1] != head.samples:
+                        expected = f"{head.samples} samples on each path, as in the readouts"
+                        raise InvalidInputError("trajectory", expected, str(paths.shape[1]))
+                    index = self._line_ranks[head.line] if len(paths) == len(self._line_ranks) else spoke % len(paths)
+                    readout = replace(readout, trajectory=paths[index])
+            yield readout
+
+    def _understood(self, assembler: Assembler, keys: list[FrameKey], first: AssembledFrame) -> str:
+        contents, grid, number, coils = self._contents, first.grid, first.head.encoding, first.head.coils
+        encoding, spokes = grid.encoding, self._options.spokes_per_frame
+        time = " and ".join(axis for axis in ("repetition", "phase") if len({getattr(k, axis) for k in keys}) > 1)
+        encoded = (encoding.encoded.depth,) * bool(grid.z) + encoding.encoded.matrix
+        image = [str(extent.image) for extent in (grid.z, grid.y, grid.x) if extent]
+        kind = encoding.trajectory if grid.cartesian or encoding.trajectory != "cartesian" else "non-Cartesian"
+        named = assembler.named.get(number)
+        facts = [
+            f"{self._recording.description}: {'3-D ' * bool(grid.z)}{kind} k-space",
+            f"{len(keys)} frames {f'of {spokes} spokes' if spokes else f'by {time}'}" if time else "1 frame",
+            f"{coils} coil{'s' * (coils > 1)}",
+            f"encoded {'×'.join(map(str, encoded))}, image {'×'.join(image)} ({'z×' * bool(grid.z)}y×x)",
+            grid.z and f"solved as {grid.planes} planes along {grid.plane_of}",
+            grid.interpolated and "interpolated from {}×{}".format(*grid.shape),
+            named and f"{self._options.trajectory} spokes, oversampled {named.oversampling:.3g}×",
+            not (grid.cartesian or named) and f"trajectory in {assembler.scales[number].units}",
+            grid.cartesian and encoding.ramps and "ramps regridded",
+            assembler.ghost_corrected and "ghost corrected from phase-correction lines",
+            assembler.whitening is not None and f"pre-whitened from {assembler.noise.samples} noise samples",
+            "calibration" in first.frame(grid.planes // 2).fields() and "coil maps from the separate calibration scan",
+            assembler.calibration.lines_integrated and "integrated calibration lines",
+            contents.averages > 1 and f"{contents.averages} averages",
+            contents.skipped and f"{contents.skipped} readouts left out as not image lines",
+        ]
+        return ", ".join(fact for fact in facts if isinstance(fact, str))

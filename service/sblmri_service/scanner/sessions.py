@@ -1,0 +1,114 @@
+"""The sessions of one stream: one for each slice, contrast and set, or for each plane of a volume."""
+
+import asyncio
+from dataclasses import dataclass, field, replace
+
+from sblmri.calibration.sharing import SharedCalibration
+
+from sblmri import Frame, InvalidInputError
+from sblmri.data.file_errors import MAX_SERIES
+from sblmri.data.geometry import Geometry
+from sblmri.raw.assembler import AssembledFrame
+from sblmri.raw.grid import Grid
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import Head, SeriesKey
+from sblmri.raw.volume import plane_geometries
+from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
+from sblmri_service.engine import Engine
+from sblmri_service.scanner.choices import Choices
+
+MAX_TIME_STAMPS = 256
+
+
+@dataclass
+class StreamedSeries:
+    """`number` counts the stream's series from 0. `geometry` is that of the slice, or of the volume's middle one."""
+
+    number: int
+    grid: Grid
+    protocol: ScanProtocol
+    geometry: Geometry
+    first_slice: int
+    session_ids: list[str] = field(default_factory=list)
+    time_stamps: list[int] = field(default_factory=list)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredFrame:
+    """What is needed to return a frame's image. `indices` has the frame's number in each of the series' sessions."""
+
+    series: StreamedSeries
+    indices: list[int]
+    head: Head
+
+
+class ScanSessions:
+    """A series gets its sessions with its first frame. All of them make one scan."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.ids: list[str] = []
+        self._engine = engine
+        self._series: dict[SeriesKey, StreamedSeries] = {}
+        self._encodings: dict[int, int] = {}
+        self._calibrations: dict[int, SharedCalibration] = {}
+
+    async def store(self, assembled: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StoredFrame:
+        key = assembled.key.series
+        if key not in self._series:
+            self._series[key] = await self._begin(assembled, protocol, choices)
+        series, indices = self._series[key], []
+        for plane, session_id in enumerate(series.session_ids):
+            frame = await asyncio.to_thread(self._frame, assembled, plane)
+            indices.append(await self._engine.submit(session_id, frame, block=True))
+        if len(series.time_stamps) < MAX_TIME_STAMPS:
+            series.time_stamps.append(assembled.head.time_stamp)
+            if len(series.time_stamps) == 2:
+                await self._learn_frame_time(series)
+        return StoredFrame(series, indices, assembled.head)
+
+    async def close(self) -> None:
+        """Time stamps are coarse, so the frame time is settled from all of them."""
+        for series in self._series.values():
+            await self._learn_frame_time(series)
+
+    def _frame(self, assembled: AssembledFrame, plane: int) -> Frame:
+        key = assembled.key.series
+        if (number := self._series[key].first_slice + plane) not in self._calibrations:
+            self._calibrations[number] = SharedCalibration(assembled.grid.shape)
+        return self._calibrations[number].attach(key, assembled.frame(plane))
+
+    async def _begin(self, first: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StreamedSeries:
+        key, grid, geometry = first.key.series, first.grid, geometry_of(protocol, first.grid, first.head)
+        if len(self.ids) + grid.planes > MAX_SERIES:
+            raise InvalidInputError("idx", f"at most {MAX_SERIES} planes × contrasts × sets", "more")
+        start = first_slice(key, grid, self._encodings.setdefault(key.encoding, len(self._encodings)))
+        series, settings = StreamedSeries(len(self._series), grid, protocol, geometry, start), choices.settings(grid)
+        geometries = [geometry]
+        if grid.plane_of:
+            geometries = plane_geometries(geometry, grid.plane_of, grid.planes, image_axes(protocol, first.head)[2])
+        counters = key.label({axis for axis, value in key._asdict().items() if value})
+        for plane, placed in enumerate(geometries):
+            label = ", ".join(filter(None, (counters, grid.plane_of and f"plane {plane}")))
+            session = await self._engine.create_session(
+                settings,
+                f"{choices.name} ({label})" if label else choices.name,
+                placed,
+                scan=self.ids[0] if self.ids else None,
+                slice=start + plane,
+                contrast=key.contrast,
+                set=key.set,
+                plane_of=grid.plane_of if start == 0 else None,  # The planes of several slabs make no one volume.
+                interpolated=grid.interpolated,
+                crop=grid.crop,
+            )
+            series.session_ids.append(session.id)
+            self.ids.append(session.id)
+        return series
+
+    async def _learn_frame_time(self, series: StreamedSeries) -> None:
+        seconds = frame_seconds(series.protocol, series.time_stamps)
+        if seconds and seconds != series.geometry.frame_seconds:
+            series.geometry = replace(series.geometry, frame_seconds=seconds)
+            for session_id in series.session_ids:
+                geometry = replace(self._engine.session(session_id).geometry, frame_seconds=seconds)
+                await self._engine.update_geometry(session_id, geometry)

@@ -1,0 +1,103 @@
+"""Twix files with unset counters, beside the Pulseq sequence that made them."""
+
+import warnings
+
+import numpy as np
+import pypulseq as pp
+import pytest
+
+from sblmri import SblmriError
+from sblmri.data.series import ReadOptions
+from sblmri.io.twix.file import read_twix
+from sblmri.operators.fourier import to_kspace
+from tests.support.scans import error_of, kspace_of, picture, volume
+from tests.support.vendors import line, measurement, plain, protocol, write_twix
+
+FOV = np.array([0.32, 0.24, 0.06])
+ORDER = np.random.default_rng(0).permutation(24)
+
+
+def shot(sequence, ky=0, kz=0, direction=(1, 0, 0), echoes=1, frequency=0, **labels):
+    """An excitation and its bipolar readouts of 32 samples, of which the forward ones have k = 0 at sample 16."""
+    read = pp.make_trapezoid("x", flat_area=32 / FOV[0], flat_time=1.6e-3)
+    adc = pp.make_adc(32, duration=1.6e-3, delay=read.rise_time)
+    sequence.add_block(pp.make_block_pulse(0.2, duration=2e-4, freq_offset=frequency, use="excitation"))
+    areas = -np.multiply(direction, read.area / 2 + 0.5 / FOV[0]) + np.array([0, ky, kz]) / FOV
+    steps = [pp.make_trapezoid(axis, area=area, duration=2e-3) for axis, area in zip("xyz", areas, strict=True) if area]
+    sequence.add_block(*steps, *(pp.make_label(name, "SET", value) for name, value in labels.items()))
+    for echo in range(echoes):
+        gradients = [
+            pp.make_trapezoid(
+                axis, amplitude=(-1) ** echo * share * read.amplitude, flat_time=1.6e-3, rise_time=read.rise_time
+            )
+            for axis, share in zip("xyz", direction, strict=True)
+            if share
+        ]
+        sequence.add_block(adc, *gradients)
+
+
+def read(folder, sequence, samples, name="scan.seq", **options):
+    sequence.set_definition("FOV", FOV)
+    with warnings.catch_warnings(action="ignore"):
+        sequence.write(str(folder / name), check_timing=False)
+    path = write_twix(folder / "scan.dat", measurement(protocol((100, 100)), [line(each) for each in samples]))
+    return read_twix(path, ReadOptions(**options))
+
+
+def test_lines_echoes_slices_and_frames_are_found_from_the_gradients(tmp_path):
+    sequence, samples = pp.Sequence(), []
+    for t, y, number in ((t, y, number) for t in range(2) for y in ORDER for number in range(2)):
+        shot(sequence, y - 12, echoes=2, frequency=500 * number)
+        row = kspace_of(picture(time=t + 2 * number))[:, y]
+        samples += [row, row[:, ::-1] / 2]
+    found = read(tmp_path, sequence, samples, "other name.seq")
+    assert [(series.slice, series.contrast, series.count) for series in found] == [
+        (0, 0, 2),
+        (0, 1, 2),
+        (1, 0, 2),
+        (1, 1, 2),
+    ]
+    for series in found:
+        assert series.geometry.pixel_spacing_mm == pytest.approx((10, 10), rel=1e-3)
+        for t, image in enumerate(plain(series)):
+            assert error_of(image * (1 + series.contrast), picture(time=t + 2 * series.slice)) < 1e-4
+
+
+def test_labels_give_frames_whose_lines_differ(tmp_path):
+    sequence, kspace = pp.Sequence(), kspace_of(picture())
+    rows = [(t, y) for t in range(2) for y in range(t, 24, 2)]
+    for t, y in rows:
+        shot(sequence, y - 12, REP=t)
+    (series,) = read(tmp_path, sequence, [kspace[:, y] for _, y in rows])
+    for t, frame in enumerate(series.frames()):
+        np.testing.assert_allclose(frame.measurements.kspace, kspace[:, t::2], atol=1e-5)
+        assert list(frame.measurements.lines) == list(range(t, 24, 2))
+
+
+def test_partitions_make_a_volume(tmp_path):
+    sequence, kspace = pp.Sequence(), to_kspace(volume(4)[None], (1, 2, 3))
+    for z, y in np.ndindex(4, 24):
+        shot(sequence, y - 12, z - 2)
+    planes = read(tmp_path, sequence, kspace.reshape(-1, 1, 32))
+    assert error_of(np.stack([plain(plane)[0] for plane in planes], axis=-1), volume(4)) < 1e-4
+
+
+def test_spokes_bring_their_trajectory(tmp_path):
+    sequence, angles = pp.Sequence(), 1.94 * np.arange(6)
+    for angle in angles:
+        shot(sequence, direction=(np.cos(angle), np.sin(angle), 0))
+    (series,) = read(tmp_path, sequence, np.ones((6, 1, 32)), spokes_per_frame=3)
+    found = np.concatenate([frame.measurements.trajectory for frame in series.frames()])
+    expected = np.column_stack([0.75 * np.sin(angles), np.cos(angles)])[:, None] * (np.arange(32) - 16)[:, None]
+    assert (series.shape, series.count) == ((24, 32), 2)
+    np.testing.assert_allclose(found, expected.reshape(-1, 2), atol=0.02)
+
+
+def test_another_scans_sequence_and_a_kooshball_are_refused(tmp_path):
+    sequence = pp.Sequence()
+    for direction in np.eye(3):
+        shot(sequence, direction=direction)
+    with pytest.raises(SblmriError, match=r"scan\.seq: not the sequence of scan\.dat"):
+        read(tmp_path, sequence, np.ones((4, 1, 32)))
+    with pytest.raises(SblmriError, match="3-D radial"):
+        read(tmp_path, sequence, np.ones((3, 1, 32)))
