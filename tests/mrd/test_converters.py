@@ -74,6 +74,7 @@ def test_a_reference_scan_may_count_its_lines_from_zero(read, mode, rows):
     [
         ("separate", readouts(KSPACE, range(11, 14), CALIBRATION), "does not cover the centre"),
         ("other", readouts(KSPACE, range(6, 18), CALIBRATION, repetition=5), "after the last frame"),
+        ("other", readouts(KSPACE, range(6, 18), CALIBRATION, slice=3), "its slice has no image lines"),
         ("separate", readouts(0 * KSPACE, range(6, 18), CALIBRATION), "only zeros"),
         ("separate", readouts(KSPACE, range(6, 18), CALIBRATION, slice=3), "none came"),
     ],
@@ -81,6 +82,15 @@ def test_a_reference_scan_may_count_its_lines_from_zero(read, mode, rows):
 def test_no_calibration_scan_is_dropped_in_silence(read, mode, reference, named):
     (series,) = read(header(extra=parallel_imaging(mode)), reference + readouts(KSPACE, range(0, 24, 2)))
     assert named in warnings_of(series)
+
+
+def test_integrated_lines_of_each_set_join_their_own_frames(read):
+    lines = []
+    for t, number in np.ndindex(2, 2):
+        lines += readouts(KSPACE, range(0, 24, 2), repetition=t, set=number)
+        lines += readouts(KSPACE, range(9, 16, 2), CALIBRATION, repetition=t, set=number)
+    for series in read(header(), lines):
+        assert [(len(frame.measurements.lines), frame.warnings) for frame in series.frames()] == [(16, ())] * 2
 
 
 def test_a_centre_that_the_echo_contradicts_is_reported(read):

@@ -23,7 +23,8 @@ from sblmri.raw.recording import RecordedScan, Recording
 
 MAX_READOUTS = 2**25
 CARTESIAN_OPTIONS = ("maps", "estimate_maps")
-OPTIONS = (*CARTESIAN_OPTIONS, "trajectory", "trajectory_units", "spokes_per_frame", "oversampling", "gradient_delay")
+SPOKE_OPTIONS = ("spokes_per_frame", "oversampling", "gradient_delay")
+OPTIONS = (*CARTESIAN_OPTIONS, "trajectory", "trajectory_units", *SPOKE_OPTIONS)
 
 
 class HeadTable(dict[str, np.ndarray]):
@@ -43,9 +44,14 @@ def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> l
     check_size(path, "slices, contrasts and sets", len(scan.times), MAX_SERIES)
     with recording.opener() as source:
         for key in scan.times:
-            planes = scan.series(key, source)
+            try:
+                planes = scan.series(key, source)
+            except InvalidInputError as error:
+                if error.field not in SPOKE_OPTIONS:
+                    raise
+                raise InvalidInputError("--" + error.field.replace("_", "-"), error.expected, error.received) from None
             if options.maps and len(planes) > 1:
-                raise InvalidInputError("maps", "a 2-D scan, since a volume's maps are estimated", "a 3-D one")
+                raise InvalidInputError("--maps", "a 2-D scan, since a volume's maps are estimated", "a 3-D one")
             found += planes
             check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
     return [with_maps(series, options) for series in found] if options.maps else list(_sharing_maps(found))
@@ -73,7 +79,7 @@ def _paths(options: ReadOptions) -> np.ndarray | None:
         array = open_role(Path(options.trajectory), "trajectory", options.max_unpacked_bytes)
     except FileNotFoundError:
         expected = f"a file, or one of {', '.join(name for name, _ in radial.OFFERED_ORDERINGS)}"
-        raise InvalidInputError("trajectory", expected, repr(options.trajectory)) from None
+        raise InvalidInputError("--trajectory", expected, repr(options.trajectory)) from None
     values = np.squeeze(array.whole().T if array.column_major else array.whole())
     if values.ndim == 2 and np.iscomplexobj(values):
         return np.stack([values.real, values.imag], axis=-1)

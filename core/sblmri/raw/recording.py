@@ -45,11 +45,12 @@ class RecordedScan:
         for key in sorted(self._contents.frames):
             self.times[key.series].append(key)
         self._varying = {axis for axis in SeriesKey._fields if len({getattr(key, axis) for key in self.times}) > 1}
+        self._slices = {key.slice for key in self.times}
         self._encodings = sorted({key.encoding for key in self.times})
         self._line_ranks = {line: rank for rank, line in enumerate(sorted(self._contents.lines))}
         if paths is not None and len(paths) != len(self._line_ranks) and self._contents.spokes % len(paths):
             expected = f"a path for each of the {self._contents.spokes} readouts, or for each of a cycle of them"
-            raise InvalidInputError("trajectory", expected, f"{len(paths)} paths")
+            raise InvalidInputError("--trajectory", expected, f"{len(paths)} paths")
 
     def series(self, key: SeriesKey, source: ReadoutSource) -> list[MeasuredSeries]:
         """One, or a volume's planes. The first frame is assembled now, so that a fault shows before any work."""
@@ -93,6 +94,8 @@ class RecordedScan:
         due = [contents.calibration[blocks.pop()]] if blocks and separate else []
         if blocks and not due and blocks[-1][1:] > keys[-1][1:]:
             warnings += (NOT_USED.format("its counters put it after the last frame"),)
+        if not (blocks or due) and {key.series.slice for key in contents.calibration} - self._slices:
+            warnings += (NOT_USED.format("its slice has no image lines"),)
         for readout in source.readouts(contents.noise):
             assembler.add(readout)
         for key in keys:
@@ -111,7 +114,7 @@ class RecordedScan:
                 if (paths := self._paths) is not None:
                     if paths.shape[1] != head.samples:
                         expected = f"{head.samples} samples on each path, as in the readouts"
-                        raise InvalidInputError("trajectory", expected, str(paths.shape[1]))
+                        raise InvalidInputError("--trajectory", expected, str(paths.shape[1]))
                     index = self._line_ranks[head.line] if len(paths) == len(self._line_ranks) else spoke % len(paths)
                     readout = replace(readout, trajectory=paths[index])
             yield readout

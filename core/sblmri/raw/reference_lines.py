@@ -55,7 +55,8 @@ class Calibration:
     ) -> tuple[list[Readout], tuple[str, ...]]:
         """The lines that join a frame's `image` lines, and any warning. `others` are the frames still being gathered.
 
-        A scan is separate if the header says so, if its counters are no frame's, or if it repeats the frame's rows.
+        A scan is separate if the header says so, if its counters are no frame's, if it repeats the frame's rows, or
+        if it counts its own from 0.
         """
         declared = self._protocol.encoding(key.series.encoding).separate_calibration
         pending, rows = self._pending.get(key.series.slice, {}), {(r.head.line, r.head.partition) for r in image}
@@ -66,13 +67,14 @@ class Calibration:
                 continue
             own = owner == key and not declared
             new = [r for r in block if (r.head.line, r.head.partition) not in rows and r.head.has_trajectory == traced]
-            if not (own and len(new) == len(block)) and (scan := self._centred(block)):
+            from_zero = {readout.head.line for readout in block}.issuperset(range(len(CENTRE_ROWS)))
+            if (from_zero or not own or len(new) < len(block)) and (scan := self._centred(block)):
                 self._let_go(self._scans.get(key.series.slice, []))
                 self._scans[key.series.slice], self._served[key.series.slice] = scan, set()
                 del pending[owner]
             elif declared or owner == key or owner.repetition < key.repetition:
                 integrated += new if own else []
-                dropped |= not (own and new)
+                dropped |= declared or (owner.series == key.series and not (own and new))
                 self._let_go(pending.pop(owner))
         self.lines_integrated += len(integrated)
         return integrated, (NOT_USED.format("it does not cover the centre of k-space"),) * dropped

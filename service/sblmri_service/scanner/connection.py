@@ -153,7 +153,7 @@ class MrdConnection:
             try:
                 return await self._refining
             except asyncio.CancelledError:
-                if self.interruption is None or asyncio.current_task().cancelling():  # type: ignore[union-attr]
+                if (task := asyncio.current_task()) and task.cancelling():
                     raise
         assert self.interruption is not None
         raise self.interruption

@@ -3,9 +3,8 @@
 import asyncio
 from dataclasses import dataclass, field, replace
 
-from sblmri.calibration.sharing import SharedCalibration
-
 from sblmri import Frame, InvalidInputError
+from sblmri.calibration.sharing import SharedCalibration
 from sblmri.data.file_errors import MAX_SERIES
 from sblmri.data.geometry import Geometry
 from sblmri.raw.assembler import AssembledFrame

@@ -65,11 +65,8 @@ def _encoding(node: ElementTree.Element) -> EncodingSpace:
         acceleration=max(1, _count(node, "parallelImaging/accelerationFactor/kspace_encoding_step_1")),
         separate_calibration=_text(node, "parallelImaging/calibrationMode") in ("separate", "external"),
     )
-    return (
-        _with_ramps(encoding, node)
-        if _text(node, "trajectoryDescription/identifier") == "conventionalepi"
-        else encoding
-    )
+    is_epi = _text(node, "trajectoryDescription/identifier") == "conventionalepi"
+    return _with_ramps(encoding, node) if is_epi and encoding.trajectory in ("cartesian", "epi") else encoding
 
 
 def _with_ramps(encoding: EncodingSpace, node: ElementTree.Element) -> EncodingSpace:

@@ -73,9 +73,11 @@ def scan_protocol(parameters: Parameters, lines: np.ndarray) -> ScanProtocol:
 
 
 def _limit(counters: np.ndarray, centre: int, count: int) -> Limit:
-    """A counter beyond the protocol's matrix stays beyond the limit, and is refused when it is placed."""
+    """Echo trains may overshoot the matrix. A counter far beyond it is refused when it is placed."""
     last = int(counters.max())
-    return Limit(0, min(last, count) if count > 1 else last, int(centre) or (count if count > 1 else last + 1) // 2)
+    return Limit(
+        0, min(last, count + count // 4) if count > 1 else last, int(centre) or (count if count > 1 else last + 1) // 2
+    )
 
 
 def _ramps(parameters: Parameters, samples: int) -> tuple[float, ...] | None:

@@ -23,6 +23,7 @@ hdr_def = import_extra("twixtools.hdr_def", "vendors")
 
 KIND = "Siemens twix"
 MAX_HEADER_BYTES = 2**25
+_SECTION = re.compile(rb"(\w{4,40})\0(.{4})", re.DOTALL)
 _VB, _VD, _CHANNEL = map(np.dtype, (mdh_def.VB17_header, mdh_def.Scan_header, mdh_def.Channel_header))
 
 
@@ -41,8 +42,9 @@ class Measurement:
 
     def texts(self, file: BinaryIO) -> dict[str, str]:
         """The header's sections by name. They hold the patient's details, and are not to be kept."""
-        header, at, texts = self._read(file, self.start, self._header_bytes(file)), 8, {}
-        while len(texts) < 64 and (found := re.compile(rb"(\w{4,40})\0(.{4})", re.DOTALL).match(header, at)):
+        header, at = self._read(file, self.start, self._header_bytes(file)), 8
+        texts: dict[str, str] = {}
+        while len(texts) < 64 and (found := _SECTION.match(header, at)):
             at = found.end() + int.from_bytes(found[2], "little")
             texts[found[1].decode()] = header[found.end() : at].decode("latin-1")
         return texts

@@ -1,6 +1,8 @@
 """From the paths of a Pulseq sequence through k-space to lines on a grid, or else to a trajectory."""
 
+import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,13 +20,13 @@ STRAIGHT = 0.02
 
 
 class _Steps(NamedTuple):
-    """A phase-encoded axis: each readout's counter, and the matrix and field of view as encoded and as asked for."""
+    """One axis: each readout's counter, and the matrix and field of view as encoded and as asked for."""
 
     counters: np.ndarray
     encoded: int
-    encoded_mm: float | None
+    encoded_mm: float
     recon: int
-    recon_mm: float | None
+    recon_mm: float
 
     @property
     def limit(self) -> Limit:
@@ -35,61 +37,53 @@ def encode_paths(
     path: Path, index: TwixIndex, rows: np.ndarray, paths: list[np.ndarray], fov: np.ndarray
 ) -> EncodingSpace:
     """Number the `rows` by their (sample, 3) `paths`, in cycles per metre. `fov` is (x, y, z) in mm, or zeros."""
-    table = index.table
-    used = np.isin(table["role"][rows], (Role.IMAGE, Role.CALIBRATION))  # type: ignore[arg-type]
+    table, roles = index.table, index.table["role"][rows]
+    used = (roles == Role.IMAGE) | (roles == Role.CALIBRATION)
     spans, middles = np.array([[np.ptp(each, axis=0), each[len(each) // 2]] for each in paths]).swapaxes(0, 1)
     if not (np.isfinite(spans[used]).all() and spans[used].any()):
         raise FileError(f"{path.name}: the sequence plays no gradient during its readouts")
-    moving = spans[used].max(axis=0) > STRAIGHT * spans[used].max()
+    moving, tolerance = spans[used].max(axis=0) > STRAIGHT * spans[used].max(), spans[used].max() / 8192
     if moving.all():
         raise three_dimensional_radial()
-    tolerance = spans[used].max() / 8192
     x, y, z = sorted(range(3), key=lambda axis: (not moving[axis], np.ptp(middles[used, axis]) < 8 * tolerance))
     along_y, along_z = (_steps(middles[:, axis], used, fov[axis], tolerance) for axis in (y, z))
     if along_z is None:
         raise FileError(f"{path.name}: the sequence's partitions are unevenly spaced")
     table["partition"][rows] = along_z.counters
-    ramps = None
     if moving[y] or along_y is None or along_y.encoded == 1:
-        if not (fov[x] > 0 and fov[y] > 0):
+        if not min(fov[x], fov[y]) > 0:
             raise AmbiguousFileError(f"{path.name} does not define its field of view", "fov_mm", [])
-        index.paths = [np.zeros((samples, 2)) for samples in table["samples"].tolist()]
-        ends: dict[bytes, int] = {}
-        for row, each in zip(rows.tolist(), paths, strict=True):
-            # Rounding gives the partitions of a stack, and repeats, the very same path.
-            index.paths[row] = (each[:, [x, y]] * fov[[x, y]] / 1000).round(3).astype(np.float32) + 0
-            table["line"][row] = ends.setdefault((index.paths[row][[0, -1]].round(1) + 0).tobytes(), len(ends))
-        first = {line: row for row, line in zip(rows.tolist(), table["line"][rows].tolist(), strict=True)}
-        for row in rows.tolist():
-            if (same := index.paths[first[table["line"][row]]]).shape == index.paths[row].shape:
-                index.paths[row] = same
-        reach = max(np.hypot(*each[:, [x, y]].T).max() for each, use in zip(paths, used, strict=True) if use)
-        height, width = (max(2, 2 * math.ceil(reach * fov[axis] / 1000 - 0.1)) for axis in (y, x))
-        along_y, along_x = (_Steps(rows, n, fov[axis], n, fov[axis]) for n, axis in ((height, y), (width, x)))
-        kind = "non-Cartesian"
-    else:
-        table["line"][rows] = along_y.counters
-        table["reversed"][rows] = [each[-1, x] < each[0, x] for each in paths]
-        first_line = int(np.flatnonzero(table["role"][rows] == Role.IMAGE)[0])
-        along_x, ramps = _readout(paths, x, first_line, fov[x])
-        table["centre_sample"][rows] = along_x.counters
-        kind = "epi" if ramps else "cartesian"
-    thickness = (along_z.encoded_mm, along_z.recon_mm) if along_z.encoded > 1 else (None, None)
-    encoded, recon = (
-        Space((rows_, columns), (down, across) if down and across else None, thick, depth)
-        for rows_, columns, down, across, thick, depth in (
-            (along_y.encoded, along_x.encoded, along_y.encoded_mm, along_x.encoded_mm, thickness[0], along_z.encoded),
-            (along_y.recon, along_x.recon, along_y.recon_mm, along_x.recon_mm, thickness[1], along_z.recon),
-        )
-    )
-    return EncodingSpace(encoded, recon, kind, along_y.limit, along_z.limit, ramps=ramps)
+        _attach_paths(index, rows, [each[:, [x, y]] * fov[[x, y]] / 1000 for each in paths])
+        reach = max(np.hypot(*each[:, [x, y]].T).max() for each in itertools.compress(paths, used))
+        sides = {axis: max(2, 2 * math.ceil(reach * fov[axis] / 1000 - 0.1)) for axis in (y, x)}
+        along_y, along_x = (_sized(rows, side, 1000 / fov[axis], fov[axis]) for axis, side in sides.items())
+        return _encoding(along_z, along_y, along_x, "non-Cartesian")
+    along_x, ramps = _readout(paths, x, int(np.flatnonzero(roles == Role.IMAGE)[0]), fov[x])
+    table["line"][rows], table["centre_sample"][rows] = along_y.counters, along_x.counters
+    table["reversed"][rows] = [each[-1, x] < each[0, x] for each in paths]
+    return replace(_encoding(along_z, along_y, along_x, "epi" if ramps else "cartesian"), ramps=ramps)
+
+
+def _encoding(z: _Steps, y: _Steps, x: _Steps, trajectory: str) -> EncodingSpace:
+    encoded = Space((y.encoded, x.encoded), (y.encoded_mm, x.encoded_mm), z.encoded_mm or None, z.encoded)
+    recon = Space((y.recon, x.recon), (y.recon_mm, x.recon_mm), z.recon_mm or None, z.recon)
+    return EncodingSpace(encoded, recon, trajectory, y.limit, z.limit)
+
+
+def _attach_paths(index: TwixIndex, rows: np.ndarray, paths: list[np.ndarray]) -> None:
+    """Repeats, and the partitions of a stack, differ by rounding. They get one line number and the very same path."""
+    index.paths = [np.zeros((samples, 2)) for samples in index.table["samples"].tolist()]
+    known: dict[tuple[float, ...], tuple[int, np.ndarray]] = {}
+    for row, path in zip(rows.tolist(), paths, strict=True):
+        marks = len(path), *path[[0, len(path) // 2, -1]].round(1).ravel().tolist()
+        index.table["line"][row], index.paths[row] = known.setdefault(marks, (len(known), path.astype(np.float32)))
 
 
 def _steps(positions: np.ndarray, used: np.ndarray, fov_mm: float, tolerance: float) -> _Steps | None:
     """None if the positions lie on no grid. Steps of 1 / field of view are preferred, since lines may be skipped."""
     gaps = np.diff(np.sort(positions[used]))
     if not (gaps := gaps[gaps > 2 * tolerance]).size:
-        return _Steps(np.zeros(len(positions), int), 1, None, 1, None)
+        return _Steps(np.zeros(len(positions), int), 1, 0, 1, 0)
     origin = positions[used][abs(positions[used] - tolerance).argmin()]
     for step in (
         1000 / fov_mm if fov_mm > 0 else 0,

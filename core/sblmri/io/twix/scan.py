@@ -53,7 +53,7 @@ def _chosen(variable: str | None, count: int) -> int:
     if variable is None:
         return count
     if variable not in map(str, range(1, count + 1)):
-        raise InvalidInputError("variable", f"the number of a measurement, from 1 to {count}", repr(variable))
+        raise InvalidInputError("--variable", f"the number of a measurement, from 1 to {count}", repr(variable))
     return int(variable)
 
 
