@@ -6,12 +6,12 @@ import json
 import httpx
 import numpy as np
 import pytest
-from sblmri.io.solved import Solved
 
 from sblmri.data.geometry import Geometry
 from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.file import read_mrd, write_mrd_scan
 from sblmri.io.mrd.library import ismrmrd
+from sblmri.io.solved import Solved
 from tests.support.scanner import exchange
 from tests.support.scans import error_of, header, kspace_of, picture, readouts, solved, stream, write_hdf5
 

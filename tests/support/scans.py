@@ -4,9 +4,9 @@ import io
 
 import h5py
 import numpy as np
-from sblmri.io.finishing import finished
 
 from sblmri import Settings, State, step
+from sblmri.io.finishing import finished
 from sblmri.io.mrd.library import ismrmrd
 from sblmri.operators.fourier import to_kspace
 

@@ -3,9 +3,9 @@
 import struct
 
 import numpy as np
-from sblmri.io.finishing import finished
 from twixtools import mdh_def
 
+from sblmri.io.finishing import finished
 from sblmri.operators.fourier import to_image
 from tests.support.scans import PATIENT, SHAPE
 

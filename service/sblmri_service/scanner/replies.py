@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sblmri.io.finishing import finished, finished_geometry
 
 from sblmri.data.geometry import Geometry
+from sblmri.io.finishing import finished, finished_geometry
 from sblmri.io.mrd.images import make_image
 from sblmri.io.mrd.library import ismrmrd
 from sblmri_service.engine import Engine
