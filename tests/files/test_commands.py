@@ -154,7 +154,7 @@ def test_slices_of_one_frame_share_a_file_and_lose_their_oversampling(sblmri):
         ("a.npy -o out.npy --sampling regular --fraction 0.5", "--fraction: expected random lines"),
         ("a.npy -o out.npy --coils 2 --estimate-maps", "got a simulation"),
         ("a.npy -o out.npy --domain image --centring centred", "--centring: expected an input that leaves this open"),
-        ("notes.txt -o out.npy", "expected a file of MRD, BART"),
+        ("notes.txt -o out.npy", "expected a file of MRD"),
         ("'two\nlines\x1b.npy' -o out.npy", "two lines\\x1b.npy"),
     ],
 )

@@ -13,7 +13,7 @@ import scipy.io
 from PIL import Image, ImageSequence
 from scipy.spatial.transform import Rotation
 
-from sblmri import Geometry
+from sblmri import Geometry, Scan
 from sblmri.data.file_errors import FileError
 from sblmri.data.series import ReadOptions
 from sblmri.io import read
@@ -64,19 +64,19 @@ def test_what_is_written_is_read_back(name, geometry, write):
     series = read_one(write(name, geometry=geometry))
     keeps_phase = name in ("a.NPY", "a.CFL", "a.mat", "a.mrd", "a.h5")
     assert_close(images_of(series), IMAGES if keeps_phase else abs(IMAGES), 2e-5)
-    if name not in ("a.NPY", "a.mrd", "a.h5"):
+    if name != "a.NPY":
         assert_same_geometry(
             series.geometry, replace(geometry, echo_time_ms=None) if "nii" in name.lower() else geometry
         )
 
 
-@pytest.mark.parametrize("name", ["a.cfl", "a.mat", "a.nii", "a.dcm", "folder"])
+@pytest.mark.parametrize("name", ["a.cfl", "a.mat", "a.mrd", "a.nii", "a.dcm", "folder"])
 @pytest.mark.parametrize("frames", [1, 5])
 def test_stacked_slices_come_back_in_their_places(name, frames, tmp_path):
     write_scan(tmp_path / name, slices(frames), stack=True)
     found = read(tmp_path / name, ReadOptions(axes="y,x,slice,frame" if name == "a.mat" else None))
     assert [series.slice for series in found] == [0, 1, 2]
-    for depth, series in enumerate(found):
+    for depth, series in enumerate(Scan(found)):
         assert_close(abs(images_of(series)), (1 + depth) * abs(IMAGES[:frames]), 1e-4)
         assert series.geometry.position_mm == pytest.approx(placed(OBLIQUE, depth).position_mm, abs=1e-4)
 

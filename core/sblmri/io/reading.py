@@ -10,18 +10,20 @@ from sblmri.data.file_errors import FileError, check_size, parsing
 from sblmri.data.series import ReadOptions, Series
 from sblmri.io import cfl
 from sblmri.io.arrays import variables
-from sblmri.io.arrays.companions import with_maps
 from sblmri.io.arrays.series import read_arrays
+from sblmri.io.bruker import folder as bruker
 from sblmri.io.dicom.reading import DICOM_SUFFIXES, is_dicom, read_dicom
 from sblmri.io.hdf5.files import datasets, is_hdf5, open_hdf5
 from sblmri.io.nifti.reading import NIFTI_SUFFIXES, read_nifti
+from sblmri.io.other_vendors import refuse_other_vendor
 from sblmri.io.pictures import video
 from sblmri.io.pictures.reading import PICTURE_SUFFIXES, read_picture, read_pictures
 from sblmri.io.stated import with_stated_geometry
+from sblmri.io.twix import file as twix
 
 MRD_SUFFIXES = (".mrd", ".ismrmrd")
 MAX_FILES = 200_000
-KNOWN = "MRD, BART, MATLAB, HDF5, NumPy, DICOM, NIfTI, GIF, TIFF, PNG or MP4"
+KNOWN = "MRD, Siemens twix, BART, MATLAB, HDF5, NumPy, DICOM, NIfTI, GIF, TIFF, PNG or MP4"
 
 
 def read_path(path: Path, options: ReadOptions) -> list[Series]:
@@ -37,13 +39,20 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         if not cfl.find_pair(path):
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
         return read_arrays(path, options)
+    if bruker.is_bruker(path):
+        options.allow_only("Bruker raw data", *bruker.OPTIONS)
+        return bruker.read_bruker(path, options)
     if path.is_dir():
-        options.allow_only("a folder of images")
-        return _read_folder(path)
+        return _read_folder(path, options)
     if not path.stat().st_size or not path.is_file():
         raise FileError(f"{path.name}: the file is empty, or is not a regular file")
+    if twix.is_twix(path):
+        options.allow_only("Siemens raw data", *twix.OPTIONS)
+        return twix.read_twix(path, options)
     if suffix in MRD_SUFFIXES or (suffix in variables.HDF5_SUFFIXES and _holds_mrd(path)):
         return _read_mrd(path, options)
+    if suffix in variables.HDF5_SUFFIXES:
+        refuse_other_vendor(path)
     if suffix in variables.SUFFIXES:
         return read_arrays(path, options)
     if path.name.lower().endswith(NIFTI_SUFFIXES):
@@ -57,6 +66,7 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         return read_dicom(path, [path], 0)
     if _is_mrd_by_content(path):
         return _read_mrd(path, options)
+    refuse_other_vendor(path)
     raise FileError(f"{path.name}: expected a file of {KNOWN}, with that format's usual extension")
 
 
@@ -77,13 +87,13 @@ def _is_mrd_by_content(path: Path) -> bool:
 
 
 def _read_mrd(path: Path, options: ReadOptions) -> list[Series]:
-    from sblmri.io.mrd.file import read_mrd
+    from sblmri.io.mrd.file import OPTIONS, read_mrd
 
-    options.allow_only("MRD", "variable", "trajectory_units", "maps", "estimate_maps")
-    return [with_maps(series, options) for series in read_mrd(path, options)]
+    options.allow_only("MRD", *OPTIONS)
+    return read_mrd(path, options)
 
 
-def _read_folder(folder: Path) -> list[Series]:
+def _read_folder(folder: Path, options: ReadOptions) -> list[Series]:
     """DICOM at any depth, or else pictures. Hidden files are passed over."""
     files: list[Path] = []
     for parent, children, names in os.walk(folder):
@@ -91,10 +101,13 @@ def _read_folder(folder: Path) -> list[Series]:
         files += [path for name in sorted(names) if not name.startswith(".") and (path := Path(parent, name)).is_file()]
         check_size(folder, "or more files", len(files), MAX_FILES)
     dicoms = [path for path in files if is_dicom(path)]
+    if not dicoms:
+        refuse_other_vendor(folder)
+    options.allow_only("a folder of images")
     if dicoms:
         return read_dicom(folder, dicoms, len(files) - len(dicoms))
     if found := read_pictures(folder, files):
         return [found]
     raise FileError(
-        f"{folder.name}: expected a folder of DICOM files or of pictures, got neither in {len(files)} files"
+        f"{folder.name}: expected DICOM files, pictures or a Bruker experiment, got none in {len(files)} files"
     )

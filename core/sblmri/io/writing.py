@@ -154,9 +154,9 @@ def _write_npy(path: Path, stack: Stack) -> None:
 
 
 def _write_mrd(path: Path, stack: Stack) -> None:
-    from sblmri.io.mrd.file import write_mrd
+    from sblmri.io.mrd.file import write_mrd_scan
 
-    write_mrd(path, stack, stack.geometry)
+    write_mrd_scan(path, stacks_of(stack.series) if len(stack.axes) > 1 else [stack.series])
 
 
 FORMATS = {
