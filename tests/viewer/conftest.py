@@ -3,6 +3,7 @@ import pytest
 
 from tests.support.browser import chromium, why_no_browser
 from tests.support.server import Server
+from tests.viewer.scans import send_scan
 from tests.viewer.sessions import PLANT_FAILURE
 
 PATIENCE_MS = 120_000
@@ -18,6 +19,13 @@ def server(tmp_path_factory):
 def http(server):
     with httpx.Client(base_url=server.url, timeout=240, trust_env=False) as client:
         yield client
+
+
+@pytest.fixture(scope="package")
+def flow_scan(server):
+    """The scan "Flow", by (slice, set). Tests leave it as it is."""
+    with httpx.Client(base_url=server.url, timeout=240, trust_env=False) as client:
+        yield send_scan(client, "Flow")
 
 
 @pytest.fixture(scope="module")

@@ -59,8 +59,9 @@ class Session:
     def send_kspace(self, image, lines):
         return self.post(kspace=to_kspace(image)[None, lines], lines=lines, reference=image)
 
-    def array(self, index, name="image"):
-        return np.load(io.BytesIO(self.http.get(f"{self.path}/frames/{index}/{name}.npy").raise_for_status().content))
+    def array(self, index, name="image", **query):
+        response = self.http.get(f"{self.path}/frames/{index}/{name}.npy", params=query)
+        return np.load(io.BytesIO(response.raise_for_status().content))
 
     def layers(self, index, *names):
         return unpack(self.http.get(f"{self.internal}/frames/{index}", params={"layer": names}))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sblmri import Settings
-from sblmri.data.series import Geometry
+from sblmri.data.geometry import Geometry
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.engine import SessionRecord
 from sblmri_service.http.viewer import job_routes
@@ -20,7 +20,7 @@ from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, saved, u
 
 def finished(http, started):
     def ended():
-        job = next(job for job in http.get("/v1/internal/jobs").json()["jobs"] if job["id"] == job_id)
+        job = next(job for job in http.get("/v1/internal/overview").json()["jobs"] if job["id"] == job_id)
         return job["state"] != "running" and job
 
     job_id = started.raise_for_status().json()["id"]
@@ -56,7 +56,8 @@ def test_of_two_files_the_user_chooses_one_and_only_one_that_was_sent(http, serv
     assert (question["option"], [choice["value"] for choice in question["choices"]]) == ("file", ["a.cfl", "b.cfl"])
 
     np.save(tmp_path / "outside.npy", IMAGES)
-    for answers in ({"file": str(tmp_path / "outside.npy")}, {"file": "a.cfl", "trajectory": "../../outside.npy"}):
+    for option in ("file", "trajectory", "maps"):
+        answers = {"file": "a.cfl", option: str(tmp_path / "outside.npy")}
         assert "a file that was sent" in http.post(f"{path}/reading", json=answers).json()["problem"]
     assert finished(http, http.post(f"{path}/jobs", json={"answers": {"file": "b.cfl"}}))["done"] == 2
 
@@ -66,7 +67,8 @@ def test_images_are_undersampled_as_chosen(http):
     refused = http.post(f"{path}/jobs", json={"undersampling": {"coils": 1000}})
     assert (refused.status_code, refused.json()["field"]) == (422, "coils")
 
-    job = finished(http, http.post(f"{path}/jobs", json={"method": "sbl", "undersampling": {"fraction": 0.5}}))
+    choices = {"solver": {"method": "sbl"}, "undersampling": {"fraction": 0.5}}
+    job = finished(http, http.post(f"{path}/jobs", json=choices))
     session = job["sessions"][0]
     assert http.get(f"/v1/sessions/{session}").json()["method"] == "sbl"
     assert unpack(http.get(f"/v1/internal/sessions/{session}/frames/2?layer=mask"))["pictures"]["mask"].mean() == 0.5
@@ -106,14 +108,16 @@ def test_an_upload_holds_just_what_it_announced(http):
     assert put(5, 5) == 404
 
 
-def test_a_rerun_equals_a_session_sent_with_that_method(http):
-    source, direct = Session(http, name="first").send(3, share=0.7), Session(http, method="sbl").send(3, share=0.7)
-    job = http.post(f"{source.internal}/reruns", json={"method": "sbl"}).raise_for_status().json()
+def test_a_rerun_equals_a_session_sent_with_those_settings(http):
+    changes = {"method": "sbl", "prior": "tracking"}
+    source = Session(http, name="first", effort=1).send(3, share=0.7)
+    direct = Session(http, effort=1, **changes).send(3, share=0.7)
+    job = http.post(f"{source.internal}/reruns", json=changes).raise_for_status().json()
     rerun = f"/v1/sessions/{job['sessions'][0]}"
     wait_until(lambda: http.get(rerun).json()["finished"] == 3)
     http.delete(f"/v1/internal/jobs/{job['id']}").raise_for_status()
 
-    assert http.get(rerun).json()["name"] == "first (SBL)"
+    assert http.get(rerun).json()["name"] == "first (SBL, prior tracking)"
     np.testing.assert_array_equal(series_of(http, job), [direct.array(index) for index in range(3)])
 
 

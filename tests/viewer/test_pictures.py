@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from sblmri import Settings, parse_frame
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri_service.http.viewer.layers import sampling_mask, zero_filled
-from sblmri_service.http.viewer.traces import Shape, line_sampler, region_sampler
+from sblmri_service.http.viewer.traces import DrawnShape, line_sampler, region_sampler
 from tests.viewer.sessions import FAILING_SEED, SHAPE, Session, true_image, unpack
 
 ALL = ("image", "zero-filled", "reference", "error", "std", "phase", "mask", "support")
 sides = st.integers(1, 13)
-shapes = st.builds(Shape, **{name: st.floats(0, 1) for name in ("x0", "y0", "x1", "y1")})
+shapes = st.builds(DrawnShape, **{name: st.floats(0, 1) for name in ("x0", "y0", "x1", "y1")})
 
 
 @given(sides, sides, st.integers(1, 3), st.sampled_from([1e-25, 1, 1e29]), st.booleans())

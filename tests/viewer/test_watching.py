@@ -29,11 +29,11 @@ def test_pixels_and_the_list_change_as_frames_arrive(page, http):
         expect_frame(page, index)
         assert bright_column(page) == index
 
-    expect(page.locator("#sidebar [aria-current]")).to_contain_text("Ramp8×12 · SA-SBL-SL3 frames")
+    expect(page.locator("#sidebar [aria-current]")).to_contain_text("Ramp8×12 · 3 frames")
     result = http.get(f"{session.path}/frames/2").json()
     nmse = page.locator("[data-chart=nmse] .line-key")
     expect(nmse.first).to_have_text(f"true {10 * np.log10(result['nmse']):.1f}")
-    expect(nmse.last).to_have_text(f"estimated {10 * np.log10(result['estimated_nmse']):.1f}")
+    expect(nmse.nth(1)).to_have_text(f"estimated {10 * np.log10(result['estimated_nmse']):.1f}")
     expect(page.locator("[data-chart=support] .line-key")).to_have_text(str(result["support_size"]))
     for chart in ("nmse", "latency", "support"):
         eventually(lambda chart=chart: page.locator(f"[data-chart={chart}] canvas").evaluate(COUNT_BLUE) > 100)
@@ -63,7 +63,7 @@ def test_pause_step_scrub_chart_cine_and_live(page, http):
     eventually(lambda: seen.add(bright_column(page)) or seen >= {0, 1, 6})
     page.keyboard.press("Space")
     expect(page.locator(".session")).to_have_attribute("data-mode", "paused")
-    page.get_by_role("button", name="Live").click()
+    page.get_by_role("button", name="Follow").click()
     session.send()
     expect_frame(page, 7)
 
@@ -146,7 +146,7 @@ def test_names_warnings_and_failures_are_plain_text_even_at_phone_width(page, ht
     expect(part(page, "status")).to_contain_text(http.get(f"{session.path}/frames/0").json()["warnings"][0])
     assert panel(page).bounding_box()["width"] > 320
     assert page.evaluate("[...document.querySelectorAll('html, main')].every(e => e.scrollWidth <= 360)")
-    page.get_by_role("button", name="Sessions").click()
+    page.get_by_role("button", name="Scans").click()
     expect(page.locator("#sidebar [aria-current] strong")).to_have_text(name)
     assert page.locator("img[src=x]").count() == 0
 

@@ -39,15 +39,21 @@ def test_a_dropped_file_is_asked_about_reconstructed_and_downloaded(page, server
     for answer in ("two é.npz", "second"):
         page.get_by_role("radio", name=answer).check()
         page.get_by_role("button", name="Continue").click()
-    expect(page.locator(".job")).to_contain_text("Finished 3 frames")
+    expect(page.locator(".job").first).to_contain_text("Finished 3 frames")
     expect_frame(page, 2)
+    expect(panel(page).locator(".tag")).to_have_text("Refined")
     assert greys(panel(page))[0].argmax() == 2
 
     page.get_by_text("Download", exact=True).click()
     with page.expect_download() as download:
         page.get_by_role("link", name="Series as .npy").click()
-    assert download.value.suggested_filename == "two-é-npz.npy"
+    assert download.value.suggested_filename == "two-é-npz-refined.npy"
     assert np.linalg.norm(abs(np.load(download.value.path())) - IMAGES) < 0.01 * np.linalg.norm(IMAGES)
+
+    page.get_by_role("button", name="Read differently").click()
+    page.locator("#upload").get_by_label("Field of view").fill("48 x 96")
+    page.get_by_role("button", name="Reconstruct").click()
+    expect(part(page, "facts")).to_contain_text("24×32 · 2×3 mm")
 
 
 def test_a_folder_of_images_is_undersampled_as_chosen(page, server, tmp_path):
@@ -64,15 +70,17 @@ def test_a_folder_of_images_is_undersampled_as_chosen(page, server, tmp_path):
 
     expect_frame(page, 2)
     expect(panel(page, "mask")).to_contain_text("50% measured")
-    expect(page.locator(".job")).to_contain_text("simulated")
+    expect(page.locator(".job").first).to_contain_text("simulated")
 
 
 def test_a_second_method_shows_beside_the_first_and_a_session_can_be_deleted(page, http):
     session = Session(http).send(3, share=0.7)
     open_session(page, session)
     page.get_by_text("Compare", exact=True).click()
-    page.get_by_role("button", name="SBL", exact=True).click()
-    expect(panel(page, track=1).locator(".title")).to_have_text("SBL")
+    part(page, "compare").get_by_label("Method").select_option("sbl")
+    part(page, "compare").get_by_label("Effort").select_option("1")
+    page.get_by_role("button", name="Run and compare").click()
+    expect(panel(page, track=1).locator(".title")).to_have_text("SBL, effort 1")
     expect_frame(page, 2)
     other = page.url.rpartition("/")[2]
     errors = [10 * np.log10(http.get(f"/v1/sessions/{id}/frames/2").json()["nmse"]) for id in (session.id, other)]
@@ -80,7 +88,7 @@ def test_a_second_method_shows_beside_the_first_and_a_session_can_be_deleted(pag
 
     http.delete(f"/v1/sessions/{other}")
     page.get_by_role("link", name="Show what is here").click()
-    page.get_by_role("button", name="Delete this session").click()
+    page.get_by_role("button", name="Delete this scan").click()
     page.get_by_role("button", name="Delete", exact=True).click()
     eventually(lambda: http.get(session.path).status_code == 404)
     expect(page.locator(f"#sidebar [data-key='{session.id}']")).to_have_count(0)
@@ -101,7 +109,7 @@ def test_sign_in_first_request_restart_and_demo(page, tmp_path):
         httpx.Client(base_url=server.url, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=240) as http,
     ):
         page.allowed += ["401 (Unauthorized) " + server.url + "/v1/sign-in", "net::ERR_"]
-        assert httpx.get(f"{server.url}/v1/internal/jobs").status_code == 401
+        assert httpx.get(f"{server.url}/v1/internal/overview").status_code == 401
         page.goto(server.url)
         for token in ("wrong", TOKEN):
             page.get_by_label("API token").fill(token)
@@ -129,7 +137,7 @@ def test_sign_in_first_request_restart_and_demo(page, tmp_path):
         page.get_by_role("button", name="Run the demo").click()
         expect(part(page, "facts")).to_contain_text("256×256")
         page.get_by_role("button", name="Stop").click()
-        expect(page.locator(".job")).to_contain_text("Stopped")
+        expect(page.locator(".job").first).to_contain_text("Stopped")
 
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("API token")).to_be_visible()

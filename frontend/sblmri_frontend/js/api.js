@@ -15,6 +15,7 @@ export class RequestError extends Error {
 }
 
 export const sessionPath = (id) => `v1/sessions/${encodeURIComponent(id)}`;
+export const scanPath = (id) => `v1/internal/scans/${encodeURIComponent(id)}`;
 export const internalPath = (id) => `v1/internal/sessions/${encodeURIComponent(id)}`;
 
 /** `patience` is how long the whole exchange may take, in milliseconds; null waits for good. */

@@ -57,6 +57,13 @@ export function syncChildren(parent, items, keyOf, create, update) {
   });
 }
 
+/** Hands `blob` to the browser as a download. */
+export function saveFile(blob, name) {
+  const href = URL.createObjectURL(blob);
+  el("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
 export function observeSize(node, onResize, signal) {
   const observer = new ResizeObserver(([{ contentRect }]) => onResize(contentRect.width, contentRect.height));
   observer.observe(node);

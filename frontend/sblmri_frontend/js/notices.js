@@ -1,6 +1,7 @@
 // The banner about the connection, and passing messages.
 
 import { el, icon, setText } from "./dom.js";
+import { inPageWords } from "./wording.js";
 
 const banner = document.getElementById("connection");
 let lost = false;
@@ -23,7 +24,7 @@ export function reportConnection(connected) {
 
 export function showProblem(message) {
   const close = el("button", { class: "quiet", "aria-label": "Dismiss", onclick: () => toast.remove() }, icon("close"));
-  const toast = el("div", { class: "toast" }, icon("warning"), el("span", {}, message), close);
+  const toast = el("div", { class: "toast" }, icon("warning"), el("span", {}, inPageWords(message)), close);
   document.getElementById("toasts").replaceChildren(toast);
 }
 

@@ -1,44 +1,45 @@
-// The list of sessions. On a narrow screen it is a drawer.
+// The list of scans, and its search box. On a narrow screen it is a drawer.
 
-import { addressOf, idsInAddress } from "./address.js";
+import { scanAddress } from "./address.js";
 import { el, parts, setAttributes, setText, syncChildren } from "./dom.js";
-import { counted, methodName, rateName, sessionName, sizeName, whole } from "./format.js";
+import { counted, dateName, rateName, scanName, sizeName, whole } from "./format.js";
 import { action } from "./notices.js";
 
 export function attachSidebar(directory) {
-  const { list, none, pager, newer, older, range } = parts(document.getElementById("sidebar"));
-  const toggle = document.getElementById("show-sessions");
+  const { list, none, search, pager, newer, older, range } = parts(document.getElementById("sidebar"));
+  const toggle = document.getElementById("show-scans");
   const setOpen = (open) => toggle.setAttribute("aria-expanded", String(document.body.classList.toggle("drawer-open", open)));
   toggle.onclick = () => setOpen();
   list.onclick = () => setOpen(false);
+  addEventListener("hashchange", () => setOpen(false));
   newer.onclick = action(() => directory.turnPage(-1));
   older.onclick = action(() => directory.turnPage(1));
+  search.oninput = () => directory.refreshQuietly({ search: search.value, offset: 0 });
 
-  const draw = () => {
-    const { sessions, offset, total } = directory;
-    syncChildren(list, sessions, ({ id }) => id, createRow, updateRow);
+  directory.addEventListener("change", () => {
+    const { scans, offset, total, watched } = directory;
+    syncChildren(list, scans, ({ id }) => id, createRow, (row, scan) => updateRow(row, scan, watched.includes(scan.id)));
     none.hidden = total !== 0;
-    pager.hidden = (total ?? 0) <= sessions.length;
+    setText(none, directory.search.trim() ? "No scan has that in its name or date." : "None yet. They appear here as they start.");
+    pager.hidden = total <= scans.length;
     newer.disabled = offset === 0;
-    older.disabled = offset + sessions.length >= total;
-    setText(range, `${whole(offset + 1)}–${whole(offset + sessions.length)} of ${whole(total)}`);
-  };
-  directory.addEventListener("change", draw);
-  addEventListener("hashchange", () => {
-    setOpen(false);
-    draw();
+    older.disabled = offset + scans.length >= total;
+    setText(range, `${whole(offset + 1)}–${whole(offset + scans.length)} of ${whole(total)}`);
   });
 }
 
-function createRow(session) {
-  const facts = el("span", {}, `${sizeName(session.shape)} · ${methodName(session.method)}`);
-  const name = el("strong", { title: sessionName(session) }, sessionName(session));
-  return el("li", {}, el("a", { href: addressOf(session.id) }, name, facts, el("span")));
+function createRow(scan) {
+  const date = el("time", { datetime: scan.created }, dateName(scan.created));
+  return el("li", {}, el("a", { href: scanAddress(scan.id) }, el("strong"), el("span"), el("span", {}, date, el("em"))));
 }
 
-function updateRow({ firstChild: link }, { id, finished, frames, frames_per_second: rate }) {
-  const count = frames > finished + 2 ? `${whole(finished)} of ${counted(frames, "frame")}` : counted(finished, "frame");
-  const active = rate > 0 || frames > finished;
-  setText(link.lastChild, `${count} · ${rate > 0 ? rateName(rate) : active ? "solving" : "idle"}`);
-  setAttributes(link, { class: active && "active", "aria-current": idsInAddress().includes(id) && "page" });
+function updateRow({ firstChild: link }, scan, current) {
+  const [name, facts, { lastChild: activity }] = link.children;
+  const { shape, slices, frames, frames_per_second: rate } = scan;
+  const doing = rate > 0 && scan.activity !== "compiling" ? rateName(rate) : scan.activity;
+  setText(name, scanName(scan));
+  name.title = scanName(scan);
+  setText(facts, [sizeName(shape), slices > 1 && counted(slices, "slice"), counted(frames, "frame")].filter(Boolean).join(" · "));
+  setText(activity, doing ? ` · ${doing}` : "");
+  setAttributes(link, { class: Boolean(doing) && "active", "aria-current": current && "page" });
 }

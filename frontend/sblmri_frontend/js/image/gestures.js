@@ -2,6 +2,8 @@
 
 /** How near, in screen pixels, a press must be to take hold of a shape. */
 const REACH = 12;
+/** How far a touchpad must scroll for one slice. A wheel's notch is further, and is always one slice. */
+const SLICE_PIXELS = 40;
 
 export function attachGestures(panel, scene) {
   const surface = panel.viewport;
@@ -9,6 +11,7 @@ export function attachGestures(panel, scene) {
   let drag = null;
 
   surface.addEventListener("pointerdown", (event) => {
+    if (panel.layer.offGrid) return;
     surface.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, event);
     scene.setCursor(panel.pointAt(event));
@@ -33,12 +36,22 @@ export function attachGestures(panel, scene) {
   surface.addEventListener("dblclick", () => scene.reset());
   surface.addEventListener("contextmenu", (event) => event.preventDefault());
 
-  const zoom = (event) => {
+  let scrolled = 0;
+  const onWheel = (event) => {
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : 30);
-    scene.zoomBy(Math.exp(-pixels / (event.ctrlKey ? 100 : 500)), panel.pointAt(event));
+    if (scene.stepSlice && !event.ctrlKey && !event.metaKey) {
+      scrolled = (scrolled * pixels > 0 ? scrolled : 0) + pixels;
+      if (Math.abs(scrolled) < SLICE_PIXELS) return;
+      scene.stepSlice(Math.sign(scrolled));
+      scrolled = 0;
+    } else if (!panel.layer.offGrid) {
+      // A touchpad's pinch comes as small turns of the wheel with Ctrl.
+      const pinching = event.ctrlKey && Math.abs(pixels) < SLICE_PIXELS;
+      scene.zoomBy(Math.exp(-pixels / (pinching ? 100 : 500)), panel.pointAt(event));
+    }
   };
-  surface.addEventListener("wheel", zoom, { passive: false });
+  surface.addEventListener("wheel", onWheel, { passive: false });
 }
 
 const distance = (a, b) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY);
@@ -51,8 +64,8 @@ function pinch(panel, scene, before, after, other) {
 /** Returns what each move of this drag does. */
 function startDrag(panel, scene, press) {
   const { layer } = panel;
-  const drawing = scene.tool in scene.shapes && !layer.offGrid;
-  if (press.button !== 0 || press.shiftKey || scene.tool === "pan" || !layer.window) {
+  const drawing = scene.tool in scene.shapes;
+  if (press.button !== 0 || press.shiftKey || scene.tool === "pan") {
     return (_, dx, dy) => scene.pan(dx / panel.width, dy / panel.height);
   }
   return drawing ? startDrawing(panel, scene, press) : (_, dx, dy) => scene.dragWindow(layer.window, dx, dy);

@@ -1,7 +1,7 @@
 // The pictures that can stand beside the image.
 //
 // `window` names the brightness window that a picture shares; one with `codes` shows categories and has none.
-// `perMethod` pictures differ between two methods run on the same measurements. `offGrid` ones are not in image space.
+// `perMethod` pictures differ between two reconstructions of the same measurements. `offGrid` ones are not in image space.
 
 import { CYCLIC, GREY, HEAT, MASK_CODES, SUPPORT_CODES } from "./colours.js";
 
@@ -31,14 +31,20 @@ export const LAYERS = {
     offGrid: true,
     perMethod: true,
   },
+  "phase-difference": {
+    title: "Phase difference",
+    about: "Between two echoes or sets of this slice, in radians",
+    window: "phase-difference",
+    scale: CYCLIC,
+  },
 };
 
 export const SIDE_LAYERS = Object.keys(LAYERS).filter((name) => name !== "image");
 
 /** What to show until the user chooses: only pictures that this session has. */
-export function defaultLayers({ dense, comparing, hasReference }) {
+export function defaultLayers({ dense, comparing, hasReference, hasSets }) {
   const deviation = hasReference ? "error" : "std";
   if (comparing) return [deviation];
   if (dense) return hasReference ? ["reference", "error", "std", "support"] : ["std", "support"];
-  return ["zero-filled", deviation, "mask", "support"];
+  return ["zero-filled", deviation, "mask", hasSets ? "phase-difference" : "support"];
 }

@@ -1,6 +1,6 @@
 // One picture. The canvas holds the data's own pixels, and the browser scales it.
 
-import { el, observeSize, setText } from "../dom.js";
+import { el, observeSize, setAttributes, setText } from "../dom.js";
 import { significant, whole } from "../format.js";
 import { paintCodes, paintValues, palette, repaint } from "./colours.js";
 import { attachGestures } from "./gestures.js";
@@ -9,26 +9,36 @@ import { Overlay } from "./overlay.js";
 
 /** With fewer pixels than this across the view, they are shown as the squares that they are. */
 const FEW_PIXELS = 80;
+/** Sampling and support are not in image space, so a zoom into the anatomy means nothing there. */
+const WHOLE = { zoom: 1, centre: { x: 0.5, y: 0.5 } };
+const EDGES = ["left", "right", "top", "bottom"];
+
+/** An image's width over its height, in millimetres if they are known. */
+export function aspectOf({ shape: [rows, columns], pixel_spacing_mm: spacing }) {
+  return (columns * (spacing?.[1] ?? 1)) / (rows * (spacing?.[0] ?? 1));
+}
 
 export class Panel {
   width = 1;
   height = 1;
   #room = { width: 0, height: 0 };
   #painted = {};
+  #shown = null;
 
-  /** `owner` labels the session, if this is one of a compared pair. `pixelAspect` is a pixel's width over its height. */
-  constructor({ name, title, owner, track, pixelAspect }, scene, signal) {
+  /** `owner` labels the session, if this is one of a compared pair. */
+  constructor({ name, title, owner, track }, scene, signal) {
     Object.assign(this, { name, track, scene, layer: LAYERS[name] });
-    this.pixelAspect = this.layer.offGrid ? 1 : pixelAspect;
     this.canvas = el("canvas", { role: "img", "aria-label": owner ? `${title}, ${owner}` : title, width: 1, height: 1 });
     this.overlay = this.layer.offGrid ? null : new Overlay();
     this.sheet = el("div", { class: "sheet" }, this.canvas, this.overlay?.root);
     this.message = el("p", { class: "absent" });
-    this.viewport = el("div", { class: "viewport" }, this.sheet, this.message);
+    this.letters = name === "image" ? EDGES.map((edge) => el("span", { class: "letter", "data-edge": edge })) : [];
+    this.viewport = el("div", { class: "viewport" }, this.sheet, ...this.letters, this.message);
+    this.tag = el("span", { class: "tag" });
     this.readout = el("span", { class: "readout" });
     this.legend = this.#makeLegend();
-    const heading = el("span", { class: owner ? "title paired" : "title", title: owner ?? this.layer.about }, title);
-    const caption = el("figcaption", {}, heading, this.readout);
+    this.heading = el("span", { class: owner ? "title paired" : "title", title: owner ?? this.layer.about }, title);
+    const caption = el("figcaption", {}, this.heading, this.tag, this.readout);
     const attributes = { class: "panel", "data-layer": name, "data-track": track };
     this.root = el("figure", attributes, caption, this.viewport, this.legend);
     attachGestures(this, scene);
@@ -45,8 +55,12 @@ export class Panel {
     return { x: (clientX - box.left - this.left) / this.width, y: (clientY - box.top - this.top) / this.height };
   }
 
-  /** Shows `picture`, or else says why there is none. */
-  draw(picture, absence) {
+  /** Shows `picture`, or else says why there is none. `shown` has its session's size, spacing and edge letters. */
+  draw(picture, absence, shown, tag = {}) {
+    this.#shown = shown;
+    this.letters.forEach((letter) => setText(letter, (picture && shown.edges[letter.dataset.edge]) || ""));
+    setText(this.tag, tag.text ?? "");
+    setAttributes(this.tag, { "data-level": tag.level, title: tag.about });
     this.root.classList.toggle("empty", !picture);
     setText(this.message, picture ? "" : absence);
     if (!picture) return setText(this.readout, "");
@@ -96,13 +110,16 @@ export class Panel {
 
   #place() {
     const { width: columns, height: rows } = this.canvas;
-    const { zoom, centre } = this.scene;
-    const scale = zoom * Math.min(this.#room.width / (columns * this.pixelAspect), this.#room.height / rows);
-    this.width = scale * columns * this.pixelAspect;
+    const { zoom, centre } = this.layer.offGrid ? WHOLE : this.scene;
+    const aspect = this.layer.offGrid || !this.#shown ? columns / rows : aspectOf(this.#shown);
+    const scale = zoom * Math.min(this.#room.width / (rows * aspect), this.#room.height / rows);
+    this.width = scale * rows * aspect;
     this.height = scale * rows;
     this.left = this.#room.width / 2 - centre.x * this.width;
     this.top = this.#room.height / 2 - centre.y * this.height;
     for (const side of ["left", "top", "width", "height"]) this.sheet.style[side] = `${this[side]}px`;
+    const margins = [this.left, this.#room.width - this.left - this.width, this.top, this.#room.height - this.top - this.height];
+    this.letters.forEach((letter, n) => (letter.style[EDGES[n]] = `${Math.max(margins[n], 0) + 4}px`));
     this.canvas.classList.toggle("blocky", this.layer.offGrid ? scale > 1.9 : Math.max(rows, columns) / zoom < FEW_PIXELS);
   }
 

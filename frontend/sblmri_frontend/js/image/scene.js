@@ -19,6 +19,8 @@ export class Scene {
   tool = "window";
   /** A line's ends, and the corners of the box round an elliptical region. Replaced on change, never altered. */
   shapes = { line: null, region: null };
+  /** What the wheel calls in place of zooming, while there are slices to go through. */
+  stepSlice = null;
 
   constructor(onChange) {
     this.onChange = onChange;

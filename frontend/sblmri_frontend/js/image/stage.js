@@ -1,64 +1,81 @@
 // The panels: each session's image, large, with the chosen pictures beside it.
 
-import { methodName, sessionName } from "../format.js";
+import { setText } from "../dom.js";
+import { sessionName, settingName } from "../format.js";
 import { failureOf } from "../session/history.js";
+import { inPageWords, options } from "../wording.js";
 import { LAYERS } from "./layers.js";
 import { Panel } from "./panel.js";
 
-/** What tells compared sessions apart: their methods, or else their names. */
+export const PROVISIONAL = "Provisional: the frames so far have not covered k-space, so this image may still be aliased.";
+
+/** What tells compared sessions apart: the settings in which they differ, or else their names. */
 export function trackLabels(sessions) {
-  const byMethod = new Set(sessions.map((session) => session.method)).size === sessions.length;
-  return sessions.map((session) => (byMethod ? methodName(session.method) : sessionName(session)));
+  const differing = options.solver.filter(({ name }) => sessions.some((session) => session[name] !== sessions[0][name]));
+  return sessions.map((session) => differing.map(({ name }) => settingName(name, session[name])).join(", ") || sessionName(session));
+}
+
+/** The word on an image that says what kind of result it is. */
+export function tagOf({ result, refined }, refinedWanted) {
+  if (refined) return { text: "Refined", level: "good", about: "Solved with the frames before and after it" };
+  if (result.provisional) return { text: "Provisional", level: "warning", about: PROVISIONAL };
+  return refinedWanted ? { text: "Not refined", level: "warning", about: "The live image stands in" } : {};
 }
 
 export class Stage {
   panels = [];
   #lifetime = null;
 
-  constructor(root, sessions, scene, signal) {
-    Object.assign(this, { root, sessions, scene });
-    signal.addEventListener("abort", () => this.#lifetime?.abort());
+  constructor(view) {
+    this.view = view;
+    view.signal.addEventListener("abort", () => this.#lifetime?.abort());
   }
 
   setLayers(sideLayers) {
+    const { sessions, scene, parts } = this.view;
     this.#lifetime?.abort();
     this.#lifetime = new AbortController();
-    const comparing = this.sessions.length > 1;
-    const labels = trackLabels(this.sessions);
-    const [rowSpacing, columnSpacing] = this.sessions[0].geometry?.pixel_spacing_mm ?? [1, 1];
-    const pixelAspect = columnSpacing / rowSpacing;
+    const comparing = sessions.length > 1;
+    const labels = trackLabels(sessions);
     const doubled = (name) => comparing && Boolean(LAYERS[name].perMethod);
     const names = ["image", ...sideLayers].sort((a, b) => doubled(b) - doubled(a));
     this.panels = names.flatMap((name) =>
       (doubled(name) ? [0, 1] : [0]).map((track) => {
         const owner = doubled(name) ? labels[track] : null;
         const title = (name === "image" && owner) || LAYERS[name].title;
-        return new Panel({ name, title, owner, track, pixelAspect }, this.scene, this.#lifetime.signal);
+        return new Panel({ name, title, owner, track }, scene, this.#lifetime.signal);
       }),
     );
-    const beside = this.panels.length - this.sessions.length;
-    this.root.className = `stage${comparing ? " comparing" : ""}${beside % 2 ? " odd" : ""}`;
+    const beside = this.panels.length - sessions.length;
+    parts.stage.className = `stage${comparing ? " comparing" : ""}${beside % 2 ? " odd" : ""}`;
     const large = beside > 4 ? 3 : 2;
-    const columns = [...this.sessions.map(() => large), ...Array(Math.ceil(beside / 2)).fill(beside === 1 ? 2 : 1)];
-    this.root.style.setProperty("--columns", columns.map((share) => `minmax(0, ${share}fr)`).join(" "));
-    this.root.replaceChildren(...this.panels.map((panel) => panel.root));
+    const columns = [...sessions.map(() => large), ...Array(Math.ceil(beside / 2)).fill(beside === 1 ? 2 : 1)];
+    parts.stage.style.setProperty("--columns", columns.map((share) => `minmax(0, ${share}fr)`).join(" "));
+    parts.stage.replaceChildren(...this.panels.map((panel) => panel.root));
   }
 
   layersOf(track) {
     return this.panels.filter((panel) => panel.track === track).map((panel) => panel.name);
   }
 
-  /** `frames` has one frame per session, or none yet; `solving` says whether the first has reached the server. */
-  draw(frames, solving) {
+  /** `frames` has one frame per session, or none yet. */
+  draw(frames) {
+    const { sessions, scene, parts, refinement } = this.view;
     for (const [name, window] of [["image", "signal"], ["zero-filled", "zero-filled"]]) {
       const picture = frames[0]?.pictures[name];
-      if (picture) this.scene.windows.fit(window, picture);
+      if (picture) scene.windows.fit(window, picture, frames[0].session);
     }
-    this.root.dataset.tool = this.scene.tool;
+    parts.stage.dataset.tool = scene.tool;
+    const solving = sessions.some((session) => session.frames > 0 && session.finished === 0);
     for (const panel of this.panels) {
       const frame = frames[panel.track];
-      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name, solving));
-      panel.root.classList.toggle("failed", frame?.result.status === "failed" && panel.name === "image");
+      const isImage = Boolean(frame) && panel.name === "image";
+      const tag = isImage ? tagOf(frame, refinement.chosen) : {};
+      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name, solving), frame?.session.shown, tag);
+      panel.root.classList.toggle("failed", isImage && frame.result.status === "failed");
+      if (panel.name === "phase-difference" && frame?.pair) {
+        setText(panel.heading, `Phase: ${frame.pair.map((each) => this.view.scan.kindName(each, frame.pair)).join(" − ")}`);
+      }
     }
   }
 }
@@ -66,7 +83,7 @@ export class Stage {
 function absenceOf(frame, name, solving) {
   if (!frame) return name !== "image" ? "" : `${solving ? "Reconstructing" : "Waiting for"} the first frame…`;
   if (frame.result.status === "failed" && name === "image") {
-    return `Frame ${frame.result.index} could not be reconstructed.\n${failureOf(frame.result)}`;
+    return `Frame ${frame.result.index} could not be reconstructed.\n${inPageWords(failureOf(frame.result))}`;
   }
   return frame.absent[name] ?? "";
 }

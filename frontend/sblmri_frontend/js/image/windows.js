@@ -21,20 +21,24 @@ export class Windows {
   #fitted = {};
   #chosen = {};
 
-  /** Fits the first picture, and again only one that the window would show burnt out or nearly black. */
-  fit(name, picture) {
+  /**
+   * Fits the first picture, and again only a later one of that `session` that the window would show burnt out or
+   * nearly black. So a scan's other slices keep the window.
+   */
+  fit(name, picture, session) {
+    const held = this.#fitted[name];
+    if (held && held.session !== session) return;
     if (picture.range === undefined) picture.range = robustRange(picture.values);
     const { range } = picture;
-    const held = this.#fitted[name];
     const ratio = range && held ? widthOf(range) / widthOf(held) : 1;
-    if (range && (!held || ratio > 1.5 || ratio < 0.05)) this.#fitted[name] = range;
+    if (range && (!held || ratio > 1.5 || ratio < 0.05)) this.#fitted[name] = { ...range, session };
   }
 
   get(name) {
     const key = this.#keyOf(name);
     const own = this.#chosen[key] ?? this.#fitted[key];
-    if (own) return own;
-    if (key === "phase") return PHASE;
+    if (own) return { low: own.low, high: own.high };
+    if (key.startsWith("phase")) return PHASE;
     const width = this.#fitted.signal ? widthOf(this.#fitted.signal) : 1;
     return { low: 0, high: key === "deviation" ? DEVIATION_SHARE * width : width };
   }

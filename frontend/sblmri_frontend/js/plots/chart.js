@@ -1,11 +1,12 @@
 // A figure against the frame number. A click goes to that frame, a drag zooms, and a double click zooms out.
 
 import { el, observeSize, setText } from "../dom.js";
-import { whole } from "../format.js";
+import { clamp, whole } from "../format.js";
 import { KEPT_FRAMES } from "../session/history.js";
 
 export const TRACK_COLOURS = ["#5cc8ff", "#ffab5c"];
 export const SECOND_COLOUR = "#c3a6ff";
+export const REFINED_COLOUR = "#5fd99a";
 
 const AXIS = {
   stroke: "#93a1b1",
@@ -20,20 +21,22 @@ export class Chart {
   #zoomed = false;
   #hovered = null;
   #index = -1;
+  #marked = [];
 
   /**
-   * `lines` are { label, colour, dashed, ring }. `format` writes a value, and `tick` an axis label.
-   * `range` turns the data's extremes into the axis's, and `failed` rings mark frames in red.
+   * `lines` are { label, colour, dashed, ring }, where `ring()` gives the values. `format` writes a value, and `tick`
+   * an axis label. `range` turns the data's extremes into the axis's. `marks` are { colour, rings } that shade frames.
    */
-  constructor({ name, title, lines, format, tick = format, range, failed = [], tools = [] }, onPick, signal) {
-    Object.assign(this, { lines, format, failed });
+  constructor({ name, title, lines, format, tick = format, range, marks = [], tools = [] }, onPick, signal) {
+    Object.assign(this, { lines, format, marks });
     this.keys = lines.map(({ label, colour, dashed }) => {
       const key = el("span", { class: dashed ? "line-key dashed" : "line-key" }, label && `${label} `, el("b"));
       key.style.setProperty("--key", colour);
       return key;
     });
     const body = el("div", { class: "plot", role: "img", "aria-label": `${title}, by frame` });
-    const heading = el("header", {}, el("h2", {}, title), el("div", { class: "line-keys" }, ...this.keys), ...tools);
+    this.title = el("h2", {}, title);
+    const heading = el("header", {}, this.title, el("div", { class: "line-keys" }, ...this.keys), ...tools);
     this.root = el("section", { class: "card", "data-chart": name }, heading, body);
     this.plot = new window.uPlot(this.#options(tick, range), [[], ...lines.map(() => [])], body);
     this.marker = this.plot.over.appendChild(el("i", { class: "marker", hidden: true }));
@@ -47,11 +50,15 @@ export class Chart {
     const first = Math.max(0, latest + 1 - KEPT_FRAMES);
     const frames = Array.from({ length: latest + 1 - first }, (_, n) => first + n);
     const columns = this.lines.map(({ ring }, n) => {
-      const column = frames.map((index) => nullIfNaN(ring.get(index)));
+      const values = ring();
+      const column = frames.map((index) => nullIfNaN(values.get(index)));
       this.keys[n].hidden = column.every((value) => value === null);
       return column;
     });
-    this.failures = frames.filter((index) => this.failed.some((ring) => ring.get(index) === 1));
+    this.#marked = this.marks.map(({ colour, rings }) => {
+      const flags = rings();
+      return { colour, frames: frames.filter((index) => flags.some((ring) => ring.get(index) === 1)) };
+    });
     const { min, max } = this.#zoomed ? this.plot.scales.x : { min: first, max: Math.max(latest, first + 1) };
     this.plot.setData([frames, ...columns], false);
     this.plot.setScale("x", { min, max });
@@ -66,7 +73,7 @@ export class Chart {
     this.marker.hidden = !(share >= 0 && share <= 1);
     this.marker.style.left = `${100 * share}%`;
     this.lines.forEach(({ ring }, n) => {
-      const value = ring.get(this.#hovered ?? index);
+      const value = ring().get(this.#hovered ?? index);
       setText(this.keys[n].lastChild, Number.isNaN(value) ? "–" : this.format(value));
     });
   }
@@ -94,7 +101,8 @@ export class Chart {
       hooks: {
         setSelect: [() => (this.#zoomed = true)],
         setCursor: [({ cursor, data }) => this.#hover(cursor.idx == null ? null : data[0][cursor.idx])],
-        draw: [(plot) => this.#drawFailures(plot), () => this.mark()],
+        drawAxes: [(plot) => this.#drawMarks(plot)],
+        draw: [() => this.mark()],
       },
     };
   }
@@ -104,13 +112,17 @@ export class Chart {
     if (this.marker) this.mark();
   }
 
-  #drawFailures(plot) {
+  #drawMarks(plot) {
     const { ctx, bbox } = plot;
-    ctx.fillStyle = "#ff6b6b99";
-    for (const index of this.failures ?? []) {
-      const x = plot.valToPos(index, "x", true);
-      if (x >= bbox.left - 1 && x <= bbox.left + bbox.width + 1) ctx.fillRect(x - 1, bbox.top, 2, bbox.height);
+    const edge = (index) => Math.round(clamp(plot.valToPos(index, "x", true), bbox.left, bbox.left + bbox.width));
+    ctx.save();
+    for (const { colour, frames } of this.#marked) {
+      ctx.fillStyle = colour;
+      for (const index of frames.filter((at) => at >= plot.scales.x.min - 0.5 && at <= plot.scales.x.max + 0.5)) {
+        ctx.fillRect(edge(index - 0.5), bbox.top, Math.max(edge(index + 0.5) - edge(index - 0.5), 1), bbox.height);
+      }
     }
+    ctx.restore();
   }
 
   #listen(onPick) {

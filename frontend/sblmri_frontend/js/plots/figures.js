@@ -1,7 +1,7 @@
 // The three charts of every session: error, latency and support size.
 
 import { significant, whole } from "../format.js";
-import { Chart, padded, SECOND_COLOUR, TRACK_COLOURS } from "./chart.js";
+import { Chart, padded, REFINED_COLOUR, SECOND_COLOUR, TRACK_COLOURS } from "./chart.js";
 
 const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 const fromZero = (_, high) => [0, 1.1 * high || 1];
@@ -14,20 +14,28 @@ function withoutFirstFrame(low, high, [frames, ...columns]) {
 }
 
 /** Compared sessions differ by colour. A true figure is always a solid line, and an estimate a dashed one. */
-export function figureCharts(histories, onPick, signal) {
-  const alone = histories.length === 1;
-  const lines = (figure, label, dashed = false) =>
-    histories.map(({ figures }, track) => ({
+export function figureCharts(view) {
+  const alone = view.sessions.length === 1;
+  const live = (track) => view.tracks[track].history;
+  const lines = (figure, label, dashed = false, historyOf = live) =>
+    view.sessions.map((_, track) => ({
       label: track === 0 ? label : "",
       dashed,
       colour: dashed && alone ? SECOND_COLOUR : TRACK_COLOURS[track],
-      ring: figures[figure],
+      ring: () => historyOf(track).figures[figure],
     }));
+  const errors = (historyOf, ...labels) => [...lines("nmse", labels[0], false, historyOf), ...lines("estimated", labels[1], true, historyOf)];
+  const refined = (track) => view.tracks[track].refined;
+  // Eight curves could not be told apart, so those of a comparison follow the switch.
+  const switched = (track) => (view.refinement.countOf(view.sessions[track]) ? refined(track) : live(track));
+  const green = (line) => ({ ...line, colour: REFINED_COLOUR });
   const charts = [
     {
       name: "nmse",
       title: "NMSE, dB",
-      lines: [...lines("nmse", "true"), ...lines("estimated", alone ? "estimated" : "est.", true)],
+      lines: alone
+        ? [...errors(live, "true", "estimated"), ...errors(refined, "refined", "refined est.").map(green)]
+        : errors(switched, "true", "est."),
       format: (value) => value.toFixed(1),
       tick: (value) => significant(value),
       range: (low, high) => padded(low, high, 4),
@@ -41,6 +49,9 @@ export function figureCharts(histories, onPick, signal) {
     },
     { name: "support", title: "Support size", lines: lines("support", ""), format: whole, tick: compact.format, range: fromZero },
   ];
-  const failed = histories.map(({ figures }) => figures.failed);
-  return charts.map((chart) => new Chart({ ...chart, failed }, onPick, signal));
+  const marks = Object.entries({ provisional: "#ffc8611f", failed: "#ff6b6b80" }).map(([flag, colour]) => ({
+    colour,
+    rings: () => view.tracks.map(({ history }) => history.figures[flag]),
+  }));
+  return charts.map((chart) => new Chart({ ...chart, marks }, (index) => view.playback.goTo(index), view.signal));
 }

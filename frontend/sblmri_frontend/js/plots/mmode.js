@@ -4,7 +4,7 @@ import { el, setText } from "../dom.js";
 import { clamp, whole } from "../format.js";
 import { GREY, paintValues, repaint } from "../image/colours.js";
 import { paced } from "../timing.js";
-import { keepSampled, removeButton } from "./sampling.js";
+import { keepSampled, removeButton, sourceOf } from "./sampling.js";
 
 /** Frames shown at once. In a longer session the picture follows the frame on screen. */
 const SPAN = 300;
@@ -14,16 +14,18 @@ export class MMode {
   #start = 0;
   #painted = { start: 0, stop: 1 };
 
-  constructor({ id, title }, scene, playback, signal) {
-    Object.assign(this, { scene, playback });
+  constructor(view, track, title, signal) {
+    const { scene, playback } = view;
+    Object.assign(this, { scene, playback, source: () => sourceOf(view, track) });
     this.canvas = el("canvas", { role: "img", "aria-label": "The profile along the line, over time", width: 1, height: 1 });
     this.marker = el("i", { class: "marker" });
     this.extent = el("div", { class: "line-keys" });
+    const loading = el("p", { class: "loading" }, el("i", { class: "spinner" }), "Loading…");
     const heading = el("header", {}, el("h2", {}, title), this.extent, removeButton("line", scene));
-    const body = el("div", { class: "m-mode", onclick: (event) => this.#pick(event) }, this.canvas, this.marker);
+    const body = el("div", { class: "m-mode", onclick: (event) => this.#pick(event) }, this.canvas, this.marker, loading);
     this.root = el("section", { class: "card", "data-chart": "m-mode" }, heading, body);
     this.changed = paced(() => this.#paint(), 50, signal);
-    keepSampled(id, "line", scene, this, signal);
+    keepSampled("line", scene, this, signal);
   }
 
   span() {
@@ -37,6 +39,7 @@ export class MMode {
   has = (index) => this.#profiles.has(index);
   set = (index, profile) => this.#profiles.set(index, profile);
   clear = () => this.#profiles.clear();
+  setLoading = (loading) => this.root.setAttribute("aria-busy", String(loading));
 
   mark(index) {
     const { start, stop, low, high } = this.#painted;
@@ -48,7 +51,8 @@ export class MMode {
   #paint() {
     const { start, stop } = this.span();
     for (const index of this.#profiles.keys()) if (index < start || index >= stop) this.#profiles.delete(index);
-    if (!this.#profiles.size) return;
+    this.canvas.hidden = !this.#profiles.size;
+    if (this.canvas.hidden) return;
     const range = this.scene.windows.get("signal");
     const samples = this.#profiles.values().next().value.length;
     repaint(this.canvas, stop - start, samples, (pixels) => {
@@ -56,10 +60,11 @@ export class MMode {
       for (const [index, profile] of this.#profiles) paintValues(pixels, profile, range, GREY, index - start, stop - start);
     });
     this.#painted = { start, stop, ...range };
-    setText(this.extent, `frames ${whole(start)} to ${whole(stop - 1)}`);
+    setText(this.extent, `${this.source().refined ? "refined " : ""}frames ${whole(start)} to ${whole(stop - 1)}`);
   }
 
   #pick({ clientX }) {
+    if (this.canvas.hidden) return;
     const { left, width } = this.canvas.getBoundingClientRect();
     const { start, stop } = this.#painted;
     this.playback.goTo(Math.floor(start + ((clientX - left) / width) * (stop - start)));

@@ -9,32 +9,35 @@ import { regionChart } from "./region.js";
 export class Plots {
   #drawn = new Map();
 
-  constructor({ parts, sessions, histories, scene, playback, signal }) {
-    Object.assign(this, { root: parts.traces, sessions, scene, playback, signal });
-    this.charts = figureCharts(histories, (index) => playback.goTo(index), signal);
-    parts.charts.append(...this.charts.map((chart) => chart.root));
-    const draw = () => this.charts.forEach((chart) => chart.draw(Math.max(...histories.map(({ latest }) => latest))));
-    this.historyChanged = paced(draw, 250, signal);
+  constructor(view) {
+    this.view = view;
+    this.charts = figureCharts(view);
+    view.parts.charts.append(...this.charts.map((chart) => chart.root));
+    const draw = () => this.charts.forEach((chart) => chart.draw(Math.max(...view.tracks.map(({ latest }) => latest))));
+    this.historyChanged = paced(draw, 250, view.signal);
   }
 
-  draw(index) {
-    for (const [kind, shape] of Object.entries(this.scene.shapes)) {
-      if (shape && !this.#drawn.has(kind)) this.#add(kind);
-      if (!shape && this.#drawn.has(kind)) this.#remove(kind);
+  draw() {
+    const { scene, layers, index } = this.view;
+    const { line, region } = scene.shapes;
+    const difference = region && layers.includes("phase-difference");
+    for (const [kind, wanted] of Object.entries({ line, region, difference })) {
+      if (wanted && !this.#drawn.has(kind)) this.#add(kind);
+      if (!wanted && this.#drawn.has(kind)) this.#remove(kind);
     }
     for (const card of [...this.charts, ...[...this.#drawn.values()].flatMap(({ cards }) => cards)]) card.mark(index);
   }
 
   #add(kind) {
-    const { sessions, scene, playback } = this;
+    const { view } = this;
     const lifetime = new AbortController();
-    const signal = AbortSignal.any([this.signal, lifetime.signal]);
-    const titles = sessions.length > 1 ? trackLabels(sessions).map((label) => `M-mode, ${label}`) : ["M-mode"];
+    const signal = AbortSignal.any([view.signal, lifetime.signal]);
+    const titles = view.sessions.length > 1 ? trackLabels(view.sessions).map((label) => `M-mode, ${label}`) : ["M-mode"];
     const cards =
       kind === "line"
-        ? sessions.map(({ id }, track) => new MMode({ id, title: titles[track] }, scene, playback, signal))
-        : [regionChart(sessions, scene, playback, signal)];
-    this.root.append(...cards.map((card) => card.root));
+        ? titles.map((title, track) => new MMode(view, track, title, signal))
+        : [regionChart(view, kind === "difference", signal)];
+    view.parts.traces.append(...cards.map((card) => card.root));
     this.#drawn.set(kind, { cards, lifetime });
   }
 

@@ -8,7 +8,7 @@ const BATCH = 32;
 const REST_MS = 100;
 
 /** The run of missing frames nearest to `near`, within `start` to `stop`; null when none is missing. */
-export function nearestMissing(has, { start, stop, near }) {
+function nearestMissing(has, { start, stop, near }) {
   const missing = (index) => index >= start && index < stop && !has(index);
   for (let distance = 0; near - distance >= start || near + distance < stop; distance++) {
     const found = [near - distance, near + distance].find(missing);
@@ -22,18 +22,42 @@ export function nearestMissing(has, { start, stop, near }) {
 }
 
 /**
- * Until `signal` aborts, keeps `store` filled for the scene's shape of this `kind`.
- * `store` has `span()`, which gives { start, stop, near }, and `has(index)`, `set(index, values)`, `clear()`, `changed()`.
+ * What a curve of the view's `track` is read from: the images that the switch shows, or with `difference`, their phase
+ * difference. Its first `count` frames can be had, and `key` changes when their values do.
  */
-export async function keepSampled(id, kind, scene, store, signal) {
-  let sampled = null;
+export function sourceOf(view, track, difference = false) {
+  const session = view.sessions[track];
+  const pair = difference ? view.scan.phasePair(session) : [session];
+  if (!pair) return { count: 0 };
+  const counts = pair.map((each) => view.refinement.countOf(each));
+  const refined = counts.every(Boolean);
+  const live = difference ? Math.min(...pair.map(({ finished }) => finished)) : view.tracks[track].latest + 1;
+  const query = { refined, ...(difference && { minus: pair[1].id }) };
+  const key = JSON.stringify([pair[0].id, query, refined && pair.map(({ refinement }) => refinement.frames)]);
+  return { id: pair[0].id, query, key, refined, count: refined ? Math.min(...counts) : live };
+}
+
+/**
+ * Until `signal` aborts, keeps `store` filled for the scene's shape of this `kind`. `store` has `source()`, `span()`,
+ * which gives { start, stop, near }, and `has(index)`, `set(index, values)`, `clear()`, `changed()`, `setLoading(flag)`.
+ */
+export async function keepSampled(kind, scene, store, signal) {
+  let sampled = {};
   let complete = "";
   while (!signal.aborted) {
     const shape = scene.shapes[kind];
+    const { id, query, key, count } = store.source();
     const span = store.span();
+    span.stop = Math.min(span.stop, count);
     const extent = `${span.start} ${span.stop}`;
-    const fresh = shape !== sampled;
+    if (key !== sampled.key) {
+      store.clear();
+      store.changed();
+      sampled = { key };
+    }
+    const fresh = shape !== sampled.shape;
     const run = shape && (fresh || extent !== complete) && nearestMissing((index) => !fresh && store.has(index), span);
+    store.setLoading(Boolean(run) && (fresh || run.stop - run.start === BATCH));
     if (!run) {
       complete = extent;
       await sleep(REST_MS);
@@ -41,10 +65,10 @@ export async function keepSampled(id, kind, scene, store, signal) {
       continue;
     }
     try {
-      const { pictures } = await requestPacket(`${internalPath(id)}/${kind}`, { query: { ...shape, ...run }, signal });
+      const { pictures } = await requestPacket(`${internalPath(id)}/${kind}`, { query: { ...shape, ...run, ...query }, signal });
       const { values, width, height } = pictures.values;
       if (fresh) store.clear();
-      [sampled, complete] = [shape, ""];
+      [sampled, complete] = [{ key, shape }, ""];
       for (let row = 0; row < height; row++) store.set(run.start + row, values.slice(row * width, (row + 1) * width));
       store.changed();
       if (height < BATCH) await sleep(REST_MS);

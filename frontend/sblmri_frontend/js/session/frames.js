@@ -1,32 +1,91 @@
-// Fetches frames' pictures, and keeps the latest used so that a cine loop asks for each only once.
+// Fetches the pictures that the view wants now, and keeps the latest used so that a cine loop asks for each only once.
 
-import { internalPath, requestPacket } from "../api.js";
+import { internalPath, requestPacket, scanPath } from "../api.js";
+import { nextPaint, sleep } from "../timing.js";
 
 const MOST_BYTES = 96 * 2 ** 20;
 /** What a frame costs beyond its pictures, so that tiny frames are bounded too. */
 const OVERHEAD_BYTES = 16_384;
 
-export class FrameCache {
-  #frames = new Map();
+export class FrameLoader {
+  #packets = new Map();
   #bytes = 0;
+  #shown = null;
+  #loading = false;
 
-  /** Resolves to { result, pictures, absent }; `absent` says why a layer has no picture. */
-  async get(id, index, layers, signal) {
-    const key = `${id}/${index}/${layers}`;
-    let frame = this.#frames.get(key);
-    if (!frame) {
-      const query = layers.map((layer) => ["layer", layer]);
-      frame = await requestPacket(`${internalPath(id)}/frames/${index}`, { query, signal });
+  /** `onLoad` gets { index, frames, tiles }: a frame for each session, or in a montage a tile for each slice. */
+  constructor(view, onLoad) {
+    Object.assign(this, { view, onLoad });
+  }
+
+  /** One request at a time, always for the frame wanted now: frames that pass meanwhile are skipped, never queued. */
+  async load({ following = false } = {}) {
+    const { view } = this;
+    // A followed frame is drawn when its pictures come. Painting for each result too would take time from the solver.
+    if (!(following && this.#loading)) view.redraw();
+    if (this.#loading) return;
+    this.#loading = true;
+    while (!view.signal.aborted) {
+      const { montage, playback: { index } } = view;
+      const wants = index < 0 ? [] : montage ? [this.#montage(index)] : view.sessions.map((_, track) => this.#frame(track, index));
+      const asked = wants.map(({ key }) => key).join();
+      if (asked === this.#shown) break;
+      try {
+        const [, ...loaded] = await Promise.all([nextPaint(), ...wants.map((want) => this.#get(want))]);
+        this.#shown = asked;
+        this.onLoad({ index, frames: montage ? [] : loaded, tiles: montage && loaded.length ? this.#tilesOf(loaded[0]) : [] });
+      } catch {
+        await sleep(1000);
+      }
     }
+    this.#loading = false;
+  }
+
+  /** A frame is { session, result, refined, pictures, absent, pair }; `absent` says why a layer has no picture. */
+  #frame(track, index) {
+    const { sessions, scan, stage, refinement } = this.view;
+    const session = sessions[track];
+    const layers = stage.layersOf(track);
+    const pair = layers.includes("phase-difference") && scan.phasePair(session);
+    const refined = index < refinement.countOf(session);
+    const query = [...layers.map((layer) => ["layer", layer]), ["refined", refined], ...(pair || []).map(({ id }) => ["pair", id])];
+    const versions = [session, ...(pair || [])].map((each, n) => (refined || n ? this.#versionOf(each, index) : ""));
+    return want(`${internalPath(session.id)}/frames/${index}`, query, versions, { session, pair, refined });
+  }
+
+  #montage(index) {
+    const { sessions, scan, refinement } = this.view;
+    const stack = scan.slices.map((_, place) => scan.atSlice(place, sessions[0]));
+    const { contrast, set } = sessions[0];
+    const versions = stack.map((session) => this.#versionOf(session, index));
+    return want(`${scanPath(scan.id)}/montage/${index}`, { contrast, set, refined: refinement.chosen }, versions);
+  }
+
+  /** Changes when the server's answer for this frame of the session would. */
+  #versionOf(session, index) {
+    const refined = index < this.view.refinement.countOf(session);
+    return refined ? `refined from ${session.refinement.frames}` : Math.min(index, session.finished - 1);
+  }
+
+  #tilesOf({ tiles, pictures }) {
+    const byId = new Map(tiles.map((tile) => [tile.id, tile]));
+    const listed = this.view.scan.sessions.filter(({ id }) => byId.has(id));
+    return listed.map((session) => ({ ...byId.get(session.id), session, picture: pictures[session.id] }));
+  }
+
+  async #get({ key, path, query, facts }) {
+    const packet = this.#packets.get(key) ?? (await requestPacket(path, { query, signal: this.view.signal }));
     this.#drop(key);
-    this.#frames.set(key, frame);
-    this.#bytes += frame.bytes + OVERHEAD_BYTES;
-    while (this.#bytes > MOST_BYTES) this.#drop(this.#frames.keys().next().value);
-    return frame;
+    this.#packets.set(key, packet);
+    this.#bytes += packet.bytes + OVERHEAD_BYTES;
+    while (this.#bytes > MOST_BYTES) this.#drop(this.#packets.keys().next().value);
+    return { ...packet, ...facts };
   }
 
   #drop(key) {
-    if (this.#frames.has(key)) this.#bytes -= this.#frames.get(key).bytes + OVERHEAD_BYTES;
-    this.#frames.delete(key);
+    if (this.#packets.has(key)) this.#bytes -= this.#packets.get(key).bytes + OVERHEAD_BYTES;
+    this.#packets.delete(key);
   }
 }
+
+const want = (path, query, versions, facts) => ({ path, query, facts, key: JSON.stringify([path, query, versions]) });

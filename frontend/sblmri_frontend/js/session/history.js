@@ -14,13 +14,14 @@ const FIGURES = {
   solving: (result) => 1000 * (result.seconds ?? NaN),
   latency: (result) => 1000 * (result.latency_seconds ?? NaN),
   support: (result) => result.support_size ?? NaN,
+  provisional: (result) => Number(Boolean(result.provisional)),
   failed: (result) => Number(result.status === "failed"),
 };
 
-/** A ring of numbers by frame index; NaN where there is none. */
+/** A ring of numbers by frame index; NaN where there is none. It starts small, since each slice has its own. */
 export class FrameRing {
-  #values = new Float32Array(KEPT_FRAMES).fill(NaN);
-  #indices = new Int32Array(KEPT_FRAMES).fill(-1);
+  #values = new Float32Array(0);
+  #indices = new Int32Array(0);
 
   has(index) {
     return this.#indices[index % KEPT_FRAMES] === index;
@@ -31,9 +32,18 @@ export class FrameRing {
   }
 
   set(index, value) {
-    if (index < this.#indices[index % KEPT_FRAMES]) return;
-    this.#indices[index % KEPT_FRAMES] = index;
-    this.#values[index % KEPT_FRAMES] = value;
+    const place = index % KEPT_FRAMES;
+    if (place >= this.#indices.length) this.#grow(Math.min(2 * place + 64, KEPT_FRAMES));
+    if (index < this.#indices[place]) return;
+    this.#indices[place] = index;
+    this.#values[place] = value;
+  }
+
+  #grow(length) {
+    const [values, indices] = [new Float32Array(length), new Int32Array(length).fill(-1)];
+    values.set(this.#values);
+    indices.set(this.#indices);
+    [this.#values, this.#indices] = [values, indices];
   }
 }
 

@@ -17,6 +17,9 @@ export function attachKeys(view) {
     Home: () => playback.goTo(0),
     End: () => playback.goTo(playback.latest),
     f: () => playback.follow(),
+    v: () => view.refinement.choose(!view.refinement.chosen),
+    g: () => view.toggleMontage(),
+    e: () => view.select(view.scan.nextInSlice(view.sessions[0])),
     w: () => scene.setTool("window"),
     p: () => scene.setTool("pan"),
     m: () => scene.setTool("line"),
@@ -36,8 +39,9 @@ export function attachKeys(view) {
     const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
     if (key in ARROWS && event.shiftKey) nudge(scene, ARROWS[key], event.altKey);
     else if (event.altKey) return;
+    else if (key in ARROWS && ARROWS[key][1] && view.hasSlices) view.stepSlice(ARROWS[key][1]);
     else if (key in ARROWS) playback.step(ARROWS[key][0] + ARROWS[key][1]);
-    else if (key in CURSOR_KEYS) moveCursor(scene, view.sessions[0].shape, CURSOR_KEYS[key], event.shiftKey ? 10 : 1);
+    else if (key in CURSOR_KEYS) moveCursor(scene, view.sessions[0].shown.shape, CURSOR_KEYS[key], event.shiftKey ? 10 : 1);
     else if (key in commands) commands[key]();
     else return;
     event.preventDefault();
@@ -46,10 +50,12 @@ export function attachKeys(view) {
 
   // After a click, space should still play and pause, and not press that button again.
   view.root.addEventListener("click", (event) => event.detail && event.target.closest("button")?.blur());
+  view.parts.slice.addEventListener("pointerup", ({ target }) => target.blur());
 }
 
 function belongsElsewhere({ target, key, ctrlKey, metaKey }) {
   if (ctrlKey || metaKey || document.querySelector("dialog[open]")) return true;
+  if (target.matches("[data-part=slice]") && /^(Arrow|Page|Home|End)/.test(key)) return true;
   return target.matches("input:not([type=range]), select, textarea") || (key === " " && target.matches("button, summary"));
 }
 

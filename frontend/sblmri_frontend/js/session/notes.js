@@ -1,11 +1,12 @@
-// In plain words: what the frame on screen reports, and the warnings and failures of the whole session.
+// In plain words: what the frame on screen reports, what the next one waits for, and the warnings and failures of the whole session.
 
 import { el, icon, setText, syncChildren } from "../dom.js";
 import { counted, methodName, significant, whole } from "../format.js";
-import { trackLabels } from "../image/stage.js";
+import { PROVISIONAL, trackLabels } from "../image/stage.js";
+import { inPageWords } from "../wording.js";
 
 export class Notes {
-  #listed = -1;
+  #listed = "";
 
   constructor(view) {
     this.view = view;
@@ -14,21 +15,32 @@ export class Notes {
   }
 
   draw() {
-    const { parts, frames, histories } = this.view;
-    const results = frames.map(({ result }) => result);
+    const { parts, frames, tiles, tracks, sessions, scan } = this.view;
+    const own = tiles.filter(({ session, result }) => session === sessions[0] && result);
+    const results = [...frames, ...own].map(({ result }) => result);
     const troubles = results.flatMap((result, track) => troublesOf(result).map((text) => this.prefixes[track] + text));
     const failed = results.some(({ status }) => status === "failed");
     parts.status.dataset.level = failed ? "failed" : troubles.length ? "warning" : "fine";
-    setText(parts.statusText, troubles.length ? troubles.join(" ") : results.map(summaryOf).join("   |   "));
+    const text = troubles.length ? inPageWords(troubles.join(" ")) : results.map(summaryOf).join("   |   ");
+    setText(parts.statusText, text);
+    parts.status.title = text;
 
-    const received = histories.reduce((sum, history) => sum + history.received, 0);
+    const wait = waitOf([...sessions, ...scan.sessions], sessions);
+    parts.wait.hidden = !wait;
+    setText(parts.waitText, wait);
+
+    const received = `${tracks.map(({ session, history, refined }) => [session.id, history.received, refined.received])}`;
     if (received !== this.#listed) this.#list();
     this.#listed = received;
   }
 
   #list() {
-    const { parts, histories, playback } = this.view;
-    const notes = histories.flatMap(({ notes }, track) => [...notes.values()].map((note) => ({ ...note, track })));
+    const { parts, tracks, playback } = this.view;
+    const notes = tracks.flatMap(({ history, refined }, track) => {
+      const added = [...refined.notes.values()].filter(({ key }) => !history.notes.has(key));
+      const all = [...history.notes.values(), ...added.map((note) => ({ ...note, message: `Refined: ${note.message}` }))];
+      return all.map((note) => ({ ...note, track }));
+    });
     notes.sort((a, b) => a.level.localeCompare(b.level) || a.first - b.first);
     const failures = notes.reduce((sum, { level, count }) => sum + (level === "failed" ? count : 0), 0);
     const warnings = notes.filter(({ level }) => level === "warning").length;
@@ -42,7 +54,7 @@ export class Notes {
     syncChildren(parts.noteList, notes, ({ track, key }) => track + key, create, (item, note) => {
       const [, text, first, last] = item.children;
       const message = note.level === "failed" ? `Not reconstructed: ${note.message}` : note.message;
-      setText(text, `${this.prefixes[note.track]}${message}${note.count > 1 ? ` (${counted(note.count, "frame")})` : ""}`);
+      setText(text, `${this.prefixes[note.track]}${inPageWords(message)}${note.count > 1 ? ` (${counted(note.count, "frame")})` : ""}`);
       setText(first, `${note.count > 1 ? "first at frame" : "frame"} ${whole(note.first)}`);
       setText(last, `last at ${whole(note.last)}`);
       [first.value, last.value, last.hidden] = [note.first, note.last, note.count === 1];
@@ -50,12 +62,19 @@ export class Notes {
   }
 }
 
+/** Why the next frame is slow to come, if it is. */
+function waitOf(related, shown) {
+  if (related.some(({ compiling }) => compiling)) return "Compiling the solver for this machine. This happens once after an install.";
+  const slow = shown.find(({ solving_seconds: seconds }) => seconds);
+  return slow ? `Solving frame ${whole(slow.finished)}: ${whole(slow.solving_seconds)} s so far` : "";
+}
+
 function troublesOf(result) {
-  if (result.status !== "failed") return result.warnings;
+  if (result.status !== "failed") return result.provisional ? [...result.warnings, PROVISIONAL] : result.warnings;
   return [`Frame ${whole(result.index)} failed. Its measurements are kept, and later frames carry on from the last good one.`];
 }
 
 function summaryOf({ method, iterations, converged, noise_std: noise }) {
-  const run = `${counted(iterations, "iteration")}, ${converged ? "converged" : "stopped at the limit"}`;
+  const run = iterations !== null && `${counted(iterations, "iteration")}, ${converged ? "converged" : "stopped at the limit"}`;
   return [methodName(method), run, noise > 0 && `noise level ${significant(noise, 3)}`].filter(Boolean).join(" · ");
 }

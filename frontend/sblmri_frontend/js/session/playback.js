@@ -6,17 +6,22 @@ import { nextPaint } from "../timing.js";
 export class Playback {
   /** "live", "paused" or "cine". */
   mode = "live";
-  index = -1;
   latest = -1;
+  #wanted = -1;
   #run = 0;
 
   constructor(rate, onChange, signal) {
     Object.assign(this, { rate, onChange, signal });
   }
 
+  /** A shorter slice shows its last frame, and the next slice is back at the frame that was chosen. */
+  get index() {
+    return Math.min(this.#wanted, this.latest);
+  }
+
   setLatest(latest) {
     this.latest = latest;
-    if (this.mode === "live" || this.index < 0) this.index = latest;
+    if (this.mode === "live" || this.#wanted < 0) this.#wanted = latest;
     this.onChange({ following: this.mode === "live" });
   }
 
@@ -44,14 +49,14 @@ export class Playback {
     for (;;) {
       const now = await nextPaint();
       if (this.mode !== "cine" || run !== this.#run || this.signal.aborted) return;
-      position = (position + (Math.min(now - before, 250) / 1000) * this.rate) % (this.latest + 1);
+      position = (position + (Math.min(now - before, 250) / 1000) * this.rate) % Math.max(this.latest + 1, 1);
       before = now;
       if (Math.floor(position) !== this.index) this.#set("cine", Math.floor(position));
     }
   }
 
   #set(mode, index) {
-    Object.assign(this, { mode, index });
+    [this.mode, this.#wanted] = [mode, index];
     this.onChange();
   }
 }

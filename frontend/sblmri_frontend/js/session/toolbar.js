@@ -32,7 +32,10 @@ export class Toolbar {
   draw() {
     const { parts, scene, layers } = this.view;
     for (const button of this.tools) setPressed(button, button.dataset.tool === scene.tool);
-    SIDE_LAYERS.forEach((name, n) => setPressed(this.chips[n], layers.includes(name)));
+    SIDE_LAYERS.forEach((name, n) => {
+      setPressed(this.chips[n], layers.includes(name));
+      Object.assign(this.chips[n], { hidden: !this.view.offers(name), disabled: this.view.montage });
+    });
     setText(parts.zoom, `${scene.zoom.toFixed(1)}×`);
     for (const [name, value] of Object.entries(scene.windows.widthAndLevel("signal"))) {
       const text = significant(value, 3);

@@ -1,4 +1,4 @@
-// Play, step, scrub and follow live.
+// Play, step, scrub and follow the newest frame.
 
 import { el, setPressed, setText } from "../dom.js";
 import { significant, whole } from "../format.js";
@@ -15,7 +15,7 @@ export class Transport {
     parts.cine.onclick = () => (playback.mode === "cine" ? playback.goTo(playback.index) : playback.play());
     parts.previous.onclick = () => playback.step(-1);
     parts.next.onclick = () => playback.step(1);
-    parts.live.onclick = () => playback.follow();
+    parts.follow.onclick = () => playback.follow();
     parts.scrubber.oninput = () => playback.goTo(parts.scrubber.valueAsNumber);
     const rates = [...new Set([...RATES, playback.rate])].sort((a, b) => a - b);
     const option = (rate) => el("option", { value: rate, selected: rate === playback.rate }, `${significant(rate, 3)} /s`);
@@ -24,11 +24,11 @@ export class Transport {
   }
 
   draw() {
-    const { parts, playback, frames } = this.view;
-    for (const [name, mode] of [["pause", "paused"], ["cine", "cine"], ["live", "live"]]) {
+    const { parts, playback, index } = this.view;
+    for (const [name, mode] of [["pause", "paused"], ["cine", "cine"], ["follow", "live"]]) {
       setPressed(parts[name], playback.mode === mode);
     }
     Object.assign(parts.scrubber, { max: Math.max(playback.latest, 0), value: playback.index, disabled: playback.latest < 0 });
-    setText(parts.position, frames.length ? `${whole(frames[0].result.index)} / ${whole(playback.latest)}` : "– / –");
+    setText(parts.position, index >= 0 && playback.latest >= 0 ? `${whole(index)} / ${whole(playback.latest)}` : "– / –");
   }
 }

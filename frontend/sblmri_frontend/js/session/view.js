@@ -1,122 +1,143 @@
-// One session, or two side by side: joins the feeds, the playback and everything that is drawn.
+// One session of a scan, or two side by side: joins the feeds, the playback and everything that is drawn.
 
+import { addressOf } from "../address.js";
 import { fromTemplate, parts } from "../dom.js";
-import { defaultLayers, SIDE_LAYERS } from "../image/layers.js";
 import { Scene } from "../image/scene.js";
 import { Stage } from "../image/stage.js";
 import { Plots } from "../plots/plots.js";
-import { nextPaint, paced, sleep } from "../timing.js";
-import { Feed } from "./feed.js";
-import { FrameCache } from "./frames.js";
+import { Montage } from "../scan/montage.js";
+import { Refinement } from "../scan/refinement.js";
+import { SliceBar } from "../scan/slices.js";
+import { paced } from "../timing.js";
+import { LayerChoice } from "./choice.js";
+import { FrameLoader } from "./frames.js";
 import { Header } from "./header.js";
-import { History } from "./history.js";
 import { attachKeys } from "./keys.js";
 import { Notes } from "./notes.js";
 import { Playback } from "./playback.js";
 import { Toolbar } from "./toolbar.js";
+import { Track } from "./track.js";
 import { Transport } from "./transport.js";
 
 const DEFAULT_CINE_RATE = 20;
+const SETTLING_MS = 150;
 
 export class SessionView {
-  /** The frames on screen, one for each session. */
+  /** What is on screen: frame `index` of each session, or of each slice in a montage. */
+  index = -1;
   frames = [];
-  layers = [];
-  #cache = new FrameCache();
-  #shown = null;
-  #loading = false;
+  tiles = [];
+  layers = null;
+  montage = false;
+  #choice = new LayerChoice(this);
+  #loader = new FrameLoader(this, (loaded) => this.#show(loaded));
+  #tracking = null;
+  #referenceSought = false;
 
-  constructor(sessions, directory, onGone, signal) {
-    Object.assign(this, { sessions, directory, signal, root: fromTemplate("session-view") });
+  /** `scans` has the scan of each of the `sessions`. */
+  constructor(scans, sessions, directory, onGone, signal) {
+    Object.assign(this, { scans, scan: scans[0], directory, onGone, signal, root: fromTemplate("session-view") });
     this.parts = parts(this.root);
-    this.histories = sessions.map(() => new History());
     this.redraw = paced(() => this.#draw(), 0, signal);
     this.scene = new Scene(this.redraw);
-    const seconds = sessions[0].geometry?.frame_seconds;
-    this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#load(why), signal);
-    this.stage = new Stage(this.parts.stage, sessions, this.scene, signal);
+    const seconds = sessions[0].geometry.frame_seconds;
+    this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#loader.load(why), signal);
+    this.#track(sessions, 0);
+    this.refinement = new Refinement(this);
+    this.stage = new Stage(this);
+    this.grid = new Montage(this);
     this.plots = new Plots(this);
-    this.controls = [new Header(this), new Toolbar(this), new Transport(this), new Notes(this)];
+    this.controls = [this.plots, this.refinement, ...[Header, Toolbar, Transport, SliceBar, Notes].map((Control) => new Control(this))];
     attachKeys(this);
-    this.#setLayers(this.#chosenLayers() ?? this.#defaultLayers());
-    const onChange = () => {
-      this.playback.setLatest(Math.min(...this.histories.map(({ latest }) => latest)));
-      this.plots.historyChanged();
-    };
-    sessions.forEach(({ id }, track) => new Feed(id, this.histories[track], { onChange, onGone }, signal));
+    directory.addEventListener("change", () => this.#update(), { signal });
+    this.changed();
   }
 
-  /** The choice is remembered in this browser, for all sessions. */
+  get hasSlices() {
+    return this.sessions.length === 1 && this.scan.slices.length > 1;
+  }
+
+  offers(layer) {
+    return layer !== "phase-difference" || (this.sessions.length === 1 && this.scan.phasePair(this.sessions[0]) !== null);
+  }
+
+  /** Goes to another session of the scan. The frame, zoom, window and drawn shapes stay. */
+  select(session) {
+    if (!session || session === this.sessions[0] || this.sessions.length > 1) return;
+    this.#track([session], SETTLING_MS);
+    this.changed();
+  }
+
+  stepSlice(steps) {
+    this.select(this.scan.atSlice(this.scan.placeOf(this.sessions[0]) + steps, this.sessions[0]));
+  }
+
+  toggleMontage() {
+    this.montage = !this.montage && this.hasSlices;
+    this.changed();
+  }
+
   toggleLayer(name) {
-    const layers = SIDE_LAYERS.filter((layer) => this.layers.includes(layer) !== (layer === name));
-    try {
-      localStorage.setItem(this.#storageKey, layers.join());
-    } catch {
-      // Storage is switched off, so the choice lasts only as long as this view.
+    if (this.offers(name) && !this.montage) this.#choice.toggle(name);
+    this.changed();
+  }
+
+  /** Brings the panels, the playback and the charts into line with what is selected and what the server has. */
+  changed() {
+    const { layers } = this.#choice;
+    if (`${layers}` !== this.layers?.join()) this.stage.setLayers((this.layers = layers));
+    this.scene.stepSlice = this.hasSlices && !this.montage ? (steps) => this.stepSlice(steps) : null;
+    this.#advance();
+    this.redraw();
+  }
+
+  #advance() {
+    const latest = Math.min(...this.tracks.map((track) => track.latest));
+    this.playback.setLatest(this.montage ? Math.max(latest, ...this.scan.sessions.map(({ finished }) => finished - 1)) : latest);
+    this.plots.historyChanged();
+  }
+
+  #track(sessions, delay) {
+    this.#tracking?.abort();
+    this.#tracking = new AbortController();
+    const signal = AbortSignal.any([this.signal, this.#tracking.signal]);
+    const listeners = { onChange: () => this.#advance(), onGone: this.onGone };
+    this.sessions = sessions;
+    this.tracks = sessions.map((session) => new Track(session, listeners, delay, signal));
+    // Browsers limit how often a page may change its address, so that too waits for the wheel to rest.
+    const address = location.hash;
+    const rename = () => signal.aborted || location.hash !== address || history.replaceState(null, "", addressOf(...sessions.map(({ id }) => id)));
+    setTimeout(rename, delay);
+  }
+
+  async #update() {
+    for (const scan of this.scans) {
+      const progress = this.directory.progress[scan.id];
+      // A session that has gone is reported by its feed.
+      if (progress && !scan.update(progress)) await scan.load(this.signal).catch(() => {});
     }
-    this.#setLayers(layers);
+    for (const track of this.tracks) track.fetchRefined();
+    this.changed();
   }
 
-  get #storageKey() {
-    return this.sessions.length > 1 ? "sblmri.compared-layers" : "sblmri.layers";
-  }
-
-  #chosenLayers() {
-    try {
-      return localStorage.getItem(this.#storageKey)?.split(",").filter((name) => SIDE_LAYERS.includes(name));
-    } catch {
-      return undefined;
-    }
-  }
-
-  #defaultLayers(hasReference = true) {
-    const dense = ["gaussian", "matrix"].includes(this.sessions[0].operator);
-    return defaultLayers({ dense, comparing: this.sessions.length > 1, hasReference });
-  }
-
-  #setLayers(layers) {
-    this.layers = layers;
-    this.stage.setLayers(layers);
-    this.#load();
-  }
-
-  /** One request at a time, always for the frame wanted now: frames that pass meanwhile are skipped, never queued. */
-  async #load({ following = false } = {}) {
-    // A followed frame is drawn when its pictures come. Painting for each result too would take time from the solver.
-    if (!(following && this.#loading)) this.redraw();
-    if (this.#loading) return;
-    this.#loading = true;
-    const wanted = () => `${this.playback.index} ${this.layers}`;
-    while (this.playback.index >= 0 && wanted() !== this.#shown && !this.signal.aborted) {
-      const [asked, { index }] = [wanted(), this.playback];
-      const get = ({ id }, track) => this.#cache.get(id, index, this.stage.layersOf(track), this.signal);
-      try {
-        const [, ...frames] = await Promise.all([nextPaint(), ...this.sessions.map(get)]);
-        this.#show(frames, asked);
-      } catch {
-        await sleep(1000);
-      }
-    }
-    this.#loading = false;
-  }
-
-  #show(frames, asked) {
-    const [{ result }] = frames;
-    const first = this.frames.length === 0;
-    [this.frames, this.#shown] = [frames, asked];
-    if (first && result.status === "done" && result.nmse === null && !this.#chosenLayers()) {
-      this.#setLayers(this.#defaultLayers(false));
+  #show(loaded) {
+    Object.assign(this, loaded);
+    const { result } = this.frames[0] ?? {};
+    if (result?.status === "done" && !this.#referenceSought) {
+      [this.#referenceSought, this.#choice.hasReference] = [true, result.nmse !== null];
+      this.changed();
     }
     this.redraw();
   }
 
   #draw() {
-    const index = this.frames[0]?.result.index ?? -1;
-    const listed = this.sessions.map((session) => this.directory.find(session.id) ?? session);
-    this.stage.draw(this.frames, listed.some(({ frames, finished }) => frames > 0 && finished === 0));
-    this.plots.draw(index);
+    const { parts, playback, index, tracks } = this;
+    const tiled = this.tiles.length > 0;
+    [parts.stage.hidden, parts.montage.hidden] = [tiled, !tiled];
+    if (tiled) this.grid.draw(this.tiles);
+    else this.stage.draw(this.frames);
     for (const control of this.controls) control.draw();
-    const received = this.histories[0].received;
-    Object.assign(this.root.dataset, { frame: index, latest: this.playback.latest, mode: this.playback.mode, received });
+    const [session, received] = [this.frames[0]?.session.id ?? "", tracks[0].history.received];
+    Object.assign(this.root.dataset, { session, frame: index, latest: playback.latest, mode: playback.mode, received });
   }
 }

@@ -10,45 +10,49 @@ from typing import Any
 import numpy as np
 
 from sblmri.io.pictures.gif import gif_chunks
-from sblmri_service.http.viewer.layers import intensity
+from sblmri_service.http.viewer.shown import ShownImages, intensity
 from sblmri_service.store.records import FrameResult
-from sblmri_service.store.session import SessionStore
 
-PAGE = 200
 SLOWEST_RATE = 0.1
+FIGURES = [name for name in FrameResult.model_fields if name != "solving_seconds"]
 
 _FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 
 
-def npy_chunks(store: SessionStore, count: int) -> Iterator[bytes]:
+def npy_chunks(images: ShownImages) -> Iterator[bytes]:
     """(frame, y, x) at full precision. A failed frame is NaN, so that the others keep their indices."""
-    dtype = np.dtype(np.float64 if store.settings.is_dense else np.complex64)
-    if store.settings.is_dense:
-        # Any one frame of a dense session may be complex. The empty chunks let others work during the search.
-        for image in _images(store, count):
-            dtype = np.promote_types(dtype, image.dtype)
-            yield b""
+    is_dense = images.session.settings.is_dense
+    dtype = np.dtype(np.float64 if is_dense else np.complex64)
+    # Any one frame of a dense session may be complex. The empty chunks let others work during the search.
+    for image in images if is_dense else ():
+        dtype = np.promote_types(dtype, image.dtype)
+        yield b""
     header = io.BytesIO()
-    description = {"descr": dtype.str, "fortran_order": False, "shape": (count, *store.settings.shape)}
+    description = {"descr": dtype.str, "fortran_order": False, "shape": (len(images), *images.shape)}
     np.lib.format.write_array_header_1_0(header, description)
     yield header.getvalue()
-    for image in _images(store, count):
+    for image in images:
         yield image.astype(dtype, copy=False).tobytes()
 
 
-def windowed_gif_chunks(store: SessionStore, count: int, low: float, high: float, rate: float) -> Iterator[bytes]:
+def windowed_gif_chunks(images: ShownImages, low: float, high: float, rate: float) -> Iterator[bytes]:
     """The series with `low` as black and `high` as white. A failed frame is black."""
-    images = (intensity(image).astype(np.float64) for image in _images(store, count))
-    shares = (np.nan_to_num((image.clip(low, high) - low) / (high - low)) for image in images)
+    values = (intensity(image).astype(np.float64) for image in images)
+    shares = (np.nan_to_num((image.clip(low, high) - low) / (high - low)) for image in values)
     return gif_chunks(shares, 1.0, 1 / max(rate, SLOWEST_RATE))
 
 
-def csv_chunks(store: SessionStore, name: str, count: int) -> Iterator[bytes]:
+def csv_chunks(images: ShownImages) -> Iterator[bytes]:
     """A row for each result. The byte-order mark makes Excel read the text as UTF-8."""
-    columns = [*FrameResult.model_fields, "nmse_db", "estimated_nmse_db", "session"]
-    yield "\ufeff".encode() + _csv([columns])
-    for results in _pages(store, count):
-        yield _csv([[_cell(value) for value in _row(result, name)] for result in results])
+    yield "\ufeff".encode() + _csv([[*FIGURES, "nmse_db", "estimated_nmse_db", "session"]])
+    for results in images.pages():
+        yield _csv([[_cell(value) for value in _row(result, images.session.name)] for result in results])
+
+
+def file_stem(name: str, fallback: str, refined: bool) -> str:
+    """A name, less whatever a header or a file system could misread."""
+    short = re.sub(r"\W+", "-", name)[:60].encode()[:120].decode(errors="ignore")
+    return (short.strip("-") or fallback) + "-refined" * refined
 
 
 def as_text(text: str) -> str:
@@ -56,9 +60,9 @@ def as_text(text: str) -> str:
     return "'" + text if _FORMULA_START.match(text) else text
 
 
-def _row(result: FrameResult, name: str) -> list[Any]:
+def _row(result: FrameResult, session: str) -> list[Any]:
     decibels = [10 * math.log10(ratio) if ratio else None for ratio in (result.nmse, result.estimated_nmse)]
-    return [*result.model_dump().values(), *decibels, name]
+    return [*(getattr(result, name) for name in FIGURES), *decibels, session]
 
 
 def _cell(value: Any) -> Any:
@@ -70,14 +74,3 @@ def _csv(rows: list[list[Any]]) -> bytes:
     text = io.StringIO()
     csv.writer(text).writerows(rows)
     return text.getvalue().encode(errors="replace")
-
-
-def _pages(store: SessionStore, count: int) -> Iterator[list[FrameResult]]:
-    return (store.read_results(offset, min(PAGE, count - offset)) for offset in range(0, count, PAGE))
-
-
-def _images(store: SessionStore, count: int) -> Iterator[np.ndarray]:
-    for results in _pages(store, count):
-        for result in results:
-            done = result.status == "done"
-            yield store.read_array(result.index, "image") if done else np.full(store.settings.shape, np.nan)

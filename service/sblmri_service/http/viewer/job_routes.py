@@ -1,19 +1,17 @@
-"""The page's routes that start, list and stop its jobs: the demo, and a second method on stored measurements."""
+"""The page's routes that start and stop its jobs: the demo, and other settings on stored measurements."""
 
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 
 from fastapi import APIRouter, Request
-from pydantic import BaseModel, Field
 
 from sblmri import Frame
-from sblmri.data.settings import Method
 from sblmri_service.engine import SessionRecord
 from sblmri_service.http.bodies import read_model
 from sblmri_service.http.dependencies import SessionId
-from sblmri_service.http.models import Closed
-from sblmri_service.http.viewer.jobs import Job, Source
+from sblmri_service.http.models import AskedOptions
+from sblmri_service.http.viewer.feeding import Job, Source
 from sblmri_service.http.viewer.workshop import WorkshopDep
 from sblmri_service.store.session import SessionStore
 
@@ -23,21 +21,7 @@ DEMO_FRAMES = 400
 DEMO_ABOUT = "The demo: simulated measurements of a generated phantom."
 
 FOLLOW_SECONDS = 5
-"""A second method keeps following its session until no frame has come for this long."""
-
-
-class JobList(BaseModel):
-    jobs: list[Job]
-    run_id: str = Field(description="Changes when the server restarts, which ends every job.")
-
-
-class Rerun(Closed):
-    method: Method
-
-
-@router.get("/jobs")
-async def list_jobs(workshop: WorkshopDep) -> JobList:
-    return JobList(jobs=workshop.jobs.listed(), run_id=workshop.jobs.run_id)
+"""A rerun keeps following its session until no frame has come for this long."""
 
 
 @router.delete("/jobs/{id}", status_code=204)
@@ -62,17 +46,19 @@ async def run_demo(workshop: WorkshopDep) -> Job:
 
 @router.post("/sessions/{id}/reruns", status_code=201)
 async def rerun(id: SessionId, request: Request, workshop: WorkshopDep) -> Job:
-    """A new session, with the same settings but for the method, fed with this one's stored frames."""
-    method = (await read_model(request, Rerun)).method
+    """A new session, with the same settings but for those given, fed with this one's stored frames."""
+    changes = (await read_model(request, AskedOptions)).model_dump(exclude_unset=True)
     session, store = workshop.engine.session(id), workshop.engine.store(id)
+    told = ", ".join(value.upper() if name == "method" else f"{name} {value}" for name, value in changes.items())
     source = Source(
-        f"{session.name[:900] or session.id[:8]} ({method.upper()})",
-        replace(session.settings, method=method),
+        f"{session.name[:900] or session.id[:8]} ({told or 'again'})",
+        replace(session.settings, **changes),
         session.geometry,
         lambda: stored_frames(session, store),
         None if _is_live(session) else session.frames,
+        place={"interpolated": session.interpolated, "crop": session.crop},
     )
-    return await workshop.jobs.start([source], f"The same measurements, by {method.upper()}.")
+    return await workshop.jobs.start([source], f"The same measurements, with {told or 'the same settings'}.")
 
 
 def _is_live(session: SessionRecord) -> bool:

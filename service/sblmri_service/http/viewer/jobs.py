@@ -1,48 +1,19 @@
-"""Frames that the server feeds to itself for the page: from a file, from another session, or from the demo."""
+"""The page's jobs, in which the server feeds frames to itself: from a file, from another session, or from the demo."""
 
 import asyncio
 import logging
 import secrets
-import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Sequence
 
-from pydantic import BaseModel, Field
-
-from sblmri import Frame, InvalidInputError, SblmriError, Settings
-from sblmri.data.series import Geometry
+from sblmri import SblmriError
 from sblmri_service.engine import Engine
 from sblmri_service.errors import BusyError, NotFoundError
-from sblmri_service.http.viewer.lanes import in_own_thread
+from sblmri_service.http.viewer.feeding import Job, Source, feed_scan
 
 logger = logging.getLogger(__name__)
 
 MOST_RUNNING = 6
 MOST_REMEMBERED = 30
-
-
-@dataclass(frozen=True)
-class Source:
-    """What becomes one session. `frames()` may block. With `paced`, frames are fed no faster than they were scanned."""
-
-    name: str
-    settings: Settings
-    geometry: Geometry
-    frames: Callable[[], Iterator[Frame]]
-    count: int | None
-    paced: bool = False
-
-
-class Job(BaseModel):
-    id: str = Field(default_factory=lambda: secrets.token_hex(8))
-    name: str
-    about: str
-    sessions: list[str] = []
-    done: int = 0
-    total: int | None
-    state: Literal["running", "done", "stopped", "failed"] = "running"
-    error: str | None = None
 
 
 class Jobs:
@@ -57,15 +28,23 @@ class Jobs:
     def listed(self) -> list[Job]:
         return [job for job in self._jobs.values() if job.sessions]
 
+    def is_feeding(self, scan_id: str) -> bool:
+        return any(job.scan == scan_id and job.state == "running" for job in self._jobs.values())
+
+    def refine_no_more(self, scan_id: str) -> None:
+        for job in self._jobs.values():
+            job.refines &= job.scan != scan_id
+
     def check_room(self, jobs: int = 1) -> None:
         if len(self._tasks) + jobs > MOST_RUNNING:
             raise BusyError(f"the page may run {MOST_RUNNING} jobs at once; wait for one to finish, or stop one")
 
-    async def start(self, sources: Sequence[Source], about: str) -> Job:
-        """Feed the sources one after another. Returns once the first has a session, or raises if it gets none."""
+    async def start(self, sources: Sequence[Source], about: str, *, refine: bool = False) -> Job:
+        """Feed the sources as one scan. Returns once the first has a session, or raises if it gets none."""
         self.check_room()
         counts = [source.count for source in sources if source.count is not None]
-        job = Job(name=sources[0].name, about=about, total=sum(counts) if len(counts) == len(sources) else None)
+        total = sum(counts) if len(counts) == len(sources) else None
+        job = Job(name=sources[0].name, about=about, total=total, refines=refine)
         begun: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._jobs[job.id] = job
         self._tasks[job.id] = asyncio.create_task(self._run(job, sources, begun))
@@ -91,8 +70,7 @@ class Jobs:
 
     async def _run(self, job: Job, sources: Sequence[Source], begun: asyncio.Future[None]) -> None:
         try:
-            for source in sources:
-                await self._feed(job, source, begun)
+            await feed_scan(self._engine, job, sources, begun)
             job.state = "done"
         except asyncio.CancelledError:
             job.state = "stopped"
@@ -107,27 +85,6 @@ class Jobs:
         finally:
             del self._tasks[job.id]
             self._forget_old()
-
-    async def _feed(self, job: Job, source: Source, begun: asyncio.Future[None]) -> None:
-        """Each frame is read while the one before is solved, and fed only then, so that no queue builds up."""
-        frames = await in_own_thread(source.frames)
-        frame = await in_own_thread(lambda: next(frames, None))
-        if frame is None:
-            raise InvalidInputError("frames", "at least one frame", "none")
-        session = await self._engine.create_session(source.settings, source.name, source.geometry)
-        job.sessions.append(session.id)
-        if not begun.done():
-            begun.set_result(None)
-        interval = (source.geometry.frame_seconds or 0) if source.paced else 0
-        due = time.monotonic()
-        while frame is not None:
-            due = max(due, time.monotonic() - interval) + interval
-            index = await self._engine.submit(session.id, frame, block=True)
-            job.done += 1
-            job.total = job.total and max(job.total, job.done)
-            frame = await in_own_thread(lambda: next(frames, None))
-            await self._engine.wait_for_result(session.id, index)
-            await asyncio.sleep(max(0, due - time.monotonic()))
 
     def _forget_old(self) -> None:
         ended = [job_id for job_id in self._jobs if job_id not in self._tasks]

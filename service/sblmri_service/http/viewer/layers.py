@@ -12,25 +12,21 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.data.scoring import difference
 from sblmri.operators import nufft
 from sblmri_service.http.viewer.packet import pack
-from sblmri_service.store.session import SessionStore
+from sblmri_service.http.viewer.phase_difference import NoPictureError, PhaseDifference
+from sblmri_service.http.viewer.shown import ShownImages, intensity
 
-Layer = Literal["image", "zero-filled", "reference", "error", "std", "phase", "mask", "support"]
-
-
-def intensity(image: np.ndarray) -> np.ndarray:
-    """What is shown of an image: a complex one's magnitude, and a real one's signed values."""
-    return abs(image) if np.iscomplexobj(image) else image
+Layer = Literal["image", "zero-filled", "reference", "error", "std", "phase", "mask", "support", "phase-difference"]
 
 
-def pack_layers(store: SessionStore, index: int, names: Iterable[Layer]) -> bytes:
+def pack_layers(images: ShownImages, index: int, names: Iterable[Layer], pair: PhaseDifference | None = None) -> bytes:
     """A finished frame's result with the named pictures, and for each that it lacks, the reason."""
-    source = _Layers(store, index)
+    source = _Layers(images, index, pair)
     pictures: dict[str, np.ndarray] = {}
     absent = {}
     for name in names:
         try:
             pictures[name] = source.picture(name)
-        except (_AbsentError, MissingExtraError) as reason:
+        except (NoPictureError, MissingExtraError) as reason:
             absent[name] = str(reason)
     return pack(pictures, result=source.result.model_dump(mode="json"), absent=absent)
 
@@ -66,38 +62,40 @@ def sampling_mask(measurements: KspaceMeasurements, shape: tuple[int, int]) -> n
     return mask
 
 
-class _AbsentError(Exception):
-    """This frame has no such picture. The message is shown in its place."""
-
-
 class _Layers:
     """Reads each stored array at most once, and only if a picture needs it."""
 
-    def __init__(self, store: SessionStore, index: int) -> None:
-        self._store = store
-        self._index = index
-        self.result = store.read_result(index)
+    def __init__(self, images: ShownImages, index: int, pair: PhaseDifference | None) -> None:
+        self._images, self._index, self._pair = images, index, pair
+        self.result = images.results.read_result(index)
 
     def picture(self, name: Layer) -> np.ndarray:
+        images, shape = self._images, self._images.session.settings.shape
         match name:
             case "image":
-                return intensity(self._image)
+                return intensity(images.resized(self._image))
             case "phase":
-                return np.angle(self._image)
+                return np.angle(images.resized(self._image))
             case "reference":
-                return intensity(self._reference)
+                return intensity(images.resized(self._reference))
             case "error":
-                return abs(difference(self._image, self._reference, bool(self.result.phase_known)))
+                return images.resized_map(abs(difference(self._image, self._reference, bool(self.result.phase_known))))
+            case "std":
+                return images.resized_map(self._solved("std"))
             case "zero-filled":
-                return zero_filled(self._kspace, self._store.settings.shape)
+                return images.resized_map(zero_filled(self._kspace, shape))
             case "mask":
-                return sampling_mask(self._kspace, self._store.settings.shape)
-        return self._solved(name)
+                return sampling_mask(self._kspace, shape)
+            case "support":
+                return self._solved("support")
+        if self._pair is None:
+            raise NoPictureError("This slice has no second echo or set")
+        return self._pair.at(self._index)
 
     def _solved(self, name: str) -> np.ndarray:
         if self.result.status != "done":
-            raise _AbsentError("None, since this frame failed")
-        return self._store.read_array(self._index, name)
+            raise NoPictureError("None, since this frame failed")
+        return self._images.results.read_array(self._index, name)
 
     @cached_property
     def _image(self) -> np.ndarray:
@@ -105,16 +103,16 @@ class _Layers:
 
     @cached_property
     def _frame(self) -> Frame:
-        return self._store.read_frame(self._index)
+        return self._images.store.read_frame(self._index)
 
     @property
     def _reference(self) -> np.ndarray:
         if self._frame.reference is None:
-            raise _AbsentError("No reference image came with this frame")
+            raise NoPictureError("No reference image came with this frame")
         return self._frame.reference
 
     @property
     def _kspace(self) -> KspaceMeasurements:
         if not isinstance(self._frame.measurements, KspaceMeasurements):
-            raise _AbsentError("This session is measured by a matrix, not in k-space")
+            raise NoPictureError("This session is measured by a matrix, not in k-space")
         return self._frame.measurements

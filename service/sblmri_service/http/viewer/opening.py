@@ -1,120 +1,107 @@
-"""From an upload and the user's answers to the sequences that it holds."""
+"""From an upload and the user's answers to the series that it holds, and from those to what a job feeds."""
 
-import itertools
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
-from sblmri import InvalidInputError, SblmriError, Settings
-from sblmri import io as formats
+from sblmri import Frame, InvalidInputError, SblmriError, Settings
 from sblmri.data import limits
 from sblmri.data.file_errors import AmbiguousFileError, FileError
-from sblmri.data.series import Centring, Domain, ImageSeries, MeasuredSeries, ReadOptions, Series, TrajectoryUnits
-from sblmri.data.settings import LATER_FRAME_FRACTION, Method
-from sblmri.io.dicom import reading as dicom
-from sblmri.io.pictures import reading as pictures
+from sblmri.data.scan import Scan
+from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri.data.settings import LATER_FRAME_FRACTION
+from sblmri.io import read
 from sblmri.io.simulated import simulated
 from sblmri.raw.radial import ORDERINGS
 from sblmri.simulation.undersampling import Sampling, Undersampling
 from sblmri_service.config import Config
 from sblmri_service.http.models import Closed
-from sblmri_service.http.viewer.jobs import Source
+from sblmri_service.http.viewer.answers import Answers, Pixels
+from sblmri_service.http.viewer.feeding import Source
+from sblmri_service.http.viewer.main_path import MOST_CHOICES, data_files, main_path
 from sblmri_service.http.viewer.uploads import Upload
-
-WHOLE_SERIES_SUFFIXES = {".cfl", ".gif", ".gz", ".h5", ".hdf5", ".mat", ".mp4", ".mrd", ".nii", ".npy", ".npz"}
-MOST_CHOICES = 200
-TYPED_OPTIONS = ("variable", "axes", "shape", "oversampling")
-"""Answers that the user may type, because no list of choices holds them all."""
-
-_FLAG_ADVICE = re.compile(r" \([^()]*--[^()]*\)$")
-
-Side = Annotated[int, Field(ge=1, le=2**16)]
-
-
-def _sides(value: Any) -> Any:
-    return re.split(r"\s*[x×X,]\s*", value.strip()) if isinstance(value, str) else value
-
-
-class Answers(Closed):
-    """`file` and `trajectory` can name a file of the upload, and never one of the server's."""
-
-    file: str | None = None
-    variable: str | None = None
-    axes: str | None = None
-    domain: Domain | None = None
-    centring: Centring | None = None
-    trajectory: str | None = None
-    trajectory_units: TrajectoryUnits | None = None
-    oversampling: float | None = Field(None, ge=1, le=64)
-    shape: Annotated[tuple[Side, Side] | None, BeforeValidator(_sides)] = None
+from sblmri_service.store.records import PLACE_FIELDS
 
 
 class UndersamplingChoice(Closed):
     sampling: Sampling = "cartesian"
     fraction: float = Field(LATER_FRAME_FRACTION, gt=0, le=1)
+    acceleration: int | None = None
     coils: int = 1
-    largest_side: Side = limits.MAX_SIDE
+    largest_side: Pixels = limits.MAX_SIDE
 
 
 def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, list[Series]]:
-    """The name of what was read, and its sequences. Blocks."""
-    names = [file.name for file in upload.files]
-    given = answers.model_dump(exclude={"file"}, exclude_none=True)
+    """The name of what was read, and its series. Blocks."""
+    given = answers.model_dump(exclude={"file"}, exclude_defaults=True)
     if answers.trajectory is not None and answers.trajectory not in ORDERINGS:
         given["trajectory"] = str(_uploaded(upload, "trajectory", answers.trajectory))
-    path = _main_path(upload, names) if answers.file is None else _uploaded(upload, "file", answers.file)
-    name = path.name if path != upload.folder else f"{PurePosixPath(names[0]).name} and {len(names) - 1} more"
+    if answers.maps is not None:
+        given["maps"] = _uploaded(upload, "maps", answers.maps)
+    taken = (answers.trajectory, answers.maps)
+    path = main_path(upload, taken) if answers.file is None else _uploaded(upload, "file", answers.file)
+    options = ReadOptions(**given, max_unpacked_bytes=config.max_upload_bytes)
     try:
         with _in_users_terms(upload):
-            return name, formats.read(path, ReadOptions(**given, max_unpacked_bytes=config.max_upload_bytes))
+            return _name_of(upload, path), read(path, options)
     except AmbiguousFileError as error:
         if error.option != "trajectory":
             raise
-        others = [(other, "a file that you sent") for other in _data_files(names) if upload.folder / other != path]
-        found = _FLAG_ADVICE.sub("", error.found) + ". Choose one here, or drop its file together with the data."
-        raise AmbiguousFileError(found, error.option, [*others[:MOST_CHOICES], *ORDERINGS.items()]) from None
+        others = [(name, "a file that you sent") for name in data_files(upload) if upload.folder / name != path]
+        choices = [*others[:MOST_CHOICES], *zip(error.choices, error.meanings, strict=True)]
+        raise AmbiguousFileError(
+            f"{error.found}. Its file can be dropped with the data.", error.option, choices
+        ) from None
 
 
-def source_of(name: str, series: Series, method: Method, choice: UndersamplingChoice) -> tuple[Source, str]:
-    """What to feed for one sequence, and how it was understood. Images are undersampled as chosen."""
-    if isinstance(series, ImageSeries):
-        plan = Undersampling(choice.sampling, choice.fraction, coils=choice.coils)
-        shrinking = min(1.0, choice.largest_side / max(series.shape))
-        height, width = (max(1, round(side * shrinking)) for side in series.shape)
-        series = simulated(series, replace(plan, sparsify=plan.sampling == "gaussian"), (height, width))
-    assert isinstance(series, MeasuredSeries)
-    settings = Settings(series.shape, series.operator, method)
-    title = f"{name}, {series.label}" if series.label else name
-    return Source(title, settings, series.geometry, series.frames, series.count), series.understood
+def sources_of(
+    name: str, found: Sequence[Series], solver: Mapping[str, Any], choice: UndersamplingChoice
+) -> tuple[list[Source], str]:
+    """What to feed, and how it was understood. The middle slice comes first, since the page opens on it."""
+    slices = Scan(found).slices
+    order = sorted(range(len(slices)), key=lambda place: abs(place - len(slices) // 2))
+    measured = [_measured(series, choice) for place in order for series in slices[place]]
+    sources = [
+        Source(
+            f"{name}, {series.label}" if series.label else name,
+            Settings(series.shape, series.operator, **solver),
+            series.geometry,
+            partial(_frames_with_doubts, series),
+            series.count,
+            place={field: getattr(series, field) for field in PLACE_FIELDS if field != "scan"},
+        )
+        for series in measured
+    ]
+    return sources, measured[0].understood
 
 
-def _data_files(names: list[str]) -> list[str]:
-    return [name for name in names if not name.lower().endswith(".hdr")] or names
+def _measured(series: Series, choice: UndersamplingChoice) -> MeasuredSeries:
+    """Images are undersampled as chosen."""
+    if isinstance(series, MeasuredSeries):
+        return series
+    plan = Undersampling(**choice.model_dump(exclude={"largest_side"}), sparsify=choice.sampling == "gaussian")
+    shrinking = min(1.0, choice.largest_side / max(series.shape))
+    height, width = (max(1, round(side * shrinking)) for side in series.shape)
+    return simulated(series, plan, (height, width))
 
 
-def _main_path(upload: Upload, names: list[str]) -> Path:
-    """The one file that holds a series, or else the folder of single images that make one. Stray files do not count."""
-    data = _data_files(names)
-    if len(data) == 1:
-        return upload.folder / data[0]
-    whole = [name for name in data if PurePosixPath(name).suffix.lower() in WHOLE_SERIES_SUFFIXES]
-    single_images = (name for name in set(data) - set(whole) if _is_single_image(upload.folder / name))
-    if whole and len(list(itertools.islice(single_images, 2))) < 2:
-        if len(whole) == 1:
-            return upload.folder / whole[0]
-        found = f"{len(whole)} files came, and one is reconstructed at a time"
-        raise AmbiguousFileError(found, "file", [(name, "") for name in sorted(whole)[:MOST_CHOICES]])
-    top = {name.partition("/")[0] for name in names}
-    return upload.folder / top.pop() if len(top) == 1 else upload.folder
+def _frames_with_doubts(series: MeasuredSeries) -> Iterator[Frame]:
+    """What may be wrong in the reading stays with the session, as warnings of its first frame."""
+    for index, frame in enumerate(series.frames()):
+        yield frame if index else replace(frame, warnings=(*series.doubts, *frame.warnings))
 
 
-def _is_single_image(path: Path) -> bool:
-    return path.suffix.lower() in pictures.SUFFIXES or dicom.is_dicom(path)
+def _name_of(upload: Upload, path: Path) -> str:
+    if path.name == "acqp" and path.parent != upload.folder:
+        return path.parent.relative_to(upload.folder).as_posix()
+    if path == upload.folder or path.name == "acqp":
+        return f"{PurePosixPath(upload.files[0].name).name} and {len(upload.files) - 1} more"
+    return path.name
 
 
 def _uploaded(upload: Upload, field: str, name: str) -> Path:

@@ -6,8 +6,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from fastapi import Response
 
-MEDIA_TYPE = "application/octet-stream"
+
+class PacketResponse(Response):
+    media_type = "application/octet-stream"
 
 
 def pack(pictures: Mapping[str, np.ndarray], **facts: Any) -> bytes:

@@ -1,45 +1,61 @@
 """The page's routes that read a session: a frame's pictures, values over time, and downloads."""
 
-import re
+import asyncio
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Annotated
-from urllib.parse import quote
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from sblmri import InvalidInputError
-from sblmri_service.engine import SessionRecord
 from sblmri_service.errors import ConflictError, NotFoundError
 from sblmri_service.http.dependencies import LARGEST_INDEX, FrameIndex, SessionId
-from sblmri_service.http.viewer import exports, packet, traces
-from sblmri_service.http.viewer.layers import Layer
+from sblmri_service.http.viewer import exports, traces
+from sblmri_service.http.viewer.layers import Layer, pack_layers
+from sblmri_service.http.viewer.packet import PacketResponse, pack
+from sblmri_service.http.viewer.phase_difference import PhaseDifference
+from sblmri_service.http.viewer.shown import ShownImages
 from sblmri_service.http.viewer.workshop import Workshop, WorkshopDep
 
 router = APIRouter(prefix="/sessions/{id}")
 
 MOST_TRACED_FRAMES = 64
+PAIR_PATIENCE_SECONDS = 1
 
 Level = Annotated[float, Query(ge=-1e100, le=1e100)]
 
 
-class TraceQuery(traces.Shape):
+class FrameQuery(BaseModel):
+    layer: list[Layer] = Field(min_length=1)
+    refined: bool = False
+    pair: list[str] = Field([], max_length=2, description="The two sessions of the phase difference.")
+
+
+class TraceQuery(traces.DrawnShape):
     start: int = Field(ge=0, le=LARGEST_INDEX)
     stop: int = Field(ge=1, le=LARGEST_INDEX)
-
-
-class PacketResponse(Response):
-    media_type = packet.MEDIA_TYPE
+    refined: bool = False
+    minus: str | None = Field(None, description="Trace the phase less this session's, in place of the intensity.")
 
 
 @router.get("/frames/{t}", response_class=PacketResponse)
 async def frame_layers(
-    id: SessionId, t: FrameIndex, layer: Annotated[list[Layer], Query()], workshop: WorkshopDep
+    id: SessionId, t: FrameIndex, query: Annotated[FrameQuery, Query()], workshop: WorkshopDep
 ) -> Response:
-    if t >= workshop.engine.session(id).finished:
-        raise NotFoundError(f"frame {t} has no result")
-    return PacketResponse(await workshop.layers(id, t, frozenset(layer)))
+    engine, names = workshop.engine, frozenset(query.layer)
+    for other in query.pair:
+        # The sets of a live slice are solved side by side, so the other one is at most a moment behind.
+        if engine.session(other).finished <= t < engine.session(other).frames:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(engine.wait_for_result(other, t), PAIR_PATIENCE_SECONDS)
+    images, *others = (ShownImages(engine, each, query.refined) for each in (id, *query.pair))
+    if t >= len(images):
+        raise NotFoundError(f"frame {t} has no {'refined ' * query.refined}result")
+    pair = PhaseDifference(*others) if len(others) == 2 else None
+    key = (t, names, *(each.version_of(t) for each in (images, *others)))
+    return PacketResponse(await workshop.shared_packet(key, lambda: pack_layers(images, t, names, pair)))
 
 
 @router.get("/line", response_class=PacketResponse)
@@ -53,52 +69,53 @@ async def region_means(id: SessionId, query: Annotated[TraceQuery, Query()], wor
 
 
 @router.get("/series.npy", response_class=StreamingResponse)
-async def series_npy(id: SessionId, workshop: WorkshopDep) -> Response:
-    session = workshop.engine.session(id)
-    chunks = exports.npy_chunks(workshop.engine.store(id), session.finished)
-    return _download(workshop, session, chunks, "npy", "application/octet-stream")
+async def series_npy(id: SessionId, workshop: WorkshopDep, refined: bool = False) -> Response:
+    images = ShownImages(workshop.engine, id, refined).for_download()
+    return _download(workshop, images, exports.npy_chunks(images), "npy", "application/octet-stream")
 
 
 @router.get("/series.gif", response_class=StreamingResponse)
 async def series_gif(
-    id: SessionId, low: Level, high: Level, rate: Annotated[float, Query(ge=0, le=1e100)], workshop: WorkshopDep
+    id: SessionId,
+    low: Level,
+    high: Level,
+    rate: Annotated[float, Query(ge=0, le=1e100)],
+    workshop: WorkshopDep,
+    refined: bool = False,
 ) -> Response:
-    session = workshop.engine.session(id)
+    images = ShownImages(workshop.engine, id, refined).for_download()
     if high <= low:
         raise InvalidInputError("high", f"more than low, which is {low:g}", f"{high:g}")
-    if not session.finished:
+    if not images:
         raise ConflictError("the session has no image yet")
-    chunks = exports.windowed_gif_chunks(workshop.engine.store(id), session.finished, low, high, rate)
-    return _download(workshop, session, chunks, "gif", "image/gif")
+    return _download(workshop, images, exports.windowed_gif_chunks(images, low, high, rate), "gif", "image/gif")
 
 
 @router.get("/figures.csv", response_class=StreamingResponse)
-async def figures_csv(id: SessionId, workshop: WorkshopDep) -> Response:
-    session = workshop.engine.session(id)
-    chunks = exports.csv_chunks(workshop.engine.store(id), session.name, session.finished)
-    return _download(workshop, session, chunks, "csv", "text/csv")
+async def figures_csv(id: SessionId, workshop: WorkshopDep, refined: bool = False) -> Response:
+    images = ShownImages(workshop.engine, id, refined).for_download()
+    return _download(workshop, images, exports.csv_chunks(images), "csv", "text/csv")
 
 
 async def _trace(
     workshop: Workshop,
     session_id: str,
     query: TraceQuery,
-    sampler: Callable[[traces.Shape, tuple[int, int]], traces.Sampler],
+    sampler: Callable[[traces.DrawnShape, tuple[int, int]], traces.Sampler],
 ) -> Response:
-    store = workshop.engine.store(session_id)
+    images = ShownImages(workshop.engine, session_id, query.refined)
     if not 0 < query.stop - query.start <= MOST_TRACED_FRAMES:
         raise InvalidInputError("stop", f"1 to {MOST_TRACED_FRAMES} frames after start", str(query.stop))
+    base = None if query.minus is None else ShownImages(workshop.engine, query.minus, query.refined)
+    picture = images.__getitem__ if base is None else PhaseDifference(images, base).at
     values = await workshop.series_lane.run(
-        lambda: traces.trace(store, sampler(query, store.settings.shape), query.start, query.stop)
+        lambda: traces.trace(picture, sampler(query, images.shape), images.shape, range(query.start, query.stop))
     )
-    return PacketResponse(packet.pack({"values": values}))
+    return PacketResponse(pack({"values": values}))
 
 
 def _download(
-    workshop: Workshop, session: SessionRecord, chunks: Iterator[bytes], extension: str, media_type: str
+    workshop: Workshop, images: ShownImages, chunks: Iterator[bytes], extension: str, media_type: str
 ) -> Response:
-    """The file takes the session's name, less whatever a header or a file system could misread."""
-    stem = re.sub(r"\W+", "-", session.name)[:60].strip("-") or session.id
-    disposition = f"attachment; filename=\"{session.id}.{extension}\"; filename*=UTF-8''{quote(stem)}.{extension}"
-    headers = {"Content-Disposition": disposition, "Cache-Control": "no-store"}
-    return StreamingResponse(workshop.series_lane.stream(chunks), headers=headers, media_type=media_type)
+    stem = exports.file_stem(images.session.name, images.session.id, images.refined)
+    return workshop.download(chunks, f"{stem}.{extension}", media_type)

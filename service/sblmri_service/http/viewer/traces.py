@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.ndimage
 from pydantic import BaseModel, Field
 
-from sblmri_service.http.viewer.layers import intensity
-from sblmri_service.store.session import SessionStore
+from sblmri_service.http.viewer.phase_difference import NoPictureError
+from sblmri_service.http.viewer.shown import intensity
 
 Sampler = Callable[[np.ndarray], np.ndarray]
 
 
-class Shape(BaseModel):
+class DrawnShape(BaseModel):
     """A line's ends, or the corners of the box round an ellipse, in fractions of the image's width and height."""
 
     x0: float = Field(ge=0, le=1)
@@ -26,14 +27,14 @@ class Shape(BaseModel):
         return np.array([[self.y0, self.x0], [self.y1, self.x1]]) * shape - 0.5
 
 
-def line_sampler(line: Shape, shape: tuple[int, int]) -> Sampler:
+def line_sampler(line: DrawnShape, shape: tuple[int, int]) -> Sampler:
     """Bilinear samples from end to end, about a pixel apart."""
     start, end = line.in_pixels(shape)
     points = np.linspace(start, end, round(math.dist(start, end)) + 1).T
     return lambda image: scipy.ndimage.map_coordinates(intensity(image), points, order=1, mode="nearest")
 
 
-def region_sampler(box: Shape, shape: tuple[int, int]) -> Sampler:
+def region_sampler(box: DrawnShape, shape: tuple[int, int]) -> Sampler:
     """The mean of the pixels whose centres lie in the ellipse; of the nearest pixel, if none does."""
     corners = box.in_pixels(shape)
     centre, radii = corners.mean(axis=0), np.maximum(np.ptp(corners, axis=0) / 2, 1e-6)
@@ -45,10 +46,10 @@ def region_sampler(box: Shape, shape: tuple[int, int]) -> Sampler:
     return lambda image: intensity(image.ravel()[inside]).mean(dtype=np.float64, keepdims=True)
 
 
-def trace(store: SessionStore, sample: Sampler, start: int, stop: int) -> np.ndarray:
-    """(frame, sample) values, with NaN for a frame that failed or is not solved yet."""
-    values = np.full((stop - start, len(sample(np.zeros(store.settings.shape)))), np.nan, np.float32)
-    for result in store.read_results(start, stop - start):
-        if result.status == "done" and result.index < stop:
-            values[result.index - start] = sample(store.read_array(result.index, "image"))
+def trace(picture: Callable[[int], np.ndarray], sample: Sampler, shape: tuple[int, int], frames: range) -> np.ndarray:
+    """(frame, sample) values, with NaN for a frame that has no picture, or none yet."""
+    values = np.full((len(frames), len(sample(np.zeros(shape)))), np.nan, np.float32)
+    for row, index in enumerate(frames):
+        with suppress(IndexError, NoPictureError):
+            values[row] = sample(picture(index))
     return values

@@ -8,16 +8,16 @@ from pydantic import BaseModel, Field, ValidationError
 
 from sblmri import InvalidInputError
 from sblmri.data.file_errors import AmbiguousFileError, FileError
-from sblmri.data.series import MeasuredSeries
-from sblmri.data.settings import Method
+from sblmri.data.series import MeasuredSeries, Series
 from sblmri_service.config import Config
 from sblmri_service.http.bodies import body_chunks, read_model
 from sblmri_service.http.json_body import parse_document
-from sblmri_service.http.models import Closed
+from sblmri_service.http.models import AskedOptions, Closed
 from sblmri_service.http.problems import invalid_input
-from sblmri_service.http.viewer.jobs import Job, Source
+from sblmri_service.http.viewer.answers import Answers
+from sblmri_service.http.viewer.feeding import Job, Source
 from sblmri_service.http.viewer.lanes import in_own_thread
-from sblmri_service.http.viewer.opening import TYPED_OPTIONS, Answers, UndersamplingChoice, read_upload, source_of
+from sblmri_service.http.viewer.opening import UndersamplingChoice, read_upload, sources_of
 from sblmri_service.http.viewer.uploads import MOST_FILES, PIECE_BYTES, UploadedFile
 from sblmri_service.http.viewer.workshop import WorkshopDep
 
@@ -45,7 +45,6 @@ class Question(BaseModel):
     found: str
     option: str
     choices: list[dict[str, str]]
-    free: bool
 
 
 class Reading(BaseModel):
@@ -58,8 +57,8 @@ class Reading(BaseModel):
 
 class NewJob(Closed):
     answers: Answers = Answers()
-    series: int | None = Field(None, ge=0, description="Which sequence; all of them when null.")
-    method: Method = "sa-sbl-sl"
+    series: int | None = Field(None, ge=0, description="Which series; all of them when null.")
+    solver: AskedOptions = AskedOptions()
     undersampling: UndersamplingChoice = UndersamplingChoice()
 
 
@@ -90,29 +89,33 @@ async def read_files(id: str, request: Request, workshop: WorkshopDep) -> Readin
             _, found = await in_own_thread(lambda: read_upload(upload, answers, workshop.engine.config))
         except AmbiguousFileError as error:
             choices = [{"value": v, "meaning": m} for v, m in zip(error.choices, error.meanings, strict=True)]
-            free = error.option in TYPED_OPTIONS
-            return Reading(question=Question(found=error.found, option=error.option, choices=choices, free=free))
+            return Reading(question=Question(found=error.found, option=error.option, choices=choices))
         except (FileError, InvalidInputError) as error:
             return Reading(problem=str(error))
-    return Reading(series=[FoundSeries(**vars(each), measured=isinstance(each, MeasuredSeries)) for each in found])
+    return Reading(series=list(map(_found, found)))
 
 
 @router.post("/{id}/jobs", status_code=201)
 async def reconstruct_files(id: str, request: Request, workshop: WorkshopDep) -> Job:
     wanted = await read_model(request, NewJob)
 
-    def prepare() -> list[tuple[Source, str]]:
+    def prepare() -> tuple[list[Source], str]:
         name, found = read_upload(upload, wanted.answers, workshop.engine.config)
         chosen = found if wanted.series is None else found[wanted.series : wanted.series + 1]
         if not chosen:
             raise InvalidInputError("series", f"one of the file's {len(found)}, counted from 0", str(wanted.series))
-        return [source_of(name, series, wanted.method, wanted.undersampling) for series in chosen]
+        return sources_of(name, chosen, wanted.solver.model_dump(), wanted.undersampling)
 
     with workshop.uploads.using(id, complete=True) as upload:
-        sources, understood = zip(*await in_own_thread(prepare), strict=True)
-        job = await workshop.jobs.start(sources, understood[0])
+        sources, understood = await in_own_thread(prepare)
+        job = await workshop.jobs.start(sources, understood, refine=True)
         workshop.jobs.when_ended(job.id, workshop.uploads.hand_over(id))
     return job
+
+
+def _found(series: Series) -> FoundSeries:
+    facts = vars(series) | ({"shape": series.image_shape} if isinstance(series, MeasuredSeries) else {})
+    return FoundSeries(**facts, measured=isinstance(series, MeasuredSeries))
 
 
 def _piece_bytes(config: Config) -> int:

@@ -77,13 +77,13 @@ class Upload:
 class Uploads:
     def __init__(self, config: Config) -> None:
         self._config = config
-        self._folder = config.data_dir / "uploads"
+        self.folder = config.data_dir / "uploads"
         self._uploads: dict[str, Upload] = {}
 
     async def create(self, files: list[UploadedFile]) -> str:
         await asyncio.to_thread(_check_names, [file.name for file in files])
         upload_id = secrets.token_hex(8)
-        upload = Upload(self._folder / upload_id, files)
+        upload = Upload(self.folder / upload_id, files)
         self._check_room(upload.size)
         self._uploads[upload_id] = upload
         try:
@@ -125,7 +125,7 @@ class Uploads:
     async def discard_all(self) -> None:
         """Also those that an earlier server left behind."""
         self._uploads.clear()
-        await asyncio.to_thread(shutil.rmtree, self._folder, ignore_errors=True)
+        await asyncio.to_thread(shutil.rmtree, self.folder, ignore_errors=True)
 
     async def keep_discarding_idle(self) -> None:
         while True:

@@ -1,21 +1,24 @@
 """What the page's routes share while the server runs."""
 
 import asyncio
+import re
 from collections import OrderedDict
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Hashable, Iterator
 from contextlib import asynccontextmanager
 from typing import Annotated
+from urllib.parse import quote
 
 from fastapi import Depends, FastAPI, Request
+from fastapi.responses import StreamingResponse
 
 from sblmri_service.engine import Engine
 from sblmri_service.http.viewer.jobs import Jobs
 from sblmri_service.http.viewer.lanes import Lane
-from sblmri_service.http.viewer.layers import Layer, pack_layers
 from sblmri_service.http.viewer.pacing import Pacing
 from sblmri_service.http.viewer.uploads import Uploads
 
 SHARED_FRAMES = 8
+MOST_WRITING = 2
 
 
 class Workshop:
@@ -25,16 +28,16 @@ class Workshop:
         self.engine = engine
         self.jobs = Jobs(engine)
         self.uploads = Uploads(engine.config)
+        self.writing = asyncio.Semaphore(MOST_WRITING)
         pacing = Pacing(engine)
         self.frame_lane = Lane("frames", pacing.rest_per_work)
         self.series_lane = Lane("series", pacing.rest_per_work)
-        self._packets: OrderedDict[tuple[str, int, frozenset[Layer]], asyncio.Task[bytes]] = OrderedDict()
+        self._packets: OrderedDict[Hashable, asyncio.Task[bytes]] = OrderedDict()
 
-    async def layers(self, session_id: str, index: int, names: frozenset[Layer]) -> bytes:
+    async def shared_packet(self, key: Hashable, make: Callable[[], bytes]) -> bytes:
         """Viewers that follow one session ask for the same frames, which are therefore made once."""
-        store, key = self.engine.store(session_id), (session_id, index, names)
         if key not in self._packets:
-            self._packets[key] = asyncio.create_task(self.frame_lane.run(lambda: pack_layers(store, index, names)))
+            self._packets[key] = asyncio.create_task(self.frame_lane.run(make))
             if len(self._packets) > SHARED_FRAMES:
                 self._packets.popitem(last=False)
         try:
@@ -42,6 +45,12 @@ class Workshop:
         except Exception:
             self._packets.pop(key, None)
             raise
+
+    def download(self, chunks: Iterator[bytes], name: str, media_type: str) -> StreamingResponse:
+        plain = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)
+        disposition = f"attachment; filename=\"{plain}\"; filename*=UTF-8''{quote(name)}"
+        headers = {"Content-Disposition": disposition, "Cache-Control": "no-store"}
+        return StreamingResponse(self.series_lane.stream(chunks), headers=headers, media_type=media_type)
 
 
 @asynccontextmanager

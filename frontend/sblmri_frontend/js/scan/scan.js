@@ -1,0 +1,77 @@
+// A scan's sessions by slice, echo and set, with the progress of each kept up to date.
+
+import { requestJson, scanPath } from "../api.js";
+import { significant } from "../format.js";
+
+const sameKind = (a, b) => a.contrast === b.contrast && a.set === b.set;
+
+export class Scan {
+  /** For each slice, in order of position, its sessions. A session stays the same object for as long as it exists. */
+  slices = [];
+  sessions = [];
+
+  constructor(id) {
+    this.id = id;
+  }
+
+  async load(signal) {
+    const { name, created, slices } = await requestJson(scanPath(this.id), { signal });
+    const known = new Map(this.sessions.map((session) => [session.id, session]));
+    this.slices = slices.map((members) => members.map((session) => Object.assign(known.get(session.id) ?? {}, session)));
+    return Object.assign(this, { name, created, sessions: this.slices.flat() });
+  }
+
+  /** Takes in the directory's figures. Returns false if sessions have come or gone, so that `load` is due. */
+  update(progress) {
+    for (const session of this.sessions) Object.assign(session, progress[session.id]);
+    return Object.keys(progress).length === this.sessions.length && this.sessions.every(({ id }) => id in progress);
+  }
+
+  find(id) {
+    return this.sessions.find((session) => session.id === id);
+  }
+
+  /** Where a scan opens: the outer slices of a volume are often empty. */
+  get middle() {
+    return this.slices[this.slices.length >> 1][0];
+  }
+
+  placeOf(session) {
+    return this.slices.findIndex((members) => members.includes(session));
+  }
+
+  sliceOf(session) {
+    return this.slices[this.placeOf(session)] ?? [session];
+  }
+
+  /** The session of that slice with the same echo and set, or else its first. */
+  atSlice(place, like) {
+    return this.slices[place]?.find((session) => sameKind(session, like)) ?? this.slices[place]?.[0];
+  }
+
+  nextInSlice(session) {
+    const members = this.sliceOf(session);
+    return members[(members.indexOf(session) + 1) % members.length];
+  }
+
+  /** Whose phases to subtract: a later set's less the first set's, or else a later echo's less the first echo's. */
+  phasePair(session) {
+    const members = this.sliceOf(session).filter(({ shape }) => `${shape}` === `${session.shape}`);
+    const sets = members.filter(({ contrast }) => contrast === session.contrast);
+    const [first, second] = sets.length > 1 ? sets : members;
+    return second ? [session === first ? second : session, first] : null;
+  }
+
+  /** What tells a session from the others of its slice, or from those `among`. */
+  kindName(session, among = this.sliceOf(session)) {
+    const differ = (key) => among.some((other) => other[key] !== session[key]);
+    const time = session.geometry.echo_time_ms;
+    const echo = `echo ${session.contrast}${time ? ` (${significant(time, 3)} ms)` : ""}`;
+    return [differ("contrast") && echo, differ("set") && `set ${session.set}`].filter(Boolean).join(", ");
+  }
+}
+
+/** A slice by its own number, which its files and the API use, and by its place in the patient if that is known. */
+export function sliceName({ slice, shown: { location } }) {
+  return location ? `Slice ${slice} · ${location}` : `Slice ${slice}`;
+}

@@ -1,0 +1,109 @@
+// The sections of the dialog that opens a file.
+
+import { el, parts, setAttributes, setText } from "../dom.js";
+import { field, solverFields } from "../fields.js";
+import { counted, sizeName } from "../format.js";
+import { inPageWords, options } from "../wording.js";
+
+export const dialog = document.getElementById("upload");
+export const ui = parts(dialog);
+
+const SECTIONS = ["pick", "working", "question", "found", "undersampling", "options", "submit"];
+const LATTICES = ["interleaved", "regular"];
+/** Gaussian measurements need a dense matrix, so larger images are shrunk to this side. */
+const GAUSSIAN_SIDE = 32;
+const MOST_LISTED_FILES = 200;
+
+ui.sampling.onchange = () => {
+  const onLattice = LATTICES.includes(ui.sampling.value);
+  ui.coils.disabled = ui.sampling.value === "gaussian";
+  for (const [input, used] of [[ui.percent, !onLattice], [ui.acceleration, onLattice]]) input.disabled = input.parentElement.hidden = !used;
+};
+
+/** Shows the named sections, under the `problem` if there is one. One that names an option opens the options. */
+export function show(problem, ...names) {
+  for (const name of SECTIONS) ui[name].hidden = !names.includes(name);
+  setText(ui.problem, inPageWords(problem));
+  ui.problem.hidden = !problem;
+  if (inPageWords(problem) !== problem) ui.options.open = true;
+}
+
+export function showWork(text, done, total) {
+  show("", "working");
+  setText(ui.workText, text);
+  setAttributes(ui.progress, { value: done, max: total });
+}
+
+/** Resolves when the form is submitted; never, if the attempt ends first. */
+export function submitted(label, signal) {
+  setText(ui.submit, label);
+  ((!ui.question.hidden && ui.question.querySelector("input")) || ui.submit).focus();
+  return new Promise((resolve) => {
+    const onSubmit = (event) => {
+      event.preventDefault();
+      resolve();
+    };
+    ui.form.addEventListener("submit", onSubmit, { once: true, signal });
+  });
+}
+
+export function resetChoices(optionsOpen) {
+  ui.solver.replaceChildren(...solverFields());
+  ui.question.replaceChildren();
+  ui.options.open = optionsOpen;
+}
+
+/** A field for each way of reading a file. Those that name a file offer the ones that were dropped. */
+export function drawOptions(answers, files) {
+  const names = files.length > 1 ? files.slice(0, MOST_LISTED_FILES).map(({ name }) => name) : [];
+  const fields = options.reading.map((option) => {
+    const value = answers[option.name];
+    const choices = option.names_a_file ? [...(option.choices ?? []), ...names] : option.choices;
+    const offered = choices && [...new Set([...choices.map(String), ...(value ? [value] : [])])];
+    return offered?.length === 0 ? "" : field({ ...option, choices: offered }, value, "automatic");
+  });
+  ui.reading.replaceChildren(...fields);
+}
+
+/** No choice is made beforehand: the server asks only when it cannot tell. */
+export function drawQuestion({ found, option, choices }) {
+  const { title, choices: closed, names_a_file: isFile } = options.reading.find(({ name }) => name === option);
+  const typed = el("input", { name: "typed", required: choices.length === 0 });
+  const radios = choices.map(({ value }) => el("input", { type: "radio", name: "choice", value, required: true }));
+  typed.oninput = () => radios.forEach((radio) => Object.assign(radio, { required: !typed.value.trim(), checked: false }));
+  const rows = choices.map(({ value, meaning }, n) => {
+    radios[n].onchange = () => (typed.value = "");
+    return el("label", { class: "choice" }, radios[n], el("code", {}, value), inPageWords(meaning));
+  });
+  const name = title.toLowerCase();
+  const other = !closed && !isFile && el("label", { class: "field" }, choices.length ? `Or other ${name}` : title, typed);
+  ui.question.replaceChildren(el("legend", {}, `Which ${name}?`), el("p", {}, inPageWords(found)), ...rows, other || "");
+  if (inPageWords(found) !== found) ui.options.open = true;
+}
+
+export function answerOf({ option }) {
+  const form = new FormData(ui.form);
+  return { [option]: form.get("typed")?.trim() || form.get("choice") };
+}
+
+export function drawFound(series) {
+  const each = series.map(({ label }, n) => el("option", { value: n }, label || `Series ${n}`));
+  ui.question.replaceChildren();
+  ui.series.replaceChildren(el("option", { value: "" }, `All ${series.length}, as one scan`), ...each);
+  ui.series.closest(".fields").hidden = series.length === 1;
+  ui.series.onchange = () => {
+    const { count, shape, understood } = series[Number(ui.series.value)];
+    setText(ui.understood, `${count === null ? "Frames" : counted(count, "frame")} of ${sizeName(shape)}\n${inPageWords(understood)}`);
+  };
+  ui.series.onchange();
+}
+
+export function undersampling() {
+  const gaussian = ui.sampling.value === "gaussian";
+  return {
+    sampling: ui.sampling.value,
+    ...(LATTICES.includes(ui.sampling.value) ? { acceleration: ui.acceleration.valueAsNumber } : { fraction: ui.percent.valueAsNumber / 100 }),
+    coils: gaussian ? 1 : Number(ui.coils.value),
+    largest_side: gaussian ? GAUSSIAN_SIDE : undefined,
+  };
+}

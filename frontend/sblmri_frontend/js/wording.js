@@ -1,0 +1,21 @@
+// What the server lets the user choose, and its messages in the page's words.
+
+import { requestJson } from "./api.js";
+
+/** Lists of { name, title, about, choices } for the `solver` and for `reading` a file, and the `formats` to download. */
+export const options = { solver: [], reading: [], formats: [] };
+
+export async function loadOptions() {
+  Object.assign(options, await requestJson("v1/internal/options"));
+}
+
+const FLAG = /(?<![^\s("])--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;
+
+/** The library names an option by its command-line flag. Here it is a field of the dialog that opens a file. */
+export function inPageWords(message) {
+  return message.replace(FLAG, (_, flag, value) => {
+    const name = flag.replaceAll("-", "_");
+    const title = options.reading.find((option) => option.name === name)?.title ?? name[0].toUpperCase() + flag.slice(1).replaceAll("-", " ");
+    return value ? `“${title}: ${value}”` : `“${title}”`;
+  });
+}

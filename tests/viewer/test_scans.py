@@ -1,0 +1,162 @@
+"""The page in Chromium: a scan's slices and sets, refinement, and what a frame waits for."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sblmri
+from sblmri_service.http.viewer.answers import Answers
+from tests.viewer.pages import drag, eventually, expect, expect_frame, greys, open_session, panel, part, spot
+from tests.viewer.scans import CROP, flow, send_scan
+from tests.viewer.sessions import Session
+
+
+def expect_session(page, session):
+    expect(page.locator(".session")).to_have_attribute("data-session", session.id)
+
+
+def look(page):
+    """The frame, the zoom and the window."""
+    return [part(page, "position").inner_text(), part(page, "zoom").inner_text(), part(page, "width").input_value()]
+
+
+def test_slices_montage_sets_and_their_phase_difference(page, server, flow_scan):
+    page.goto(f"{server.url}/#/start")
+    page.get_by_label("Search the scans").fill("flow")
+    expect(page.locator("#sidebar li")).to_have_text(
+        [re.compile(r"Flow24×32 · 3 slices · 3 frames\d{4}-\d\d-\d\d \d\d:\d\d")]
+    )
+    page.locator("#sidebar li a").click()
+    expect_session(page, flow_scan[1, 0])
+    assert greys(panel(page)).shape == CROP
+    expect(panel(page).locator(".letter")).to_have_text(["A", "P", "H", "F"])
+
+    sampling = panel(page, "mask").locator("canvas")
+    unzoomed = sampling.bounding_box()
+    for key in ("ArrowLeft", "+"):
+        page.keyboard.press(key)
+    expect_frame(page, 1)
+    expect(part(page, "zoom")).to_have_text("1.3×")
+    assert sampling.bounding_box() == unzoomed
+    before, brightness = look(page), greys(panel(page))[0, 5]
+    page.mouse.move(*spot(panel(page), 0.5, 0.5))
+    page.mouse.wheel(0, 100)
+    expect_session(page, flow_scan[0, 0])
+    expect(part(page, "sliceName")).to_have_text("Slice 0 · R 10 mm")
+    assert greys(panel(page))[0, 5] == pytest.approx(brightness / 2, abs=2)
+    for key in ("ArrowUp", "e", "ArrowUp"):
+        page.keyboard.press(key)
+    expect_session(page, flow_scan[2, 1])
+    assert look(page) == before
+    expect(page).to_have_url(re.compile(flow_scan[2, 1].id))
+
+    difference = panel(page, "phase-difference")
+    expect(difference.locator(".title")).to_have_text("Phase: set 1 − set 0")
+    page.keyboard.press("r")
+    expect(page.locator("[data-chart=region-phase] .line-key")).to_contain_text(re.compile(r"\d"))
+    with page.expect_download() as download:
+        page.locator("[data-chart=region-phase]").get_by_label("Download this curve").click()
+    curve = np.genfromtxt(download.value.path(), delimiter=",", names=True)["phase_difference_rad"]
+    np.testing.assert_allclose(curve, flow(np.arange(3)), atol=0.05)
+
+    page.keyboard.press("w")
+    page.get_by_role("button", name="Montage").click()
+    tiles = page.locator(".montage .panel")
+    expect(tiles.locator(".title")).to_have_text([re.compile(f"^Slice {slice} ") for slice in (2, 1, 0)])
+    page.keyboard.press("Home")
+    expect_frame(page, 0)
+    assert [greys(tile)[0].argmax() for tile in tiles.all()] == [0, 0, 0]
+    drag(page, spot(tiles.last, 0.5, 0.5), spot(tiles.last, 0.7, 0.5))
+    tiles.nth(1).click()
+    expect_session(page, flow_scan[1, 1])
+    expect(part(page, "montage")).to_be_hidden()
+
+
+def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_switch(page, http):
+    [session] = send_scan(http, "Refine me", slices=[0], sets=1).values()
+    open_session(page, session)
+    # However quick the machine, the page sees a refinement under way until this is undone.
+    underway = {"refinement": {"status": "running", "frames": 3, "finished": 0}}
+    report(page, session, underway)
+    expect(page.locator(".job")).to_contain_text("Refining: 0 of 3 frames")
+    with page.expect_response(lambda response: response.request.method == "DELETE") as stopping:
+        page.get_by_role("button", name="Stop").click()
+    assert (stopping.value.status, stopping.value.url.endswith("/refine")) == (204, True)
+    page.unroute_all(behavior="wait")
+
+    page.get_by_role("button", name="Refined").click()
+    expect(panel(page).locator(".tag")).to_have_text("Refined")
+    errors = [http.get(f"{session.path}/frames/2?refined={refined}").json()["nmse"] for refined in (False, True)]
+    solid = page.locator("[data-chart=nmse] .line-key:not(.dashed)")
+    expect(solid).to_have_text(
+        [f"{name} {10 * np.log10(e):.1f}" for name, e in zip(("true", "refined"), errors, strict=True)]
+    )
+
+    for refined in (True, False):
+        page.get_by_text("Download", exact=True).click()
+        with page.expect_download() as download:
+            page.get_by_role("button", name="NumPy").click()
+        assert download.value.suggested_filename == f"Refine-me-slice-0{'-refined' * refined}.npy"
+        np.testing.assert_array_equal(np.load(download.value.path())[1], session.array(1, refined=refined)[6:30])
+        page.get_by_role("button", name="Live").click()
+    expect(panel(page).locator(".tag")).to_be_hidden()
+
+
+def report(page, session, progress):
+    """Adds to what the server says of the session's progress, for states that pass too quickly to be seen."""
+
+    def altered(route):
+        overview = route.fetch().json()
+        for sessions in overview["progress"].values():
+            sessions.get(session.id, {}).update(progress)
+        route.fulfill(json=overview)
+
+    page.unroute_all(behavior="wait")
+    page.route("**/overview?*", altered)
+
+
+def test_waits_provisional_frames_and_loading_are_shown_and_the_keyboard_can_skip_ahead(page, http):
+    session = Session(http, shape=(32, 32), operator="cartesian")
+    noise = np.random.default_rng(0).standard_normal((4, 8, 64)).view(complex)
+    session.post(kspace=noise, lines=np.arange(0, 32, 4))
+    mark = (b'"provisional": false', b'"provisional":  true')
+    page.route("**/frames/0?*", lambda route: route.fulfill(body=route.fetch().body().replace(*mark)))
+    open_session(page, session)
+    expect(panel(page).locator(".tag")).to_have_text("Provisional")
+    expect(part(page, "facts")).to_contain_text("orientation unknown")
+    expect(part(page, "wait")).to_be_hidden()
+    for progress, text in [({"solving_seconds": 4.2}, "Solving frame 1: 4 s"), ({"compiling": True}, "Compiling")]:
+        report(page, session, progress)
+        expect(part(page, "wait")).to_contain_text(text)
+    page.unroute_all(behavior="wait")
+
+    page.keyboard.press("Tab")
+    expect(page.get_by_role("link", name="Skip to the controls")).to_be_in_viewport()
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("button", name="Window")).to_be_focused()
+
+    held = []
+    page.route("**/line?*", lambda route: held.append(route))
+    page.keyboard.press("m")
+    loading = page.locator("[data-chart=m-mode] .loading")
+    expect(loading).to_be_visible()
+    eventually(lambda: page.title() and held)
+    held[0].continue_()
+    expect(loading).to_be_hidden()
+
+
+def test_no_message_of_the_library_reaches_the_page_with_a_flag_in_it(page, server):
+    sources = "\n".join(path.read_text() for path in Path(sblmri.__file__).parent.rglob("*.py"))
+    quoting = [line for line in sources.splitlines() if re.search(r"[\"( ]--[a-z]", line)]
+    samples = ["add --centring kspace-only; see --axes.", "--fov-mm: expected a size", "a--b.npy --x.npy"]
+    page.goto(f"{server.url}/#/start")
+    expect(page.locator(".welcome")).to_be_visible()
+    said = page.evaluate(
+        "async lines => lines.map((await import('./static/js/wording.js')).inPageWords)", [*samples, *quoting]
+    )
+    field_of_view = Answers.model_fields["fov_mm"].title
+    assert said[:3] == ["add “Centring: kspace-only”; see “Axes”.", f"“{field_of_view}”: expected a size", samples[2]]
+    assert quoting
+    assert [line for line in said[3:] if re.search(r"[\"( ]--[a-z]", line)] == []
