@@ -1,5 +1,6 @@
 """Every series of a scan solved, side by side on the cores that there are."""
 
+import importlib
 import os
 import threading
 import time
@@ -21,6 +22,8 @@ from sblmri.reconstruction.clock import solver_clock
 from sblmri.solvers import refine as refinement
 from sblmri.solvers.compilation import on_compilation
 from sblmri.solvers.step import State, step
+
+PROVISIONAL = "Provisional: the sampling had not yet been once round k-space."
 
 _reading = threading.Lock()
 """Readers change the process's warning filters while they parse, so only one thread reads at a time."""
@@ -67,6 +70,7 @@ def solve_scan(
     with ExitStack() as stack:
         clock: Callable[[], float] = time.perf_counter
         if not settings[0].is_dense:
+            importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
             stack.enter_context(on_compilation(on_compile))
             clock = stack.enter_context(solver_clock())
         if workers == 1:
@@ -129,7 +133,8 @@ class _Run:
 
     def _solved(self, result: Result, reference: Any, warnings: tuple[str, ...]) -> Iterator[SolvedFrame]:
         seconds = self._clock() - self._since
-        yield SolvedFrame(result, score(result, reference), seconds, (*warnings, *result.warnings))
+        warnings = (*warnings, *result.warnings, *[PROVISIONAL] * result.provisional)
+        yield SolvedFrame(result, score(result, reference), seconds, warnings)
         self._since = self._clock()
 
     def _frames(self) -> Iterator[Frame]:

@@ -57,7 +57,7 @@ def send(
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
-    from sblmri.reconstruction.solving import total_frames
+    from sblmri.reconstruction.solving import PROVISIONAL, total_frames
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs
     from sblmri_service.client import Client
@@ -91,7 +91,9 @@ def send(
         with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
             for index, session in enumerate(sessions):
                 for result in counted(_results(session, refine), advance):
-                    warnings = dict.fromkeys([*notes[index][result["index"]], *result["warnings"]])
+                    warnings = dict.fromkeys(
+                        [*notes[index][result["index"]], *result["warnings"], *[PROVISIONAL] * result["provisional"]]
+                    )
                     summary.add(index, result["nmse"], result["estimated_nmse"], result["seconds"], warnings)
                     if result["status"] != "done":
                         failures.append(f"frame {result['index']}: {result['error'] or result['status']}")

@@ -92,9 +92,9 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
         return Origins(named(image_at_zero), (doubt,))
 
     is_sure = (suspect & (ratio < EMPTY)).any()
-    if (k_at_zero.any() or is_sure) and (ratio < 1).all() and ratio.prod() < 1 / 16:
+    if k_at_zero.all() and (ratio < 1).all() and ratio.prod() < 1 / 16:
         return found(True)
-    if is_sure and ((ratio < 1 / 2) | (ratio > 2)).all():
+    if (is_sure or (k_at_zero.any() and suspect.any())) and ((ratio < 1 / 2) | (ratio > 2)).all():
         return found(ratio < 1)
     if k_at_zero.any() and ratio.prod() > 4 and not suspect.any():
         return found(False)

@@ -9,7 +9,8 @@ from sblmri.data import limits
 from sblmri.data.file_errors import FileError
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.axes import Axes, fitting
-from sblmri.io.arrays.layout import USUAL_COILS, Survey, ask_axes
+from sblmri.io.arrays.kspace_axes import USUAL_COILS
+from sblmri.io.arrays.layout import Survey, ask_axes
 from sblmri.io.arrays.neighbours import ALIKE
 from sblmri.io.arrays.stored import NamedArray, StoredArray
 

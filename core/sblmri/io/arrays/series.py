@@ -20,6 +20,8 @@ from sblmri.io.arrays.cartesian import cartesian_series
 from sblmri.io.arrays.companions import Companions, checked_frame, with_maps
 from sblmri.io.arrays.conventions import conventional_axes
 from sblmri.io.arrays.gaussian import gaussian_series
+from sblmri.io.arrays.image_axes import image_axes
+from sblmri.io.arrays.kspace_axes import kspace_axes, kspace_pair
 from sblmri.io.arrays.layout import Survey, ask_axes
 from sblmri.io.arrays.noncartesian import ask_trajectory, noncartesian_series
 from sblmri.io.arrays.stored import NamedArray, Place, StoredArray
@@ -74,7 +76,7 @@ def _on_grid(
     domain = domain or ("kspace" if named and (is_volume or "complex" in named.axes) else survey.domain())
     reason = ""
     if domain == "image":
-        named, reason = (named, "") if named else survey.image_axes()
+        named, reason = (named, "") if named else image_axes(survey)
         if is_volume:
             raise InvalidInputError("--axes", "slice for the third axis of images", "kz")
         options.refuse("images", "centring", "shape", *["maps", "estimate_maps"] * (named.size("coil") == 1))
@@ -85,9 +87,9 @@ def _on_grid(
 
     companions = Companions.find(variables, main, options)
     if named is None:
-        shape = [main.shape[axis] for axis in survey.kspace_pair()]
+        shape = [main.shape[axis] for axis in kspace_pair(survey)]
         is_ours = variables.is_our_layout and main.name == "kspace"
-        named, reason = survey.kspace_axes(companions.hints((shape[0], shape[1])), is_ours)
+        named, reason = kspace_axes(survey, companions.hints((shape[0], shape[1])), is_ours)
     if named.size("coil") > limits.MAX_COILS:
         raise FileError(f"{variables.path.name}: expected at most {limits.MAX_COILS} coils, got {named}; see --axes")
     read = cartesian_volume if named.size("kz") > 1 else cartesian_series
