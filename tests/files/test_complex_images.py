@@ -35,6 +35,14 @@ def test_dicom_magnitude_with_phase(scale, tmp_path):
     assert_close(images_of(read_one(tmp_path)), COMPLEX, 1e-3)
 
 
+def test_a_flow_scans_phase_goes_with_its_magnitude_and_not_its_speed(tmp_path):
+    for number, (part, values) in enumerate((("M", MAGNITUDE), ("MAG", MAGNITUDE / 2), ("P", TWELVE_BITS))):
+        save_part(tmp_path, part, values, number + 1)
+    both, speed = read(tmp_path)
+    assert_close(images_of(both), COMPLEX, 1e-3)
+    assert (speed.slice, speed.set, images_of(speed).dtype.kind) == (0, 1, "f")
+
+
 def test_dicom_echoes_of_real_and_imaginary_parts(tmp_path):
     for echo in (1, 2):
         for part, values in (("R", COMPLEX.real), ("I", echo * COMPLEX.imag)):

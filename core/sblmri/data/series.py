@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -55,6 +55,9 @@ class ReadOptions:
         for name, (low, high) in ranges.items():
             if (value := getattr(self, name)) is not None and not (isinstance(value, Real) and low <= value <= high):
                 raise InvalidInputError(flag_of(name), f"a number from {low:g} to {high:g}", str(value))
+        for name, kind in (("variable", str), ("axes", str), ("spokes_per_frame", Integral)):
+            if not isinstance(value := getattr(self, name), kind | None):
+                raise InvalidInputError(flag_of(name), "text" if kind is str else "a whole number", repr(value))
         for name, choices in (("domain", get_args(Domain)), ("trajectory_units", get_args(TrajectoryUnits))):
             if (value := getattr(self, name)) not in (None, *choices):
                 raise InvalidInputError(flag_of(name), "one of " + ", ".join(choices), repr(value))

@@ -49,7 +49,11 @@ def opened(kspace: Any, keywords: dict[str, Any]) -> Iterator[tuple[list[Measure
     for name in given:
         if name not in _READING:
             known = ", ".join(dict.fromkeys((*(option.name for option in SOLVER_OPTIONS), "noise", *_READING)))
-            raise InvalidInputError(name, "an array" if name in _ARRAYS else f"one of {known}", repr(given[name])[:80])
+            raise InvalidInputError(
+                name,
+                "an array" if name in _ARRAYS else f"one of {known}",
+                "a path" if name in _ARRAYS else "an unknown keyword",
+            )
     try:
         with ExitStack() as cleanup:
             options = _options(given)
@@ -63,7 +67,7 @@ def opened(kspace: Any, keywords: dict[str, Any]) -> Iterator[tuple[list[Measure
                 raise InvalidInputError("operator", f"{measured[0].operator}, as the data are", repr(operator))
             yield measured, solver
     except InvalidInputError as error:
-        raise InvalidInputError(*(_as_keywords(part).rstrip("=") for part in error.args)) from None
+        raise InvalidInputError(*map(_as_keywords, error.args)) from None
     except FileError as error:
         message = _as_keywords(str(error))
         raise (FileError(message) if _is_path(kspace) else ArgumentError("kspace", "", message)) from None
@@ -85,6 +89,8 @@ def _from_arrays(kspace: Any, arrays: dict[str, Any], options: ReadOptions) -> l
     stored = []
     for name, value in {"kspace": kspace, **arrays}.items():
         array = checks.numeric(name, value)
+        if name == "noise" and array.ndim not in (1, 2):
+            raise InvalidInputError(name, "samples (coil, sample); a level is noise_std", f"shape {array.shape}")
         stored.append(StoredArray(Path("kspace"), name, array.shape, array.dtype, array.__getitem__))
     variables = Variables(Path("kspace"), "NumPy", stored, options.max_unpacked_bytes, is_our_layout=True)
     return with_stated_geometry(read_variables(variables, options), options)
@@ -120,6 +126,6 @@ def _as_keywords(message: str) -> str:
             value = f"({value.replace('x', ', ')})"
         elif value and not re.fullmatch(r"[\d.]+", value):
             value = repr(value)
-        return f"{flag[1].replace('-', '_')}={value}"
+        return flag[1].replace("-", "_") + f"={value}" * bool(value)
 
     return _FLAG.sub(keyword, message)

@@ -23,8 +23,6 @@ from sblmri.solvers import refine as refinement
 from sblmri.solvers.compilation import on_compilation
 from sblmri.solvers.step import State, step
 
-PROVISIONAL = "Provisional: the sampling had not yet been once round k-space."
-
 _reading = threading.Lock()
 """Readers change the process's warning filters while they parse, so only one thread reads at a time."""
 
@@ -133,8 +131,7 @@ class _Run:
 
     def _solved(self, result: Result, reference: Any, warnings: tuple[str, ...]) -> Iterator[SolvedFrame]:
         seconds = self._clock() - self._since
-        warnings = (*warnings, *result.warnings, *[PROVISIONAL] * result.provisional)
-        yield SolvedFrame(result, score(result, reference), seconds, warnings)
+        yield SolvedFrame(result, score(result, reference), seconds, (*warnings, *result.warnings))
         self._since = self._clock()
 
     def _frames(self) -> Iterator[Frame]:

@@ -57,7 +57,7 @@ def send(
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
-    from sblmri.reconstruction.solving import PROVISIONAL, total_frames
+    from sblmri.reconstruction.solving import total_frames
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs
     from sblmri_service.client import Client
@@ -82,7 +82,9 @@ def send(
                 sessions.append(
                     client.create_session(series.shape, name=title, scan=scan, **_described(series), **options)
                 )
-                if len(sessions) == 1 or not series.plane_of:
+                if len(sessions) == 1 < len(found):
+                    say(f"scan {sessions[0].id}: {_page(url)}/#/scans/{sessions[0].id}")
+                if not series.plane_of:
                     say(f"session {sessions[-1].id}: {_page(url)}/#/sessions/{sessions[-1].id}")
                 _send_frames(client, sessions[-1], counted(series.frames(), advance), rate, wait=len(found) == 1)
         for session in sessions if refine else ():
@@ -91,9 +93,7 @@ def send(
         with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
             for index, session in enumerate(sessions):
                 for result in counted(_results(session, refine), advance):
-                    warnings = dict.fromkeys(
-                        [*notes[index][result["index"]], *result["warnings"], *[PROVISIONAL] * result["provisional"]]
-                    )
+                    warnings = dict.fromkeys([*notes[index][result["index"]], *result["warnings"]])
                     summary.add(index, result["nmse"], result["estimated_nmse"], result["seconds"], warnings)
                     if result["status"] != "done":
                         failures.append(f"frame {result['index']}: {result['error'] or result['status']}")

@@ -72,7 +72,12 @@ def cartesian_series(
     parts.append(f"mask: {mask}" if mask else f"{measured.mean():.0%} of the first frame is measured (not zero)")
     parts += [f"{role}: {named}" for role, named in (("coil maps", maps), ("reference", reference)) if named]
     parts += [] if noise is None else [f"whitened by {noise.shape[1]} noise samples"]
-    if keep != stored or options.shape:
+    doubts = origins.doubts
+    if options.shape and options.shape != stored and keep == stored:
+        doubts += (
+            f"The size asked for did nothing: it keeps the middle of the image, which is {stored[0]}×{stored[1]}.",
+        )
+    if keep != stored:
         parts.append(f"the middle {keep[0]}×{keep[1]} of the image is kept")
     return [
         MeasuredSeries(
@@ -80,7 +85,7 @@ def cartesian_series(
             count=kspace.size("frame"),
             understood="; ".join(parts),
             geometry=variables.geometry(kspace, place),
-            doubts=origins.doubts,
+            doubts=doubts,
             operator="cartesian",
             frames=functools.partial(frames, place),
             crop=None if keep == shape else keep,

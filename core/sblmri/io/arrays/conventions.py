@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from sblmri.data.file_errors import FileError
 from sblmri.io import cfl
 from sblmri.io.arrays import evidence
@@ -35,8 +37,10 @@ def _ours(variables: Variables, main: StoredArray) -> NamedArray | None:
             return NamedArray(main, ("frame", "coil", "y", "x"))
     if len(shape) == 5 and shape[2] > 1 and main.dtype.kind == "c":
         fits = mask and mask.shape in ((shape[0], *shape[2:4]), shape[2:4])
-        if fits or evidence.gathers_along(main, (3, 4), 2):
-            return NamedArray(main, _OUR_VOLUME)
+        energy = evidence.partition_energies(volume := NamedArray(main, _OUR_VOLUME))
+        peak = max(energy[0], energy[shape[2] // 2])
+        if fits or (peak == energy.max() and peak >= 4 * np.median(np.delete(energy, energy.argmax()))):
+            return volume
     return None
 
 

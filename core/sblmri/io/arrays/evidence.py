@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from sblmri.data.file_errors import MAX_FRAME_VALUES, check_size
-from sblmri.io.arrays.stored import StoredArray
+from sblmri.io.arrays.stored import NamedArray, StoredArray
 
 Pair = tuple[int, int]
 
@@ -96,6 +96,13 @@ def gathers_along(array: StoredArray, pair: Pair, axis: int) -> bool:
         if peak > 0.5 and energy.argmax() == middle and around(energy, middle) > 0.7 * energy.sum():
             return True
     return False
+
+
+def partition_energies(kspace: NamedArray) -> np.ndarray:
+    """The first frame's energy along `kz`. Partitions are strongest at kz = 0, as coils and frames are not."""
+    others = [name for name in kspace.axes if name in ("coil", "y", "x", "spoke", "sample")]
+    first = normalised(next(kspace.frames(("kz", *others))))
+    return np.square(abs(first)).reshape(len(first), -1).sum(axis=1)
 
 
 def around(profile: np.ndarray, origin: int) -> float:

@@ -79,9 +79,7 @@ def _are_coils(kspace: NamedArray) -> bool:
 
 
 def _peaks_along_kz(kspace: NamedArray) -> bool:
-    """Partitions are strongest in the middle, as coils and frames are not."""
-    first = evidence.normalised(next(kspace.frames(("kz", "coil", "spoke", "sample"))))
-    energy = np.square(abs(first)).sum(axis=(1, 2, 3))
+    energy = evidence.partition_energies(kspace)
     return bool(len(energy) > 3 and energy[len(energy) // 2] > 3 * np.median(energy))
 
 

@@ -32,7 +32,8 @@ _GROUPS = (
 class Slot:
     """One frame of one file. `clocks` are the values that may put it in order, by name; times are in seconds.
 
-    `contrast` is the echo time, and which part of a complex image this is: P, R, I, or nothing for the magnitude.
+    `contrast` is the echo time, and which part of a complex image this is: P, R, I, nothing for the magnitude, or
+    D for a derived image.
     """
 
     path: Path
@@ -144,6 +145,8 @@ def _part(header: Any, component: Any, image_type: Any) -> str:
     """Siemens and Philips say it in the image type, enhanced files in the component, and GE in a private element."""
     words = [component] if component else list(image_type)[2:4]
     for word in words:
+        if word in ("M", "MAG"):  # A flow scan's MAG shows speed, and is not the magnitude that goes with its phase.
+            return "D" * (word == "MAG")
         if word in ("P", "R", "I", "PHASE", "REAL", "IMAGINARY", "PHASE MAP"):
             return word[0]
     creator, private = header.get((0x0043, 0x0010)), header.get((0x0043, 0x102F))

@@ -17,7 +17,7 @@ from sblmri.io.pictures.gif import check_gif
 from sblmri.io.pictures.luminance import check_picture_size, picture_values
 
 _KINDS = {".png": "PNG", ".gif": "GIF", ".jpg": "JPEG", ".jpeg": "JPEG", ".bmp": "BMP", ".tif": "TIFF", ".tiff": "TIFF"}
-PICTURE_SUFFIXES = SUFFIXES = tuple(_KINDS)
+PICTURE_SUFFIXES = tuple(_KINDS)
 
 
 def read_picture(path: Path) -> list[Series]:
