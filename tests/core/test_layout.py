@@ -22,6 +22,11 @@ def test_core_knows_nothing_of_the_service():
     assert not found & {"sblmri_service", "sblmri_frontend", "fastapi", "httpx", "sqlite3", "distributed"}
 
 
+def test_core_imports_nothing_that_windows_lacks():
+    found = {name.split(".")[0] for path in CORE.rglob("*.py") for name in imports_of(path)}
+    assert "os" in found and not found & {"fcntl", "resource", "pwd", "grp", "termios", "uvloop"}
+
+
 def test_no_solver_can_reach_a_reference_image():
     solvers = [path for folder in ("solvers", "calibration") for path in (CORE / folder).rglob("*.py")]
     found = {name for path in solvers for name in imports_of(path)}

@@ -55,7 +55,8 @@ class Outputs:
                 written += write_staged(folders[name], path, collected[name].solved(), self._stack, own)
         for path, what in written:
             say(f"wrote {path}: {what}")
-        if not self._stack and len(written) > len(self._paths) and len({one.slice for one in found}) > 1:
+        is_apart = len({one.slice for one in found}) > 1 and len(written) == len(found) * len(self._paths) > 0
+        if is_apart and not self._stack:
             say("--stack would put the slices together")
 
 

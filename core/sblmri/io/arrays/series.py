@@ -118,9 +118,8 @@ def image_series(named: NamedArray, intro: str, geometry: Callable[[Place], Geom
 
 
 def _intro(variables: Variables, named: NamedArray, reason: str, options: ReadOptions) -> str:
-    inferred = (
-        not options.axes and variables.kind not in ("BART", "fastMRI") and named.axes != ("frame", "coil", "y", "x")
-    )
+    is_usual = named.axes in (("frame", "coil", "y", "x"), ("frame", "coil", "kz", "y", "x"))
+    inferred = not (options.axes or is_usual or variables.kind in ("BART", "fastMRI"))
     notes = [reason] * bool(reason) + ["--axes says otherwise"] * inferred
     return f"{variables.kind} array {named}" + f" ({'; '.join(notes)})" * bool(notes)
 
