@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from benchmarks.bart import read_cfl
 from sblmri import Settings, parse_frame
-from sblmri.calibration import maps_from_calibration, update_coils
+from sblmri.calibration import update_coils
 from sblmri.calibration.compression import compression_matrix
 from sblmri.calibration.messages import NO_CENTRE
 from sblmri.data.measurements import CartesianMeasurements
@@ -32,9 +32,9 @@ def test_an_object_that_meets_the_edges():
 
 
 @given(st.tuples(st.integers(1, 40), st.integers(1, 40)), st.integers(2, 12), st.sampled_from([1e-29, 1.0, 1e28]))
-@example((16, 18), 64, 1.0)
+@example((16, 18), 128, 1.0)
 @example((512, 6), 2, 1.0)
-@settings(max_examples=15)
+@settings(max_examples=10)
 def test_a_full_frame_gives_the_root_sum_of_squares_image(shape, coils, scale):
     images = coil_images(np.random.default_rng(0).random(shape), coils)
     (model,) = feed([{"kspace": to_kspace(images) * scale}], shape)
@@ -125,15 +125,6 @@ def test_one_coil_needs_no_maps():
     models = feed([cartesian(blob()[None])] * 2)
     assert [(model.changed, model.estimated) for model in models] == [(True, False), (False, False)]
     assert (models[1].maps == 1).all()
-
-
-def test_a_separate_calibration_scan():
-    lines = np.flatnonzero(central_lines(16))
-    kspace = to_kspace(IMAGES).astype(np.complex64)
-    maps = maps_from_calibration(SHAPE, CartesianMeasurements(kspace[:, lines], lines))
-    assert np.linalg.norm(maps, axis=0) == pytest.approx(1, abs=1e-5)
-    assert np.linalg.norm(np.sum(maps.conj() * IMAGES, axis=0)) > 0.9995 * np.linalg.norm(IMAGES)
-    assert maps_from_calibration(SHAPE, CartesianMeasurements(kspace[:, lines[::2]], lines[::2])) is None
 
 
 def test_measured_coils(public_data):

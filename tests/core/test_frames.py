@@ -1,9 +1,12 @@
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sblmri import InvalidInputError, Settings, State, nmse, parse_frame, step
+from sblmri import InvalidInputError, MissingExtraError, Settings, State, nmse, parse_frame, step
+from sblmri.data.errors import import_extra
 from sblmri.data.frames import MASK_INFERRED
 from sblmri.data.limits import MAX_COILS, MAX_SIDE
 
@@ -61,6 +64,12 @@ def test_a_frame_survives_its_own_fields(seed, share):
         (CARTESIAN, {"kspace": KSPACE[:, :2], "lines": [-1, 1]}, "lines", "0 to 5"),
         (CARTESIAN, {"kspace": KSPACE, "maps": KSPACE[0]}, "maps", r"\(2, 6, 4\)"),
         (CARTESIAN, {"kspace": KSPACE, "maps": 0 * KSPACE}, "maps", "only zeros"),
+        (CARTESIAN, {"kspace": KSPACE, "noise": np.ones((3, 99))}, "noise", "2 coils"),
+        (CARTESIAN, {"kspace": KSPACE, "noise": np.ones((99, 2))}, "noise", r"\(coil, sample\) with 16 to"),
+        (CARTESIAN, {"kspace": KSPACE, "noise": np.zeros((2, 99))}, "noise", "only zeros"),
+        (CARTESIAN, {"kspace": KSPACE, "calibration": np.ones((2, 4, 6))}, "calibration", r"no larger than \(6, 4\)"),
+        (CARTESIAN, KSPACE, "fields", "a dict .*'kspace'.* ndarray"),
+        ((6, 4), {"kspace": KSPACE}, "settings", "a Settings"),
         (RADIAL, {"kspace": [1, 2], "trajectory": [[0, 0]]}, "trajectory", r"\(2, 2\)"),
         (RADIAL, {"kspace": [1], "trajectory": [[0, 250]]}, "trajectory", "cycles per field of view"),
     ],
@@ -99,6 +108,19 @@ def test_a_frame_must_fit_the_ones_before():
     state, _ = step(State(CARTESIAN), parse_frame(CARTESIAN, {"kspace": KSPACE}).measurements)
     with pytest.raises(InvalidInputError, match="expected 2 coils"):
         step(state, parse_frame(CARTESIAN, {"kspace": KSPACE[0]}).measurements)
+
+
+def test_nmse_says_what_to_pass():
+    _, result = step(State(CARTESIAN), parse_frame(CARTESIAN, {"kspace": KSPACE}).measurements)
+    with pytest.raises(InvalidInputError, match=r"image: expected an array, such as a result's \.image"):
+        nmse(result, result.image)
+
+
+def test_a_missing_extra_names_a_command_for_this_interpreter():
+    with pytest.raises(MissingExtraError, match="the 'noncartesian' extra") as caught:
+        import_extra("not_a_module_of_any_extra", "noncartesian")
+    assert sys.executable in str(caught.value)
+    assert '"finufft' in str(caught.value)
 
 
 def test_nmse_neither_wraps_nor_overflows():

@@ -39,12 +39,15 @@ def central_lines(count, height=SHAPE[0]):
     return abs(np.arange(height) - height // 2 + 0.5) < count / 2
 
 
-def feed(frames, shape=SHAPE):
+def measured(fields, shape=SHAPE):
+    return parse_frame(Settings(shape, "noncartesian" if "trajectory" in fields else "cartesian"), fields).measurements
+
+
+def feed(frames, shape=SHAPE, threads=None):
     """The coil model after each frame. Carried arrays are made read-only, so that a change to one raises."""
     arrays, models = {}, []
     for fields in frames:
-        settings = Settings(shape, "noncartesian" if "trajectory" in fields else "cartesian")
-        models.append(update_coils(shape, arrays, parse_frame(settings, fields).measurements))
+        models.append(update_coils(shape, arrays, measured(fields, shape), threads))
         arrays = models[-1].arrays
         for array in arrays.values():
             array.flags.writeable = False
@@ -59,7 +62,10 @@ def combined(model, images):
 def unexplained_db(model, images):
     """The share of the virtual coils' images that the maps cannot express."""
     virtual = np.tensordot(model.compression, images, 1)
-    return 20 * np.log10(np.linalg.norm(virtual - model.maps * combined(model, images)) / np.linalg.norm(virtual))
+    left = virtual - model.maps * combined(model, images)
+    if model.second_maps is not None:
+        left -= model.second_maps * np.sum(model.second_maps.conj() * left, axis=0)
+    return 20 * np.log10(np.linalg.norm(left) / np.linalg.norm(virtual))
 
 
 def torso(shape, coils=8, beyond=-4, shift=0.0):

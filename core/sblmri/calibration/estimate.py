@@ -52,7 +52,9 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
         if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
             two = fold_over.candidate(matrices, guess, widest, positions)
         if two and ("second" not in earlier or "new_scene" in earlier):
-            columns = blocks.columns and blocks.columns._replace(data=compress(basis, blocks.columns.data))
+            # Ghosts that spread over the image are in the pooled columns too, and would bear themselves out.
+            pooled = blocks.columns if two.inner_share < two.share / 4 else None
+            columns = pooled and pooled._replace(data=compress(basis, pooled.data))
             two = two if is_real(shape, first, two, blocks.ghosts, columns or frame_columns(frame)) else None
         first = two.first if two else first
     if "phase_reference" in earlier:
@@ -69,15 +71,6 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
     found["patches"] = np.asarray(count_patches(blocks.samples, null_space.side))
     found["compression"] = found["compression"] @ basis
     return replaced(found, "null_space_", null_space._asdict())
-
-
-def maps_from_calibration(shape: Shape, scan: CartesianMeasurements) -> np.ndarray | None:
-    """One set of unit maps (coil, y, x) from a scan's centre; None if that has too many gaps."""
-    centre = gather_centre(shape, {}, scan)
-    if centre is None or kernel_side(centre.block[None]) == 1:
-        return None
-    with single_threaded_blas():
-        return grid.unit(grid.interpolate(estimate(shape, Blocks(centre.block[None], 1), {}, scan)["first"], shape))
 
 
 def _one_set(shape: Shape, coarse: np.ndarray, signal: np.ndarray, frame: KspaceMeasurements) -> Arrays:

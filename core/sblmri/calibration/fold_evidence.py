@@ -1,7 +1,7 @@
 """Whether an object really folds: do two sets of maps explain data at full resolution that one set cannot?
 
 A single frame has no ghosts of motion, but at a high acceleration it leaves little to test. So a few columns of
-interleaved frames are also averaged, at full height, and take over once their ghosts have faded.
+the first frames are also averaged, at full height, and take over once their ghosts have faded.
 """
 
 from collections.abc import Mapping

@@ -32,6 +32,8 @@ _SMOOTHING_STEPS = 8
 _MARGIN_WIDTH = 0.03
 _BLUR_CELLS = 3
 _NOISE_MARGIN = 3
+_LEAST_CONTRAST = 20
+"""A block whose peak has less energy than this, over its median, is mostly noise."""
 
 
 class TwoSets(NamedTuple):
@@ -51,6 +53,9 @@ def candidate(
     matrices: np.ndarray, guess: np.ndarray, block: np.ndarray, positions: list[np.ndarray]
 ) -> TwoSets | None:
     """Two sets from H, a first guess and a calibration block. None if the second would hold next to nothing."""
+    known, energy = block.any(axis=0), grid.energy_of(block)
+    if len(block) < 3 or energy.max() < _LEAST_CONTRAST * np.median(energy[known]):
+        return None
     images = grid.blurred_images(block, positions)
     damped, first = Factored(matrices, SMALL_EIGENVALUE).damped, guess
     for _ in range(_SMOOTHING_STEPS):
@@ -58,7 +63,7 @@ def candidate(
     first = grid.unit(damped(damped(damped(first))))
     rest = damped(grid.orthogonal_to(first, images))
     total = grid.energy_of(images).sum()
-    if len(guess) < 3 or grid.energy_of(rest).sum() < MIN_SHARE * total:
+    if grid.energy_of(rest).sum() < MIN_SHARE * total:
         return None
     second = first_guess(rest, positions)
     for _ in range(4):
@@ -69,7 +74,6 @@ def candidate(
         return None
     bright = (signal > FAINTEST * signal.max()).astype(np.float32)
     extent = np.clip(10 * grid.smooth(bright, _MARGIN_WIDTH) - 0.2, 0, 1)
-    known = block.any(axis=0)
     inside = [abs(position) < 0.5 - _BLUR_CELLS / known.sum(axis).max() for axis, position in enumerate(positions)]
     return TwoSets(first, second, extent, signal, signal.sum() / total, signal[np.ix_(*inside)].sum() / total)
 

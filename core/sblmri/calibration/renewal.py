@@ -64,11 +64,13 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
         columns = blocks.columns and blocks.columns._replace(data=whitened(blocks.columns.data))
         blocks = blocks._replace(samples=np.stack([whitened(block) for block in blocks.samples]), columns=columns)
         frame = replace(frame, kspace=whitened(frame.kspace))
-    if blocks.is_rival and _misfit(carried, frame) is None:
+    present = _misfit(carried, frame) if blocks.is_rival else np.inf
+    if present is None:
         return {}
     found = estimate(shape, blocks, carried, frame)
     if blocks.is_rival:
-        if (_misfit(found, frame) or np.inf) >= (_misfit(carried, frame) or 0):
+        unfolds = "second" in found and "second" not in carried
+        if not unfolds and (_misfit(found, frame) or np.inf) >= present:
             return {}
         # Single frames are still held to a null space that has their own noise level.
         found = replaced(found, "null_space_", within(carried, "null_space_"))

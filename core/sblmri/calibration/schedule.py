@@ -11,7 +11,7 @@ import numpy as np
 from sblmri.calibration.centre import Centre, gather_centre, mean_of, with_samples
 from sblmri.calibration.compression import compress
 from sblmri.calibration.estimate import Blocks
-from sblmri.calibration.fold_evidence import pooled_columns, with_columns
+from sblmri.calibration.fold_evidence import Columns, pooled_columns, with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.null_space import NullSpace, count_patches, known_in, violation
 from sblmri.calibration.residual import has_whole_lines, peak_of
@@ -21,8 +21,8 @@ from sblmri.operators.nufft import Shape
 MAX_BLOCKS = 4
 """Frames with a full centre that are stacked."""
 
-RIVAL_FRAMES = (8, 24)
-"""After this many of them, their mean is tried instead. It is wider and less noisy, but may have ghosts."""
+RIVAL_FRAMES, RIVAL_GHOSTS = (8, 24), 0.2
+"""After this many of them, their mean is tried instead. It is wider and less noisy, but this share may be ghosts."""
 
 MAX_CYCLES = 16
 """Interleaved frames are averaged over this many times the frames that first covered the centre, and then afresh."""
@@ -62,8 +62,9 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
     if centre is None:
         return before, None
     carried = replaced(before, "pool_", centre.pool)
-    is_early = before.get("used_cycles", 0) < GHOSTED_CYCLES and before.get("columns_frames", 0) < _MAX_POOLED_FRAMES
-    if centre.averaged and is_early and has_whole_lines(frame):
+    most = _MAX_POOLED_FRAMES if centre.averaged else RIVAL_FRAMES[0]
+    is_early = before.get("used_cycles", 0) < GHOSTED_CYCLES and before.get("columns_frames", 0) < most
+    if is_early and has_whole_lines(frame):
         carried = replaced(carried, "columns_", with_columns(shape, within(before, "columns_"), frame))
     if "cycle" not in before and not centre.complete:
         return carried, None if "settled" in before else _guess(before, centre)
@@ -80,9 +81,12 @@ def evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
     if cycles >= GHOSTED_CYCLES or not blocks:
         blocks = [*(block / np.float32(max(cycles, 1)) for block in blocks), mean_of(within(carried, "pool_"))]
     ghosts = GHOSTS / (GHOSTED_CYCLES if "blocks" in carried else min(max(cycles, 1), GHOSTED_CYCLES)) ** 2
-    is_pooled = cycles >= GHOSTED_CYCLES and "columns_sums" in carried
-    columns = pooled_columns(shape, within(carried, "columns_"), ghosts) if is_pooled else None
-    return Blocks(np.stack(blocks), ghosts, columns)
+    return Blocks(np.stack(blocks), ghosts, _columns(shape, carried) if cycles >= GHOSTED_CYCLES else None)
+
+
+def rival_evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
+    """The mean of the frames that have a full centre."""
+    return Blocks(mean_of(within(carried, "rival_"))[None], RIVAL_GHOSTS, _columns(shape, carried), is_rival=True)
 
 
 def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
@@ -92,6 +96,11 @@ def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
 
 def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
     return NullSpace(**within(carried, "null_space_"))
+
+
+def _columns(shape: Shape, carried: Mapping[str, np.ndarray]) -> Columns | None:
+    pool = within(carried, "columns_")
+    return pooled_columns(shape, pool, GHOSTS / GHOSTED_CYCLES**2) if pool else None
 
 
 def _guess(before: Arrays, centre: Centre) -> Blocks | None:
@@ -127,9 +136,9 @@ def _with_block(
     stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
     if on_grid and count <= RIVAL_FRAMES[-1]:
         rival = with_samples(within(carried, "rival_"), block, known_in(block))
-        carried = replaced(carried, "rival_", rival if count < RIVAL_FRAMES[-1] else {"frames": rival["frames"]})
+        carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:
-            return carried, Blocks(mean_of(rival)[None], GHOSTS, is_rival=True)
+            return carried, rival_evidence(shape, carried)
     if len(stack) == MAX_BLOCKS or (len(stack) and not centre.full):
         return (carried if on_grid else carried | {"covariance": _covariance(frame)}), None
     carried = carried | {"blocks": np.concatenate([stack, block[None]])}

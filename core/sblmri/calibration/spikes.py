@@ -42,7 +42,9 @@ def without_spikes(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasu
         f"{found} at (ky, kx) = ({ky:.0f}, {kx:.0f}) {'was' if len(spikes) == 1 else 'were'} left out of this frame."
     )
     spoiled = np.zeros(len(energy), bool)
-    spoiled[np.add.outer(spikes, np.arange(-2, 3)).clip(0, len(energy) - 1)] = True
+    length = frame.kspace.shape[-1]
+    for start, place in (divmod(index, length) for index in spikes):
+        spoiled.reshape(-1, length)[start, max(place - 2, 0) : place + 3] = True
     if isinstance(frame, CartesianMeasurements):
         return _without_samples(shape, frame, spoiled.reshape(-1, shape[1]), energy.reshape(-1, shape[1])), (warning,)
     kspace = np.ascontiguousarray(frame.kspace[:, ~spoiled])

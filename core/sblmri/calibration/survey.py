@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from sblmri.calibration import renewal, schedule
-from sblmri.calibration.centre import Pool, gather_centre, mean_of, with_samples
-from sblmri.calibration.estimate import Blocks
+from sblmri.calibration.centre import Pool, gather_centre, with_samples
 from sblmri.calibration.fold_evidence import with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
+from sblmri.calibration.null_space import known_in
 from sblmri.calibration.residual import has_whole_lines, peak_of
 from sblmri.calibration.update import PREFIX, Coils, after_frame, cleaned, through_model, with_given
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
@@ -80,13 +80,13 @@ class _WholeScan:
         self.pool = centre.pool
         if self.brightest is None or peak_of(frame.kspace) > self.brightest[0]:
             self.brightest = peak_of(frame.kspace), frame
-        if centre.averaged and has_whole_lines(frame):
+        if has_whole_lines(frame):
             self.columns = with_columns(self.shape, self.columns, frame)
         if centre.full and not centre.averaged:
             self.blocks += [centre.block] * (self.seen % self.stride == 0)
             self.seen += 1
             if isinstance(frame, CartesianMeasurements):
-                self.rival = with_samples(self.rival, centre.block, np.asarray(centre.block.any(axis=0)))
+                self.rival = with_samples(self.rival, centre.block, known_in(centre.block))
             if len(self.blocks) > MAX_BLOCKS:
                 self.blocks, self.stride = self.blocks[::2], 2 * self.stride
 
@@ -102,6 +102,6 @@ class _WholeScan:
             held["blocks"] = np.stack(blocks)
         model = renewal.with_estimate(self.shape, live, schedule.evidence(self.shape, held), frame)
         if self.rival and self.seen > 1:
-            rival = Blocks(mean_of(self.rival)[None], schedule.GHOSTS, is_rival=True)
+            rival = schedule.rival_evidence(self.shape, replaced(held, "rival_", self.rival))
             model = renewal.with_estimate(self.shape, model, rival, frame)
         return model

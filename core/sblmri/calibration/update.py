@@ -29,7 +29,7 @@ NEW_MISFIT = 10
 
 
 class Coils(NamedTuple):
-    """The coil model for one frame. Nothing in it shares memory with the frame that was passed in.
+    """The coil model for one frame. Only `source` shares memory with the frame that was passed in.
 
     `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` are without
     spikes, corrected for a radial gradient delay, and whitened. They and `maps` (virtual coil, y, x) have then been
@@ -53,6 +53,15 @@ class Coils(NamedTuple):
     second_maps: np.ndarray | None = None
     unexplained: float = 0.0
     noise_variance: float = 0.0
+    source: tuple[np.ndarray, np.ndarray | None] | None = None
+
+    @property
+    def uncompressed(self) -> KspaceMeasurements:
+        """`measurements` before the compression, made on request from the `source`'s k-space and whitening."""
+        if self.source is None:
+            return self.measurements
+        kspace, whitening = self.source
+        return replace(self.measurements, kspace=kspace.copy() if whitening is None else compress(whitening, kspace))
 
 
 def update_coils(
@@ -64,7 +73,7 @@ def update_coils(
         frame, warnings = cleaned(shape, measurements)
         carried = after_frame(shape, before, frame, threads)
         coils = through_model(shape, carried, frame, carried["maps"] is not before.get("maps"))
-    carried = _doubted(coils.arrays, coils) if coils.estimated and not coils.provisional else coils.arrays
+    carried = _doubted(before, coils) if coils.estimated and not coils.provisional else coils.arrays
     warnings += _unused_fields(shape, before, frame) + coils.warnings
     return coils._replace(arrays=replaced(arrays, PREFIX, carried), warnings=warnings)
 
@@ -103,6 +112,7 @@ def with_given(before: Arrays, maps: np.ndarray) -> Arrays:
 
 def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool) -> Coils:
     """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix."""
+    source = frame.kspace, carried.get("whitening")
     mixing = carried["compression"] @ carried["whitening"] if "whitening" in carried else carried["compression"]
     frame = replace(frame, kspace=compress(mixing, frame.kspace), maps=None, noise=None, calibration=None)
     frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
@@ -123,16 +133,19 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
         provisional=provisional,
         second_maps=carried.get("second_maps"),
         unexplained=unexplained,
+        source=source,
         noise_variance=noise * float(carried.get("noise_share", 1.0)),
     )
 
 
-def _doubted(carried: Arrays, coils: Coils) -> Arrays:
+def _doubted(before: Arrays, coils: Coils) -> Arrays:
+    """A frame that does not fit stays out of the calibration. A second one starts it again."""
+    carried = coils.arrays
     if coils.changed:
         return without(carried, "doubted") | {"usual_misfit": np.asarray(coils.unexplained)}
     if coils.unexplained <= max(LARGE_MISFIT, NEW_MISFIT * float(carried.get("usual_misfit", 0))):
         return without(carried, "doubted")
-    return schedule.restarted(carried) if "doubted" in carried else carried | {"doubted": np.asarray(True)}
+    return schedule.restarted(before) if "doubted" in before else before | {"doubted": np.asarray(True)}
 
 
 def _unused_fields(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[str, ...]:

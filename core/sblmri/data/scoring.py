@@ -3,6 +3,7 @@
 import numpy as np
 
 from sblmri.data import checks
+from sblmri.data.errors import InvalidInputError
 from sblmri.data.result import Result
 
 REAL_IMAGE_ALIGNMENT = 0.95
@@ -11,6 +12,8 @@ REAL_IMAGE_ALIGNMENT = 0.95
 
 def nmse(image: np.ndarray, reference: np.ndarray) -> float | None:
     """‖reference − image‖² / ‖reference‖², or None when the reference is all zero."""
+    if isinstance(image, Result):
+        raise InvalidInputError("image", "an array, such as a result's .image", "the Result itself")
     image, reference = checks.numeric("image", image), checks.numeric("reference", reference)
     checks.shaped("reference", reference, image.shape)
     reference = reference.astype(np.result_type(reference, np.float32), copy=False)

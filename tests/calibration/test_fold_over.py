@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+
+from benchmarks.bart import read_cfl
+from sblmri import Settings, State, step
+from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.solvers.kspace_step import FOLDED
+from tests.support.coil_scans import cartesian, central_lines, feed, interleaved, measured, torso, unexplained_db
+
+SHAPE = (64, 48)
+REGULAR = interleaved(3, 0, 64, centre=16)
+
+
+@pytest.mark.parametrize(("beyond", "folds"), [(-5, False), (0, False), (3, True), (12, True)])
+def test_one_frame_shows_whether_the_body_folds(beyond, folds):
+    images = torso(SHAPE, beyond=beyond)
+    (model,) = feed([cartesian(images, REGULAR)], SHAPE)
+    assert (model.second_maps is not None, model.warnings) == (folds, ())
+    assert unexplained_db(model, images) < -33
+
+
+def test_the_two_sets_are_orthogonal_and_smooth_and_the_second_only_where_needed():
+    (model,) = feed([cartesian(torso(SHAPE, beyond=10), REGULAR)], SHAPE)
+    first, second = model.maps, model.second_maps
+    assert abs(np.sum(first.conj() * second, axis=0)).max() < 1e-5
+    norm = np.linalg.norm(second, axis=0)
+    assert norm[:10, 12:36] == pytest.approx(1, abs=1e-4)
+    assert not norm[28:44].any()
+    for maps in (first[:, :, 12:36], second[:, :10, 12:36]):
+        assert max(np.linalg.norm(np.diff(maps, axis=axis), axis=0).max() for axis in (1, 2)) < 0.2
+
+
+@pytest.mark.parametrize(("beyond", "coils", "folds"), [(-5, 8, False), (0, 8, False), (10, 8, True), (3, 4, True)])
+def test_ghosts_of_breathing_are_told_from_fold_over(beyond, coils, folds):
+    series = [torso(SHAPE, coils, beyond, shift=2 * np.sin(t / 4)) for t in range(16)]
+    models = feed((cartesian(images, interleaved(4, t, 64), t) for t, images in enumerate(series)), SHAPE)
+    assert any(model.second_maps is not None for model in models) == folds
+    assert unexplained_db(models[-1], series[-1]) < -33
+
+
+def test_frames_of_random_lines_show_a_thin_fold_between_them():
+    images, rng = torso(SHAPE, 4, beyond=3), np.random.default_rng(0)
+    models = feed((cartesian(images, central_lines(6, 64) | (rng.random(64) < 0.15), t) for t in range(8)), SHAPE)
+    assert unexplained_db(models[-1], images) < -28
+
+
+def test_noise_is_no_second_set():
+    (model,) = feed([cartesian(np.zeros((8, *SHAPE)), REGULAR)], SHAPE)
+    assert model.second_maps is None
+
+
+def test_the_prior_that_cannot_unfold_says_so():
+    frame = measured(cartesian(torso((32, 24), 4, beyond=6)), (32, 24))
+    assert FOLDED in step(State(Settings((32, 24), "cartesian", prior="support", effort=1)), frame)[1].warnings
+
+
+@pytest.mark.parametrize(("height", "folds"), [(152, False), (143, True)])
+def test_a_measured_head_of_149_rows(public_data, height, folds):
+    images = to_image(read_cfl(public_data / "brain-8ch-kspace" / "full").squeeze().T)
+    folded = np.zeros((8, height, 230), np.complex64)
+    np.add.at(folded, (slice(None), (np.arange(180) - (180 - height) // 2) % height), images)
+    (model,) = feed([{"kspace": to_kspace(folded), "mask": interleaved(3, 0, height, 24)}], (height, 230))
+    assert (model.second_maps is not None, model.warnings) == (folds, ())

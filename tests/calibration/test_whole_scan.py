@@ -1,0 +1,139 @@
+"""Maps over many frames: live, surveyed, and shared between the sets of a slice."""
+
+import io
+
+import numpy as np
+import pytest
+
+from sblmri import Frame, Settings, State, step
+from sblmri.calibration import deferred, messages, update_coils
+from sblmri.calibration.sharing import SharedCalibration, following
+from sblmri.calibration.survey import survey_coils, surveyed_coils
+from sblmri.operators import nufft
+from sblmri.operators.fourier import to_kspace
+from sblmri.simulation.undersampling import coil_maps
+from tests.support.coil_scans import (
+    SHAPE,
+    blob,
+    cartesian,
+    central_lines,
+    coil_images,
+    combined,
+    feed,
+    interleaved,
+    measured,
+    noisy,
+    noncartesian,
+    torso,
+    unexplained_db,
+)
+
+IMAGES, MAPS = coil_images(blob()), coil_maps(SHAPE, 8)
+BREATHING = [torso(SHAPE, shift=2 * np.sin(t / 4)) for t in range(20)]
+
+
+def surveyed(frames):
+    frames = [measured(fields) for fields in frames]
+    arrays = survey_coils(SHAPE, iter(frames))
+    return [surveyed_coils(SHAPE, arrays, frame, t) for t, frame in enumerate(frames)]
+
+
+def test_maps_of_a_breathing_body_improve_with_each_doubling_and_keep_their_phase():
+    frames = [cartesian(images, interleaved(4, t), t) for t, images in enumerate(BREATHING)]
+    models, whole = feed(frames), surveyed(frames)
+    assert [t for t, model in enumerate(models) if model.provisional] == [0, 1, 2]
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 2, 3, 7, 15]
+    first, later, best = (unexplained_db(model, BREATHING[9]) for model in (models[3], models[15], whole[0]))
+    assert max(later, best) < min(first - 3, -36)
+    image = combined(models[3], BREATHING[9])
+    for model in (models[15], whole[0]):
+        assert np.linalg.norm(combined(model, BREATHING[9]) - image) < 0.02 * np.linalg.norm(image)
+    assert not any(model.provisional or model.warnings for model in whole)
+
+
+def test_the_mean_replaces_a_narrow_noisy_centre():
+    images = BREATHING[0]
+    frames = [{"kspace": noisy(to_kspace(images), t, 0.08), "mask": interleaved(4, t, centre=6)} for t in range(8)]
+    models = feed(frames)
+    for model in (models[7], surveyed(frames)[0]):
+        assert unexplained_db(model, images) < unexplained_db(models[6], images) - 3
+
+
+def test_frames_of_noise_before_a_bolus_do_not_fix_the_maps():
+    models = feed(cartesian(IMAGES * (t == 5), central_lines(16), t) for t in range(6))
+    assert unexplained_db(models[-1], IMAGES) < -35
+
+
+def test_a_survey_follows_maps_that_are_given_part_way():
+    gains = [1, None, 2, 3, None]
+    models = surveyed(cartesian(IMAGES) | {"maps": gain and gain * MAPS} for gain in gains)
+    assert [round(float(np.linalg.norm(model.maps, axis=0).max())) for model in models] == [1, 1, 2, 3, 3]
+    assert not any(model.estimated for model in models)
+
+
+def test_a_calibration_scan_gives_maps_without_a_known_phase():
+    frame = cartesian(IMAGES, interleaved(2, 0))
+    centre = to_kspace(coil_images(abs(blob()) ** 0.3))[:, 15:31, 15:39]
+    models = feed([frame | {"calibration": centre}, frame | {"calibration": centre}, frame])
+    assert [(m.changed, m.estimated, m.provisional, m.warnings) for m in models] == [
+        (changed, True, False, ()) for changed in (True, False, False)
+    ]
+    assert unexplained_db(models[-1], IMAGES) < -35
+    gapped = centre * (np.arange(16) % 2)[:, None]
+    assert messages.GAPPED_CALIBRATION in feed([frame | {"calibration": gapped}])[0].warnings
+    assert feed([frame | {"calibration": centre, "maps": MAPS}])[0].warnings == (messages.CALIBRATION_AND_MAPS,)
+
+
+@pytest.mark.parametrize("sampling", ["full", "interleaved", "radial"])
+def test_the_sets_of_a_slice_share_their_phase(sampling):
+    if sampling == "radial":
+        pytest.importorskip("finufft")
+    y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in SHAPE), indexing="ij")
+    gained, count = 0.9 + 2 * x + 1.2 * (np.hypot(y, x - 0.2) < 0.2), 6 if sampling == "interleaved" else 2
+
+    def scan(images):
+        for t in range(count):
+            if sampling == "radial":
+                yield Frame(measured(noncartesian(images, nufft.golden_angle_radial(SHAPE, 34, 34 * t), t)))
+            else:
+                yield Frame(measured(cartesian(images, interleaved(3, t) if sampling != "full" else None, t)))
+
+    second = 0.4 * IMAGES * np.exp(1j * gained)
+    leader, follower = list(scan(IMAGES)), list(following(SHAPE, scan(IMAGES), scan(second)))
+    assert sum(frame.measurements.calibration is not None for frame in follower) == 1
+    for last in (lambda frames: feed(frames)[-1], lambda frames: surveyed(frames)[0]):
+        one, other = (last([frame.fields() for frame in frames]) for frames in (leader, follower))
+        error = np.angle(combined(other, second) * combined(one, IMAGES).conj() * np.exp(-1j * gained))
+        assert abs(error[blob() != 0]).max() < 0.02
+
+
+def test_a_stream_serves_each_follower_once_the_leader_has_covered_the_centre():
+    shared, served = SharedCalibration(SHAPE), []
+    for t in range(4):
+        for series in "abc":
+            frame = shared.attach(series, Frame(measured(cartesian(IMAGES, interleaved(2, t)))))
+            served += [(series, t)] * (frame.measurements.calibration is not None)
+    assert served == [("b", 1), ("c", 1)]
+
+
+def test_a_deferred_renewal_gives_the_same_bits_without_its_thread_and_after_a_restart(monkeypatch):
+    monkeypatch.setattr(deferred, "LARGE", 0)
+    frames = [cartesian(IMAGES[::2], interleaved(2, t), t) for t in range(12)]
+    models, saved = feed(frames), io.BytesIO()
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 7, 11]
+    assert np.array_equal(feed(frames, threads=1)[-1].maps, models[-1].maps)
+    np.savez(saved, **models[-2].arrays)
+    saved.seek(0)
+    assert np.array_equal(update_coils(SHAPE, dict(np.load(saved)), measured(frames[-1])).maps, models[-1].maps)
+
+
+@pytest.mark.parametrize("coils", [1, 2])
+@pytest.mark.parametrize("name", ["maps", "calibration"])
+def test_no_state_shares_memory_with_a_frame(coils, name):
+    images = coil_images(blob((16, 16)), coils).astype(np.complex64)
+    mask = np.outer(interleaved(2, 0, 16, centre=8), np.arange(16) > 1)
+    fields = {"kspace": to_kspace(images), "mask": mask, "noise": to_kspace(images)[:, 0], name: images}
+    frame = measured(fields, (16, 16))
+    state, _ = step(State(Settings((16, 16), "cartesian")), frame)
+    inputs = [array for array in vars(frame).values() if array is not None]
+    assert not [key for key, kept in state.arrays.items() if any(np.may_share_memory(kept, a) for a in inputs)]
