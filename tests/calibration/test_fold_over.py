@@ -5,7 +5,17 @@ from benchmarks.bart import read_cfl
 from sblmri import Settings, State, step
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.solvers.kspace_step import FOLDED
-from tests.support.coil_scans import cartesian, central_lines, feed, interleaved, measured, torso, unexplained_db
+from tests.support.coil_scans import (
+    blob,
+    cartesian,
+    central_lines,
+    coil_images,
+    feed,
+    interleaved,
+    measured,
+    torso,
+    unexplained_db,
+)
 
 SHAPE = (64, 48)
 REGULAR = interleaved(3, 0, 64, centre=16)
@@ -44,8 +54,9 @@ def test_frames_of_random_lines_show_a_thin_fold_between_them():
     assert unexplained_db(models[-1], images) < -28
 
 
-def test_noise_is_no_second_set():
-    (model,) = feed([cartesian(np.zeros((8, *SHAPE)), REGULAR)], SHAPE)
+@pytest.mark.parametrize("brightness", [0, 0.02, 0.05])
+def test_noise_is_no_second_set(brightness):
+    (model,) = feed([cartesian(brightness * coil_images(blob(SHAPE)), REGULAR)], SHAPE)
     assert model.second_maps is None
 
 

@@ -10,7 +10,6 @@ from sblmri import Settings, parse_frame
 from sblmri.calibration import update_coils
 from sblmri.calibration.compression import compression_matrix
 from sblmri.calibration.messages import NO_CENTRE
-from sblmri.data.measurements import CartesianMeasurements
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
 from tests.support.coil_scans import SHAPE, blob, cartesian, central_lines, coil_images, combined, feed, unexplained_db

@@ -29,7 +29,9 @@ def test_noise_samples_whiten_all_frames_and_the_maps(maps):
     first = {"kspace": to_kspace(IMAGES), "noise": coloured((5000,), 0), "maps": maps}
     (model,) = feed([first])
     assert unexplained_db(model, np.tensordot(whitening_of(first["noise"]), IMAGES, 1)) < -40
-    assert np.allclose(np.tensordot(model.compression, model.uncompressed.kspace, 1), model.measurements.kspace, atol=1e-4)
+    assert np.allclose(
+        np.tensordot(model.compression, model.uncompressed.kspace, 1), model.measurements.kspace, atol=1e-4
+    )
     later = feed([first | {"maps": MAPS}, {"kspace": coloured(SHAPE, 1)}])[1].measurements.kspace
     covariance = np.cov(later.reshape(len(later), -1))
     assert abs(covariance / covariance.diagonal().mean() - np.eye(len(later))).max() < 0.12

@@ -8,15 +8,13 @@ import numpy as np
 
 from sblmri.calibration import coarse_grid as grid
 from sblmri.calibration import fold_over, maps
-from sblmri.calibration.centre import gather_centre
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.fold_evidence import Columns, frame_columns, is_real
 from sblmri.calibration.fold_over import TwoSets
 from sblmri.calibration.named import Arrays, replaced
-from sblmri.calibration.null_space import count_patches, find_null_space, kernel_side
+from sblmri.calibration.null_space import count_patches, find_null_space
 from sblmri.calibration.residual import peak_of
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
-from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.fourier import to_image
 from sblmri.operators.nufft import Shape
 
@@ -51,11 +49,9 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
         guess, first = first, maps.one_set(matrices, first)
         if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
             two = fold_over.candidate(matrices, guess, widest, positions)
-        if two and ("second" not in earlier or "new_scene" in earlier):
-            # Ghosts that spread over the image are in the pooled columns too, and would bear themselves out.
-            pooled = blocks.columns if two.inner_share < two.share / 4 else None
-            columns = pooled and pooled._replace(data=compress(basis, pooled.data))
-            two = two if is_real(shape, first, two, blocks.ghosts, columns or frame_columns(frame)) else None
+        is_known = "second" in earlier and "new_scene" not in earlier
+        if two and not is_known and not _folds(shape, first, two, blocks, frame, basis):
+            two = None
         first = two.first if two else first
     if "phase_reference" in earlier:
         first = grid.in_phase_with(first, compress(basis, earlier["phase_reference"]))
@@ -71,6 +67,16 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
     found["patches"] = np.asarray(count_patches(blocks.samples, null_space.side))
     found["compression"] = found["compression"] @ basis
     return replaced(found, "null_space_", null_space._asdict())
+
+
+def _folds(
+    shape: Shape, one: np.ndarray, two: TwoSets, blocks: Blocks, frame: KspaceMeasurements, basis: np.ndarray
+) -> bool:
+    """Ghosts spread over the image, and pooled columns have them too. So those test only a set at the edges."""
+    if blocks.columns and two.inner_share < two.share / 4:
+        pooled = blocks.columns._replace(data=compress(basis, blocks.columns.data))
+        return is_real(shape, one, two, blocks.ghosts, pooled)
+    return not blocks.is_rival and is_real(shape, one, two, blocks.ghosts, frame_columns(frame))
 
 
 def _one_set(shape: Shape, coarse: np.ndarray, signal: np.ndarray, frame: KspaceMeasurements) -> Arrays:

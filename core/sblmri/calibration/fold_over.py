@@ -31,7 +31,7 @@ FAINTEST = 0.003
 _SMOOTHING_STEPS = 8
 _MARGIN_WIDTH = 0.03
 _BLUR_CELLS = 3
-_NOISE_MARGIN = 3
+_NOISE_MARGIN = 10
 _LEAST_CONTRAST = 20
 """A block whose peak has less energy than this, over its median, is mostly noise."""
 

@@ -16,6 +16,9 @@ from sblmri.calibration.schedule import GHOSTS, gathered
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.nufft import Shape
 
+UNFOLDING_ALLOWANCE = 1.15
+"""A rival that has found fold-over may fit a frame this much worse by chance, since one frame shows little of that."""
+
 _MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene", "job_")
 
 
@@ -69,8 +72,8 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
         return {}
     found = estimate(shape, blocks, carried, frame)
     if blocks.is_rival:
-        unfolds = "second" in found and "second" not in carried
-        if not unfolds and (_misfit(found, frame) or np.inf) >= present:
+        allowance = UNFOLDING_ALLOWANCE if "second" in found and "second" not in carried else 1
+        if (_misfit(found, frame) or np.inf) >= allowance * present:
             return {}
         # Single frames are still held to a null space that has their own noise level.
         found = replaced(found, "null_space_", within(carried, "null_space_"))

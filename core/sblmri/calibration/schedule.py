@@ -21,8 +21,8 @@ from sblmri.operators.nufft import Shape
 MAX_BLOCKS = 4
 """Frames with a full centre that are stacked."""
 
-RIVAL_FRAMES, RIVAL_GHOSTS = (8, 24), 0.2
-"""After this many of them, their mean is tried instead. It is wider and less noisy, but this share may be ghosts."""
+RIVAL_FRAMES = (8, 24)
+"""After this many of them, their mean is tried instead. It is wider and less noisy, but may have ghosts."""
 
 MAX_CYCLES = 16
 """Interleaved frames are averaged over this many times the frames that first covered the centre, and then afresh."""
@@ -86,7 +86,7 @@ def evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
 
 def rival_evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
     """The mean of the frames that have a full centre."""
-    return Blocks(mean_of(within(carried, "rival_"))[None], RIVAL_GHOSTS, _columns(shape, carried), is_rival=True)
+    return Blocks(mean_of(within(carried, "rival_"))[None], GHOSTS, _columns(shape, carried), is_rival=True)
 
 
 def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
