@@ -9,8 +9,8 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -19,6 +19,7 @@ from sblmri import InvalidInputError, SblmriError, Settings, State, step
 from sblmri.data.measurements import MatrixMeasurements
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import Undersampling, simulate
+from sblmri.solvers.refine import refine
 from sblmri_service import Client
 from sblmri_service.engine import cluster as cluster_module
 from sblmri_service.engine import cluster_host
@@ -54,12 +55,14 @@ class Stream:
         self._frames = simulate(beating_heart(shape), plan)
         self._state = State(Settings(shape, plan.operator))
         self._expected = []
+        self._sent = []
 
     def send(self, count, wait=True):
         frames = list(itertools.islice(self._frames, count))
         for frame in frames:
             self._state, result = step(self._state, frame.measurements)
             self._expected.append(result)
+            self._sent.append(frame.measurements)
         for frame in frames:
             self.session.send(frame, wait=wait)
 
@@ -72,6 +75,11 @@ class Stream:
         for index, expected in enumerate(self._expected):
             np.testing.assert_array_equal(self.session.image(index), expected.image)
             np.testing.assert_array_equal(self.session.std(index), expected.std)
+
+    def check_refined(self):
+        self.session.refine()
+        for index, expected in enumerate(refine(self._state.settings, lambda: self._sent)):
+            np.testing.assert_array_equal(self.session.image(index, refined=True), expected.image)
 
 
 def local_addresses(processes):
@@ -115,6 +123,12 @@ def test_sessions_outlive_their_workers_and_the_scheduler_with_the_same_images(c
         dense.send(6)
         (first,), (second,) = kspace.workers(), dense.workers()
         assert first != second
+        with (
+            distributed.Client(cluster.address, set_as_default=False) as dask,
+            distributed.get_task_stream(dask) as tasks,
+        ):
+            kspace.check_refined()
+        assert [task["key"].partition("-")[0] for task in tasks.data] == ["refine_window"]
 
         # Stopped first, the worker is sure to die with a frame in its hands and more in the queue.
         cluster.workers[first].send_signal(signal.SIGSTOP)
@@ -159,7 +173,5 @@ def test_a_missing_scheduler_is_named(monkeypatch):
 
 
 def test_a_worker_of_another_release_is_turned_down():
-    worker = SimpleNamespace(handlers={})
     with pytest.raises(SblmriError, match=r"the server runs sblmri 0\.0\.1"):
-        cluster_host.enlist("sblmri 0.0.1", worker)
-    assert not worker.handlers
+        cluster_host.SessionHost("sblmri 0.0.1", 1)

@@ -1,15 +1,14 @@
 """Workers on a dask.distributed cluster.
 
-The scheduler says which workers there are. Each session then has a connection of its own, straight to one of them,
-and its state lives there for as long as that connection does. So frames never pass through the scheduler, a dead
-worker shows at once as a closed connection, and a dead server leaves nothing behind on the workers.
+Each Dask worker holds one actor, in which the states of its sessions stay. Calls go straight to it, so frames never
+pass through the scheduler.
 """
 
 import asyncio
 import logging
-from collections import Counter
+import secrets
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from sblmri import Result, State
@@ -23,14 +22,19 @@ distributed = import_extra("distributed", "cluster")
 logger = logging.getLogger(__name__)
 
 CONNECT_SECONDS = 10
-ENLIST_SECONDS = 60
 ROLL_CALL_SECONDS = 1
 
 
-@dataclass(frozen=True)
-class _Link:
-    worker: str
-    comm: Any
+@dataclass(eq=False)
+class _Host:
+    """An actor, which lives as long as its `task` is held. `keys` has the name of each session's state there."""
+
+    address: str
+    threads: int
+    task: Any
+    actor: Any
+    keys: dict[str, str] = field(default_factory=dict)
+    lost: asyncio.Future[None] = field(default_factory=asyncio.Future)
 
 
 class ClusterWorkers:
@@ -38,11 +42,9 @@ class ClusterWorkers:
 
     def __init__(self, address: str) -> None:
         self._address = address
-        self._links: dict[str, _Link] = {}
-        self._threads: dict[str, int] = {}
+        self._hosts: dict[str, _Host] = {}
         self._enlisting: dict[str, asyncio.Task[None]] = {}
         self._enlisted = asyncio.Event()
-        self._placing = asyncio.Lock()
 
     async def start(self) -> None:
         try:
@@ -56,19 +58,21 @@ class ClusterWorkers:
         for task in tasks:
             task.cancel()
         await asyncio.wait(tasks)
-        for session_id in list(self._links):
-            await self.drop(session_id)
         with suppress(OSError):
             await asyncio.wait_for(self._client.close(), 2)
 
     async def load(self, session_id: str, state: State) -> None:
         await self.drop(session_id)
-        async with self._placing:
-            while (link := await self._open_link()) is None:
-                pass
-            self._links[session_id] = link
-        await self._call(session_id, "load", state)
-        logger.info("session placed", extra={"session": session_id, "worker": link.worker})
+        while True:
+            while not self._hosts:
+                self._enlisted.clear()
+                await self._enlisted.wait()
+            host = min(self._hosts.values(), key=lambda each: (len(each.keys) + 1) / each.threads)
+            host.keys[session_id] = secrets.token_hex()  # A late call for an earlier state cannot reach this one.
+            with suppress(StateLostError):
+                await self._call(session_id, "load", state)
+                logger.info("session placed", extra={"session": session_id, "worker": host.address})
+                return
 
     async def step(self, session_id: str, measurements: Measurements) -> tuple[Result, float]:
         return await self._call(session_id, "step", measurements)
@@ -77,73 +81,58 @@ class ClusterWorkers:
         return await self._call(session_id, "snapshot")
 
     async def drop(self, session_id: str) -> None:
-        if link := self._links.pop(session_id, None):
-            link.comm.abort()
+        if host := self._host_of(session_id):
+            with suppress(RuntimeError):  # The actor is lost, and the state with it.
+                key = host.keys.pop(session_id)
+                host.actor.drop(key)
+
+    def _host_of(self, session_id: str) -> _Host | None:
+        return next((host for host in self._hosts.values() if session_id in host.keys), None)
 
     async def _call(self, session_id: str, method: str, *arguments: Any) -> Any:
-        if session_id not in self._links:
+        if (host := self._host_of(session_id)) is None:
             raise StateLostError("the session's state is on no worker")
-        link = self._links[session_id]
+
+        async def reply() -> Any:
+            return await host.actor.call(method, host.keys[session_id], *arguments)
+
+        # Dask would wait for ever on a worker that hangs, and long on one that is gone.
+        calling = asyncio.ensure_future(reply())
         try:
-            await link.comm.write(cluster_host.packed(method, *arguments))
-            value, failure = await link.comm.read()
-        except BaseException as error:
-            # A reply may still be on its way, and would be taken for that of the next call.
-            await self.drop(session_id)
-            if isinstance(error, OSError):
-                raise StateLostError(f"the worker at {link.worker} is gone") from error
-            raise
+            await asyncio.wait([calling, host.lost], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            calling.cancel()
+        if not calling.done() or calling.exception():
+            self._give_up(host)
+            raise StateLostError(f"the worker at {host.address} is gone")
+        value, failure = calling.result()
         if failure is not None:
             raise failure
         return value
 
-    async def _open_link(self) -> _Link | None:
-        """A connection to the least busy worker, or None if that one turns out to be gone."""
-        while not self._threads:
-            self._enlisted.clear()
-            await self._enlisted.wait()
-        sessions = Counter(link.worker for link in self._links.values())
-        worker = min(self._threads, key=lambda address: (sessions[address] + 1) / self._threads[address])
-        comm = None
-        try:
-            async with asyncio.timeout(CONNECT_SECONDS):
-                comm = await self._dial(worker)
-                await comm.write({"op": cluster_host.OPERATION})
-                if await comm.read() == cluster_host.READY:
-                    link, comm = _Link(worker, comm), None
-                    return link
-        except OSError as error:
-            logger.warning("a worker does not answer", extra={"worker": worker, "cause": repr(error)})
-        finally:
-            if comm is not None:
-                comm.abort()
-        self._threads.pop(worker, None)
-        return None
-
-    async def _dial(self, worker: str) -> Any:
-        """Dial for as long as the scheduler lists the worker. Dask alone would wait out the whole timeout."""
-        while True:
-            try:
-                return await distributed.comm.connect(worker, ROLL_CALL_SECONDS, **self._client.connection_args)
-            except OSError:
-                if worker not in self._threads:
-                    raise
+    def _give_up(self, host: _Host) -> None:
+        if self._hosts.get(host.address) is host:
+            del self._hosts[host.address]
+            host.lost.set_result(None)
 
     async def _connect(self) -> Any:
         return await distributed.Client(
-            self._address, asynchronous=True, set_as_default=False, timeout=CONNECT_SECONDS, name="sblmri"
+            self._address, asynchronous=True, direct_to_workers=True, timeout=CONNECT_SECONDS, name="sblmri"
         )
 
     async def _watch_cluster(self) -> None:
-        """Follow the scheduler's list of workers. While it is away, sessions carry on with the workers they have."""
+        """Follow the scheduler's list of workers."""
         complaint = None
         while True:
             last, complaint = complaint, None
+            for host in list(self._hosts.values()):
+                if host.task.status != "finished":
+                    self._give_up(host)
             try:
                 if self._client.status == "closed":
                     self._client = await self._connect()
                 self._roll_call(await asyncio.wait_for(self._client.nthreads(), CONNECT_SECONDS))
-                if not self._threads and not self._enlisting:
+                if not self._hosts and not self._enlisting:
                     complaint = "the cluster has no workers, so frames are stored and wait"
             except Exception:
                 complaint = "the Dask scheduler does not answer"
@@ -152,22 +141,22 @@ class ClusterWorkers:
             await asyncio.sleep(ROLL_CALL_SECONDS)
 
     def _roll_call(self, present: dict[str, int]) -> None:
-        self._threads = {worker: threads for worker, threads in self._threads.items() if worker in present}
-        self._enlisting = {worker: task for worker, task in self._enlisting.items() if not task.done()}
-        for link in self._links.values():
-            if link.worker not in present:
-                link.comm.abort()  # A worker that hangs does not close its connections.
-        for worker in present.keys() - self._threads.keys() - self._enlisting.keys():
-            self._enlisting[worker] = asyncio.create_task(self._enlist(worker, present[worker]))
+        for address in self._hosts.keys() - present.keys():
+            self._give_up(self._hosts[address])
+        for address in self._enlisting.keys() - present.keys():
+            self._enlisting[address].cancel()
+        self._enlisting = {address: task for address, task in self._enlisting.items() if not task.done()}
+        for address in present.keys() - self._hosts.keys() - self._enlisting.keys():
+            self._enlisting[address] = asyncio.create_task(self._enlist(address, present[address]))
 
-    async def _enlist(self, worker: str, threads: int) -> None:
+    async def _enlist(self, address: str, threads: int) -> None:
         try:
-            async with asyncio.timeout(ENLIST_SECONDS):
-                await self._client.run(cluster_host.enlist, cluster_host.release(), workers=[worker])
+            placing = {"workers": [address], "actor": True, "pure": False, "priority": 1}
+            task = self._client.submit(cluster_host.SessionHost, cluster_host.release(), threads, **placing)
+            self._hosts[address] = _Host(address, threads, task, await task)
         except Exception as error:
-            logger.warning("a worker cannot be used", extra={"worker": worker, "cause": repr(error)})
+            logger.warning("a worker cannot be used", extra={"worker": address, "cause": repr(error)})
             await asyncio.sleep(CONNECT_SECONDS)
         else:
-            self._threads[worker] = threads
             self._enlisted.set()
-            logger.info("worker joined", extra={"worker": worker, "threads": threads})
+            logger.info("worker joined", extra={"worker": address, "threads": threads})

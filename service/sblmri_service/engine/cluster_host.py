@@ -1,11 +1,11 @@
-"""The part of `cluster` that runs inside a Dask worker: the embedded workers, behind a handler of its server."""
+"""The part of `cluster` that runs inside a Dask worker: the embedded workers, as an actor."""
 
+import asyncio
 import copy
 import importlib.metadata
 import logging
-import secrets
 import time
-from contextlib import suppress
+from collections import defaultdict
 from typing import Any
 
 from sblmri import SblmriError
@@ -15,21 +15,11 @@ from sblmri_service.engine.memory import return_freed_memory, reuse_large_blocks
 
 logger = logging.getLogger(__name__)
 
-OPERATION = "sblmri_session"
-READY = "ready"
-
-_hosted: list[EmbeddedWorkers] = []
+_steps_under_way: set[str] = set()
 
 
 def release() -> str:
     return f"sblmri {importlib.metadata.version('sblmri')} (state version {STATE_VERSION})"
-
-
-def packed(*values: Any) -> list[Any]:
-    """A message whose arrays Dask sends as they lie in memory."""
-    from distributed.protocol import to_serialize
-
-    return [to_serialize(value) for value in values]
 
 
 def check_release(server_release: str) -> None:
@@ -39,45 +29,38 @@ def check_release(server_release: str) -> None:
 
 
 def wait_for_live_frames() -> None:
-    while any(workers.is_solving for workers in _hosted):
+    """For a task on the same worker, to let them go first."""
+    while _steps_under_way:
         time.sleep(0.002)
 
 
-def enlist(server_release: str, dask_worker: Any) -> None:
-    """Make a Dask worker take sessions."""
-    check_release(server_release)
-    if OPERATION not in dask_worker.handlers:
+class SessionHost:
+    """One server's sessions on one worker. Dask drops it, with their states, when that server goes.
+
+    Its methods are coroutines, since Dask gives all other methods of all actors a single thread.
+    """
+
+    def __init__(self, server_release: str, threads: int) -> None:
+        check_release(server_release)
         reuse_large_blocks()
-        workers = EmbeddedWorkers(dask_worker.state.nthreads)
-        workers.warm_up_soon()
-        _hosted.append(workers)
+        self._workers = EmbeddedWorkers(threads)
+        self._workers.warm_up_soon()
+        self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
-        async def host_session(comm: Any) -> Any:
-            return await _host_session(workers, comm)
+    async def call(self, method: str, key: str, *arguments: Any) -> tuple[Any, Exception | None]:
+        """A method of `Workers`. An exception is returned, so that the server can tell it from a lost connection."""
+        async with self._locks[key]:
+            _steps_under_way.add(key)
+            try:
+                # Arrays lie in the message wherever they fell, and compiled code wants them aligned and writable.
+                return await getattr(self._workers, method)(key, *copy.deepcopy(arguments)), None
+            except Exception as error:
+                logger.exception("a frame failed")
+                return None, error
+            finally:
+                _steps_under_way.discard(key)
 
-        dask_worker.handlers[OPERATION] = host_session
-
-
-async def _host_session(workers: EmbeddedWorkers, comm: Any) -> Any:
-    """Answer one session's calls with (value, exception) until its connection closes, and then forget its state."""
-    from distributed.core import Status
-
-    key = secrets.token_hex()
-    methods: dict[str, Any] = {"load": workers.load, "step": workers.step, "snapshot": workers.snapshot}
-    try:
-        with suppress(OSError):
-            await comm.write(READY)
-            while True:
-                method, *arguments = await comm.read()
-                try:
-                    # Arrays lie in the message wherever they fell, and compiled code wants them aligned and writable.
-                    reply = packed(await methods[method](key, *copy.deepcopy(arguments)), None)
-                except Exception as error:
-                    logger.exception("a frame failed")
-                    reply = packed(None, error)
-                await comm.write(reply)
-    finally:
-        comm.abort()
-        await workers.drop(key)
-        return_freed_memory()
-    return Status.dont_reply
+    async def drop(self, key: str) -> None:
+        await self.call("drop", key)
+        del self._locks[key]
+        await asyncio.to_thread(return_freed_memory)

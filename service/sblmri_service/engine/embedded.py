@@ -31,11 +31,6 @@ class EmbeddedWorkers:
         self._busy_until: dict[str, float] = {}
         self._preparing: dict[str, Future[None]] = {}
 
-    @property
-    def is_solving(self) -> bool:
-        """Safe to ask from any thread."""
-        return float("inf") in list(self._busy_until.values())
-
     async def start(self) -> None:
         """Nothing to wait for: the compiled code is loaded in the background."""
 
