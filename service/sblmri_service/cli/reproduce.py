@@ -54,21 +54,25 @@ def reproduce(
         for experiment in chosen:
             count = runs or experiment.quick_runs
             say(f"experiment {experiment.number}: {experiment.title}, {count} run{'s' * (count > 1)}", sys.stderr)
-            with progress(f"experiment {experiment.number}", count * len(METHODS)) as counted:
-                found = np.array(list(counted(scores(experiment.number, conditions, count, pool))))
+            rows = []
+            with progress(f"experiment {experiment.number}", count * len(METHODS)) as advance:
+                for row in scores(experiment.number, conditions, count, pool):
+                    rows.append(row)
+                    advance()
+            found = np.array(rows)
             summarise(experiment, experiment.x_values(conditions), found.reshape(count, len(METHODS), -1)).write(output)
             say(f"wrote {output / f'experiment-{experiment.number}'}.csv and .png")
 
 
 def _read(path: Path | None, variable: str | None, axes: str | None, frames: int | None) -> Any:
-    from sblmri import io as formats
     from sblmri.data.series import ImageSeries, ReadOptions
+    from sblmri.io import read
     from sblmri.paper.imaging import SHAPE, prepare
     from sblmri.simulation.phantom import paper_series
 
     if path is None:
         return prepare(paper_series(SHAPE, frames or PHANTOM_FRAMES))
-    series = formats.read(path, ReadOptions(variable=variable, axes=axes, domain="image"))[0]
+    series = read(path, ReadOptions(variable=variable, axes=axes, domain="image"))[0]
     if not isinstance(series, ImageSeries):
         raise InvalidInputError("--images", "an image series", series.understood)
     say(f"{path.absolute().name}: {series.understood}" + f"; using {series.label}" * bool(series.label))

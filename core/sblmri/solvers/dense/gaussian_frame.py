@@ -66,7 +66,9 @@ class GaussianFrame:
         # Unless the noise is given, nothing tells it from a haze of small coefficients: count half as each.
         hidden = surplus / 2 if self.settings.noise_std is None else max(surplus - self.settings.noise_std**2, 0)
         crowded = hidden > CROWDED_HIDDEN * energy and count > rows / 4
-        underdetermined = count > MOST_FILLED * rows or (not exact and (crowded or not clear or rounds == MAX_ROUNDS))
+        hazy = beliefs.variances[~support].sum() > beliefs.variances[support].sum()
+        doubtful = crowded or hazy or not clear or rounds == MAX_ROUNDS
+        underdetermined = count > MOST_FILLED * rows or (doubtful and not exact)
         variances = pixel_variances(
             beliefs.variances.reshape(self.transform.padded_shape), self.transform, self.settings.levels
         )
