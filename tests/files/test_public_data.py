@@ -22,6 +22,7 @@ RADIAL = "radial-16ch-kspace/kMB1_bottom_SP69.cfl"
         ("breast-dce/invivo.mat", {"variable": "DCEdata"}, "images", 1, (25, 192, 192)),
         ("enhanced-dicom", {}, "images", 6, (4, 64, 64)),
         ("format-mat73/sens.mat", {}, "images", 1, (32, 64, 64)),
+        ("flow-cine/example2D_phase.npy", {}, "images", 1, (30, 126, 208)),
         (HP13C, {}, "cartesian", 1, (20, 140, 70)),
         ("brain-8ch-kspace/full", {}, "cartesian", 1, (1, 230, 180)),
         ("brain-8ch-kspace/und2x2.hdr", {}, "cartesian", 1, (1, 230, 180)),
@@ -66,3 +67,12 @@ def test_the_ismrmrd_generator_with_maps_from_another_file(flags, tool, sblmri):
     np.save("maps.npy", np.ones((32, 32)))
     assert "coil maps: 32×32" in sblmri("reconstruct", "Scan é.H5", "-o", "out.npy", "--maps", "maps.npy").out
     assert np.load("out.npy").shape[1:] == (32, 32)
+
+
+def test_the_spiral_in_cycles_per_metre(public_data):
+    folder = public_data / "spiral-20ch-kspace"
+    given = {"trajectory": str(folder / "ktraj.npy")}
+    with pytest.raises(AmbiguousFileError, match="--fov-mm"):
+        read_one(folder / "rawdata_spiral.mat", **given)
+    series = read_one(folder / "rawdata_spiral.mat", fov_mm=(384, 384), **given)
+    assert (series.shape, series.count, series.geometry.pixel_spacing_mm) == ((192, 192), 1, (2, 2))
