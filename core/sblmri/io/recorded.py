@@ -1,21 +1,16 @@
 """What the readers of raw data share: from a file's index of readouts to its series."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sblmri.calibration.sharing import following
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import MAX_SERIES, FileError, check_size
-from sblmri.data.frames import Frame
-from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri.data.series import ReadOptions, Series
 from sblmri.io.arrays.companions import with_maps
 from sblmri.io.arrays.variables import open_role
+from sblmri.io.shared_phase import with_shared_phase
 from sblmri.raw import radial
 from sblmri.raw.contents import Contents
 from sblmri.raw.readout import Head
@@ -40,7 +35,8 @@ def check_image_lines(path: Path, contents: Contents) -> None:
 
 
 def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> list[Series]:
-    scan, found = RecordedScan(recording, options, _paths(options)), []
+    scan = RecordedScan(recording, options, _paths(options))
+    found: list[Series] = []
     check_size(path, "slices, contrasts and sets", len(scan.times), MAX_SERIES)
     with recording.opener() as source:
         for key in scan.times:
@@ -54,21 +50,7 @@ def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> l
                 raise InvalidInputError("--maps", "a 2-D scan, since a volume's maps are estimated", "a 3-D one")
             found += planes
             check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
-    return [with_maps(series, options) for series in found] if options.maps else list(_sharing_maps(found))
-
-
-def _sharing_maps(found: list[MeasuredSeries]) -> Iterator[MeasuredSeries]:
-    """The first series of each slice gives the others their coil maps and phase reference."""
-    slices = defaultdict(list)
-    for series in found:
-        slices[series.slice].append(series)
-    for leader, *others in slices.values():
-        yield leader
-        yield from (replace(series, frames=partial(_following, leader, series)) for series in others)
-
-
-def _following(leader: MeasuredSeries, series: MeasuredSeries) -> Iterator[Frame]:
-    return following(series.shape, leader.frames(), series.frames())
+    return [with_maps(series, options) for series in found] if options.maps else with_shared_phase(found)
 
 
 def _paths(options: ReadOptions) -> np.ndarray | None:
