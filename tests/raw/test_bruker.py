@@ -70,6 +70,13 @@ def test_the_loops_over_trains_echoes_slices_and_repetitions(tmp_path, job):
     assert PATIENT not in repr(found)
 
 
+@pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "utf-16"])
+def test_parameters_may_be_saved_in_any_encoding(tmp_path, encoding):
+    method = write_experiment(tmp_path, kspace_of(picture())[:, STEPS].swapaxes(0, 1)) / "method"
+    method.write_text(method.read_text().replace(PATIENT, "Müller"), encoding, newline="\r\n")
+    assert error_of(plain(read_bruker(tmp_path, ReadOptions())[0])[0] / 1e6, picture()) < 1e-4
+
+
 def test_a_volume(tmp_path):
     """Its middle lies three pixels along the phase axis."""
     readouts = to_kspace(np.roll(volume(), -3, 1), (0, 1, 2))[:, STEPS].reshape(-1, 1, 32)

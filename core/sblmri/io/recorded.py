@@ -1,5 +1,9 @@
 """What the readers of raw data share: from a file's index of readouts to its series."""
 
+import codecs
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +21,7 @@ from sblmri.raw.readout import Head
 from sblmri.raw.recording import RecordedScan, Recording
 
 MAX_READOUTS = 2**25
+MAX_TEXT_BYTES = 2**28
 CARTESIAN_OPTIONS = ("maps", "estimate_maps")
 SPOKE_OPTIONS = ("spokes_per_frame", "oversampling", "gradient_delay")
 OPTIONS = (*CARTESIAN_OPTIONS, "trajectory", "trajectory_units", *SPOKE_OPTIONS)
@@ -27,6 +32,19 @@ class HeadTable(dict[str, np.ndarray]):
 
     def head(self, row: int, **more: Any) -> Head:
         return Head(**{name: column.item(row) for name, column in self.items()}, **more)
+
+
+@contextmanager
+def plain_text(path: Path) -> Iterator[Path]:
+    """A passing copy of a text file in ASCII, for libraries that stumble over a byte-order mark or an umlaut."""
+    check_size(path, "bytes", path.stat().st_size, MAX_TEXT_BYTES)
+    data = path.read_bytes()
+    text = data.decode(
+        "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig", "replace"
+    )
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (copy := Path(folder, path.name)).write_bytes(text.encode("ascii", "replace"))
+        yield copy
 
 
 def check_image_lines(path: Path, contents: Contents) -> None:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.errors import import_extra
-from sblmri.data.file_errors import FileError, check_size, parsing
+from sblmri.data.file_errors import FileError, parsing
+from sblmri.io.recorded import plain_text
 from sblmri.raw.readout import Placement
 
 KIND = "ParaVision"
-MAX_PARAMETER_BYTES = 2**26
 
 
 class ParameterFiles:
@@ -20,9 +20,8 @@ class ParameterFiles:
         reader, self._files = import_extra("brukerapi.jcampdx", "vendors").JCAMPDX, []
         self._folder = paths[0].resolve().parent
         for path in filter(Path.is_file, paths):
-            check_size(path, "bytes", path.stat().st_size, MAX_PARAMETER_BYTES)
-            with parsing(path, KIND):
-                self._files.append(reader(path))
+            with plain_text(path) as copy, parsing(path, KIND):
+                self._files.append(reader(copy))
 
     def __contains__(self, name: str) -> bool:
         return any(name in file for file in self._files)

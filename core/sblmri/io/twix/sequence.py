@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.errors import import_extra
-from sblmri.data.file_errors import FileError, check_size, parsing
+from sblmri.data.file_errors import FileError, parsing
+from sblmri.io.recorded import plain_text
 from sblmri.io.twix.paths import encode_paths
 from sblmri.io.twix.source import TwixIndex
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Role
 
-MAX_SEQUENCE_BYTES = 2**28
 LABELS = {"SLC": "slice", "ECO": "contrast", "SET": "set", "REP": "repetition", "PHS": "phase", "AVG": "average"}
 REPEATS_AVERAGED = "The sequence measures some lines more often than others, and labels no frames. They were averaged."
 
@@ -25,11 +25,10 @@ def follow_sequence(
 
     How the sequence's axes lie in the patient depends on the scanner's interpreter, so the slices stay unplaced.
     """
-    check_size(path, "bytes", path.stat().st_size, MAX_SEQUENCE_BYTES)
     pypulseq = import_extra("pypulseq", "vendors")
-    with parsing(path, "Pulseq"):
+    with plain_text(path) as copy, parsing(path, "Pulseq"):
         sequence = pypulseq.Sequence()
-        sequence.read(str(path), detect_rf_use=True)
+        sequence.read(str(copy), detect_rf_use=True)
         blocks = (sequence.get_block(number) for number, events in sequence.block_events.items() if events[5])
         lengths = np.array([block.adc.num_samples for block in blocks], int)
         rows, runs = _matching_rows(path, index, lengths)
