@@ -138,6 +138,8 @@ def test_a_trajectory_from_a_file_in_cycles_per_metre(read, tmp_path):
     paths, lines = spokes(np.pi / 5 * np.array([3, 1, 4, 0, 2]), [3, 1, 4, 0, 2])
     np.save(tmp_path / "k.npy", paths[np.argsort([3, 1, 4, 0, 2])] / 0.2)
     xml = header(SQUARE, fov=(0, 0), encoded_fov=(0, 0), trajectory="spiral")
+    with pytest.raises(SblmriError, match="settle it with --fov-mm"):
+        read(xml, lines, trajectory=str(tmp_path / "k.npy"))
     (series,) = read(xml, lines, trajectory=str(tmp_path / "k.npy"), fov_mm=(200, 200))
     np.testing.assert_allclose(next(series.frames()).measurements.trajectory, paths.reshape(-1, 2), atol=1e-4)
 

@@ -15,6 +15,7 @@ from sblmri.raw.assembler import Assembler
 from sblmri.raw.grid import fit_middle
 from tests.support.scans import SHAPE, error_of, header, kspace_of, picture, readout, readouts
 
+MULTIBAND = "<multiband_factor>2</multiband_factor>"
 EXACT = 0.02
 EXTRAPOLATED = 0.06
 """A shift by one sample of k-space or one pixel of the image gives several times these errors."""
@@ -118,8 +119,9 @@ def test_k_space_beyond_a_smaller_recon_matrix_is_cut(reconstruct):
         (header((24, 16)), {}, "encoded matrix, 16 wide"),
         (header((24, MAX_SIDE + 1)), {}, f"{MAX_SIDE}×{MAX_SIDE}"),
         (header(trajectory="radial"), {}, "radial scan carry no trajectory"),
+        (header(extra=f"<parallelImaging><multiband>{MULTIBAND}</multiband></parallelImaging>"), {}, "multi-slice"),
     ],
-    ids=["line", "discards", "encoding", "samples", "size", "no trajectory"],
+    ids=["line", "discards", "encoding", "samples", "size", "no trajectory", "multiband"],
 )
 def test_what_cannot_be_placed_is_refused_by_name(reconstruct, xml, fields, named):
     with pytest.raises(SblmriError, match=named):

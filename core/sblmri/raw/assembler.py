@@ -111,7 +111,7 @@ class Assembler:
         # Samples that are not finite are refused by name further on.
         with np.errstate(all="ignore"):
             lacks_scan = self.calibration.awaits_scan(key.series)
-            integrated, unused = self.calibration.take_integrated(key, readouts, self._frames.keys())
+            integrated, unused = self.calibration.take_integrated(key, readouts, self._frames.keys(), grid)
             content, found = (self._lines if grid.cartesian else self._samples)(readouts + integrated, grid)
             warnings += found + (tuple(self._first_warnings(readouts + integrated, grid)) if first else ())
             if not (self.options.maps or self.options.estimate_maps):
@@ -142,7 +142,9 @@ class Assembler:
         readouts, warnings = epi.corrected(readouts, self.protocol)
         lines = place_lines(readouts, grid.encoding, grid)
         lines = lines._replace(kspace=self._whitened(lines.kspace))
-        return split_lines(lines.kspace * lines.measured, lines.mask) if grid.z else lines.fields(), warnings
+        if grid.z:
+            return split_lines(lines.kspace * lines.measured, lines.mask), warnings
+        return lines.fields(), warnings
 
     def _samples(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
         number = readouts[0].head.encoding
@@ -155,10 +157,9 @@ class Assembler:
             self.scales[number] = find_scale(readouts, grid, self.options.trajectory_units)
         kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[number])
         kspace = self._whitened(kspace)
-        return split_stack(kspace, trajectory) if grid.z else {
-            "kspace": kspace[:, 0],
-            "trajectory": trajectory,
-        }, warnings
+        if grid.z:
+            return split_stack(kspace, trajectory), warnings
+        return {"kspace": kspace[:, 0], "trajectory": trajectory}, warnings
 
     def _first_warnings(self, readouts: Sequence[Readout], grid: Grid) -> list[str]:
         warnings = list(centre_warnings(readouts, grid)) if grid.cartesian else []

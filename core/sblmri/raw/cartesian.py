@@ -42,11 +42,14 @@ def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid
     kspace = np.zeros((len(readouts[0].data), len(cells), width), np.complex64)
     counts = np.zeros((len(cells), width), np.float32)
     centres = echo_samples(readouts, encoding)
+    placed: set[int] = set()
     for index, place in zip(np.flatnonzero(inside).tolist(), places.tolist(), strict=True):
         samples, start = readouts[index].ascending, width // 2 - centres[index]
         first, stop = max(start, 0), min(start + samples.shape[1], width)
         if first < stop:
-            kspace[:, place, first:stop] += samples[:, first - start : stop - start]
+            part = samples[:, first - start : stop - start]
+            kspace[:, place, first:stop] = part + kspace[:, place, first:stop] if place in placed else part
+            placed.add(place)
             counts[place, first:stop] += 1
     if counts.max(initial=0) > 1:
         kspace /= np.maximum(counts, 1)

@@ -38,6 +38,10 @@ def find_scale(readouts: Sequence[Readout], grid: Grid, given: TrajectoryUnits |
     trajectory = np.concatenate([_trajectory(readout) for readout in readouts])
     wider, fov = np.array(grid.encoding.oversampling), grid.encoding.recon.fov_mm
     resolution = np.array([grid.y.kspace, grid.x.kspace])
+    if fov is None and (
+        given == "cycles-per-metre" or (not given and abs(trajectory).max() > resolution.max() * wider.max())
+    ):
+        raise AmbiguousFileError("a trajectory in cycles per metre needs the field of view", "fov_mm", [])
     scales, question = [], None
     for ratio in (np.ones(2), wider, wider[[1, 1]]):
         height, width = (max(1, round(n)) for n in resolution * ratio)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 from sblmri.data.errors import InvalidInputError
@@ -46,11 +47,11 @@ class EncodingSpace:
     separate_calibration: bool = False
     ramps: tuple[float, ...] | None = None
 
-    @property
+    @cached_property
     def line_range(self) -> Limit:
         return _range(self.lines, self.encoded.matrix[0])
 
-    @property
+    @cached_property
     def partition_range(self) -> Limit:
         return _range(self.partitions, self.encoded.depth)
 
@@ -102,6 +103,12 @@ class ScanProtocol:
             expected = f"one of the header's {len(self.encodings)} encodings, counted from 0"
             raise InvalidInputError("encoding_space_ref", expected, str(number))
         return self.encodings[number]
+
+
+def check_single_band(slices_at_once: float) -> None:
+    """Slices that were excited together would lie on top of each other."""
+    if slices_at_once > 1:
+        raise InvalidInputError("scan", "one slice at a time", "simultaneous multi-slice data, which is not supported")
 
 
 def _range(limit: Limit | None, count: int) -> Limit:

@@ -51,7 +51,7 @@ class Calibration:
         return promised and series.slice not in self._scans and not self._pending.get(series.slice)
 
     def take_integrated(
-        self, key: FrameKey, image: Sequence[Readout], others: Collection[FrameKey]
+        self, key: FrameKey, image: Sequence[Readout], others: Collection[FrameKey], grid: Grid
     ) -> tuple[list[Readout], tuple[str, ...]]:
         """The lines that join a frame's `image` lines, and any warning. `others` are the frames still being gathered.
 
@@ -60,7 +60,7 @@ class Calibration:
         """
         declared = self._protocol.encoding(key.series.encoding).separate_calibration
         pending, rows = self._pending.get(key.series.slice, {}), {(r.head.line, r.head.partition) for r in image}
-        traced = image[0].head.has_trajectory
+        traced = image[0].head.has_trajectory or not grid.cartesian
         integrated, dropped = [], False
         for owner, block in list(pending.items()):
             if not declared and (owner in others or owner[1:] > key[1:]):

@@ -10,17 +10,17 @@ import numpy as np
 from sblmri.data.series import ReadOptions
 from sblmri.raw import radial
 from sblmri.raw.protocol import EncodingSpace
-from sblmri.raw.readout import Head, Readout, SeriesKey
+from sblmri.raw.readout import Head, Readout
 
 
 class SpokeCounter:
     """Numbers image lines in the order of their acquisition. Each partition and average repeats the same spokes."""
 
     def __init__(self) -> None:
-        self._counts: Counter[tuple[SeriesKey, int, int]] = Counter()
+        self._counts: Counter[tuple[int, ...]] = Counter()
 
     def count(self, head: Head) -> int:
-        self._counts[key := (head.key.series, head.partition, head.average)] += 1
+        self._counts[key := (head.encoding, head.slice, head.contrast, head.set, head.partition, head.average)] += 1
         return self._counts[key] - 1
 
 

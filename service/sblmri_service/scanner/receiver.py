@@ -142,7 +142,11 @@ def _asking_for_settings() -> Iterator[None]:
     try:
         yield
     except AmbiguousFileError as error:
-        if not error.choices:
-            raise InvalidInputError(error.option, "(kx, ky) with each readout", f"none: {error.found}") from None
-        expected = f"this setting in the JSON config ({' or '.join(error.choices)}), since {error.found}"
-        raise InvalidInputError(error.option, expected, "none") from None
+        if error.option == "fov_mm":
+            raise InvalidInputError("header", f"fieldOfView_mm, since {error.found}", "none") from None
+        if error.option == "trajectory" and not error.choices:
+            raise InvalidInputError("trajectory", "(kx, ky) with each readout", f"none: {error.found}") from None
+        choices = f" ({' or '.join(error.choices)})" if error.choices else ""
+        raise InvalidInputError(
+            error.option, f"this setting in the JSON config{choices}, since {error.found}", "none"
+        ) from None

@@ -27,7 +27,7 @@ async def listening(engine: Engine, config: Config) -> AsyncIterator[int]:
             lambda: _Protocol(clients), config.host, config.mrd_port
         )
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 and os.name == "posix" else error
         raise StartupError(f"cannot listen for MRD on {config.host}:{config.mrd_port}: {cause}") from error
     port = server.sockets[0].getsockname()[1]
     logger.info("listening for MRD", extra={"port": port, "allow": list(map(str, config.mrd_allow))})

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -167,7 +168,7 @@ class _MrdStream:
         self.description = "MRD (stream)"
 
     def heads(self) -> Iterator[tuple[int, Head]]:
-        return ((place, content.head) for place, kind, content in self._walk() if kind == wire.Kind.ACQUISITION)
+        return ((place, make_head(header)) for place, kind, header in self._walk() if kind == wire.Kind.ACQUISITION)
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:
         return (self._message(place)[1] for place in places)
@@ -181,7 +182,7 @@ class _MrdStream:
     def _walk(self) -> Iterator[tuple[int, wire.Kind, Any]]:
         place = 0
         while place < self._size:
-            kind, content = self._message(place)
+            kind, content = self._message(place, skip_samples=True)
             if kind == wire.Kind.CLOSE:
                 return
             if kind == wire.Kind.HEADER and self.header_text is None:
@@ -190,9 +191,14 @@ class _MrdStream:
             yield start, kind, content
         self.description = "MRD (stream, which has no close message and so may be cut short)"
 
-    def _message(self, place: int) -> tuple[wire.Kind, Any]:
+    def _message(self, place: int, *, skip_samples: bool = False) -> tuple[wire.Kind, Any]:
         self._file.seek(place)
         kind = wire.message_kind(self._read(wire.ID_BYTES))
+        if skip_samples and kind == wire.Kind.ACQUISITION:
+            header = ismrmrd.AcquisitionHeader.from_buffer_copy(self._read(ctypes.sizeof(ismrmrd.AcquisitionHeader)))
+            if self._file.seek(4 * sum(payload_floats(header)), os.SEEK_CUR) > self._size:
+                raise damaged(self._path, KIND, "it ends inside a message")
+            return kind, header
         parser = wire.parse_body(kind, 8 * MAX_FRAME_VALUES)
         try:
             needed = next(parser)

@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.raw.epi import ramp_positions
-from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space
+from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space, check_single_band
 
 TRAJECTORIES = {name: name for name in ("cartesian", "epi", "radial", "goldenangle", "spiral")} | {
     "": "cartesian",
@@ -51,6 +51,7 @@ def parse_header(text: str) -> ScanProtocol:
 
 
 def _encoding(node: ElementTree.Element) -> EncodingSpace:
+    check_single_band(_optional(_text(node, "parallelImaging/multiband/multiband_factor")))
     encoded = _space(node, "encodedSpace")
     averages, phases, segments = (_limit(node, name) for name in ("average", "phase", "segment"))
     encoding = EncodingSpace(

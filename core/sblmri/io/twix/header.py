@@ -8,7 +8,7 @@ import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.raw.epi import ramp_positions
-from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space
+from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space, check_single_band
 
 TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "propeller"}
 THREE_DIMENSIONAL = 4
@@ -41,8 +41,7 @@ class Parameters:
 def scan_protocol(parameters: Parameters, lines: np.ndarray) -> ScanProtocol:
     """`lines` are the headers of the image lines, which know the centre of k-space better than the protocol does."""
     number, derived = parameters.number, parameters.derived
-    if number("sSliceAcceleration.lMultiBandFactor") > 1:
-        raise InvalidInputError("scan", "one slice at a time", "simultaneous multi-slice data, which is not supported")
+    check_single_band(number("sSliceAcceleration.lMultiBandFactor"))
     base, rows = round(number("sKSpace.lBaseResolution")), round(number("sKSpace.lPhaseEncodingLines"))
     height_mm, width_mm, thickness = (number(_SLICE + name) for name in ("dPhaseFOV", "dReadoutFOV", "dThickness"))
     if not (base and rows and min(height_mm, width_mm) > 1e-3):

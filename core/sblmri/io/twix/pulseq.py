@@ -33,40 +33,52 @@ def without_sequence(
 ) -> tuple[ScanProtocol, tuple[str, ...]]:
     """The readouts are believed over the protocol, and must show an echo where a Cartesian scan has it."""
     (encoding,), rows, table = protocol.encodings, index.rows(Role.IMAGE), index.table
-    index.placed, samples = False, int(table["samples"][rows[0]])
+    index.placed, samples, (stated_lines, stated_samples) = (
+        False,
+        table["samples"].item(rows[0]),
+        encoding.encoded.matrix,
+    )
     if options.trajectory is not None:
-        side = round(samples / (options.oversampling or 1))
-        recon = (
-            encoding.recon if samples == encoding.encoded.matrix[1] and not options.oversampling else Space((side,) * 2)
-        )
-        encoded = encoding.encoded if recon is encoding.recon else recon
-        return ScanProtocol((EncodingSpace(encoded, recon, "radial"),), True), ()
-    unnumbered = not table["line"][rows].any()
-    if unnumbered:
-        counters = np.column_stack([table[name][rows] for name in ("slice", "contrast", "set", "repetition", "phase")])
-        frames = np.unique(counters, axis=0, return_inverse=True)[1].ravel()
-        if (np.bincount(frames) != encoding.encoded.matrix[0]).any():
-            raise _needs_sequence(index, "its readouts are not numbered")
-        table["line"][rows[np.argsort(frames, kind="stable")]] = np.arange(len(rows)) % encoding.encoded.matrix[0]
-    checked = rows[:: -(-len(rows) // MOST_LINES_CHECKED)]
-    energy = [energies([index.readout(file, row)])[0] for row in checked.tolist()]
-    count = int(table["line"][rows].max()) + 1
-    profile = np.bincount(table["line"][checked], energy, count)
-    peak = int(profile.argmax())
-    near = abs(np.arange(count) - peak) <= max(2, count / 16)
-    if profile[near].sum() < profile[~near].sum() or not count // 5 <= peak <= count - count // 5:
-        raise _needs_sequence(index, "its counters do not describe Cartesian lines about an echo")
-    if abs(peak - count // 2) > max(2, count / 16):
+        if samples != stated_samples or options.oversampling:
+            side = max(1, round(samples / (options.oversampling or 1)))
+            encoding = EncodingSpace(Space((side, side)), Space((side, side)))
+        return ScanProtocol((EncodingSpace(encoding.encoded, encoding.recon, "radial"),), True), ()
+    if unnumbered := not table["line"][rows].any():
+        _number_in_order(index, rows, stated_lines)
+    count, peak = int(table["line"][rows].max()) + 1, _echo_line(index, file, rows)
+    centre = stated_lines // 2 if 0 <= stated_lines - count <= 2 else count // 2
+    if abs(peak - centre) > max(2, count / 16):
         if unnumbered:
             raise _needs_sequence(index, "its readouts are not numbered")
         centre = peak
-    else:
-        centre = (count + 1) // 2 if count % 2 == 0 or count + 1 == encoding.encoded.matrix[0] else count // 2
-    height, lines = max(2 * centre, 2 * (count - centre) - 1), Limit(0, count - 1, centre)
-    if samples != encoding.encoded.matrix[1] or abs(height - encoding.encoded.matrix[0]) > 2:
+    height = max(2 * centre, 2 * (count - centre) - 1)
+    if samples != stated_samples or abs(height - stated_lines) > 2:
         table["centre_sample"][:] = 0
         encoding = EncodingSpace(Space((height, samples)), Space((height, samples)))
-    return ScanProtocol((replace(encoding, lines=lines),), True), (IN_ORDER,) * unnumbered
+    return ScanProtocol((replace(encoding, lines=Limit(0, count - 1, centre)),), True), (IN_ORDER,) * unnumbered
+
+
+def _number_in_order(index: TwixIndex, rows: np.ndarray, lines: int) -> None:
+    """Only if each frame has as many readouts as the protocol has lines."""
+    counters = np.column_stack(
+        [index.table[name][rows] for name in ("slice", "contrast", "set", "repetition", "phase")]
+    )
+    frames = np.unique(counters, axis=0, return_inverse=True)[1].ravel()
+    if (np.bincount(frames) != lines).any():
+        raise _needs_sequence(index, "its readouts are not numbered")
+    index.table["line"][rows[np.argsort(frames, kind="stable")]] = np.arange(len(rows)) % lines
+
+
+def _echo_line(index: TwixIndex, file: BinaryIO, rows: np.ndarray) -> int:
+    """The line about which most of the energy lies. Spokes have none, and centre-out lines have it at one end."""
+    checked = np.sort(np.random.default_rng(0).permutation(rows)[:MOST_LINES_CHECKED])
+    energy = [energies([index.readout(file, row)])[0] for row in checked.tolist()]
+    profile = np.bincount(index.table["line"][checked], energy)
+    count, peak = len(profile), int(profile.argmax())
+    near = abs(np.arange(count) - peak) <= max(2, count / 16)
+    if profile[near].sum() < profile[~near].sum() or not count // 5 <= peak <= count - count // 5:
+        raise _needs_sequence(index, "its counters do not describe Cartesian lines about an echo")
+    return peak
 
 
 def _needs_sequence(index: TwixIndex, reason: str) -> FileError:
