@@ -15,7 +15,7 @@ OVERHANG = 1.25
 """How far past the encoded matrix a readout may reach before the header is taken to describe another scan."""
 
 
-class Lines(NamedTuple):
+class PlacedLines(NamedTuple):
     """`kspace` is (coil, line, x), and `measured` (line, x). The lines lie where the (z, y) `mask` is set."""
 
     kspace: np.ndarray
@@ -31,7 +31,7 @@ class Lines(NamedTuple):
         return fields
 
 
-def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid) -> Lines:
+def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid) -> PlacedLines:
     """What is measured twice is averaged, and what lies beyond the grid is cut."""
     mask, width = np.zeros((grid.z.kspace if grid.z else 1, grid.y.kspace), bool), grid.x.kspace
     ky, kz = phase_encodes(readouts, encoding, grid.z is not None)
@@ -58,7 +58,7 @@ def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid
         kspace, measured = _without_oversampling(kspace, measured, grid.x.solved)
     if grid.gain != 1:
         kspace *= np.float32(grid.gain)
-    return Lines(kspace, measured, mask)
+    return PlacedLines(kspace, measured, mask)
 
 
 def phase_encodes(readouts: Sequence[Readout], encoding: EncodingSpace, volume: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -126,9 +126,10 @@ class RecordedScan:
         encoded = (encoding.encoded.depth,) * bool(grid.z) + encoding.encoded.matrix
         image = [str(extent.image) for extent in (grid.z, grid.y, grid.x) if extent]
         kind = encoding.trajectory if grid.cartesian or encoding.trajectory != "cartesian" else "non-Cartesian"
+        volume = {"x": "3-D ", "z": "a stack of ", None: ""}[grid.plane_of]
         named = assembler.named.get(number)
         facts = [
-            f"{self._recording.description}: {'3-D ' * bool(grid.z)}{kind} k-space",
+            f"{self._recording.description}: {volume}{kind} k-space",
             f"{len(keys)} frames {f'of {spokes} spokes' if spokes else f'by {time}'}" if time else "1 frame",
             f"{coils} coil{'s' * (coils > 1)}",
             f"encoded {'×'.join(map(str, encoded))}, image {'×'.join(image)} ({'z×' * bool(grid.z)}y×x)",
