@@ -28,9 +28,9 @@ def test_slices_come_by_position_with_their_size_and_letters(http, flow_scan):
         [(slice, 0), (slice, 1)] for slice in (2, 1, 0)
     ]
     edges = {"left": "A", "right": "P", "top": "H", "bottom": "F"}
-    shown = {"shape": [*CROP], "pixel_spacing_mm": [2, 1], "edges": edges, "location": "L 10 mm"}
+    shown = {"shape": [*CROP], "pixel_spacing_mm": [2, 1], "edges": edges, "location": "L 10.0 mm"}
     assert slices[0][0]["shown"] == shown
-    assert slices[2][0]["shown"]["location"] == "R 10 mm"
+    assert slices[2][0]["shown"]["location"] == "R 10.0 mm"
 
 
 def test_every_picture_of_the_image_is_cropped_and_the_others_are_not(flow_scan):

@@ -44,7 +44,7 @@ def test_slices_montage_sets_and_their_phase_difference(page, server, flow_scan)
     page.mouse.move(*spot(panel(page), 0.5, 0.5))
     page.mouse.wheel(0, 100)
     expect_session(page, flow_scan[0, 0])
-    expect(part(page, "sliceName")).to_have_text("Slice 0 · R 10 mm")
+    expect(part(page, "sliceName")).to_have_text("Slice 0 · R 10.0 mm")
     assert greys(panel(page))[0, 5] == pytest.approx(brightness / 2, abs=2)
     for key in ("ArrowUp", "e", "ArrowUp"):
         page.keyboard.press(key)

@@ -11,9 +11,12 @@ export async function loadOptions() {
 
 const FLAG = /(?<![^\s("])--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;
 
+/** Advice that the page follows by itself, or has a button for. */
+const NEEDLESS = /; --axes says otherwise| \(--size shrinks them\)/g;
+
 /** The library names an option by its command-line flag. Here it is a field of the dialog that opens a file. */
 export function inPageWords(message) {
-  return message.replace(FLAG, (_, flag, value) => {
+  return message.replace(NEEDLESS, "").replace(FLAG, (_, flag, value) => {
     const name = flag.replaceAll("-", "_");
     const title = options.reading.find((option) => option.name === name)?.title ?? name[0].toUpperCase() + flag.slice(1).replaceAll("-", " ");
     return value ? `“${title}: ${value}”` : `“${title}”`;

@@ -12,6 +12,8 @@ const FEW_PIXELS = 80;
 /** Sampling and support are not in image space, so a zoom into the anatomy means nothing there. */
 const WHOLE = { zoom: 1, centre: { x: 0.5, y: 0.5 } };
 const EDGES = ["left", "right", "top", "bottom"];
+/** With this much room beside the image, a letter stands outside it. */
+const LETTER_PIXELS = 32;
 
 /** An image's width over its height, in millimetres if they are known. */
 export function aspectOf({ shape: [rows, columns], pixel_spacing_mm: spacing }) {
@@ -119,7 +121,7 @@ export class Panel {
     this.top = this.#room.height / 2 - centre.y * this.height;
     for (const side of ["left", "top", "width", "height"]) this.sheet.style[side] = `${this[side]}px`;
     const margins = [this.left, this.#room.width - this.left - this.width, this.top, this.#room.height - this.top - this.height];
-    this.letters.forEach((letter, n) => (letter.style[EDGES[n]] = `${Math.max(margins[n], 0) + 4}px`));
+    this.letters.forEach((letter, n) => (letter.style[EDGES[n]] = `${Math.max(margins[n] - LETTER_PIXELS, 2)}px`));
     this.canvas.classList.toggle("blocky", this.layer.offGrid ? scale > 1.9 : Math.max(rows, columns) / zoom < FEW_PIXELS);
   }
 

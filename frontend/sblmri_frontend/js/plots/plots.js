@@ -8,13 +8,21 @@ import { regionChart } from "./region.js";
 
 export class Plots {
   #drawn = new Map();
+  #plotted = "";
 
   constructor(view) {
     this.view = view;
     this.charts = figureCharts(view);
     view.parts.charts.append(...this.charts.map((chart) => chart.root));
-    const draw = () => this.charts.forEach((chart) => chart.draw(Math.max(...view.tracks.map(({ latest }) => latest))));
-    this.historyChanged = paced(draw, 250, view.signal);
+    this.historyChanged = paced(() => this.#plot(), 400, view.signal);
+  }
+
+  #plot() {
+    const { tracks, refinement } = this.view;
+    const version = `${tracks.map((track) => track.version)} ${refinement.chosen}`;
+    if (version === this.#plotted) return;
+    this.#plotted = version;
+    for (const chart of this.charts) chart.draw(Math.max(...tracks.map(({ latest }) => latest)));
   }
 
   draw() {

@@ -5,7 +5,8 @@ import { aspectOf, Panel } from "../image/panel.js";
 import { tagOf } from "../image/stage.js";
 import { sliceName } from "./scan.js";
 
-const CAPTION_PIXELS = 24;
+/** A tile narrower than this has room for its slice's number only. */
+const CROWDED_PIXELS = 130;
 
 export class Montage {
   #room = { width: 1, height: 1 };
@@ -25,13 +26,14 @@ export class Montage {
     const own = tiles.find(({ session }) => session === sessions[0]);
     if (own?.picture) scene.windows.fit("signal", own.picture, own.session);
     parts.montage.dataset.tool = scene.tool;
-    parts.montage.style.setProperty("--across", this.#columns(tiles.length, aspectOf(sessions[0].shown)));
+    const crowded = this.#arrange(tiles.length, aspectOf(sessions[0].shown)) < CROWDED_PIXELS;
+    parts.montage.classList.toggle("crowded", crowded);
     syncChildren(parts.montage, tiles, ({ session }) => session.slice, () => this.#create(), (node, tile) => {
       const { session, result, picture } = tile;
       const lagging = result && result.index !== index ? ` · frame ${result.index}` : "";
       node.session = session;
       node.classList.toggle("current", tile === own);
-      setText(node.panel.heading, sliceName(session) + lagging);
+      setText(node.panel.heading, (crowded ? session.slice : sliceName(session)) + lagging);
       const tag = result && tagOf(tile, refinement.chosen);
       node.panel.draw(picture, result ? "This frame failed" : "Waiting…", session.shown, tag?.level === "good" ? {} : tag ?? {});
     });
@@ -50,10 +52,13 @@ export class Montage {
     return Object.assign(panel.root, { panel });
   }
 
-  /** As many columns as make the pictures largest. */
-  #columns(count, aspect) {
-    const { width, height } = this.#room;
-    const size = (columns) => Math.min(width / columns / aspect, height / Math.ceil(count / columns) - CAPTION_PIXELS);
-    return Array.from({ length: count }, (_, n) => n + 1).reduce((best, columns) => (size(columns) > size(best) ? columns : best), 1);
+  /** Takes as many columns as make the tiles largest, and returns their width. */
+  #arrange(count, aspect) {
+    const widthWith = (columns) => Math.min(this.#room.width / columns, (aspect * this.#room.height) / Math.ceil(count / columns));
+    const across = Array.from({ length: count }, (_, n) => n + 1).reduce((best, n) => (widthWith(n) > widthWith(best) ? n : best));
+    const width = widthWith(across);
+    const layout = { "--across": across, "--tile": `${width}px`, "--tile-height": `${width / aspect}px` };
+    for (const [name, value] of Object.entries(layout)) this.view.parts.montage.style.setProperty(name, value);
+    return width;
   }
 }

@@ -1,4 +1,4 @@
-// The bar of a scan with several sessions: the slice, the montage, and the echo or set.
+// The controls of a scan with several sessions: the slice, the montage, and the echo or set.
 
 import { el, setAttributes, setPressed, setText, syncChildren } from "../dom.js";
 import { sliceName } from "./scan.js";
@@ -20,8 +20,7 @@ export class SliceBar {
   draw() {
     const { parts, scan, sessions, hasSlices, montage } = this.view;
     const [session] = sessions;
-    parts.scanBar.hidden = sessions.length > 1 || scan.sessions.length === 1;
-    if (parts.scanBar.hidden) return;
+    if (sessions.length > 1) return;
     const [place, members] = [scan.placeOf(session), scan.sliceOf(session)];
     parts.sliceAxis.hidden = !hasSlices;
     Object.assign(parts.slice, { max: scan.slices.length - 1, value: place });

@@ -25,7 +25,7 @@ export function compareItems({ sessions, scan, directory }) {
   });
   const alike = directory.scans.filter((other) => other.id !== scan.id && other.only && `${other.shape}` === `${session.shown.shape}`);
   return [
-    el("p", {}, `Run ${scan.sessions.length > 1 ? "this slice's" : "the same"} measurements with other settings`),
+    el("p", {}, `Run ${scan.sessions.length > 1 ? "this series'" : "the same"} measurements with other settings`),
     form,
     alike.length > 0 && el("p", {}, "Or set beside"),
     ...alike.slice(0, MOST_OFFERED).map((other) => el("a", { href: addressOf(session.id, other.only) }, scanName(other))),

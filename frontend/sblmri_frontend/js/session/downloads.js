@@ -10,7 +10,7 @@ import { options } from "../wording.js";
 export function downloadItems(view) {
   const { sessions, scan, scene, playback, refinement, frames } = view;
   const comparing = sessions.length > 1;
-  const labels = comparing ? trackLabels(sessions) : [scan.sessions.length > 1 ? "This slice" : "This series"];
+  const labels = comparing ? trackLabels(sessions) : ["The series on screen"];
   const look = { ...scene.windows.get("signal"), rate: playback.rate };
   const ofSession = (session, track) => {
     const refined = refinement.chosen && session.refinable;

@@ -22,7 +22,7 @@ export class FrameLoader {
   async load({ following = false } = {}) {
     const { view } = this;
     // A followed frame is drawn when its pictures come. Painting for each result too would take time from the solver.
-    if (!(following && this.#loading)) view.redraw();
+    if (!following) view.redraw();
     if (this.#loading) return;
     this.#loading = true;
     while (!view.signal.aborted) {

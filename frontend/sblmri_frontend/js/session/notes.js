@@ -29,7 +29,7 @@ export class Notes {
     parts.wait.hidden = !wait;
     setText(parts.waitText, wait);
 
-    const received = `${tracks.map(({ session, history, refined }) => [session.id, history.received, refined.received])}`;
+    const received = `${tracks.map(({ version }) => version)}`;
     if (received !== this.#listed) this.#list();
     this.#listed = received;
   }

@@ -28,6 +28,11 @@ export class Track {
     return Math.max(this.history.latest, this.session.finished - 1);
   }
 
+  /** Changes when the figures do. */
+  get version() {
+    return [this.session.id, this.latest, this.history.received, this.refined.received, this.#refinedFrames].join(" ");
+  }
+
   /** Called whenever the refinement may have moved on, which also repeats a request that failed. */
   async fetchRefined() {
     const { frames = 0, finished = 0 } = this.session.refinement ?? {};

@@ -21,6 +21,8 @@ import { Transport } from "./transport.js";
 
 const DEFAULT_CINE_RATE = 20;
 const SETTLING_MS = 150;
+/** While frames stream in, text and sliders are drawn this seldom: they cost a browser more than the pictures do. */
+const CONTROLS_REST_MS = 400;
 
 export class SessionView {
   /** What is on screen: frame `index` of each session, or of each slice in a montage. */
@@ -38,7 +40,9 @@ export class SessionView {
   constructor(scans, sessions, directory, onGone, signal) {
     Object.assign(this, { scans, scan: scans[0], directory, onGone, signal, root: fromTemplate("session-view") });
     this.parts = parts(this.root);
-    this.redraw = paced(() => this.#draw(), 0, signal);
+    this.redraw = paced(() => (this.#drawPictures(), this.#drawControls()), 0, signal);
+    this.followPictures = paced(() => this.#drawPictures(), 0, signal);
+    this.followControls = paced(() => this.#drawControls(), CONTROLS_REST_MS, signal);
     this.scene = new Scene(this.redraw);
     const seconds = sessions[0].geometry.frame_seconds;
     this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#loader.load(why), signal);
@@ -121,22 +125,28 @@ export class SessionView {
   }
 
   #show(loaded) {
+    const following = this.playback.mode === "live" && loaded.index > this.index;
     Object.assign(this, loaded);
     const { result } = this.frames[0] ?? {};
     if (result?.status === "done" && !this.#referenceSought) {
       [this.#referenceSought, this.#choice.hasReference] = [true, result.nmse !== null];
       this.changed();
     }
-    this.redraw();
+    if (!following) return this.redraw();
+    this.followPictures();
+    this.followControls();
   }
 
-  #draw() {
+  #drawControls() {
+    for (const control of this.controls) control.draw();
+  }
+
+  #drawPictures() {
     const { parts, playback, index, tracks } = this;
     const tiled = this.tiles.length > 0;
     [parts.stage.hidden, parts.montage.hidden] = [tiled, !tiled];
     if (tiled) this.grid.draw(this.tiles);
     else this.stage.draw(this.frames);
-    for (const control of this.controls) control.draw();
     const [session, received] = [this.frames[0]?.session.id ?? "", tracks[0].history.received];
     Object.assign(this.root.dataset, { session, frame: index, latest: playback.latest, mode: playback.mode, received });
   }

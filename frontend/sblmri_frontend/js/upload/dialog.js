@@ -80,7 +80,9 @@ async function settle(path, files, earlier, signal) {
       showWork("Reading…");
       reading = await post("reading", answers);
       problem = reading.problem ?? "";
-      drawOptions(answers, files);
+      drawOptions(answers, files, reading.question?.option);
+      if (problem && Object.keys(answers).length) ui.options.open = true;
+      ui.question.replaceChildren();
       if (reading.question) drawQuestion(reading.question);
       if (reading.series) drawFound(reading.series);
     }

@@ -49,46 +49,44 @@ export function submitted(label, signal) {
 
 export function resetChoices(optionsOpen) {
   ui.solver.replaceChildren(...solverFields());
-  ui.question.replaceChildren();
   ui.options.open = optionsOpen;
 }
 
-/** A field for each way of reading a file. Those that name a file offer the ones that were dropped. */
-export function drawOptions(answers, files) {
+/** A field for each way of reading a file, but the one `asked` about. Those that name a file offer the dropped ones. */
+export function drawOptions(answers, files, asked) {
   const names = files.length > 1 ? files.slice(0, MOST_LISTED_FILES).map(({ name }) => name) : [];
   const fields = options.reading.map((option) => {
     const value = answers[option.name];
     const choices = option.names_a_file ? [...(option.choices ?? []), ...names] : option.choices;
     const offered = choices && [...new Set([...choices.map(String), ...(value ? [value] : [])])];
-    return offered?.length === 0 ? "" : field({ ...option, choices: offered }, value, "automatic");
+    return offered?.length === 0 || option.name === asked ? "" : field({ ...option, choices: offered }, value, "automatic");
   });
   ui.reading.replaceChildren(...fields);
 }
 
-/** No choice is made beforehand: the server asks only when it cannot tell. */
+/** No choice is made beforehand: the server asks only when it cannot tell. Any other answer can be given too. */
 export function drawQuestion({ found, option, choices }) {
-  const { title, choices: closed, names_a_file: isFile } = options.reading.find(({ name }) => name === option);
-  const typed = el("input", { name: "typed", required: choices.length === 0 });
-  const radios = choices.map(({ value }) => el("input", { type: "radio", name: "choice", value, required: true }));
-  typed.oninput = () => radios.forEach((radio) => Object.assign(radio, { required: !typed.value.trim(), checked: false }));
-  const rows = choices.map(({ value, meaning }, n) => {
-    radios[n].onchange = () => (typed.value = "");
-    return el("label", { class: "choice" }, radios[n], el("code", {}, value), inPageWords(meaning));
-  });
-  const name = title.toLowerCase();
-  const other = !closed && !isFile && el("label", { class: "field" }, choices.length ? `Or other ${name}` : title, typed);
-  ui.question.replaceChildren(el("legend", {}, `Which ${name}?`), el("p", {}, inPageWords(found)), ...rows, other || "");
+  const declared = options.reading.find(({ name }) => name === option);
+  const name = declared.title.toLowerCase();
+  const rest = declared.choices?.filter((choice) => choices.every(({ value }) => value !== choice));
+  const other = field({ name: "other", title: choices.length ? "Or another" : declared.title, about: declared.about, choices: rest }, null, "…");
+  const input = other.lastChild;
+  const radios = choices.map(({ value }) => el("input", { type: "radio", name: "choice", value, required: true, onchange: () => (input.value = "") }));
+  input.required = choices.length === 0;
+  input.oninput = () => radios.forEach((radio) => Object.assign(radio, { required: !input.value.trim(), checked: false }));
+  other.hidden = rest ? rest.length === 0 : declared.names_a_file;
+  const rows = choices.map(({ value, meaning }, n) => el("label", { class: "choice" }, radios[n], el("code", {}, value), inPageWords(meaning)));
+  ui.question.replaceChildren(el("legend", {}, `Which ${name}?`), el("p", {}, inPageWords(found)), ...rows, other);
   if (inPageWords(found) !== found) ui.options.open = true;
 }
 
 export function answerOf({ option }) {
   const form = new FormData(ui.form);
-  return { [option]: form.get("typed")?.trim() || form.get("choice") };
+  return { [option]: form.get("other")?.trim() || form.get("choice") };
 }
 
 export function drawFound(series) {
   const each = series.map(({ label }, n) => el("option", { value: n }, label || `Series ${n}`));
-  ui.question.replaceChildren();
   ui.series.replaceChildren(el("option", { value: "" }, `All ${series.length}, as one scan`), ...each);
   ui.series.closest(".fields").hidden = series.length === 1;
   ui.series.onchange = () => {

@@ -5,7 +5,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic import BeforeValidator, Field
 
-from sblmri.data.series import CENTRINGS, Domain, TrajectoryUnits
+from sblmri.data.series import Domain, TrajectoryUnits
 from sblmri.raw.radial import ORDERINGS
 from sblmri_service.http.models import Closed
 
@@ -29,12 +29,12 @@ class Answers(Closed):
     variable: str | None = Field(None, title="Variable", description="Its name in the file")
     axes: str | None = Field(None, title="Axes", description="frame,coil,y,x")
     domain: Domain | None = Field(None, title="Domain", description="K-space or images")
-    centring: str | None = Field(None, title="Centring", description="Which of k-space and the image are centred")
+    centring: str | None = Field(None, title="Centring", description="uncentred, kspace-only…")
     trajectory: str | None = Field(None, title="Trajectory", description="A radial ordering, or a file")
     trajectory_units: TrajectoryUnits | None = Field(None, title="Trajectory units")
     oversampling: float | None = Field(None, title="Oversampling", description="Of the readout; often 2")
     gradient_delay: float | None = Field(None, title="Gradient delay", description="In samples")
-    spokes_per_frame: int | None = Field(None, title="Spokes per frame")
+    spokes_per_frame: int | None = Field(None, title="Spokes per frame", description="Of radial data")
     shape: Annotated[tuple[Pixels, Pixels] | None, BeforeValidator(_pair)] = Field(
         None, title="Shape", description="Height x width"
     )
@@ -49,7 +49,6 @@ class Answers(Closed):
 
 _CHOICES = {
     "domain": get_args(Domain),
-    "centring": CENTRINGS,
     "trajectory": tuple(ORDERINGS),
     "trajectory_units": get_args(TrajectoryUnits),
     "estimate_maps": (True,),

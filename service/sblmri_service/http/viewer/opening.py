@@ -55,7 +55,7 @@ def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, 
         others = [(name, "a file that you sent") for name in data_files(upload) if upload.folder / name != path]
         choices = [*others[:MOST_CHOICES], *zip(error.choices, error.meanings, strict=True)]
         raise AmbiguousFileError(
-            f"{error.found}. Its file can be dropped with the data.", error.option, choices
+            f"{error.found}. A trajectory's file must be dropped together with the data.", error.option, choices
         ) from None
 
 

@@ -4,7 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,7 +17,7 @@ from sblmri_service.store.database import refusing_when_full
 
 FORMATS = {
     "": "DICOM series",
-    ".dcm": "Multi-frame DICOM",
+    ".dcm": "DICOM, one file",
     ".nii.gz": "NIfTI",
     ".h5": "MRD",
     ".npy": "NumPy",
@@ -33,7 +33,9 @@ BYTES_PER_PIXEL = 24
 """The most that a pixel takes on the disk meanwhile: restacked, written, and archived."""
 
 
-def write_files(scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Path) -> tuple[str, IO[bytes]]:
+def write_files(
+    scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Path, rest: Callable[[], None]
+) -> tuple[str, IO[bytes]]:
     """The download's name, and its content in a file that goes when it is closed. Several files become a zip."""
     needed = BYTES_PER_PIXEL * sum(len(images) * math.prod(images.shape) for images in scan)
     scratch.mkdir(exist_ok=True)
@@ -41,7 +43,7 @@ def write_files(scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Pa
         raise StorageFullError(f"The server needs {needed:,} bytes of disk to write this scan, and has {room:,} spare.")
     with refusing_when_full(), tempfile.TemporaryDirectory(dir=scratch) as name:
         folder = Path(name)
-        write_scan(folder / f"{stem}{suffix}", [_solved(images) for images in scan], stack=len(scan) > 1)
+        write_scan(folder / f"{stem}{suffix}", [_solved(images, rest) for images in scan], stack=len(scan) > 1)
         files = sorted(path for path in folder.rglob("*") if path.is_file())
         content = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
         if len(files) == 1 and suffix:
@@ -61,7 +63,21 @@ def file_chunks(content: IO[bytes]) -> Iterator[bytes]:
             yield chunk
 
 
-def _solved(images: ShownImages) -> Solved:
+class _RestingImages(Sequence[Any]):
+    """Lets a writer give way to the solver between images."""
+
+    def __init__(self, images: ShownImages, rest: Callable[[], None]) -> None:
+        self._images, self._rest = images, rest
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: Any) -> Any:
+        self._rest()
+        return self._images[index]
+
+
+def _solved(images: ShownImages, rest: Callable[[], None]) -> Solved:
     session = images.session
     place: dict[str, Any] = {name: getattr(session, name) for name in ("slice", "contrast", "set", "plane_of")}
-    return Solved(images, shown_geometry(session), **place)
+    return Solved(_RestingImages(images, rest), shown_geometry(session), **place)

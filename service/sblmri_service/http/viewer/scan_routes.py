@@ -79,7 +79,7 @@ async def download_scan(id: str, suffix: str, workshop: WorkshopDep, refined: bo
     stem = exports.file_stem(scan.name, scan.records[0].id, refined)
     async with workshop.writing:
         name, content = await in_own_thread(
-            lambda: scan_files.write_files(members, stem, suffix, workshop.uploads.folder)
+            lambda: scan_files.write_files(members, stem, suffix, workshop.uploads.folder, workshop.pacing.rests())
         )
     return workshop.download(scan_files.file_chunks(content), name, "application/octet-stream")
 
@@ -90,9 +90,13 @@ def _is_refining(session: SessionRecord) -> bool:
 
 def _described(session: SessionRecord) -> dict[str, Any]:
     geometry = shown_geometry(session)
-    shown = {"shape": shown_shape(session), "pixel_spacing_mm": geometry.pixel_spacing_mm}
-    shown_too = {"edges": geometry.edge_letters(), "location": _location(geometry)}
-    return SessionInfo.of(session).model_dump(mode="json") | {"shown": shown | shown_too}
+    shown = {
+        "shape": shown_shape(session),
+        "pixel_spacing_mm": geometry.pixel_spacing_mm,
+        "edges": geometry.edge_letters(),
+        "location": _location(geometry),
+    }
+    return SessionInfo.of(session).model_dump(mode="json") | {"shown": shown}
 
 
 def _location(geometry: Geometry) -> str | None:
@@ -101,4 +105,4 @@ def _location(geometry: Geometry) -> str | None:
         return None
     axis = int(abs(axes[2]).argmax())
     depth = round(float(axes[2] @ geometry.position_mm * np.sign(axes[2, axis])), 1)
-    return f"{('RL', 'AP', 'FH')[axis][depth >= 0]} {abs(depth):g} mm"
+    return f"{('RL', 'AP', 'FH')[axis][depth >= 0]} {abs(depth):.1f} mm"

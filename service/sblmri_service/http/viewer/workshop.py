@@ -29,9 +29,9 @@ class Workshop:
         self.jobs = Jobs(engine)
         self.uploads = Uploads(engine.config)
         self.writing = asyncio.Semaphore(MOST_WRITING)
-        pacing = Pacing(engine)
-        self.frame_lane = Lane("frames", pacing.rest_per_work)
-        self.series_lane = Lane("series", pacing.rest_per_work)
+        self.pacing = Pacing(engine)
+        self.frame_lane = Lane("frames", self.pacing.rest_per_work)
+        self.series_lane = Lane("series", self.pacing.rest_per_work)
         self._packets: OrderedDict[Hashable, asyncio.Task[bytes]] = OrderedDict()
 
     async def shared_packet(self, key: Hashable, make: Callable[[], bytes]) -> bytes:
