@@ -1,6 +1,6 @@
-"""The page in Chromium: does it keep up, what does it cost the server, and does a long session slow it?
+"""The page in Chromium: does it slow the demo, does it keep up, what does it cost, and does a long session slow it?
 
-The first and last tables measure the page and not the solver, so there the server's solver is replaced by an inverse
+The second and last tables measure the page and not the solver, so there the server's solver is replaced by an inverse
 FFT, which no machine is too slow for. Frames are simulated from the phantom. Needs chromium on the PATH.
 """
 
@@ -10,19 +10,20 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import httpx
 import numpy as np
+import psutil
 
-from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table
+from benchmarks.common import add_choices, argument_parser, hardware_line, milliseconds, print_table
 from sblmri import Frame
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
 from tests.support.browser import chromium
-from tests.support.server import Server
+from tests.support.server import Server, wait_until
 
 RATE = 30
 DEFAULT_LAYERS = ["image", "zero-filled", "error", "mask", "support"]
@@ -39,6 +40,8 @@ def instant(settings, arrays, measurements, threads):
     return {}, Result(image, size, support, "sbl", int(support.sum()), 1, True, float(size.mean()), 0.0)
 module.kspace_step, module.warm_up = instant, lambda: None
 """
+
+NO_PACING = "import sblmri_service.http.viewer.pacing as pacing; pacing.RESTS = (0, 0, 0)"
 
 RECORD_DRAWING = """() => {
     const view = document.querySelector(".session");
@@ -76,11 +79,11 @@ def session_on_new_server(side: int, prelude: str = "") -> Iterator[tuple[Server
 
 
 @contextmanager
-def opened(browser: Any, server: Server, session: Any) -> Iterator[Any]:
+def opened(browser: Any, server: Server, session_id: str) -> Iterator[Any]:
     with browser.new_context(viewport={"width": 1440, "height": 900}) as context:
         context.set_default_timeout(120_000)
         page = context.new_page()
-        page.goto(f"{server.url}/#/sessions/{session.id}")
+        page.goto(f"{server.url}/#/sessions/{session_id}")
         page.wait_for_selector(".session:not([data-frame='-1'])[data-frame]")
         yield page
 
@@ -95,6 +98,35 @@ def stream(session: Any, frames: Iterator[Frame], count: int, rate: float) -> np
     return np.array(rows)
 
 
+def browser_seconds() -> float:
+    processes = [each for each in psutil.Process().children(recursive=True) if "chrom" in each.name()]
+    return sum(sum(each.cpu_times()[:2]) for each in processes)
+
+
+def demo_pace(browser: Any, frames: int = 200) -> Iterator[list[str]]:
+    """The start page's demo on a new server for each row, once its cold start is over."""
+    for label, prelude, watched in [
+        ("nobody", "", False),
+        ("Chromium", "", True),
+        ("Chromium, unpaced", NO_PACING, True),
+    ]:
+        with tempfile.TemporaryDirectory() as folder, Server(folder, prelude=prelude) as server, ExitStack() as stack:
+            http = stack.enter_context(httpx.Client(base_url=server.url, timeout=600, trust_env=False))
+            session_id = http.post("/v1/internal/demo").raise_for_status().json()["sessions"][0]
+            path = f"/v1/sessions/{session_id}"
+            page = stack.enter_context(opened(browser, server, session_id)) if watched else None
+            wait_until(lambda http=http, path=path: http.get(path).json()["finished"] >= 30, 600)
+            if page:
+                page.evaluate(RECORD_DRAWING)
+            first, start, spent = http.get(path).json()["finished"], time.monotonic(), browser_seconds()
+            while (last := http.get(path).json()["finished"]) < first + frames:
+                time.sleep(0.5)
+            seconds, spent = time.monotonic() - start, browser_seconds() - spent
+            drawn = page.evaluate("drawn.length") if page else 0
+        drawing = [f"{drawn / seconds:.1f}", milliseconds(spent / drawn)] if drawn else ["", ""]
+        yield [label, f"{(last - first) / seconds:.1f}", *drawing]
+
+
 def keeping_up(browser: Any, seconds: float) -> Iterator[list[str]]:
     """A result's delay runs until it, or a later frame, is drawn."""
     for label, slowdown, keys in [
@@ -105,7 +137,7 @@ def keeping_up(browser: Any, seconds: float) -> Iterator[list[str]]:
         frames = heartbeat(256, 8)
         with session_on_new_server(256, INSTANT_SOLVER) as (server, session):
             session.send(next(frames))
-            with opened(browser, server, session) as page:
+            with opened(browser, server, session.id) as page:
                 page.keyboard.type(keys)
                 page.context.new_cdp_session(page).send("Emulation.setCPUThrottlingRate", {"rate": slowdown})
                 page.evaluate(RECORD_DRAWING)
@@ -151,7 +183,7 @@ def cost_to_the_server(browser: Any, count: int, rounds: int = 3) -> Iterator[li
         cases = {
             "nobody": lambda: remote_viewers(server, session, 0),
             "one page's requests": lambda: remote_viewers(server, session, 1),
-            "Chromium on the server's cores": lambda: opened(browser, server, session),
+            "Chromium on the server's cores": lambda: opened(browser, server, session.id),
         }
         times: dict[str, list[float]] = {label: [] for label in cases}
         for _, (label, watching) in itertools.product(range(rounds), cases.items()):
@@ -167,7 +199,7 @@ def long_session(browser: Any, count: int) -> Iterator[list[str]]:
     frames = heartbeat(64, 1)
     with session_on_new_server(64, INSTANT_SOLVER) as (server, session):
         session.send(next(frames))
-        with opened(browser, server, session) as page:
+        with opened(browser, server, session.id) as page:
             tools, total = page.context.new_cdp_session(page), 1
             for length in (count // 100, count // 2, count):
                 page.keyboard.press("f")
@@ -178,7 +210,7 @@ def long_session(browser: Any, count: int) -> Iterator[list[str]]:
                 heap = tools.send("Runtime.getHeapUsage")
                 key = np.median([page.evaluate(TIME_A_KEY, "ArrowLeft") for _ in range(21)]) / 1000
                 start = time.monotonic()
-                with opened(browser, server, session) as fresh:
+                with opened(browser, server, session.id) as fresh:
                     first = time.monotonic() - start
                     fresh.wait_for_selector(f"[data-received='{min(total, 100_000)}']")
                     whole = time.monotonic() - start
@@ -191,14 +223,28 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=15, help="of streaming at 30 frames a second, for each row")
     parser.add_argument("--solved", type=int, default=120, help="frames for each row with the real solver")
     parser.add_argument("--frames", type=int, default=10_000, help="in the long session")
+    add_choices(parser, "--tables", ("demo", "keeping-up", "cost", "long"))
     arguments = parser.parse_args()
     print(hardware_line())
+    delays = ["Delay, first third", "Delay, last third", "Delay, 99th percentile"]
     with chromium() as browser:
-        delays = ["Delay, first third", "Delay, last third", "Delay, 99th percentile"]
-        print_table(["View", "Frames/s arriving", "Frames/s drawn", *delays], keeping_up(browser, arguments.seconds))
-        print_table(["Watching", "Median frame through HTTP", "Ratio"], cost_to_the_server(browser, arguments.solved))
-        header = ["Frames", "Page's memory", "Arrow key to picture", "New page: image", "New page: whole charts"]
-        print_table(header, long_session(browser, arguments.frames))
+        tables = {
+            "demo": (
+                ["Watching", "Demo's frames/s", "Frames/s drawn", "Browser's CPU for each"],
+                demo_pace(browser),
+            ),
+            "keeping-up": (
+                ["View", "Frames/s arriving", "Frames/s drawn", *delays],
+                keeping_up(browser, arguments.seconds),
+            ),
+            "cost": (["Watching", "Median frame through HTTP", "Ratio"], cost_to_the_server(browser, arguments.solved)),
+            "long": (
+                ["Frames", "Page's memory", "Arrow key to picture", "New page: image", "New page: whole charts"],
+                long_session(browser, arguments.frames),
+            ),
+        }
+        for name in arguments.tables:
+            print_table(*tables[name])
 
 
 if __name__ == "__main__":

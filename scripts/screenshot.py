@@ -1,26 +1,37 @@
-"""Take the README's picture of the demo again: `python -m scripts.screenshot`. Needs chromium on the PATH."""
+"""Take the README's picture of the demo again: `python -m scripts.screenshot [PICTURE]`.
 
+Needs chromium on the PATH, and a quiet machine, since the picture shows the demo's pace.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
 from tests.support.browser import chromium
-from tests.support.server import Server, wait_until
+from tests.support.server import Server
 
 PICTURE = Path(__file__).parents[1] / "docs" / "viewer.png"
-FRAMES = 110
+FRAMES = 200
+PATIENCE_MS = 600_000
+"""Enough for the solver to be compiled first."""
+
+HAS_DRAWN = "frames => document.querySelector('.session')?.dataset.frame >= frames"
 
 
-def main() -> None:
+def main(picture: Path) -> None:
     with tempfile.TemporaryDirectory() as folder, Server(folder) as server, chromium() as browser:
         page = browser.new_page(viewport={"width": 1440, "height": 900})
-        page.set_default_timeout(120_000)
+        page.set_default_timeout(PATIENCE_MS)
         page.goto(server.url)
         page.get_by_role("button", name="Run the demo").click()
-        wait_until(lambda: int(page.get_attribute(".session", "data-frame") or 0) >= FRAMES, 600)
         page.mouse.move(0, 0)
-        page.screenshot(path=PICTURE)
-    print(f"Wrote {PICTURE}")
+        while not page.evaluate(HAS_DRAWN, FRAMES):
+            page.locator(".job[data-state=running]").wait_for()
+            page.wait_for_timeout(500)
+        facts = page.locator("[data-part=facts]").inner_text()
+        page.screenshot(path=picture)
+    print(f"Wrote {picture}: {facts}")
 
 
 if __name__ == "__main__":
-    main()
+    main(Path(sys.argv[1]) if sys.argv[1:] else PICTURE)

@@ -4,14 +4,14 @@ import pytest
 from tests.support.browser import chromium, why_no_browser
 from tests.support.server import Server
 from tests.viewer.scans import send_scan
-from tests.viewer.sessions import PLANT_FAILURE
+from tests.viewer.sessions import PLANT_FAULTS
 
 PATIENCE_MS = 120_000
 
 
 @pytest.fixture(scope="package")
 def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("viewer"), prelude=PLANT_FAILURE) as server:
+    with Server(tmp_path_factory.mktemp("viewer"), prelude=PLANT_FAULTS) as server:
         yield server
 
 

@@ -3,6 +3,7 @@
 import io
 import json
 import struct
+from contextlib import contextmanager
 
 import httpx
 import numpy as np
@@ -13,15 +14,28 @@ from sblmri.operators.fourier import to_kspace
 SHAPE = (8, 12)
 FAILING_SEED = 666
 
-PLANT_FAILURE = f"""
-import sblmri, sblmri.solvers.dense.step as module
-solve = module.dense_step
-def failing(settings, arrays, measurements, threads):
-    if getattr(measurements, "seed", None) == {FAILING_SEED}:
-        raise sblmri.SolverError("a <b>planted</b> fault")
-    return solve(settings, arrays, measurements, threads)
-module.dense_step = failing
+PLANT_FAULTS = f"""
+import os, sys, time, sblmri, sblmri.solvers.dense.step as dense, sblmri.solvers.kspace_step as kspace
+def planted(solve):
+    def faulty(settings, arrays, measurements, *more):
+        if getattr(measurements, "seed", None) == {FAILING_SEED}:
+            raise sblmri.SolverError("a <b>planted</b> fault")
+        while os.path.exists(os.path.join(sys.argv[sys.argv.index("--data-dir") + 1], "stall")):
+            time.sleep(0.05)
+        return solve(settings, arrays, measurements, *more)
+    return faulty
+dense.dense_step, kspace.kspace_step = planted(dense.dense_step), planted(kspace.kspace_step)
 """
+
+
+@contextmanager
+def stalled(server):
+    """Meanwhile, frames stay in the solver."""
+    (server.data_dir / "stall").touch()
+    try:
+        yield
+    finally:
+        (server.data_dir / "stall").unlink()
 
 
 def true_image(index, shape=SHAPE):
@@ -40,11 +54,13 @@ class Session:
         self.internal = f"/v1/internal/sessions/{self.id}"
         self.count = 0
 
-    def post(self, **fields):
+    def post(self, wait=True, **fields):
         body = io.BytesIO()
         np.savez(body, **{name: value for name, value in fields.items() if value is not None})
         headers = {"Content-Type": "application/x-npz"}
-        result = self.http.post(f"{self.path}/frames", content=body.getvalue(), headers=headers).raise_for_status()
+        result = self.http.post(
+            f"{self.path}/frames?wait={wait}", content=body.getvalue(), headers=headers
+        ).raise_for_status()
         self.count += 1
         return result.json()
 

@@ -7,12 +7,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from sblmri import Settings
+from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.geometry import Geometry
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.engine import SessionRecord
 from sblmri_service.http.viewer import job_routes
+from sblmri_service.http.viewer.main_path import main_path
+from sblmri_service.http.viewer.uploads import Upload, UploadedFile
 from tests.support.server import wait_until
 from tests.viewer.sessions import Session, unpack
 from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, saved, upload
@@ -73,6 +77,68 @@ def test_images_are_undersampled_as_chosen(http):
     assert http.get(f"/v1/sessions/{session}").json()["method"] == "sbl"
     assert unpack(http.get(f"/v1/internal/sessions/{session}/frames/2?layer=mask"))["pictures"]["mask"].mean() == 0.5
     assert http.get(f"/v1/sessions/{session}/frames/2").json()["nmse"] is not None
+
+
+def reconstructed(http, files, **choices):
+    """The job of these files, and the slices of the scan that they become."""
+    job = finished(http, http.post(f"{upload(http, files, 2**20)}/jobs", json=choices))
+    assert (job["state"], job["error"]) == ("done", None)
+    return job, http.get(f"/v1/internal/scans/{job['sessions'][0]}").json()["slices"]
+
+
+def scan_file(http, job, suffix):
+    return http.get(f"/v1/internal/scans/{job['sessions'][0]}/files?suffix={suffix}").raise_for_status().content
+
+
+def test_oblique_slices_become_one_scan_and_download_in_their_place(http, tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    affine = np.eye(4)
+    affine[:3] = np.c_[Rotation.from_euler("xz", [20, 30], degrees=True).as_matrix() * [1.5, 2, 6], [10, -20, 30]]
+    given = nibabel.Nifti1Image(IMAGES.T[..., None], affine)
+    job, slices = reconstructed(http, {"a.nii": given.to_bytes()}, undersampling={"fraction": 1})
+    (tmp_path / "out.nii.gz").write_bytes(scan_file(http, job, ".nii.gz"))
+
+    assert [len(members) for members in slices] == [1, 1, 1]
+    assert slices[1][0]["id"] == job["sessions"][0]
+    found, expected = (nibabel.as_closest_canonical(each) for each in (nibabel.load(tmp_path / "out.nii.gz"), given))
+    np.testing.assert_allclose(found.affine, expected.affine, atol=1e-3)
+    assert relative_error(found.get_fdata().squeeze(), expected.get_fdata().squeeze()) < 0.05
+
+
+def test_a_volume_shows_its_planes_as_slices_and_downloads_whole(http):
+    volume = IMAGES[:, :8, :6].repeat(2, axis=0)[None]
+    kspace = to_kspace(volume, (-3, -2, -1))[:, None]
+    job, slices = reconstructed(http, {"volume.npz": saved(np.savez, kspace=kspace, mask=np.ones((1, 6, 8), bool))})
+
+    assert [members[0]["shown"]["shape"] for members in slices] == [[6, 8]] * 6
+    assert relative_error(np.load(io.BytesIO(scan_file(http, job, ".npy"))), volume) < 0.02
+
+
+@pytest.mark.parametrize(
+    ("names", "read"),
+    [
+        (["gre.dat", "gre.seq", "LICENSE"], "gre.dat"),
+        (["5/acqp", "5/method", "5/fid", "5/pdata/1/dicom/1.dcm", "5/pdata/1/dicom/2.dcm"], "5/acqp"),
+        (["study/subject", "study/10/acqp", "study/10/fid", "study/9/acqp"], ("study/9/acqp", "study/10/acqp")),
+        (["k.npy", "maps.npy"], "k.npy"),
+        (["cine/1.dcm", "cine/2.dcm", "cine/preview.gif"], "cine"),
+    ],
+)
+def test_of_files_dropped_together_the_data_are_read_or_all_are_offered(tmp_path, names, read):
+    dropped = Upload(tmp_path, [UploadedFile(name=name, size=132) for name in names])
+    dropped.create()
+    dropped.write(0, (bytes(128) + b"DICM") * len(names))
+    try:
+        found = main_path(dropped, ["maps.npy"]).relative_to(tmp_path).as_posix()
+    except AmbiguousFileError as question:
+        found = question.choices
+    assert found == read
+
+
+def test_a_measured_twix_file_becomes_a_scan_in_its_place(http, public_data):
+    pytest.importorskip("twixtools")
+    _, [[session]] = reconstructed(http, {"gre.dat": (public_data / "siemens-twix" / "gre.dat").read_bytes()})
+    assert (session["finished"], session["failed"], len(session["shown"]["edges"])) == (1, 0, 4)
 
 
 def test_a_damaged_file_gets_one_line_and_no_session(http, server):

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import sblmri
+from sblmri.operators.fourier import to_kspace
 from sblmri_service.http.viewer.answers import Answers
 from tests.viewer.pages import drag, eventually, expect, expect_frame, greys, open_session, panel, part, spot
-from tests.viewer.scans import CROP, flow, send_scan
-from tests.viewer.sessions import Session
+from tests.viewer.scans import CROP, flow, scan_image, send_scan
+from tests.viewer.sessions import Session, stalled
 
 
 def expect_session(page, session):
@@ -74,24 +75,27 @@ def test_slices_montage_sets_and_their_phase_difference(page, server, flow_scan)
     expect(part(page, "montage")).to_be_hidden()
 
 
-def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_switch(page, http):
+def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_switch(page, http, server):
     [session] = send_scan(http, "Refine me", slices=[0], sets=1).values()
     open_session(page, session)
-    # However quick the machine, the page sees a refinement under way until this is undone.
-    underway = {"refinement": {"status": "running", "frames": 3, "finished": 0}}
-    report(page, session, underway)
-    expect(page.locator(".job")).to_contain_text("Refining: 0 of 3 frames")
-    with page.expect_response(lambda response: response.request.method == "DELETE") as stopping:
+    with stalled(server):
+        session.post(wait=False, kspace=to_kspace(scan_image(3, 0, 0)))
+        page.get_by_role("button", name="Refined").click()
+        expect(page.locator(".job")).to_contain_text("Refining: 0 of 4 frames")
+        expect(panel(page).locator(".tag")).to_have_text("Not refined")
+        expect(part(page, "wait")).to_have_text(re.compile(r"Solving frame 3: \d+ s so far"))
         page.get_by_role("button", name="Stop").click()
-    assert (stopping.value.status, stopping.value.url.endswith("/refine")) == (204, True)
-    page.unroute_all(behavior="wait")
+        expect(page.locator(".job")).to_contain_text("Refinement stopped after 0 of 4 frames")
+    expect_frame(page, 3)
+    expect(part(page, "wait")).to_be_hidden()
 
+    page.keyboard.press("ArrowLeft")
     page.get_by_role("button", name="Refined").click()
     expect(panel(page).locator(".tag")).to_have_text("Refined")
     errors = [http.get(f"{session.path}/frames/2?refined={refined}").json()["nmse"] for refined in (False, True)]
     solid = page.locator("[data-chart=nmse] .line-key:not(.dashed)")
     expect(solid).to_have_text(
-        [f"{name} {10 * np.log10(e):.1f}" for name, e in zip(("true", "refined"), errors, strict=True)]
+        [f"{name} {10 * np.log10(e):.1f}" for name, e in zip(("live", "refined"), errors, strict=True)]
     )
 
     for refined in (True, False):
@@ -104,20 +108,7 @@ def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_swi
     expect(panel(page).locator(".tag")).to_be_hidden()
 
 
-def report(page, session, progress):
-    """Adds to what the server says of the session's progress, for states that pass too quickly to be seen."""
-
-    def altered(route):
-        overview = route.fetch().json()
-        for sessions in overview["progress"].values():
-            sessions.get(session.id, {}).update(progress)
-        route.fulfill(json=overview)
-
-    page.unroute_all(behavior="wait")
-    page.route("**/overview?*", altered)
-
-
-def test_waits_provisional_frames_and_loading_are_shown_and_the_keyboard_can_skip_ahead(page, http):
+def test_compiling_provisional_frames_and_loading_are_shown_and_the_keyboard_can_skip_ahead(page, http):
     session = Session(http, shape=(32, 32), operator="cartesian")
     noise = np.random.default_rng(0).standard_normal((4, 8, 64)).view(complex)
     session.post(kspace=noise, lines=np.arange(0, 32, 4))
@@ -127,9 +118,9 @@ def test_waits_provisional_frames_and_loading_are_shown_and_the_keyboard_can_ski
     expect(panel(page).locator(".tag")).to_have_text("Provisional")
     expect(part(page, "facts")).to_contain_text("orientation unknown")
     expect(part(page, "wait")).to_be_hidden()
-    for progress, text in [({"solving_seconds": 4.2}, "Solving frame 1: 4 s"), ({"compiling": True}, "Compiling")]:
-        report(page, session, progress)
-        expect(part(page, "wait")).to_contain_text(text)
+    compiling = (b'"compiling":false', b'"compiling":true')
+    page.route("**/overview?*", lambda route: route.fulfill(body=route.fetch().body().replace(*compiling)))
+    expect(part(page, "wait")).to_contain_text("Compiling")
     page.unroute_all(behavior="wait")
 
     page.keyboard.press("Tab")

@@ -29,7 +29,7 @@ export class Header {
       sizeName(session.shown.shape),
       voxelName(session),
       !session.geometry.orientation && "orientation unknown",
-      operatorName(session.operator),
+      `${session.plane_of ? "3-D " : ""}${operatorName(session.operator)}`,
       sessions.length > 1 ? trackLabels(sessions).join(" against ") : methodName(session.method),
       hasSlices && counted(scan.slices.length, "slice"),
       counted(tracks[0].latest + 1, "frame"),

@@ -50,6 +50,8 @@ async function openFiles(files, earlier) {
     const { job, answers } = await settle(path, files, earlier, signal);
     last = { files, answers, jobId: job.id };
     dialog.close();
+    // Space should now play the scan, and not press the button that opened this dialog.
+    document.activeElement.blur();
     open(job.sessions[0]);
   } catch (error) {
     if (signal.aborted) return;
