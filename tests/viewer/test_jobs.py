@@ -113,6 +113,10 @@ def test_a_volume_shows_its_planes_as_slices_and_downloads_whole(http):
     assert [members[0]["shown"]["shape"] for members in slices] == [[6, 8]] * 6
     assert relative_error(np.load(io.BytesIO(scan_file(http, job, ".npy"))), volume) < 0.02
 
+    http.delete(f"/v1/sessions/{slices[1][0]['id']}").raise_for_status()
+    remaining = np.delete(volume, 1, axis=-1).transpose(0, 3, 1, 2)
+    assert relative_error(np.load(io.BytesIO(scan_file(http, job, ".npy"))), remaining) < 0.02
+
 
 @pytest.mark.parametrize(
     ("names", "read"),

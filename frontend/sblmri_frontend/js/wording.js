@@ -9,7 +9,8 @@ export async function loadOptions() {
   Object.assign(options, await requestJson("v1/internal/options"));
 }
 
-const FLAG = /(?<![^\s("])--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;
+/** With its value, if one follows. Those of a command that installs an extra are left as they are. */
+const FLAG = /(?<![^\s("]|pip install )--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;
 
 /** Advice that the page follows by itself, or has a button for. */
 const NEEDLESS = /; --axes says otherwise| \(--axes says otherwise\)| \(--size shrinks them\)/g;

@@ -9,22 +9,28 @@ export class Scan {
   /** For each slice, in order of position, its sessions. A session stays the same object for as long as it exists. */
   slices = [];
   sessions = [];
+  #loading = false;
 
   constructor(id) {
     this.id = id;
   }
 
   async load(signal) {
-    const { name, created, slices } = await requestJson(scanPath(this.id), { signal });
+    const { name, slices } = await requestJson(scanPath(this.id), { signal });
     const known = new Map(this.sessions.map((session) => [session.id, session]));
     this.slices = slices.map((members) => members.map((session) => Object.assign(known.get(session.id) ?? {}, session)));
-    return Object.assign(this, { name, created, sessions: this.slices.flat() });
+    return Object.assign(this, { name, sessions: this.slices.flat() });
   }
 
-  /** Takes in the directory's figures. Returns false if sessions have come or gone, so that `load` is due. */
-  update(progress) {
+  /** Takes in the directory's figures, and loads the scan again if sessions have come or gone. */
+  async update(progress, signal) {
     for (const session of this.sessions) Object.assign(session, progress[session.id]);
-    return Object.keys(progress).length === this.sessions.length && this.sessions.every(({ id }) => id in progress);
+    const same = Object.keys(progress).length === this.sessions.length && this.sessions.every(({ id }) => id in progress);
+    if (same || this.#loading) return;
+    this.#loading = true;
+    // A failure is tried again with the next figures, and a session that has gone is reported by its feed.
+    await this.load(signal).catch(() => {});
+    this.#loading = false;
   }
 
   find(id) {

@@ -117,8 +117,7 @@ export class SessionView {
   async #update() {
     for (const scan of this.scans) {
       const progress = this.directory.progress[scan.id];
-      // A session that has gone is reported by its feed.
-      if (progress && !scan.update(progress)) await scan.load(this.signal).catch(() => {});
+      if (progress) await scan.update(progress, this.signal);
     }
     for (const track of this.tracks) track.fetchRefined();
     this.changed();

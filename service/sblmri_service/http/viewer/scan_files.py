@@ -4,6 +4,7 @@ import math
 import shutil
 import tempfile
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -43,7 +44,7 @@ def write_files(
         raise StorageFullError(f"The server needs {needed:,} bytes of disk to write this scan, and has {room:,} spare.")
     with refusing_when_full(), tempfile.TemporaryDirectory(dir=scratch) as name:
         folder = Path(name)
-        write_scan(folder / f"{stem}{suffix}", [_solved(images, rest) for images in scan], stack=len(scan) > 1)
+        write_scan(folder / f"{stem}{suffix}", _solved(scan, rest), stack=len(scan) > 1)
         files = sorted(path for path in folder.rglob("*") if path.is_file())
         content = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
         if len(files) == 1 and suffix:
@@ -77,7 +78,16 @@ class _RestingImages(Sequence[Any]):
         return self._images[index]
 
 
-def _solved(images: ShownImages, rest: Callable[[], None]) -> Solved:
-    session = images.session
-    place: dict[str, Any] = {name: getattr(session, name) for name in ("slice", "contrast", "set", "plane_of")}
-    return Solved(_RestingImages(images, rest), shown_geometry(session), **place)
+def _solved(scan: Sequence[ShownImages], rest: Callable[[], None]) -> list[Solved]:
+    """Planes are put together as a volume only if none is missing between them. Otherwise they are saved as slices."""
+    places = Counter((images.session.contrast, images.session.set) for images in scan)
+    is_whole = all(images.session.slice < places[images.session.contrast, images.session.set] for images in scan)
+    fields = ("slice", "contrast", "set", *["plane_of"] * is_whole)
+    return [
+        Solved(
+            _RestingImages(images, rest),
+            shown_geometry(images.session),
+            **{name: getattr(images.session, name) for name in fields},
+        )
+        for images in scan
+    ]

@@ -1,7 +1,6 @@
 """The page's routes for a scan as a whole: its slices, their montage, their refinement, and their files."""
 
 from contextlib import suppress
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,8 @@ router = APIRouter(prefix="/scans/{id}")
 async def read_scan(id: str, workshop: WorkshopDep) -> dict[str, Any]:
     """For each slice, in order of position, its sessions."""
     scan = workshop.engine.scan(id)
-    slices = await workshop.frame_lane.run(lambda: [list(map(_described, each)) for each in scan.sessions.slices])
-    return {"name": scan.name, "created": datetime.fromtimestamp(scan.created, UTC), "slices": slices}
+    slices = await workshop.series_lane.run(lambda: [list(map(_described, each)) for each in scan.sessions.slices])
+    return {"name": scan.name, "slices": slices}
 
 
 @router.get("/montage/{t}", response_class=PacketResponse)
