@@ -141,7 +141,11 @@ def test_compiling_provisional_frames_and_loading_are_shown_and_the_keyboard_can
 def test_no_message_of_the_library_reaches_the_page_with_a_flag_in_it(page, server):
     sources = "\n".join(path.read_text() for path in Path(sblmri.__file__).parent.rglob("*.py"))
     quoting = [line for line in sources.splitlines() if re.search(r"[\"( ]--[a-z]", line) and "pip " not in line]
-    samples = ["add --centring kspace-only; see --axes.", "--fov-mm: expected a size", "a--b --x.npy; uv pip install --python x"]
+    samples = [
+        "add --centring kspace-only; see --axes.",
+        "--fov-mm: expected a size",
+        "a--b --x.npy; uv pip install --python x",
+    ]
     page.goto(f"{server.url}/#/start")
     expect(page.locator(".welcome")).to_be_visible()
     said = page.evaluate(

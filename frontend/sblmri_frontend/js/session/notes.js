@@ -64,13 +64,14 @@ export class Notes {
 
 /** Why the next frame is slow to come, if it is. */
 function waitOf(related, shown) {
-  if (related.some(({ compiling }) => compiling)) return "Compiling the solver for this machine. This happens once after an install.";
+  if (related.some(({ compiling }) => compiling)) return "Compiling the solver for this computer. This happens once, and can take a minute.";
   const slow = shown.find(({ solving_seconds: seconds }) => seconds);
   return slow ? `Solving frame ${whole(slow.finished)}: ${whole(slow.solving_seconds)} s so far` : "";
 }
 
 function troublesOf(result) {
-  if (result.status !== "failed") return result.provisional ? [...result.warnings, PROVISIONAL] : result.warnings;
+  const unsaid = result.provisional && !result.warnings.some((warning) => /provisional/i.test(warning));
+  if (result.status !== "failed") return unsaid ? [...result.warnings, PROVISIONAL] : result.warnings;
   return [`Frame ${whole(result.index)} failed. Its measurements are kept, and later frames carry on from the last good one.`];
 }
 
