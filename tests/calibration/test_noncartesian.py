@@ -20,6 +20,20 @@ def test_maps_from_a_turning_trajectory(generate, count, frames):
     assert unexplained_db(models[-1], IMAGES) < -33
 
 
+def test_settled_maps_follow_a_new_scene_off_the_grid():
+    series = [IMAGES] * 6 + [IMAGES[::-1]]
+    models = feed(
+        noncartesian(images, nufft.golden_angle_radial(SHAPE, 34, 34 * t), t) for t, images in enumerate(series)
+    )
+    assert [model.changed for model in models[4:]] == [False, False, True]
+    assert unexplained_db(models[-1], series[-1]) < -30
+
+
+def test_oversampled_spokes_show_their_noise():
+    (model,) = feed([noncartesian(IMAGES, nufft.golden_angle_radial(SHAPE, 34))])
+    assert 0.9 < model.noise_variance / (2 * 0.005**2) < 2
+
+
 def test_a_repeated_trajectory_settles():
     models = feed(noncartesian(IMAGES, nufft.golden_angle_radial(SHAPE, 13), t) for t in range(6))
     assert not any(model.changed for model in models[2:])

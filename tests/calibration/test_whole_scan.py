@@ -59,6 +59,13 @@ def test_the_mean_replaces_a_narrow_noisy_centre():
         assert unexplained_db(model, images) < unexplained_db(models[6], images) - 3
 
 
+def test_a_body_that_moves_somewhere_new_extends_the_maps_and_loses_none():
+    series = [coil_images(blob(centre=(centre, 0), radius=0.5)) for centre in [-0.2] * 4 + [0.1, -0.2, 0.1]]
+    models = feed(cartesian(images, central_lines(12), t) for t, images in enumerate(series))
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 3, 4]
+    assert max(unexplained_db(models[-1], images) for images in series[-2:]) < -40
+
+
 def test_frames_of_noise_before_a_bolus_do_not_fix_the_maps():
     models = feed(cartesian(IMAGES * (t == 5), central_lines(16), t) for t in range(6))
     assert unexplained_db(models[-1], IMAGES) < -35

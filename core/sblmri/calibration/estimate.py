@@ -49,7 +49,8 @@ def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], fr
         guess, first = first, maps.one_set(matrices, first)
         if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
             two = fold_over.candidate(matrices, guess, widest, positions)
-        is_known = "second" in earlier and "new_scene" not in earlier
+        # A fold stays, but what ghosts may have feigned is tested again once they have faded.
+        is_known = "second" in earlier and "new_scene" not in earlier and (blocks.is_rival or not blocks.columns)
         if two and not is_known and not _folds(shape, first, two, blocks, frame, basis):
             two = None
         first = two.first if two else first

@@ -20,6 +20,9 @@ MIN_EXPLAINED = 1e-4
 SIGNIFICANCE = 3
 """A frame bears out a second set that explains this share of it, beyond this many standard deviations of chance."""
 
+MAX_EXTENT, FAINT_GHOSTS = 0.5, 0.002
+"""A second set over this much of the image is taken for ghosts, until their share has fallen to this."""
+
 _TESTED_COLUMNS = 4
 _POOLED_COLUMNS = 16
 
@@ -48,10 +51,10 @@ def with_columns(shape: Shape, pool: Mapping[str, np.ndarray], frame: CartesianM
     return with_samples(pool, data, known)
 
 
-def pooled_columns(shape: Shape, pool: Mapping[str, np.ndarray], ghosts: float) -> Columns:
+def pooled_columns(shape: Shape, pool: Mapping[str, np.ndarray]) -> Columns:
     lines = np.flatnonzero(pool["weights"][0])
     data = mean_of(pool)[:, lines]
-    return Columns(data / (abs(data).max() or 1), lines, _pooled_positions(shape[1]), ghosts)
+    return Columns(data / (abs(data).max() or 1), lines, _pooled_positions(shape[1]), FAINT_GHOSTS)
 
 
 def is_real(shape: Shape, one: np.ndarray, two: TwoSets, ghosts: float, columns: Columns | None) -> bool:
@@ -60,6 +63,8 @@ def is_real(shape: Shape, one: np.ndarray, two: TwoSets, ghosts: float, columns:
     A second set that holds more than that, away from the edges, needs no test. Where no test can be made, one at the
     edges is kept too: a needless second set costs time, and a missing one the image.
     """
+    if two.extent.mean() > MAX_EXTENT and ghosts > FAINT_GHOSTS:
+        return False
     if two.inner_share > ghosts:
         return True
     explained = _explained_share(shape, one, two, columns) if columns else None

@@ -1,5 +1,7 @@
 """Holding maps to the frames themselves: how much they leave unexplained, and how much noise there is."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from sblmri.calibration.noise_level import noise_variance
@@ -9,6 +11,15 @@ from sblmri.operators.nufft import Shape
 
 _NOISE_MARGIN = 2
 """Noise may exceed its estimate by this much, since it varies, and may be correlated between the coils."""
+
+
+def sets_of(model: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    return [model[name] for name in ("maps", "second_maps") if name in model]
+
+
+def mixing_of(model: Mapping[str, np.ndarray]) -> np.ndarray:
+    """From the coils as they are measured to the virtual ones."""
+    return model["compression"] @ model["whitening"] if "whitening" in model else model["compression"]
 
 
 def unexplained_share(sets: list[np.ndarray], frame: KspaceMeasurements, noise_variance: float) -> float:

@@ -12,9 +12,13 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, 
 
 _TILE_SAMPLES = 96
 _MAX_ROWS = 32
-_MAX_SAMPLES = 4096
+_MAX_SAMPLES = 2048
 _MIN_COLUMNS = 4
 _QUIET_SHARE = 0.15
+_MIN_STRETCHES = 32
+_WINDOW = np.hanning(18)[1:-1]
+_BAND = (_WINDOW / np.linalg.norm(_WINDOW) * np.exp(2j * np.pi * 0.39 * np.arange(16))).astype(np.complex64)
+"""A filter that keeps white noise's variance. It is short of the band's edge, where a receiver's response falls."""
 
 
 def noise_variance(shape: tuple[int, int], frame: KspaceMeasurements) -> float:
@@ -52,11 +56,22 @@ def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements) -> float:
 
 def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements) -> float:
     """The energy of noise is exponential, with a median of ln 2 times its mean."""
+    quiet = _outer_samples(shape, frame), _beyond_the_object(frame.kspace)
+    return min(float(np.median(abs(samples))) for samples in quiet if samples.size) ** 2 / float(np.log(2))
+
+
+def _beyond_the_object(kspace: np.ndarray) -> np.ndarray:
+    """A band of the readouts' own spectrum. Where they are oversampled, it lies outside the field of view."""
+    count = kspace.shape[1] // len(_BAND)
+    stretches = kspace[:, : count * len(_BAND)].reshape(len(kspace), count, len(_BAND))
+    return stretches[:, :: 1 + count * len(kspace) // _MAX_SAMPLES] @ _BAND if count >= _MIN_STRETCHES else kspace[:0]
+
+
+def _outer_samples(shape: tuple[int, int], frame: NoncartesianMeasurements) -> np.ndarray:
     radii = frame.trajectory**2 @ (1 / np.array(shape, np.float32) ** 2)
     rank = int((1 - _QUIET_SHARE) * len(radii))
     outermost = np.flatnonzero(radii >= np.partition(radii, rank)[rank])
-    samples = frame.kspace.take(outermost[:: 1 + len(outermost) * len(frame.kspace) // _MAX_SAMPLES], axis=1)
-    return float(np.median(abs(samples))) ** 2 / float(np.log(2))
+    return frame.kspace.take(outermost[:: 1 + len(outermost) * len(frame.kspace) // _MAX_SAMPLES], axis=1)
 
 
 def _outermost(positions: np.ndarray, count: int) -> np.ndarray:

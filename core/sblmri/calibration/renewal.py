@@ -9,7 +9,7 @@ from sblmri.calibration import deferred
 from sblmri.calibration.centre import calibration_block
 from sblmri.calibration.compression import compress
 from sblmri.calibration.estimate import Blocks, estimate
-from sblmri.calibration.misfit import mean_misfit, noise_share
+from sblmri.calibration.misfit import mean_misfit, noise_share, sets_of
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.null_space import kernel_side
 from sblmri.calibration.schedule import GHOSTS, gathered
@@ -46,10 +46,6 @@ def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads: in
 
 def is_usable(block: np.ndarray) -> bool:
     return kernel_side(block[None]) > 1
-
-
-def sets_of(carried: Arrays) -> list[np.ndarray]:
-    return [carried[name] for name in ("maps", "second_maps") if name in carried]
 
 
 def with_estimate(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasurements) -> Arrays:

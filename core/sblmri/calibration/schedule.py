@@ -9,17 +9,24 @@ from collections.abc import Mapping
 import numpy as np
 
 from sblmri.calibration.centre import Centre, gather_centre, mean_of, with_samples
-from sblmri.calibration.compression import compress
 from sblmri.calibration.estimate import Blocks
 from sblmri.calibration.fold_evidence import Columns, pooled_columns, with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
-from sblmri.calibration.null_space import NullSpace, count_patches, known_in, violation
-from sblmri.calibration.residual import has_whole_lines, peak_of
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.calibration.new_scene import (
+    contradicts,
+    covariance_of,
+    has_drifted,
+    has_only_moved,
+    is_brighter,
+    null_space_of,
+)
+from sblmri.calibration.null_space import count_patches, known_in
+from sblmri.calibration.residual import has_whole_lines
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.nufft import Shape
 
 MAX_BLOCKS = 4
-"""Frames with a full centre that are stacked."""
+"""Frames with a full centre that are stacked; and as many again in which the body has moved somewhere new."""
 
 RIVAL_FRAMES = (8, 24)
 """After this many of them, their mean is tried instead. It is wider and less noisy, but may have ghosts."""
@@ -29,15 +36,6 @@ MAX_CYCLES = 16
 
 GHOSTS, GHOSTED_CYCLES = 0.03, 4
 """The share of one cycle's mean that may be ghosts. It falls with the square of the cycles, up to this many."""
-
-CONTRADICTION = (3.0, 3e-4)
-"""A block contradicts the maps when its part in their null space is this many times the noise, and this share."""
-
-BRIGHTENING = 4
-"""So does a block with this many times the peak of all before it: those held little but noise."""
-
-DRIFT = 0.1
-"""Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has moved this much."""
 
 _MAX_POOLED_FRAMES = 64
 _EVIDENCE = (
@@ -56,7 +54,7 @@ _EVIDENCE = (
 
 def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:
     """The carried arrays with this frame's centre; and the blocks to estimate from, if that is due."""
-    if "covariance" in before and _distance(_covariance(frame), before["covariance"]) < DRIFT:
+    if "covariance" in before and not has_drifted(frame, before["covariance"]):
         return before, None
     centre = gather_centre(shape, within(before, "pool_"), frame)
     if centre is None:
@@ -94,17 +92,13 @@ def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
     return without(carried, *_EVIDENCE) | {"new_scene": np.asarray(True)}
 
 
-def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
-    return NullSpace(**within(carried, "null_space_"))
-
-
 def _columns(shape: Shape, carried: Mapping[str, np.ndarray]) -> Columns | None:
     pool = within(carried, "columns_")
-    return pooled_columns(shape, pool, GHOSTS / GHOSTED_CYCLES**2) if pool else None
+    return pooled_columns(shape, pool) if pool else None
 
 
 def _guess(before: Arrays, centre: Centre) -> Blocks | None:
-    if centre.stalled and "null_space_basis" in before and not _contradicts(before, centre.block):
+    if centre.stalled and "null_space_basis" in before and not contradicts(before, centre.block):
         return None
     return Blocks(centre.block[None], 1 if centre.pool.get("frames", 1) > 1 else GHOSTS)
 
@@ -118,7 +112,7 @@ def _with_mean(shape: Shape, carried: Arrays, centre: Centre) -> tuple[Arrays, B
     cycles = _cycles(carried)
     if cycles >= max(2 * int(carried.get("used_cycles", 0)), GHOSTED_CYCLES if "blocks" in carried else 1):
         carried, blocks = carried | {"used_cycles": np.asarray(int(cycles))}, evidence(shape, carried)
-    elif cycles >= MAX_CYCLES and _contradicts(carried, centre.block):
+    elif cycles >= MAX_CYCLES and contradicts(carried, centre.block):
         carried = without(carried, "blocks", "columns_") | {"new_scene": np.asarray(True)}
         blocks = evidence(shape, carried)
     return (without(carried, "pool_") if cycles >= MAX_CYCLES else carried), blocks
@@ -129,37 +123,25 @@ def _with_block(
 ) -> tuple[Arrays, Blocks | None]:
     """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
     block, on_grid = centre.block, isinstance(frame, CartesianMeasurements)
-    if "blocks" in carried and (
-        peak_of(block) > BRIGHTENING * peak_of(carried["blocks"]) or _contradicts(carried, block)
-    ):
+    if "blocks" in carried and is_brighter(carried, block):
         carried = restarted(carried)
+    elif "blocks" in carried and contradicts(carried, block):
+        if not has_only_moved(shape, carried, frame):
+            carried = restarted(carried)
+        elif "job_wait" not in carried:
+            stack = np.concatenate([carried["blocks"], block[None]])[-2 * MAX_BLOCKS :]
+            carried = without(carried, "rival_", "columns_") | {"blocks": stack}
+            return carried, evidence(shape, carried)
     stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
     if on_grid and count <= RIVAL_FRAMES[-1]:
         rival = with_samples(within(carried, "rival_"), block, known_in(block))
         carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:
             return carried, rival_evidence(shape, carried)
-    if len(stack) == MAX_BLOCKS or (len(stack) and not centre.full):
-        return (carried if on_grid else carried | {"covariance": _covariance(frame)}), None
+    if len(stack) >= MAX_BLOCKS or (len(stack) and not centre.full):
+        return (carried if on_grid else carried | {"covariance": covariance_of(frame)}), None
     carried = carried | {"blocks": np.concatenate([stack, block[None]])}
     is_due = len(stack) in (0, MAX_BLOCKS - 1) or (
         count_patches(carried["blocks"], null_space_of(carried).side) >= 2 * carried["patches"]
     )
     return carried, evidence(shape, carried) if is_due else None
-
-
-def _covariance(frame: KspaceMeasurements) -> np.ndarray:
-    """Between the coils, over the samples within two cycles of the origin."""
-    assert isinstance(frame, NoncartesianMeasurements)
-    samples = frame.kspace[:, np.flatnonzero(frame.trajectory**2 @ np.ones(2, np.float32) <= 4)].astype(np.complex128)
-    return samples @ samples.conj().T / max(samples.shape[1], 1)
-
-
-def _distance(covariance: np.ndarray, earlier: np.ndarray) -> float:
-    return float(np.linalg.norm(covariance - earlier) / np.linalg.norm(earlier)) if earlier.any() else np.inf
-
-
-def _contradicts(carried: Mapping[str, np.ndarray], block: np.ndarray) -> bool:
-    whitened = compress(carried["whitening"], block) if "whitening" in carried else block
-    over_noise, share = violation(null_space_of(carried), whitened)
-    return over_noise > CONTRADICTION[0] and share > CONTRADICTION[1]

@@ -10,8 +10,9 @@ from sblmri.calibration import messages, renewal, schedule
 from sblmri.calibration.centre import calibration_block
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
-from sblmri.calibration.misfit import noise_share, unexplained_share
+from sblmri.calibration.misfit import mixing_of, noise_share, sets_of, unexplained_share
 from sblmri.calibration.named import Arrays, replaced, within, without
+from sblmri.calibration.new_scene import null_space_of
 from sblmri.calibration.noise_level import noise_variance
 from sblmri.calibration.spikes import without_spikes
 from sblmri.calibration.whitening import whitening_of
@@ -113,10 +114,9 @@ def with_given(before: Arrays, maps: np.ndarray) -> Arrays:
 def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool) -> Coils:
     """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix."""
     source = frame.kspace, carried.get("whitening")
-    mixing = carried["compression"] @ carried["whitening"] if "whitening" in carried else carried["compression"]
-    frame = replace(frame, kspace=compress(mixing, frame.kspace), maps=None, noise=None, calibration=None)
+    frame = replace(frame, kspace=compress(mixing_of(carried), frame.kspace), maps=None, noise=None, calibration=None)
     frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
-    sets = renewal.sets_of(carried)
+    sets = sets_of(carried)
     estimated = "given" not in carried
     provisional = estimated and "settled" not in carried
     noise = noise_variance(shape, frame)
@@ -124,7 +124,7 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
         carried = carried | {"noise_share": noise_share(shape, sets, frame)}
     unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
     warnings = []
-    if provisional and "null_space_basis" in carried and schedule.null_space_of(carried).side == 1:
+    if provisional and "null_space_basis" in carried and null_space_of(carried).side == 1:
         warnings.append(messages.NO_CENTRE)
     if unexplained > LARGE_MISFIT:
         warnings.append(messages.misfit(estimated))

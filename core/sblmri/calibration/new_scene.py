@@ -1,0 +1,60 @@
+"""Noticing that new data no longer belong to the maps, as when the slice or the coils have moved."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from sblmri.calibration.compression import compress
+from sblmri.calibration.misfit import mixing_of, sets_of, unexplained_share
+from sblmri.calibration.named import Arrays, within
+from sblmri.calibration.noise_level import noise_variance
+from sblmri.calibration.null_space import NullSpace, violation
+from sblmri.calibration.residual import has_whole_lines, peak_of
+from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
+from sblmri.operators.nufft import Shape
+
+CONTRADICTION = (3.0, 3e-4)
+"""A block contradicts the maps when its part in their null space is this many times the noise, and this share."""
+
+HARMFUL_MISFIT = 1e-3
+"""If the maps also leave this share of its frame unexplained, the calibration starts afresh."""
+
+BRIGHTENING = 4
+"""A block with this many times the peak of all before it starts afresh: those held little but noise."""
+
+DRIFT = 0.1
+"""Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has moved this much."""
+
+
+def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
+    return NullSpace(**within(carried, "null_space_"))
+
+
+def is_brighter(carried: Arrays, block: np.ndarray) -> bool:
+    return peak_of(block) > BRIGHTENING * peak_of(carried["blocks"])
+
+
+def has_only_moved(shape: Shape, carried: Arrays, frame: KspaceMeasurements) -> bool:
+    """Whether the maps still fit a frame that contradicts their null space, as they do a body that has shifted."""
+    if not has_whole_lines(frame):
+        return False
+    virtual = replace(frame, kspace=compress(mixing_of(carried), frame.kspace))
+    return unexplained_share(sets_of(carried), virtual, noise_variance(shape, virtual)) < HARMFUL_MISFIT
+
+
+def covariance_of(frame: KspaceMeasurements) -> np.ndarray:
+    """Between the coils, over the samples within two cycles of the origin."""
+    assert isinstance(frame, NoncartesianMeasurements)
+    samples = frame.kspace[:, np.flatnonzero(frame.trajectory**2 @ np.ones(2, np.float32) <= 4)].astype(np.complex128)
+    return samples @ samples.conj().T / max(samples.shape[1], 1)
+
+
+def has_drifted(frame: KspaceMeasurements, covariance: np.ndarray) -> bool:
+    return bool(np.linalg.norm(covariance_of(frame) - covariance) >= DRIFT * np.linalg.norm(covariance))
+
+
+def contradicts(carried: Mapping[str, np.ndarray], block: np.ndarray) -> bool:
+    whitened = compress(carried["whitening"], block) if "whitening" in carried else block
+    over_noise, share = violation(null_space_of(carried), whitened)
+    return over_noise > CONTRADICTION[0] and share > CONTRADICTION[1]
