@@ -66,8 +66,16 @@ def test_a_body_that_moves_somewhere_new_extends_the_maps_and_loses_none():
     assert max(unexplained_db(models[-1], images) for images in series[-2:]) < -40
 
 
-def test_frames_of_noise_before_a_bolus_do_not_fix_the_maps():
-    models = feed(cartesian(IMAGES * (t == 5), central_lines(16), t) for t in range(6))
+def test_scattered_samples_widen_a_small_centre():
+    rng, centre = np.random.default_rng(0), np.outer(central_lines(6), central_lines(6, SHAPE[1]))
+    models = feed(cartesian(IMAGES, centre | (rng.random(SHAPE) < 0.25), t) for t in range(8))
+    assert not models[0].provisional
+    assert unexplained_db(models[-1], IMAGES) < -40
+
+
+@pytest.mark.parametrize("centre", [0, 16])
+def test_frames_of_noise_before_a_bolus_do_not_fix_the_maps(centre):
+    models = feed(cartesian(IMAGES * (t > 3), interleaved(2, t, centre=centre), t) for t in range(7))
     assert unexplained_db(models[-1], IMAGES) < -35
 
 
@@ -89,6 +97,13 @@ def test_a_calibration_scan_gives_maps_without_a_known_phase():
     gapped = centre * (np.arange(16) % 2)[:, None]
     assert messages.GAPPED_CALIBRATION in feed([frame | {"calibration": gapped}])[0].warnings
     assert feed([frame | {"calibration": centre, "maps": MAPS}])[0].warnings == (messages.CALIBRATION_AND_MAPS,)
+
+
+def test_maps_are_not_given_up_for_frames_that_can_make_none():
+    frames = [cartesian(IMAGES, central_lines(16))] + [cartesian(9 * IMAGES[::-1], interleaved(2, 1))] * 4
+    last = feed(frames)[-1]
+    assert (last.provisional, last.warnings) == (False, (messages.misfit(estimated=True),))
+    assert unexplained_db(last, IMAGES) < -35
 
 
 @pytest.mark.parametrize("sampling", ["full", "interleaved", "radial"])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.calibration.gridding import middle, onto_grid
-from sblmri.calibration.null_space import kernel_side, known_in
+from sblmri.calibration.null_space import KERNEL_SIDES, kernel_side, known_in
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators import nufft
 from sblmri.operators.nufft import Shape
@@ -94,7 +94,8 @@ def _cartesian(before: Mapping[str, np.ndarray], block: np.ndarray) -> Centre | 
     known, core = known_in(block), tuple(middle(size, FULL_CENTRE_SIDE) for size in block.shape[1:])
     if not known.any():
         return None
-    if known[core].all():
+    # Scattered samples with a small centre do better in the mean, although each frame has that centre.
+    if known[core].all() and (known[core[0]].all() or kernel_side(block[None]) == KERNEL_SIDES[0]):
         return Centre(block, full=True, stalled=False, averaged=False, pool=dict(before))
     pool, stalled = with_samples(before, block, known), bool(before and before["weights"][0][known].all())
     return Centre(mean_of(pool), bool(pool["weights"][0][core].all()), stalled, averaged=True, pool=pool)

@@ -32,7 +32,7 @@ def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
 
 
 def is_brighter(carried: Arrays, block: np.ndarray) -> bool:
-    return peak_of(block) > BRIGHTENING * peak_of(carried["blocks"])
+    return peak_of(block) > BRIGHTENING * float(carried.get("peak", np.inf))
 
 
 def has_only_moved(shape: Shape, carried: Arrays, frame: KspaceMeasurements) -> bool:

@@ -21,7 +21,7 @@ from sblmri.calibration.new_scene import (
     null_space_of,
 )
 from sblmri.calibration.null_space import count_patches, known_in
-from sblmri.calibration.residual import has_whole_lines
+from sblmri.calibration.residual import has_whole_lines, peak_of
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.nufft import Shape
 
@@ -48,6 +48,7 @@ _EVIDENCE = (
     "used_cycles",
     "covariance",
     "job_",
+    "peak",
     "settled",
 )
 
@@ -59,6 +60,8 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
     centre = gather_centre(shape, within(before, "pool_"), frame)
     if centre is None:
         return before, None
+    if centre.complete and is_brighter(before, centre.block):
+        return gathered(shape, restarted(before), frame)
     carried = replaced(before, "pool_", centre.pool)
     most = _MAX_POOLED_FRAMES if centre.averaged else RIVAL_FRAMES[0]
     is_early = before.get("used_cycles", 0) < GHOSTED_CYCLES and before.get("columns_frames", 0) < most
@@ -70,7 +73,10 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
         carried, blocks = _with_mean(shape, carried, centre)
     else:
         carried, blocks = _with_block(shape, carried, centre, frame)
-    return (carried | {"settled": np.asarray(True)} if blocks else carried), blocks
+    if blocks:
+        peak = max(peak_of(centre.block), float(carried.get("peak", 0)))
+        carried = carried | {"settled": np.asarray(True), "peak": np.asarray(peak)}
+    return carried, blocks
 
 
 def evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
@@ -123,9 +129,7 @@ def _with_block(
 ) -> tuple[Arrays, Blocks | None]:
     """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
     block, on_grid = centre.block, isinstance(frame, CartesianMeasurements)
-    if "blocks" in carried and is_brighter(carried, block):
-        carried = restarted(carried)
-    elif "blocks" in carried and contradicts(carried, block):
+    if "blocks" in carried and contradicts(carried, block):
         if not has_only_moved(shape, carried, frame):
             carried = restarted(carried)
         elif "job_wait" not in carried:
@@ -133,7 +137,7 @@ def _with_block(
             carried = without(carried, "rival_", "columns_") | {"blocks": stack}
             return carried, evidence(shape, carried)
     stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
-    if on_grid and count <= RIVAL_FRAMES[-1]:
+    if has_whole_lines(frame) and count <= RIVAL_FRAMES[-1]:
         rival = with_samples(within(carried, "rival_"), block, known_in(block))
         carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:

@@ -1,17 +1,19 @@
 """The coil model of a whole scan, from one pass over its frames, to be applied unchanged to each of them."""
 
 from collections.abc import Iterable, Mapping
+from copy import deepcopy
 
 import numpy as np
 
 from sblmri.calibration import renewal, schedule
 from sblmri.calibration.centre import Pool, gather_centre, with_samples
+from sblmri.calibration.coils import Coils, through_model
 from sblmri.calibration.fold_evidence import with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.null_space import known_in
 from sblmri.calibration.residual import has_whole_lines, peak_of
-from sblmri.calibration.update import PREFIX, Coils, after_frame, cleaned, through_model, with_given
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.calibration.update import PREFIX, after_frame, cleaned, with_given
+from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
 
@@ -79,13 +81,13 @@ class _WholeScan:
             return
         self.pool = centre.pool
         if self.brightest is None or peak_of(frame.kspace) > self.brightest[0]:
-            self.brightest = peak_of(frame.kspace), frame
+            self.brightest = peak_of(frame.kspace), deepcopy(frame)
         if has_whole_lines(frame):
             self.columns = with_columns(self.shape, self.columns, frame)
         if centre.full and not centre.averaged:
             self.blocks += [centre.block] * (self.seen % self.stride == 0)
             self.seen += 1
-            if isinstance(frame, CartesianMeasurements):
+            if has_whole_lines(frame):
                 self.rival = with_samples(self.rival, centre.block, known_in(centre.block))
             if len(self.blocks) > MAX_BLOCKS:
                 self.blocks, self.stride = self.blocks[::2], 2 * self.stride

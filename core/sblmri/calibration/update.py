@@ -1,19 +1,15 @@
 """The coils' part of a step: a frame in, and out come its cleaned measurements and the maps that apply to them."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from sblmri.calibration import messages, renewal, schedule
 from sblmri.calibration.centre import calibration_block
+from sblmri.calibration.coils import LARGE_MISFIT, Coils, through_model
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.delay import with_delay_corrected
-from sblmri.calibration.misfit import mixing_of, noise_share, sets_of, unexplained_share
 from sblmri.calibration.named import Arrays, replaced, within, without
-from sblmri.calibration.new_scene import null_space_of
-from sblmri.calibration.noise_level import noise_variance
 from sblmri.calibration.spikes import without_spikes
 from sblmri.calibration.whitening import whitening_of
 from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
@@ -22,47 +18,8 @@ from sblmri.operators.nufft import Shape
 
 PREFIX = "coils_"
 
-LARGE_MISFIT = 0.01
-"""Maps that leave this share of a frame unexplained get a warning."""
-
 NEW_MISFIT = 10
-"""Estimated ones are begun again if it is also this many times their share at renewal, in two frames running."""
-
-
-class Coils(NamedTuple):
-    """The coil model for one frame. Only `source` shares memory with the frame that was passed in.
-
-    `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` are without
-    spikes, corrected for a radial gradient delay, and whitened. They and `maps` (virtual coil, y, x) have then been
-    through the orthonormal `compression` (virtual coil, coil). Where the object folds, `second_maps` are orthogonal to
-    `maps` and of unit norm; they fade to zero elsewhere.
-
-    `changed` says that maps or compression differ from the previous frame's; `estimated`, that the image's phase has
-    no absolute reference; `provisional`, that the centre of k-space has not been covered, and the maps are a guess.
-    `unexplained` is the share of the central lines, beyond noise, that no image explains through the maps; it is zero
-    where that cannot be told. `noise_variance` is E|noise|² of one sample, and errs on the high side.
-    """
-
-    arrays: Arrays
-    measurements: KspaceMeasurements
-    maps: np.ndarray
-    compression: np.ndarray
-    changed: bool
-    estimated: bool
-    warnings: tuple[str, ...]
-    provisional: bool = False
-    second_maps: np.ndarray | None = None
-    unexplained: float = 0.0
-    noise_variance: float = 0.0
-    source: tuple[np.ndarray, np.ndarray | None] | None = None
-
-    @property
-    def uncompressed(self) -> KspaceMeasurements:
-        """`measurements` before the compression, made on request from the `source`'s k-space and whitening."""
-        if self.source is None:
-            return self.measurements
-        kspace, whitening = self.source
-        return replace(self.measurements, kspace=kspace.copy() if whitening is None else compress(whitening, kspace))
+"""Estimated maps are begun again when two frames running have a large misfit, and this many times their first."""
 
 
 def update_coils(
@@ -111,41 +68,17 @@ def with_given(before: Arrays, maps: np.ndarray) -> Arrays:
     return before if is_same else carried
 
 
-def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool) -> Coils:
-    """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix."""
-    source = frame.kspace, carried.get("whitening")
-    frame = replace(frame, kspace=compress(mixing_of(carried), frame.kspace), maps=None, noise=None, calibration=None)
-    frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
-    sets = sets_of(carried)
-    estimated = "given" not in carried
-    provisional = estimated and "settled" not in carried
-    noise = noise_variance(shape, frame)
-    if changed and not estimated:
-        carried = carried | {"noise_share": noise_share(shape, sets, frame)}
-    unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
-    warnings = []
-    if provisional and "null_space_basis" in carried and null_space_of(carried).side == 1:
-        warnings.append(messages.NO_CENTRE)
-    if unexplained > LARGE_MISFIT:
-        warnings.append(messages.misfit(estimated))
-    return Coils(
-        *(carried, frame, carried["maps"], carried["compression"], changed, estimated, tuple(warnings)),
-        provisional=provisional,
-        second_maps=carried.get("second_maps"),
-        unexplained=unexplained,
-        source=source,
-        noise_variance=noise * float(carried.get("noise_share", 1.0)),
-    )
-
-
 def _doubted(before: Arrays, coils: Coils) -> Arrays:
-    """A frame that does not fit stays out of the calibration. A second one starts it again."""
+    """A frame that does not fit stays out of the calibration. A second one starts it again, if frames can.
+
+    Those that never cover the centre between them cannot, and those with a full one are checked as they come in.
+    """
     carried = coils.arrays
     if coils.changed:
         return without(carried, "doubted") | {"usual_misfit": np.asarray(coils.unexplained)}
     if coils.unexplained <= max(LARGE_MISFIT, NEW_MISFIT * float(carried.get("usual_misfit", 0))):
         return without(carried, "doubted")
-    return schedule.restarted(before) if "doubted" in before else before | {"doubted": np.asarray(True)}
+    return schedule.restarted(before) if "doubted" in before and "cycle" in before else before | {"doubted": np.asarray(True)}
 
 
 def _unused_fields(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[str, ...]:
