@@ -10,9 +10,20 @@ from sblmri import Settings, parse_frame
 from sblmri.calibration import update_coils
 from sblmri.calibration.compression import compression_matrix
 from sblmri.calibration.messages import NO_CENTRE
+from sblmri.calibration.survey import survey_coils, surveyed_coils
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
-from tests.support.coil_scans import SHAPE, blob, cartesian, central_lines, coil_images, combined, feed, unexplained_db
+from tests.support.coil_scans import (
+    SHAPE,
+    blob,
+    cartesian,
+    central_lines,
+    coil_images,
+    combined,
+    feed,
+    measured,
+    unexplained_db,
+)
 
 IMAGES = coil_images(blob())
 ROWS = np.arange(SHAPE[0])
@@ -39,6 +50,28 @@ def test_a_full_frame_gives_the_root_sum_of_squares_image(shape, coils, scale):
     (model,) = feed([{"kspace": to_kspace(images) * scale}], shape)
     expected = np.linalg.norm(images, axis=0)
     assert np.linalg.norm(abs(combined(model, images)) - expected) < 0.01 * np.linalg.norm(expected)
+
+
+@given(
+    st.tuples(st.sampled_from([1, 2, 7, 26, 33]), st.sampled_from([1, 3, 12, 27])),
+    st.sampled_from([2, 3, 5]),
+    st.sampled_from([1e-28, 1.0, 1e27]),
+    st.integers(0, 10**6),
+)
+@settings(max_examples=15)
+def test_any_run_of_masks_gives_finite_maps_live_and_surveyed(shape, coils, scale, seed):
+    rng, frames = np.random.default_rng(seed), []
+    for t in range(rng.integers(1, 10)):
+        mask = rng.random(shape if rng.random() < 0.3 else shape[0]) < rng.choice([0, 0.1, 0.5, 1])
+        images = coil_images(1 + rng.random(shape), coils)[:: rng.choice([1, 1, 1, -1])] * rng.choice([0, 1, 1, 9])
+        noise = rng.standard_normal((coils, 20)) if t == seed % 3 else None
+        calibration = to_kspace(1 + images[:, :9]) * scale if t == seed % 7 else None
+        frames.append({"kspace": to_kspace(images) * scale, "mask": mask, "noise": noise, "calibration": calibration})
+    whole = survey_coils(shape, (measured(fields, shape) for fields in frames))
+    for model in (*feed(frames, shape), surveyed_coils(shape, whole, measured(frames[0], shape), 0)):
+        assert model.maps.dtype == model.measurements.kspace.dtype == np.complex64
+        assert np.isfinite([model.unexplained, model.noise_variance]).all()
+        assert 0 < np.linalg.norm(model.maps, axis=0).max() < 1.001
 
 
 def test_interleaved_frames_fill_the_centre_between_them():

@@ -26,7 +26,7 @@ def blurred_images(block: np.ndarray, positions: list[np.ndarray]) -> np.ndarray
     for axis, count in enumerate(known.shape):
         reach = known.sum(axis).max() / 2 + 1
         window = np.exp(-2 * ((np.arange(count) - count // 2) / reach) ** 2)
-        transforms.append(waves(positions[axis], count) * window.astype(np.float32))
+        transforms.append(waves(positions[axis], count) * window.clip(1e-5).astype(np.float32))
     return transforms[0] @ block @ transforms[1].T
 
 

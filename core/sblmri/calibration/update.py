@@ -78,7 +78,11 @@ def _doubted(before: Arrays, coils: Coils) -> Arrays:
         return without(carried, "doubted") | {"usual_misfit": np.asarray(coils.unexplained)}
     if coils.unexplained <= max(LARGE_MISFIT, NEW_MISFIT * float(carried.get("usual_misfit", 0))):
         return without(carried, "doubted")
-    return schedule.restarted(before) if "doubted" in before and "cycle" in before else before | {"doubted": np.asarray(True)}
+    return (
+        schedule.restarted(before)
+        if "doubted" in before and "cycle" in before
+        else before | {"doubted": np.asarray(True)}
+    )
 
 
 def _unused_fields(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[str, ...]:
