@@ -140,6 +140,14 @@ def test_a_saved_state_continues_with_the_same_bits():
     assert list(resumed.arrays["other"]) == [0, 1, 2]
 
 
+def test_a_state_of_the_first_release_goes_on_in_its_own_phase():
+    frame = cartesian(IMAGES, central_lines(24))
+    (model,) = feed([frame])
+    saved = {"coils_maps": model.maps, "coils_compression": model.compression, "coils_blocks": np.ones((1, 8, 32, 32))}
+    resumed = update_coils(SHAPE, saved | {"coils_coarse": 1j * model.arrays["coils_phase_reference"]}, measured(frame))
+    assert np.allclose(resumed.maps, 1j * model.maps, atol=1e-3)
+
+
 @pytest.mark.parametrize("scale", [1e-29, 1e29])
 def test_given_maps_hold_and_many_coils_become_few(scale):
     maps = coil_maps(SHAPE, 64) * scale

@@ -54,8 +54,13 @@ class Coils(NamedTuple):
         return replace(self.measurements, kspace=kspace.copy() if whitening is None else compress(whitening, kspace))
 
 
-def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool) -> Coils:
-    """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix."""
+def through_model(
+    shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool, unexplained: float | None = None
+) -> Coils:
+    """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix.
+
+    `unexplained` is measured, unless it is known.
+    """
     source = frame.kspace, carried.get("whitening")
     frame = replace(frame, kspace=compress(mixing_of(carried), frame.kspace), maps=None, noise=None, calibration=None)
     frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
@@ -65,7 +70,8 @@ def through_model(shape: Shape, carried: Arrays, frame: KspaceMeasurements, chan
     noise = noise_variance(shape, frame)
     if changed and not estimated:
         carried = carried | {"noise_share": noise_share(shape, sets, frame)}
-    unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
+    if unexplained is None:
+        unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
     warnings = []
     if provisional and "null_space_basis" in carried and null_space_of(carried).side == 1:
         warnings.append(messages.NO_CENTRE)

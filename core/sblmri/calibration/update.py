@@ -27,10 +27,15 @@ def update_coils(
 ) -> Coils:
     """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
     before = within(arrays, PREFIX)
+    if "coarse" in before:  # Saved by release d6209a5. Its maps hold until the calibration has begun again.
+        before = {"maps": before["maps"], "compression": before["compression"], "phase_reference": before["coarse"]}
     with single_threaded_blas():
         frame, warnings = cleaned(shape, measurements)
         carried = after_frame(shape, before, frame, threads)
-        coils = through_model(shape, carried, frame, carried["maps"] is not before.get("maps"))
+        changed = carried["maps"] is not before.get("maps")
+        # A frame with a full centre has been held to the null space already, and fits as well as those before it.
+        is_checked = not changed and "blocks" in carried and "pool_frames" not in carried and "cycle" not in carried
+        coils = through_model(shape, carried, frame, changed, float(carried["usual_misfit"]) if is_checked else None)
     carried = _doubted(before, coils) if coils.estimated and not coils.provisional else coils.arrays
     warnings += _unused_fields(shape, before, frame) + coils.warnings
     return coils._replace(arrays=replaced(arrays, PREFIX, carried), warnings=warnings)
