@@ -39,8 +39,8 @@ SUPPORT_DEVIATIONS = 3
 class Solution:
     """The posterior of x, in the input's units.
 
-    `variances` is the diagonal of the posterior covariance. `support` is a mask of the coefficients that stand clear
-    of their own uncertainty. `b` holds the rates b_i, in the units of |x|². `noise_std` is that of one measurement.
+    `variances` is the diagonal of the posterior covariance. `support` is a mask of the coefficients that differ
+    significantly from zero. `b` holds the rates b_i, in the units of |x|². `noise_std` is that of one measurement.
     `underdetermined` says that the measurements were too few for this x, so that `mean` is only an approximation.
     """
 

@@ -25,7 +25,7 @@ MOST_FILLED = 0.95
 PADDING_PROBES = 16
 
 
-class GaussianFrame:
+class GaussianSolver:
     """y = Q Wᵀx for the image's coefficients x. Q is held in single precision, and Q Wᵀ is never formed."""
 
     def __init__(self, settings: Settings, measurements: GaussianMeasurements, method: Method) -> None:

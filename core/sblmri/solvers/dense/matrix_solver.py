@@ -14,7 +14,7 @@ BATCH_VALUES = 2**15
 """Images are transformed in batches of about this many values, which stay in the processor's cache."""
 
 
-class MatrixFrame:
+class MatrixSolver:
     """y = Q · image, rewritten as y = A x for the image's coefficients x. A row of A is the transform of a row of Q."""
 
     def __init__(self, settings: Settings, matrix: np.ndarray, y: np.ndarray, method: Method) -> None:
