@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import argument_parser, hardware_line, milliseconds, print_table
+from benchmarks.loads import folder_bytes
 from sblmri import Frame
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import Undersampling, simulate
@@ -42,16 +43,17 @@ def measure(client: Client, folder: Path, frames: list[Frame]) -> list[str]:
         started = time.perf_counter()
         solves.append(session.send(frame)["seconds"])
         trips.append(time.perf_counter() - started)
+    stored = folder_bytes(folder) / len(frames)
     session.delete()
     trip, solve = np.array(trips[SETTLING_FRAMES:]), np.array(solves[SETTLING_FRAMES:])
     size = sum(array.nbytes for array in frames[-1].fields().values())
     times = (
-        np.median(trip),
+        *np.percentile(trip, [50, 99]),
         np.median(solve),
-        *np.percentile(trip - solve, [50, 99]),
+        np.median(trip - solve),
         bare_write_seconds(folder, size),
     )
-    return [f"{size / 1e6:.2f} MB", *map(milliseconds, times)]
+    return [f"{size / 1e6:.2f} MB", *map(milliseconds, times), f"{stored / 1e6:.2f} MB"]
 
 
 def main() -> None:
@@ -68,7 +70,17 @@ def main() -> None:
             return [coils, "yes" if reference else "no", *measure(client, Path(name), sent)]
 
         print_table(
-            ["Coils", "Reference", "Frame", "Round trip", "Solver", "Overhead", "99th percentile", "Bare fsync"],
+            [
+                "Coils",
+                "Reference",
+                "Frame",
+                "Round trip",
+                "99th percentile",
+                "Solver",
+                "Overhead",
+                "Bare fsync",
+                "Stored",
+            ],
             itertools.starmap(row, itertools.product((1, 8), (False, True))),
         )
 

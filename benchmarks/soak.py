@@ -4,9 +4,13 @@ Every eighth session follows the paper's protocol; the others send 64×64 two-co
 session's events, checks their order, and fetches each image. Nothing is retried. It all runs on 127.0.0.1, ends by
 itself, and exits with 1 on an error or if memory grew by more than a tenth after the first fifth of the run.
 The defaults store about 4 GB in a temporary folder.
+
+Beside the latency stand the solver's share of it, and a bare fsync and a bare sleep in this process. When those two
+are slow as well, the disk or the machine has stalled, and not the server.
 """
 
 import itertools
+import os
 import shutil
 import sys
 import threading
@@ -25,6 +29,7 @@ from tests.support.server import Server
 
 SMALL_HEART = Load("64×64, 2 coils", 64, Undersampling(coils=2))
 READINGS = 10
+PROBE_SECONDS = 0.05
 MOST_GROWTH = 0.1
 MOST_STORED_BYTES = 8e9
 LEAST_FREE_BYTES = 1e9
@@ -33,7 +38,8 @@ LEAST_FREE_BYTES = 1e9
 class Soak:
     def __init__(self, server: Server, seconds: float, rate: float) -> None:
         self.errors: list[str] = []
-        self.latencies: list[float] = []
+        self.latencies: list[tuple[float, float]] = []
+        self.probes: list[tuple[float, float]] = []
         self.views: list[int] = []
         self.memory: list[float] = []
         self._server = server
@@ -58,7 +64,7 @@ class Soak:
         for index, frame in enumerate(itertools.islice(frames, round(self._seconds * self._rate))):
             if self._stop.wait(max(0, began + (index + offset) / self._rate - time.monotonic())):
                 return
-            self.latencies.append(solved(session, frame)[0])
+            self.latencies.append(solved(session, frame))
 
     def view(self, client: Client, session_id: str) -> None:
         session = client.session(session_id)
@@ -68,6 +74,17 @@ class Soak:
             if result["index"] != index or not np.isfinite(session.image(index)).all():
                 raise RuntimeError(f"frame {index} came out of order, or has a bad image")
             self.views.append(index)
+
+    def probe(self, _: Client) -> None:
+        """The time that a small fsync takes, and by how much a short sleep overruns."""
+        with (self._server.data_dir / "probe").open("wb", buffering=0) as file:
+            while not self._stop.is_set():
+                began = time.perf_counter()
+                time.sleep(PROBE_SECONDS)
+                woken = time.perf_counter()
+                file.write(bytes(4096))
+                os.fsync(file.fileno())
+                self.probes.append((time.perf_counter() - woken, woken - began - PROBE_SECONDS))
 
     def readings(self) -> Iterator[list[object]]:
         """A row of the table for each tenth of the run."""
@@ -84,8 +101,10 @@ class Soak:
             self.memory.append(np.median(samples) / 2**20)
             recent = self.latencies[counted:]
             counted += len(recent)
-            slowest = milliseconds(np.percentile(recent, 99)) if recent else "none"
-            counts = [counted, len(self.views), slowest, f"{self.memory[-1]:.0f} MiB", process.num_fds()]
+            probes, self.probes = self.probes, []
+            tails = [np.percentile(times or [(np.nan, np.nan)], 99, axis=0) for times in (recent, probes)]
+            slowest = map(milliseconds, np.ravel(tails))
+            counts = [counted, len(self.views), *slowest, f"{self.memory[-1]:.0f} MiB", process.num_fds()]
             yield [f"{time.monotonic() - began:.0f} s", *counts, len(self.errors)]
 
     def finish(self, sessions: list[Session]) -> None:
@@ -118,12 +137,21 @@ def main() -> None:
         streams = [(SMALL_HEART if (n + 1) % 8 else PAPER).begin(client) for n in range(arguments.sessions)]
         sessions = [session for session, _ in streams]
         soak = Soak(server, arguments.seconds, arguments.rate)
+        soak.start(soak.probe)
         for session in itertools.islice(itertools.cycle(sessions), arguments.viewers):
             soak.start(soak.view, session.id)
         for number, (session, frames) in enumerate(streams):
             soak.start(soak.send, session.id, frames, number / len(streams))
-        header = ["After", "Frames solved", "Images viewed", "99th-percentile latency", "Server's memory"]
-        print_table([*header, "Open files", "Errors"], soak.readings())
+        header = [
+            "After",
+            "Frames solved",
+            "Images viewed",
+            "99th-percentile latency",
+            "Solver",
+            "Bare fsync",
+            "Bare sleep",
+        ]
+        print_table([*header, "Server's memory", "Open files", "Errors"], soak.readings())
         soak.finish(sessions)
 
     growth = soak.memory[-1] / soak.memory[2] - 1 if len(soak.memory) == READINGS else float("nan")

@@ -16,6 +16,8 @@ COPY service /opt/sblmri/source/service
 COPY frontend /opt/sblmri/source/frontend
 COPY docker/entrypoint.sh docker/healthcheck.py /opt/sblmri/
 RUN pip install --no-cache-dir --no-deps /opt/sblmri/source && pip check
+# COPY keeps the checkout's modes, which under a strict umask would shut out the user below.
+RUN chmod a+r /opt/sblmri/entrypoint.sh /opt/sblmri/healthcheck.py
 
 # A new volume takes the owner of the folder on which it is mounted.
 RUN mkdir -p /var/lib/sblmri/cache /var/lib/sblmri/data /var/lib/sblmri/secrets

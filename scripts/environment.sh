@@ -1,6 +1,6 @@
 # Sourced by the other scripts, which set $root to the checkout.
 #
-# `prepare [EXTRA]` makes the virtual environment and installs sblmri into it, unless that was done already for this
+# `prepare EXTRA` makes the virtual environment and installs sblmri into it, unless that was done already for this
 # pyproject.toml. The environment is .venv in the checkout, or $SBLMRI_VENV; $PYTHON chooses the interpreter.
 
 fail() {
@@ -22,7 +22,7 @@ find_python() {
 prepare() {
     venv=${SBLMRI_VENV:-$root/.venv}
     case $venv in /*) ;; *) venv=$PWD/$venv ;; esac
-    stamp=$venv/installed-${1:-base}
+    stamp=$venv/installed-$1
     wanted="$root $venv $(cksum <"$root/pyproject.toml")"
     if [ ! -x "$venv/bin/python" ] || [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         if ! "$venv/bin/python" -m pip --version >/dev/null 2>&1; then
@@ -32,10 +32,10 @@ prepare() {
             "$python" -m venv "$venv" >&2 || fail "cannot make $venv (on Debian and Ubuntu, install python3-venv)"
         fi
         echo "Installing sblmri into $venv. This takes a minute or two, once." >&2
-        (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".${1:+[$1]}") >&2 ||
+        (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$1]") >&2 ||
             fail "the installation failed; run this again to retry"
         echo "$wanted" >"$stamp"
-        echo "$wanted" >"$venv/installed-base"
+        echo "$wanted" >"$venv/installed-all" # `dev` includes it.
     fi
     PATH=$venv/bin:$PATH
     export PATH

@@ -1,17 +1,22 @@
 """What the demo streams."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain, cycle, islice
 from typing import NamedTuple
 
-from sblmri import Frame, Settings
+from sblmri import Frame, Settings, parse_frame
 from sblmri.data.geometry import Geometry
 from sblmri.simulation.phantom import FIELD_MM, FRAME_SECONDS, beating_heart, paper_series
 from sblmri.simulation.undersampling import Undersampling, simulate
 
 DEFAULT_FRAMES = 800
 
-STORED_BYTES_PER_FRAME = 1_800_000
+STORED_BYTES_PER_FRAME = 1_400_000
 """What a frame of each stream takes in the store, together: measurements, reference, image and uncertainty."""
+
+BREATH_MM = 10
+LOOP = range(9, 133)
+"""Five beats and a breath, from one diastole at rest to another, and a whole number of turns of the pattern."""
 
 PAPER_FRAME_SECONDS = 0.2
 """Slow, to leave the cores to the heart."""
@@ -30,10 +35,10 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
     pixel_mm = FIELD_MM / 256
     return [
         DemoStream(
-            "Beating heart, 4 coils, 30% of lines",
+            "Breathing heart, 4 coils, 4× interleaved",
             heart,
             Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS),
-            lambda: simulate(beating_heart(heart.shape, frames), Undersampling("cartesian", coils=4)),
+            lambda: _looped_heart(heart.shape, frames),
         ),
         DemoStream(
             "The paper's protocol, 0.6n then 0.3n",
@@ -42,3 +47,11 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
             lambda: simulate(paper_series(paper.shape, frames), Undersampling("gaussian", sparsify=True)),
         ),
     ]
+
+
+def _looped_heart(shape: tuple[int, int], frames: int) -> Iterator[Frame]:
+    """Simulated before the first frame goes, so that the simulation does not take the solver's time."""
+    images = islice(beating_heart(shape, LOOP.stop, BREATH_MM), LOOP.start, LOOP.start + frames)
+    first, *rest = simulate(images, Undersampling("interleaved", coils=4))
+    again = parse_frame(Settings(shape, "cartesian"), first.fields() | {"maps": None})
+    yield from islice(chain([first], cycle([*rest, again])), frames)

@@ -1,6 +1,5 @@
 """A short way through every dependency, for `scripts/test-lowest`. It needs nothing but the installed package."""
 
-import subprocess
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from sblmri.simulation.phantom import beating_heart
 from sblmri_service import Client
+from sblmri_service.cli.main import app
 from tests.support.server import Server
 
 ONLY_IMPORTED = (
@@ -19,7 +19,7 @@ ONLY_IMPORTED = (
 
 
 def sblmri(*words):
-    subprocess.run([sys.executable, "-m", "sblmri_service", *map(str, words)], check=True, stdout=subprocess.DEVNULL)
+    app([str(word) for word in words], standalone_mode=False)
 
 
 def main(folder):

@@ -6,7 +6,9 @@ import os
 import re
 import shutil
 import subprocess
+import tempfile
 import tomllib
+from ipaddress import ip_network
 
 import pytest
 import yaml
@@ -18,14 +20,26 @@ from tests.support.demo import clean_environment
 from tests.support.image import ROOT, instructions
 
 
-@pytest.fixture(scope="module")
-def compose(tmp_path_factory):
+def composed(*flags):
     if not shutil.which("docker-compose"):
         pytest.skip("docker-compose is not installed")
-    no_variables = tmp_path_factory.mktemp("compose") / ".env"
-    no_variables.touch()
-    command = ["docker-compose", "--env-file", no_variables, "--profile", "demo", "--profile", "cluster", "config"]
-    return yaml.safe_load(subprocess.check_output(command, cwd=ROOT, env=clean_environment()))
+    with tempfile.NamedTemporaryFile() as no_variables:
+        command = ["docker-compose", "--env-file", no_variables.name, *flags, "config"]
+        return yaml.safe_load(subprocess.check_output(command, cwd=ROOT, env=clean_environment()))
+
+
+@pytest.fixture(scope="module")
+def compose():
+    return composed("--profile", "demo", "--profile", "cluster")
+
+
+def test_with_mrd_the_bridge_s_gateway_may_send_and_no_other_container():
+    compose = composed("-f", "compose.yaml", "-f", "docker/compose.mrd.yaml")
+    server, (bridge,) = compose["services"]["server"], compose["networks"]["default"]["ipam"]["config"]
+    allowed = Config(mrd_allow=server["environment"]["SBLMRI_MRD_ALLOW"]).mrd_allow
+    senders = [str(host) for host in ip_network(bridge["subnet"]).hosts() if any(host in each for each in allowed)]
+    assert senders == [bridge["gateway"]]
+    assert len(server["ports"]) == 2 and all("127.0.0.1" in str(port) for port in server["ports"])
 
 
 def test_compose_publishes_one_port_on_loopback_and_hides_dask(compose):

@@ -1,6 +1,7 @@
 """Every way to install, in one clean environment outside the checkout. These download the pinned packages."""
 
 import shutil
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -64,6 +65,13 @@ def test_the_installed_image_starts_guarded_and_takes_the_demo_feed(image, tmp_p
     with running(start, tmp_path, env) as server, Client(server.url, token) as client:
         assert [session.info["finished"] for session in client.sessions()] == [2, 2]
     assert (image.workdir / "data" / "catalog.sqlite").exists()
+
+
+def test_the_image_s_user_can_read_all_that_it_runs(image):
+    home = Path(image.relocated("/opt/sblmri"))
+    needed = [home / "entrypoint.sh", home / "healthcheck.py", *home.glob("venv/lib/*/site-packages/sblmri*/**/*")]
+    assert len(needed) > 100
+    assert [path for path in needed if not path.stat().st_mode & stat.S_IROTH] == []
 
 
 def test_the_installed_wheel_runs_the_demo(image, tmp_path):

@@ -36,7 +36,10 @@ def test_every_data_route_needs_the_token(http):
 
 
 def test_the_client_sends_the_token_and_the_log_never_shows_it(server, http, monkeypatch):
-    with Client(server.url, "wrong") as client, pytest.raises(ServerError, match="token"):
+    with (
+        Client(server.url, "wrong") as client,
+        pytest.raises(ServerError, match="did not accept the API token: set SBLMRI_TOKEN"),
+    ):
         client.create_session(SHAPE)
     monkeypatch.setenv("SBLMRI_TOKEN", TOKEN)
     with Client(server.url) as client:

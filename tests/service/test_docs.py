@@ -42,6 +42,21 @@ def test_the_curl_examples(server, tmp_path):
     assert (tmp_path / "frame.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_paper_s_protocol_is_exact(server, capsys, monkeypatch):
+    monkeypatch.setenv("no_proxy", "*")
+    exec(examples("http.md", "python", server.url), {})
+    errors = [float(line) for line in capsys.readouterr().out.split()]
+    assert len(errors) == 3 and max(errors) <= 1e-6
+
+
+@pytest.mark.skipif(not (shutil.which("octave") and shutil.which("curl")), reason="Octave or curl is not installed")
+def test_the_matlab_example_under_octave(server, tmp_path):
+    script = examples("http.md", "matlab", server.url) + "printf('\\n%g', sumsq((recon - disc)(:)) / sumsq(disc(:)))"
+    command, env = ["octave", "--no-gui", "--norc", "--no-history", "--eval", script], os.environ | {"no_proxy": "*"}
+    run = subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=True)
+    assert float(run.stdout.split()[-1]) < 0.01  # Zero filling gives 0.019.
+
+
 def test_every_route_field_and_metric_is_documented(http):
     page, schema = (DOCS / "http.md").read_text("utf-8"), http.get("/openapi.json").json()
     models = schema["components"]["schemas"]

@@ -2,18 +2,40 @@
 
 import asyncio
 import sqlite3
+import sys
+import threading
+import time
 from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
 
+import numba
 import numpy as np
+import psutil
 import pytest
 
 from sblmri import Settings, parse_frame
+from sblmri.simulation.phantom import paper_series
+from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri.solvers import step as sequence
+from sblmri.solvers.compilation import COMPILING
 from sblmri.solvers.dense import step as dense
+from sblmri_service.engine import embedded, memory, runner, session, timeline, warm_up
 from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.embedded import EmbeddedWorkers
+from sblmri_service.engine.replay import REBUILDING_FRAMES
+from sblmri_service.engine.solver import REBUILT
 from sblmri_service.errors import ConflictError, StartupError
-from tests.service.samples import SHAPE, gaussian_fields, matrix_fields, undisturbed, with_engine
+from sblmri_service.http.models import SessionInfo
+from tests.service.samples import (
+    KSPACE_SHAPE,
+    SHAPE,
+    gaussian_fields,
+    kspace_fields,
+    matrix_fields,
+    undisturbed,
+    with_engine,
+)
 
 GAUSSIAN, MATRIX = Settings(SHAPE), Settings(SHAPE, "matrix")
 FRAMES = [gaussian_fields(t) for t in range(4)]
@@ -86,6 +108,83 @@ def test_an_idle_session_leaves_memory_and_comes_back(tmp_path, monkeypatch, che
         await assert_ends_like(engine, record, FRAMES)
 
     with_engine(tmp_path, work, idle_seconds=0.05)
+
+
+@pytest.mark.parametrize("operator", ["gaussian", "cartesian"])
+def test_another_release_s_checkpoint_does_not_make_a_long_session_replay(tmp_path, monkeypatch, operator):
+    shape, count = (16, 16) if operator == "gaussian" else (32, 32), 22
+    if operator == "gaussian":
+        frames = [
+            frame.fields()
+            for frame in simulate(paper_series(shape, count + 2), Undersampling("gaussian", sparsify=True))
+        ]
+    else:
+        frames = kspace_fields(count + 2, shape=shape)
+        for fields in frames[3:]:  # The coils change places, and only frame 3 says so.
+            fields["kspace"] = fields["kspace"][::-1]
+        frames[3]["maps"] = frames[0]["maps"][::-1]
+
+    async def begin(engine):
+        record = await engine.create_session(Settings(shape, operator))
+        return [await solve(engine, record, fields) for fields in frames[:count]]
+
+    async def go_on(engine, t):
+        (record,) = engine.sessions()
+        result = await solve(engine, record, frames[t])
+        assert await engine.results(record.id, 0, count) == before
+        return result, sample(engine, "frames_replayed_total")
+
+    before = with_engine(tmp_path, begin, checkpoint_frames=count // 2)
+    monkeypatch.setattr(sequence, "STATE_VERSION", sequence.STATE_VERSION + 1)
+    first, replayed = with_engine(tmp_path, partial(go_on, t=count))
+    assert replayed == REBUILDING_FRAMES + 1 and REBUILT in first.warnings
+    assert first.nmse < 1.5 * max(1e-6, *(result.nmse for result in before[-4:]))
+    second, replayed = with_engine(tmp_path, partial(go_on, t=count + 1))
+    assert replayed <= 1 and REBUILT not in second.warnings
+
+
+def test_a_compilation_and_a_long_solve_show_and_only_the_solve_counts(tmp_path, monkeypatch):
+    compiled, solved, said, clock = threading.Event(), threading.Event(), [], SimpleNamespace(monotonic=lambda: now)
+    now, real_step = 0, embedded.step
+
+    def compile_slowly():
+        numba.njit(lambda: 0)()
+        compiled.wait()
+
+    async def work(engine):
+        nonlocal now
+        record = await engine.create_session(Settings(KSPACE_SHAPE, "cartesian"))
+        await engine.submit(record.id, parse_frame(record.settings, kspace_fields(1)[0]))
+        try:
+            await until(lambda: SessionInfo.of(record).compiling)
+            now = 20
+            assert (await engine.result(record.id, 0)).solving_seconds is None
+            compiled.set()
+            await until(lambda: not SessionInfo.of(record).compiling)
+            now = 23
+            waiting = await engine.result(record.id, 0)
+            assert (waiting.status, waiting.solving_seconds, SessionInfo.of(record).solving_seconds) == ("queued", 3, 3)
+        finally:
+            compiled.set(), solved.set()
+        result = await engine.wait_for_result(record.id, 0)
+        assert (result.latency_seconds, result.solving_seconds, said) == (3, None, [COMPILING])
+
+    for name, value in (vars(warm_up.WarmUp()) | {"say": said.append}).items():
+        monkeypatch.setattr(warm_up.WARM_UP, name, value)
+    for module in (warm_up, timeline, runner, session):
+        monkeypatch.setattr(module, "time", SimpleNamespace(time=time.time, **vars(clock)))
+    monkeypatch.setattr(sequence, "warm_up", compile_slowly)
+    monkeypatch.setattr(embedded, "step", lambda *given, threads: solved.wait() and real_step(*given, threads=threads))
+    with_engine(tmp_path, work)
+
+
+def test_memory_is_trimmed_only_after_it_has_grown(monkeypatch):
+    monkeypatch.setattr(memory, "SETTLING_SECONDS", -1)
+    monkeypatch.setattr(memory, "TRIM_SECONDS", -1)
+    trimmer = memory.Trimmer()
+    assert not trimmer.is_due()
+    ballast = np.ones(psutil.Process().memory_info().rss // 8, np.uint8)
+    assert trimmer.is_due() == (sys.platform == "linux"), ballast.size
 
 
 def test_a_lost_state_is_restored(tmp_path):

@@ -51,6 +51,7 @@ def test_a_frame_at_odds_with_earlier_ones_is_refused_before_it_is_stored(http):
 @pytest.mark.parametrize(
     ("settings", "field", "words"),
     [
+        ({"shape": [129, 128]}, "shape", "16384 pixels (128×128)"),
         ({"shape": [128, 128], "operator": "matrix"}, "shape", "4096 pixels"),
         ({"shape": [MAX_SIDE + 1, 8], "operator": "cartesian"}, "shape", str(MAX_SIDE)),
         ({"shape": [True, 8]}, "shape.0", "True"),

@@ -1,11 +1,19 @@
 import gc
+import sqlite3
 import weakref
+from contextlib import closing
 
 import numpy as np
+from hypothesis import given
+from hypothesis.extra import numpy as arrays
 
-from sblmri import Settings
-from sblmri_service.store import session
+from sblmri import Settings, State, parse_frame
+from sblmri.data.continuity import Continuity
+from sblmri_service.store import results, session
+from sblmri_service.store.arrays import SCHEMA, read_arrays, write_arrays
+from sblmri_service.store.checkpoints import PIECE_BYTES, read_checkpoint, write_checkpoint
 from sblmri_service.store.records import FrameResult
+from tests.service.samples import KSPACE_SHAPE, kspace_fields
 
 
 def dead_references():
@@ -14,7 +22,7 @@ def dead_references():
 
 
 def test_a_long_session_leaves_nothing_in_memory_for_each_write(tmp_path, monkeypatch):
-    monkeypatch.setattr(session, "WRITES_PER_CONNECTION", 20)
+    monkeypatch.setattr(results, "WRITES_PER_CONNECTION", 20)
     store = session.SessionStore(tmp_path / "one", Settings((2, 2)))
     store.create()
     store.hold()
@@ -25,3 +33,55 @@ def test_a_long_session_leaves_nothing_in_memory_for_each_write(tmp_path, monkey
     assert dead_references() - before < 500  # Python sweeps those of cursors only after every 200.
     store.release()
     assert [result.index for result in store.read_results(0, 2000)] == list(range(1010))
+
+
+@given(
+    arrays.arrays(
+        arrays.floating_dtypes() | arrays.complex_number_dtypes() | arrays.integer_dtypes() | arrays.boolean_dtypes(),
+        arrays.array_shapes(min_dims=0, min_side=0, max_side=13),
+    )
+)
+def test_any_array_comes_back_bit_for_bit(array):
+    with closing(sqlite3.connect(":memory:")) as connection:
+        connection.executescript(SCHEMA)
+        write_arrays(connection, 0, "frame", {"a": array.T})
+        found = read_arrays(connection, 0, "frame")["a"]
+    assert (found.shape, found.dtype, found.tobytes()) == (array.T.shape, array.dtype, array.T.tobytes())
+    assert found.flags.writeable
+
+
+def test_arrays_are_packed_and_maps_sent_with_every_frame_are_stored_once_for_each_change(tmp_path):
+    store = session.SessionStore(tmp_path / "one", Settings(KSPACE_SHAPE, "cartesian"))
+    store.create()
+    (fields,) = kspace_fields(1)
+    buffer, gains = fields["maps"].copy(), (1, 1, 1, 2, 2)
+    for index, gain in enumerate(gains):
+        buffer[:] = gain * fields["maps"]
+        store.append(index, parse_frame(store.settings, fields | {"maps": buffer}), Continuity(), 0)
+    for index, gain in enumerate(gains):
+        np.testing.assert_array_equal(store.read_frame(index).measurements.maps, gain * fields["maps"])
+    with closing(sqlite3.connect(store.folder / "session.sqlite")) as connection:
+        (stored,) = connection.execute("SELECT sum(length(data)) FROM arrays WHERE name = 'maps'").fetchone()
+    assert stored < 2 * buffer.nbytes
+
+
+def test_a_checkpoint_is_written_in_pieces_and_keeps_each_array_s_layout(tmp_path):
+    large = np.arange(PIECE_BYTES // 2, dtype=np.complex64).reshape(4, -1)
+    state, pauses = (
+        State(
+            Settings((2, 2)),
+            {
+                "c": large,
+                "f": large[:, :9].copy().T,
+                "cut": large[::2, 1:7],
+                "none": large[:0],
+                "one": np.asarray(True),
+            },
+        ),
+        [],
+    )
+    write_checkpoint(tmp_path, 7, state, lambda: pauses.append(None))
+    position, found = read_checkpoint(tmp_path, state.settings, 7)
+    assert (position, len(pauses)) == (7, 4) and found.arrays["f"].flags.f_contiguous
+    for name, array in state.arrays.items():
+        np.testing.assert_array_equal(found.arrays[name], array, strict=True)

@@ -1,7 +1,8 @@
 """The Dockerfile's own instructions, carried out in a folder, for machines with no Docker engine.
 
 Three things differ from a container: the image's paths lie under the folder, no user is made, and the wildcard
-address becomes loopback. The machine's Python stands for that of the base image.
+address becomes loopback. The machine's Python stands for that of the base image. Files are copied as from a checkout
+made under umask 077.
 """
 
 import json
@@ -55,7 +56,9 @@ class Image:
 
     def run(self, *command, **env):
         """Its output, and its errors after that. It must succeed."""
-        done = subprocess.run(command, cwd=self.workdir, env=self.env | env, capture_output=True, text=True)
+        done = subprocess.run(
+            command, cwd=self.workdir, env=self.env | env, capture_output=True, text=True, umask=0o022
+        )
         assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
         return done.stdout + done.stderr
 
@@ -70,3 +73,6 @@ class Image:
                 (Path(target) / Path(source).name).write_text(self.relocated((ROOT / source).read_text()))
             else:
                 shutil.copy(ROOT / source, target)
+        copies = [Path(target) / Path(source).name for source in sources if (ROOT / source).is_file()]
+        for path in copies or Path(target).rglob("*"):
+            path.chmod(path.stat().st_mode & 0o700)

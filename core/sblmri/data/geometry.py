@@ -54,7 +54,7 @@ class Geometry:
             (spacing[0], spacing[-1]) if 1 <= len(spacing) <= 2 else None,
             _first(slice_thickness_mm),
             _first(frame_seconds),
-            position if oriented and len(position) == 3 else None,  # type: ignore[arg-type]
+            position if oriented and len(position) == 3 else None,
             cosines if oriented else None,  # type: ignore[arg-type]
             _first(echo_time_ms),
             _first(repetition_time_ms),

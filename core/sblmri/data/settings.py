@@ -41,7 +41,7 @@ class Settings:
         if self.prior is None:
             object.__setattr__(self, "prior", "support" if self.is_dense else "tracking")
         _check_choice("prior", self.prior, get_args(Prior))
-        object.__setattr__(self, "shape", _checked_shape(self.shape, self.is_dense))
+        object.__setattr__(self, "shape", _checked_shape(self.shape, self.operator))
         _check_wavelet(self.wavelet)
         _check_count("levels", self.levels, limits.MAX_LEVELS)
         _check_count("effort", self.effort, limits.MAX_EFFORT)
@@ -100,15 +100,16 @@ def _check_count(name: str, value: Any, most: int) -> None:
         raise InvalidInputError(name, f"a whole number from 1 to {most}", repr(value))
 
 
-def _checked_shape(shape: Any, dense: bool) -> tuple[int, int]:
+def _checked_shape(shape: Any, operator: OperatorName) -> tuple[int, int]:
     if not (isinstance(shape, tuple | list) and len(shape) == 2 and all(_is_integer(n) and n > 0 for n in shape)):
         raise InvalidInputError("shape", "[height, width], two positive whole numbers", repr(shape))
     height, width = map(int, shape)
-    if dense and height * width > limits.MAX_DENSE_PIXELS:
-        most, side = limits.MAX_DENSE_PIXELS, math.isqrt(limits.MAX_DENSE_PIXELS)
-        expected = f"at most {most} pixels ({side}×{side}) for a dense operator; larger images need k-space"
+    most = {"gaussian": limits.MAX_GAUSSIAN_PIXELS, "matrix": limits.MAX_DENSE_PIXELS}.get(operator)
+    if most and height * width > most:
+        side = math.isqrt(most)
+        expected = f"at most {most} pixels ({side}×{side}) for the {operator} operator; larger images need k-space"
         raise InvalidInputError("shape", expected, f"{height}×{width}, {height * width} pixels")
-    if not dense and max(height, width) > limits.MAX_SIDE:
+    if not most and max(height, width) > limits.MAX_SIDE:
         raise InvalidInputError("shape", f"at most {limits.MAX_SIDE}×{limits.MAX_SIDE}", f"{height}×{width}")
     return height, width
 

@@ -35,7 +35,7 @@ def demo(
         str | None, typer.Option(help="Feed this running server and exit, instead of starting one.", metavar="ADDRESS")
     ] = None,
 ) -> None:
-    """Start a server, stream a beating-heart phantom into it, and print the address of the page.
+    """Start a server, stream a phantom of a beating, breathing heart into it, and print the address of the page.
 
     There are two streams: simulated 256×256 multi-coil k-space, and the paper's protocol at 32×32. When they end,
     the page stays up until Ctrl-C.

@@ -10,6 +10,8 @@ from sblmri import Frame, SblmriError
 from sblmri_service.client import Client, Session
 from sblmri_service.demo import DemoStream, demo_streams
 
+MOST_LATE_SECONDS = 0.25
+
 
 class Feed:
     """Sends the demo's streams to a server, side by side, and reports on each as it ends."""
@@ -50,7 +52,7 @@ class Feed:
 
     def _send(self, stream: DemoStream, session: Session) -> None:
         try:
-            results = [session.send(frame) for frame in self._paced(stream)]
+            results = [session.send(frame) | {"at": time.monotonic()} for frame in self._paced(stream)]
         except SblmriError as error:
             self._failures.append(error)
         else:
@@ -58,19 +60,22 @@ class Feed:
                 self._report(f"{stream.name}: {_summary(results)}")
 
     def _paced(self, stream: DemoStream) -> Iterator[Frame]:
-        """No faster than the stream's frame time. Lost time is not made up."""
-        due = time.monotonic()
+        """On a scanner's schedule. A late frame's time is made up, but not a long stall's."""
+        due, seconds = float("-inf"), stream.geometry.frame_seconds or 0
         for frame in stream.frames():
+            if due < time.monotonic() - MOST_LATE_SECONDS:
+                due = time.monotonic()
             if self._stop.wait(max(0, due - time.monotonic())):
                 return
-            due = max(due + (stream.geometry.frame_seconds or 0), time.monotonic())
+            due += seconds
             yield frame
 
 
 def _summary(results: list[dict[str, Any]]) -> str:
     done = [result for result in results if result["status"] == "done"]
     text = f"{len(done)} of {len(results)} frames reconstructed"
-    if not done:
+    if len(done) < 2:
         return text
     nmse, seconds = (statistics.median(result[name] for result in done) for name in ("nmse", "seconds"))
-    return f"{text}; median NMSE {nmse:.1e}, and {seconds * 1e3:.0f} ms in the solver"
+    pace = (len(done) - 1) / max(done[-1]["at"] - done[0]["at"], 1e-3)
+    return f"{text}, {pace:.1f} a second; median NMSE {nmse:.1e}, and {seconds * 1e3:.0f} ms in the solver"

@@ -20,7 +20,7 @@ class DiskThreads(ThreadPoolExecutor):
 
 @dataclass
 class Context:
-    """Writes have threads of their own, so that no number of viewers can delay a frame's way to the disk."""
+    """Writes have threads of their own, so that no number of viewers or checkpoints can delay a frame's way to the disk."""
 
     config: Config
     workers: Workers
@@ -28,3 +28,4 @@ class Context:
     metrics: Metrics = field(default_factory=Metrics)
     reading: DiskThreads = field(default_factory=lambda: DiskThreads(4, "read"))
     writing: DiskThreads = field(default_factory=lambda: DiskThreads(16, "write"))
+    saving: DiskThreads = field(default_factory=lambda: DiskThreads(4, "save"))

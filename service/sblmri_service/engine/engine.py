@@ -84,6 +84,7 @@ class Engine:
         await self._context.workers.close()
         self._context.reading.shutdown()
         self._context.writing.shutdown()
+        self._context.saving.shutdown()
         self._catalog.close()
 
     def begin_closing(self) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 
 from sblmri_service.config import Config
-from sblmri_service.engine.memory import return_freed_memory
+from sblmri_service.engine.memory import Trimmer
 from sblmri_service.engine.refinement.refiner import Refiner
 from sblmri_service.engine.residency import Residency
 from sblmri_service.engine.timeline import Timeline
@@ -16,9 +16,6 @@ from sblmri_service.errors import BusyError, NotFoundError, StorageFullError
 logger = logging.getLogger(__name__)
 
 ROUND_SECONDS = 1.0
-TRIM_SECONDS = 60
-"""What one thread frees is of no use to the others, so a busy server gives it back this often."""
-
 SECONDS_PER_DAY = 86400
 
 
@@ -45,7 +42,7 @@ async def keep_house(
     config: Config,
     delete: Callable[[str], Awaitable[None]],
 ) -> None:
-    were_live, trimmed = 0, time.monotonic()
+    were_live, trimmer = 0, Trimmer()
     while True:
         await asyncio.sleep(min(ROUND_SECONDS, config.idle_seconds))
         try:
@@ -57,9 +54,9 @@ async def keep_house(
             for session_id in _expired(timelines, config):
                 with suppress(NotFoundError):
                     await delete(session_id)
-            if len(residency.live) < were_live or time.monotonic() > trimmed + TRIM_SECONDS:
-                were_live, trimmed = len(residency.live), time.monotonic()
-                await asyncio.to_thread(return_freed_memory)
+            if len(residency.live) < were_live or trimmer.is_due():
+                were_live = len(residency.live)
+                await asyncio.to_thread(trimmer.trim)
         except Exception:
             logger.exception("housekeeping failed")
 

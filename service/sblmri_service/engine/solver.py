@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import threading
 import time
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +20,9 @@ from sblmri_service.store.session import SessionStore
 logger = logging.getLogger(__name__)
 
 MOST_LOST_WORKERS = 3
+CHECKPOINT_PAUSE_SECONDS = 0.03
+"""After each piece of a checkpoint that nobody waits for, so that a frame meets about one."""
+
 REBUILT = (
     f"The server was upgraded, and rebuilt this session's state from its first frame and its last {REBUILDING_FRAMES}. "
     "The error, and a phase without a reference, may change from here on."
@@ -42,6 +46,7 @@ class SessionSolver:
         self._last_failed = False
         self._unsaved_frames = 0
         self._unsaved_seconds = 0.0
+        self._awaited = threading.Event()
         self._saving: asyncio.Future[None] | None = None
 
     async def solve(self, index: int, measurements: Measurements) -> tuple[Result, float]:
@@ -75,11 +80,13 @@ class SessionSolver:
             return
         with suppress(StateLostError):
             state = await self._workers.snapshot(self._id)
-            self._saving = self._context.writing.run(self._write, self.position, state)
+            self._awaited.clear()
+            self._saving = self._context.saving.run(self._write, self.position, state)
             self._unsaved_frames, self._unsaved_seconds = 0, 0.0
 
     async def saved(self) -> None:
         if self._saving is not None:
+            self._awaited.set()
             await asyncio.shield(self._saving)
 
     async def drop(self) -> None:
@@ -124,7 +131,7 @@ class SessionSolver:
     def _write(self, position: int, state: State) -> None:
         started = time.perf_counter()
         try:
-            write_checkpoint(self._store.folder, position, state)
+            write_checkpoint(self._store.folder, position, state, lambda: self._awaited.wait(CHECKPOINT_PAUSE_SECONDS))
         except (OSError, StorageFullError) as error:
             logger.warning("no checkpoint was saved", extra={"session": self._id, "cause": str(error)})
         else:

@@ -83,7 +83,10 @@ class NewSession(AskedOptions):
     model_config = ConfigDict(json_schema_extra={"examples": [{"shape": [256, 256], "operator": "cartesian"}]})
 
     name: Annotated[str, Field(max_length=1000), AfterValidator(_printable)] | None = None
-    shape: tuple[Count, Count] = Field(description=f"[height, width]: up to {limits.MAX_SIDE} a side for k-space.")
+    shape: tuple[Count, Count] = Field(
+        description=f"[height, width]: up to {limits.MAX_SIDE} a side for k-space, "
+        f"{limits.MAX_GAUSSIAN_PIXELS} pixels for `gaussian` and {limits.MAX_DENSE_PIXELS} for `matrix`."
+    )
     operator: OperatorName = "gaussian"
     geometry: SessionGeometry | None = None
     scan: ScanId | None = Field(None, description="Any id, shared by one acquisition's sessions (the session's own).")
