@@ -50,5 +50,5 @@ def solved(session: Session, frame: Frame) -> tuple[float, float]:
 
 
 def folder_bytes(folder: Path) -> int:
-    """What the sessions' databases hold. Their logs and checkpoints are of bounded size, and come and go."""
-    return sum(path.stat().st_size for path in folder.rglob("*.sqlite"))
+    """What the sessions' files hold. Their logs and checkpoints are of bounded size, and come and go."""
+    return sum(path.stat().st_size for pattern in ("*.sqlite", "*.bin") for path in folder.rglob(pattern))

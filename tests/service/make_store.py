@@ -33,6 +33,8 @@ GEOMETRY = {"pixel_spacing_mm": [1.5, 2], "position_mm": [1, -2, 3], "orientatio
 # A store's format does not depend on what the images show, so a fixed rule stands in for the solvers.
 PRELUDE = f"""
 import time, numpy as np, sblmri, sblmri_service.engine.embedded as workers
+import sblmri_service.store.bulk as bulk
+bulk.SMALLEST_BYTES = 2000
 def step(state, measurements, threads):
     if getattr(measurements, "seed", None) == {FAILS}:
         raise sblmri.SolverError("a planted failure")

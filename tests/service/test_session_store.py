@@ -1,15 +1,19 @@
+import errno
 import gc
 import sqlite3
 import weakref
 from contextlib import closing
+from unittest.mock import Mock
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis.extra import numpy as arrays
 
 from sblmri import Settings, State, parse_frame
 from sblmri.data.continuity import Continuity
-from sblmri_service.store import results, session
+from sblmri_service.errors import StorageFullError
+from sblmri_service.store import bulk, results, session
 from sblmri_service.store.arrays import SCHEMA, read_arrays, write_arrays
 from sblmri_service.store.checkpoints import PIECE_BYTES, read_checkpoint, write_checkpoint
 from sblmri_service.store.records import FrameResult
@@ -85,3 +89,24 @@ def test_a_checkpoint_is_written_in_pieces_and_keeps_each_array_s_layout(tmp_pat
     assert (position, len(pauses)) == (7, 4) and found.arrays["f"].flags.f_contiguous
     for name, array in state.arrays.items():
         np.testing.assert_array_equal(found.arrays[name], array, strict=True)
+
+
+def test_large_frames_outlast_a_refused_write_and_a_crash_before_the_commit(tmp_path, monkeypatch):
+    monkeypatch.setattr(bulk, "SMALLEST_BYTES", 1)
+    store = session.SessionStore(tmp_path / "one", Settings(KSPACE_SHAPE, "cartesian"))
+    store.create()
+    frames, file = [parse_frame(store.settings, fields) for fields in kspace_fields(2)], store.folder / "frames.bin"
+    store.append(0, frames[0], Continuity(), 0)
+    whole = file.read_bytes()
+    with monkeypatch.context() as patch, pytest.raises(StorageFullError):
+        patch.setattr(bulk, "_sync_through_the_drive", Mock(side_effect=OSError(errno.ENOSPC, "full")))
+        store.append(1, frames[1], Continuity(), 0)
+    assert (store.count()[0], file.read_bytes()) == (1, whole)
+
+    file.write_bytes(whole + b"half a frame")
+    store.append(1, frames[1], Continuity(), 0)
+    for index, frame in enumerate(frames):
+        np.testing.assert_equal(store.read_frame(index).fields(), frame.fields())
+    file.write_bytes(whole)
+    with pytest.raises(EOFError, match="cut short"):
+        store.read_frame(1)

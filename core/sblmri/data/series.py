@@ -53,7 +53,8 @@ class ReadOptions:
         ranges = {"oversampling": (0.1, 64), "gradient_delay": (-1e4, 1e4), "spokes_per_frame": (1, 1e6)}
         ranges |= {"thickness_mm": (1e-3, 1e4), "frame_ms": (1e-3, 1e8)}
         for name, (low, high) in ranges.items():
-            if (value := getattr(self, name)) is not None and not (isinstance(value, Real) and low <= float(value) <= high):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
                 raise InvalidInputError(flag_of(name), f"a number from {low:g} to {high:g}", str(value))
         for name, kind in (("variable", str), ("axes", str), ("spokes_per_frame", Integral)):
             if not isinstance(value := getattr(self, name), kind | None):

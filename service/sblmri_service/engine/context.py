@@ -20,7 +20,7 @@ class DiskThreads(ThreadPoolExecutor):
 
 @dataclass
 class Context:
-    """Writes have threads of their own, so that no number of viewers or checkpoints can delay a frame's way to the disk."""
+    """Writes have threads of their own, so that no viewer or checkpoint can delay a frame's way to the disk."""
 
     config: Config
     workers: Workers

@@ -1,7 +1,8 @@
 """Named arrays as rows of a session's database, beside their type and shape.
 
-`data` is the array's bytes in C order; or fewer bytes, which are those packed by Blosc; or the number of an earlier
-frame, whose array of this name is the same. Format 1 has only the first kind.
+`data` is one of: the array's bytes in C order; fewer bytes, which are those packed by Blosc; the JSON text
+`[offset, length]` of either in the bulk file; the number of an earlier frame, whose array of this name is the same.
+Format 1 has only the first kind.
 """
 
 import json
@@ -11,6 +12,8 @@ from collections.abc import Mapping
 
 import numpy as np
 from numcodecs import blosc
+
+from sblmri_service.store import bulk
 
 SCHEMA = """
 CREATE TABLE arrays (
@@ -29,36 +32,42 @@ def write_arrays(
     kind: str,
     arrays: Mapping[str, np.ndarray],
     repeats: Mapping[str, int] | None = None,
+    file: bulk.BulkFile | None = None,
 ) -> None:
-    """`repeats` names the arrays that an earlier frame holds in full, and that frame."""
+    """`repeats` names the arrays that an earlier frame holds in full, and that frame. Large ones go to `file`."""
+    pointers: dict[str, int | str] = dict(repeats or {})
+    packed = {name: _packed(array) for name, array in arrays.items() if name not in pointers}
+    if file and sum(map(len, packed.values())) >= bulk.SMALLEST_BYTES:
+        offset = file.append(list(packed.values()))
+        for name, data in packed.items():
+            pointers[name] = json.dumps([offset, len(data)])
+            offset += len(data)
     for name, array in arrays.items():
         described = (frame, kind, name, array.dtype.str, json.dumps(array.shape))
-        if repeats and name in repeats:
-            connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", (*described, repeats[name]))
+        if name in pointers:
+            connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", (*described, pointers[name]))
             continue
-        data = _packed(array)
         # Filling a blob in place spares the two copies that binding it would make, one of them under the GIL.
         statement = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, zeroblob(?))"
-        row = connection.execute(statement, (*described, len(data))).lastrowid
+        row = connection.execute(statement, (*described, len(packed[name]))).lastrowid
         assert row is not None
         with connection.blobopen("arrays", "data", row) as blob:
-            blob.write(data)
+            blob.write(packed[name])
 
 
 def read_arrays(
-    connection: sqlite3.Connection, frame: int, kind: str, only: str | None = None
+    connection: sqlite3.Connection, frame: int, kind: str, only: str | None = None, file: bulk.BulkFile | None = None
 ) -> dict[str, np.ndarray]:
     """Fresh, writable arrays, like those that came in: compiled code treats read-only ones as another type."""
-    rows = connection.execute(
-        "SELECT name, dtype, shape, data FROM arrays WHERE frame = ? AND kind = ? AND name = coalesce(?, name)",
-        (frame, kind, only),
-    ).fetchall()
-    return {
-        name: read_arrays(connection, data, kind, name)[name]
-        if isinstance(data, int)
-        else _unpacked(data, np.dtype(dtype), json.loads(shape))
-        for name, dtype, shape, data in rows
-    }
+    query = "SELECT name, dtype, shape, data FROM arrays WHERE frame = ? AND kind = ? AND name = coalesce(?, name)"
+    found = {}
+    for name, dtype, shape, data in connection.execute(query, (frame, kind, only)).fetchall():
+        if isinstance(data, int):
+            found |= read_arrays(connection, data, kind, name, file)
+        else:
+            stored = file.read(*json.loads(data)) if file and isinstance(data, str) else data
+            found[name] = _unpacked(stored, np.dtype(dtype), json.loads(shape))
+    return found
 
 
 def _packed(array: np.ndarray) -> bytes | memoryview:

@@ -96,7 +96,7 @@ class ResultStore:
                     connection = (open_database if keep or role == "write" else open_to_read)(self._path)
                     self._connections[role] = upgrade(connection, MIGRATIONS) if role == "write" else connection
                 yield self._connections[role]
-            except sqlite3.OperationalError as error:
+            except (sqlite3.OperationalError, FileNotFoundError) as error:
                 if not self._path.exists():
                     raise NotFoundError("the session was deleted, or has no such results") from error
                 raise

@@ -11,6 +11,7 @@ from sblmri import Frame, Settings, parse_frame
 from sblmri.data.continuity import Continuity
 from sblmri_service.errors import NotFoundError
 from sblmri_service.store import arrays, results
+from sblmri_service.store.bulk import BulkFile
 from sblmri_service.store.database import create_database, sync
 from sblmri_service.store.refined import RefinedStore
 from sblmri_service.store.results import DURABLE_COMMIT
@@ -37,6 +38,7 @@ class SessionStore(results.ResultStore):
         self.folder = folder
         self.settings = settings
         self.refined = RefinedStore(folder)
+        self._bulk = BulkFile(folder / "frames.bin")
         self._last_stored: dict[str, tuple[int, np.ndarray]] = {}
 
     def create(self) -> None:
@@ -51,7 +53,7 @@ class SessionStore(results.ResultStore):
     def append(
         self, index: int, frame: Frame, continuity: Continuity, arrived: float, added: Collection[str] = ()
     ) -> None:
-        """On the disk, with one fsync, when this returns. `added` names the fields that its sender did not give."""
+        """On the disk when this returns. `added` names the fields that its sender did not give."""
         flags = sum(ADDED_FLAGS[name] for name in added)
         fields = frame.fields()
         repeats = {name: t for name, (t, last) in self._last_stored.items() if _same_bits(last, fields.get(name))}
@@ -61,7 +63,7 @@ class SessionStore(results.ResultStore):
                 (index, arrived, json.dumps(frame.warnings), continuity.coils, continuity.matrix_rows, flags),
             )
             connection.execute("DELETE FROM arrays WHERE frame = ? AND kind = 'put'", (index,))
-            arrays.write_arrays(connection, index, "frame", fields, repeats)
+            arrays.write_arrays(connection, index, "frame", fields, repeats, self._bulk)
         for name in (fields.keys() - repeats.keys()).intersection(OFTEN_REPEATED):
             self._last_stored[name] = index, fields[name].copy()
 
@@ -94,7 +96,7 @@ class SessionStore(results.ResultStore):
         """A frame as the solver gets it, or `as_sent`: without what the server added."""
         with self._connection("read") as connection:
             row = connection.execute("SELECT warnings, maps_were_put FROM frames WHERE frame = ?", (index,)).fetchone()
-            fields = arrays.read_arrays(connection, index, "frame")
+            fields = arrays.read_arrays(connection, index, "frame", file=self._bulk)
         if row is None:
             raise NotFoundError(f"the session has no frame {index}")
         warnings, flags = row
@@ -113,7 +115,7 @@ class SessionStore(results.ResultStore):
         query = "SELECT max(frame) FROM arrays WHERE frame >= ? AND frame < ? AND kind = 'frame' AND name = ?"
         with self._connection("read") as connection:
             (frame,) = connection.execute(query, (among.start, among.stop, name)).fetchone()
-            return None if frame is None else arrays.read_arrays(connection, frame, "frame", name)[name]
+            return None if frame is None else arrays.read_arrays(connection, frame, "frame", name, self._bulk)[name]
 
 
 def _same_bits(one: np.ndarray, other: np.ndarray | None) -> bool:
