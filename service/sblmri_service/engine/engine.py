@@ -21,9 +21,8 @@ from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.housekeeping import keep_house, resume_queues
 from sblmri_service.engine.refinement.refiner import Refiner
 from sblmri_service.engine.residency import Residency
-from sblmri_service.engine.scans import StoredScan, free_slice
+from sblmri_service.engine.scans import Scans, StoredScan
 from sblmri_service.engine.session import check_retry, check_room
-from sblmri_service.engine.sharing import may_lead
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
@@ -48,8 +47,7 @@ class Engine:
         self._context = Context(config, workers or EmbeddedWorkers(config.threads or usable_cores()))
         self.metrics = self._context.metrics
         self._timelines: dict[str, Timeline] = {}
-        self._scans: dict[str, list[Timeline]] = {}
-        self._creating: list[SessionRecord] = []
+        self._scans = Scans()
         self._changes: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
@@ -116,12 +114,10 @@ class Engine:
 
     def scans(self) -> list[StoredScan]:
         """Newest first, from memory."""
-        return [self.scan(scan_id) for scan_id in reversed(self._scans)]
+        return self._scans.newest_first()
 
     def scan(self, scan_id: str) -> StoredScan:
-        if scan_id not in self._scans:
-            raise NotFoundError(f"no scan has the id {scan_id!r}")
-        return StoredScan(scan_id, [timeline.record for timeline in self._scans[scan_id]])
+        return self._scans.get(scan_id)
 
     async def create_session(
         self,
@@ -250,11 +246,8 @@ class Engine:
         return self._timelines[session_id]
 
     def _add(self, record: SessionRecord) -> None:
-        timeline = Timeline(record, self._catalog.store(record), self._context)
-        members = self._scans.setdefault(record.scan, [])
-        timeline.leader = next((each for each in members if may_lead(each.record, record)), None)
-        members.append(timeline)
-        self._timelines[record.id] = timeline
+        self._timelines[record.id] = Timeline(record, self._catalog.store(record), self._context)
+        self._scans.add(self._timelines[record.id])
 
     async def _carry_out(self, change: Coroutine[Any, Any, T]) -> T:
         """A change runs to its end even if its caller is cancelled, so that memory and disk always agree."""
@@ -278,14 +271,8 @@ class Engine:
             yield self._timeline(session_id)
 
     async def _create(self, record: SessionRecord, slice: int | None) -> None:
-        others = [timeline.record for timeline in self._scans.get(record.scan, ())]
-        others += [each for each in self._creating if each.scan == record.scan]
-        record.slice = free_slice(others, slice, record.contrast, record.set)
-        self._creating.append(record)
-        try:
+        with self._scans.reserving(record, slice):
             await self._context.writing.run(self._catalog.add, record)
-        finally:
-            self._creating.remove(record)
         self._add(record)
         if not record.settings.is_dense:
             self.warm_up_soon()
@@ -297,9 +284,7 @@ class Engine:
             await self._residency.leave(session_id, checkpoint=False)
             await self._context.writing.run(self._catalog.remove, session_id)
             del self._timelines[session_id], self._residency.locks[session_id]
-            self._scans[timeline.record.scan].remove(timeline)
-            if not self._scans[timeline.record.scan]:
-                del self._scans[timeline.record.scan]
+            self._scans.remove(timeline)
             timeline.deleted = True
             timeline.notify()
         logger.info("session deleted", extra={"session": session_id})

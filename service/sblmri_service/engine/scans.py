@@ -1,10 +1,14 @@
 """Sessions grouped into scans. A scan is nothing but the id that its sessions share."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from sblmri.data.scan import Scan
-from sblmri_service.errors import ConflictError
+from sblmri_service.engine.sharing import may_lead
+from sblmri_service.engine.timeline import Timeline
+from sblmri_service.errors import ConflictError, NotFoundError
 from sblmri_service.store.records import SessionRecord
 
 
@@ -33,13 +37,46 @@ class StoredScan:
         return max(first.intersection(*others), key=len, default=self.records[0].name)
 
 
-def free_slice(others: list[SessionRecord], slice: int | None, contrast: int, set: int) -> int:
-    """The slice for a new session of a scan: the one asked for, or else the next of its contrast and set."""
-    taken = {record.slice: record.id for record in others if (record.contrast, record.set) == (contrast, set)}
-    if slice in taken:
-        place = f"slice {slice}, contrast {contrast}, set {set}"
-        raise ConflictError(f"scan: it has {place} already, as the session {taken[slice]}", field="scan")
-    return max(taken, default=-1) + 1 if slice is None else slice
+class Scans:
+    """The engine's sessions, by scan."""
+
+    def __init__(self) -> None:
+        self._members: dict[str, list[Timeline]] = {}
+        self._reserved: list[SessionRecord] = []
+
+    def newest_first(self) -> list[StoredScan]:
+        return [self.get(scan_id) for scan_id in reversed(self._members)]
+
+    def get(self, scan_id: str) -> StoredScan:
+        if scan_id not in self._members:
+            raise NotFoundError(f"no scan has the id {scan_id!r}")
+        return StoredScan(scan_id, [timeline.record for timeline in self._members[scan_id]])
+
+    def add(self, timeline: Timeline) -> None:
+        members = self._members.setdefault(timeline.record.scan, [])
+        timeline.leader = next((each for each in members if may_lead(each.record, timeline.record)), None)
+        members.append(timeline)
+
+    def remove(self, timeline: Timeline) -> None:
+        self._members[timeline.record.scan].remove(timeline)
+        if not self._members[timeline.record.scan]:
+            del self._members[timeline.record.scan]
+
+    @contextmanager
+    def reserving(self, record: SessionRecord, slice: int | None) -> Iterator[None]:
+        """Hold a place while a new session is stored: the `slice` asked for, or the next of its contrast and set."""
+        others = [*(timeline.record for timeline in self._members.get(record.scan, ())), *self._reserved]
+        stack = record.scan, record.contrast, record.set
+        taken = {each.slice: each.id for each in others if (each.scan, each.contrast, each.set) == stack}
+        if slice in taken:
+            place = f"slice {slice}, contrast {record.contrast}, set {record.set}"
+            raise ConflictError(f"scan: it has {place} already, as the session {taken[slice]}", field="scan")
+        record.slice = max(taken, default=-1) + 1 if slice is None else slice
+        self._reserved.append(record)
+        try:
+            yield
+        finally:
+            self._reserved.remove(record)
 
 
 def _stems(name: str) -> set[str]:

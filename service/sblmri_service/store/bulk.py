@@ -13,6 +13,9 @@ from sblmri_service.store.database import sync
 SMALLEST_BYTES = 2**18
 """For less, a second fsync would cost more than it saves."""
 
+CACHED_BYTES = 2**26
+"""Older frames are seldom read again. Giving up their pages lets the next reuse them, which is up to twice as fast."""
+
 
 class BulkFile:
     """Bytes must be synced before a row points to them. A crash in between leaves some that nothing points to."""
@@ -35,6 +38,9 @@ class BulkFile:
                     file.close()
                 os.truncate(self._path, offset)
                 raise
+            if hasattr(os, "posix_fadvise") and (stop := file.tell() - CACHED_BYTES) > 0:
+                start = max(offset - 2 * CACHED_BYTES, 0)
+                os.posix_fadvise(file.fileno(), start, stop - start, os.POSIX_FADV_DONTNEED)
         return offset
 
     def read(self, offset: int, length: int) -> bytes:

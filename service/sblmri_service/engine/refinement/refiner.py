@@ -51,7 +51,7 @@ class Refiner:
         return asked
 
     async def stop(self, timeline: Timeline) -> None:
-        await self.cancel(timeline.record.id)
+        await self._cancel(timeline.record.id)
         if (refinement := timeline.record.refinement) and refinement.is_active:
             await self._note(timeline, status="stopped")
 
@@ -60,7 +60,7 @@ class Refiner:
             timeline.record.refinement = refinement.model_copy(update={"status": "queued"})
             self._jobs[timeline.record.id] = asyncio.create_task(self._run(timeline, refinement.frames))
 
-    async def cancel(self, session_id: str) -> None:
+    async def _cancel(self, session_id: str) -> None:
         """End the work, and leave the job as it stands in the catalog."""
         if job := self._jobs.pop(session_id, None):
             job.cancel()
@@ -80,13 +80,13 @@ class Refiner:
 
     async def close(self) -> None:
         for session_id in reversed(list(self._jobs)):
-            await self.cancel(session_id)
+            await self._cancel(session_id)
         await self._end_process()
         self._noting.shutdown()
         self._listening.shutdown()
 
     async def _replace(self, timeline: Timeline, asked: Refinement) -> None:
-        await self.cancel(timeline.record.id)
+        await self._cancel(timeline.record.id)
         try:
             await self._noting.run(self._catalog.note_refinement, timeline.record.id, asked)
             timeline.record.refinement = asked
