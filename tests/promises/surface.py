@@ -109,6 +109,12 @@ def mrd_settings():
         "effort": [1, 5],
         "trajectory_units": get_args(choices.TrajectoryUnits),
         "output": get_args(choices.Output),
+        "trajectory": ["golden-angle"],
+        "spokes_per_frame": [1],
+        "oversampling": [2],
+        "gradient_delay": [-0.5],
+        "estimate_maps": [True],
+        "refine": [True],
         "shape": [[8, 8]],
         "operator": ["cartesian"],
     }

@@ -35,7 +35,7 @@ def test_every_released_mrd_setting_is_taken(name):
     for value in RELEASED["mrd"][name]:
         for config in ({name: value}, {"parameters": {name: value}}):
             choices = Choices().with_config_text(json.dumps(config))
-            assert {**vars(choices), **choices.solver}[name] == value
+            assert {**vars(choices), **choices.solver, **choices.reading}[name] == value
 
 
 @pytest.mark.parametrize(
