@@ -3,6 +3,7 @@
 import secrets
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
 
@@ -27,9 +28,16 @@ def on_cluster(scheduler: str, tasks: Iterable[Task]) -> Iterator[tuple[list[Res
             call = partial(_on_worker, cluster_host.release(), task)
             running.append(client.submit(call, key=f"refine_window-{secrets.token_hex(16)}"))
             while running and len(running) >= sum(client.nthreads().values()):
-                yield running.popleft().result()
+                yield _awaited(running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _awaited(running.popleft())
+
+
+def _awaited(future: Any) -> tuple[list[Result], float]:
+    try:
+        return future.result()
+    except CancelledError as error:
+        raise SblmriError("the Dask scheduler was lost; ask again, and the refinement goes on") from error
 
 
 def _on_worker(server_release: str, task: Task) -> tuple[list[Result], float]:
