@@ -10,8 +10,11 @@ export function welcomeView({ tokenRequired }) {
   const { demo, choose, example, copy } = parts(root);
   document.title = "sblmri";
   demo.onclick = action(async () => {
-    demo.disabled = true;
-    const job = await requestJson("v1/internal/demo", { method: "POST", patience: null }).finally(() => (demo.disabled = false));
+    // Without this address, the page would open whichever of the demo's streams appears first.
+    history.replaceState(null, "", "#/start");
+    const ready = { disabled: false, textContent: demo.textContent };
+    Object.assign(demo, { disabled: true, textContent: "Simulating the scan…" });
+    const job = await requestJson("v1/internal/demo", { method: "POST", patience: null }).finally(() => Object.assign(demo, ready));
     open(job.sessions[0]);
   });
   choose.onclick = () => document.getElementById("open-file").click();
