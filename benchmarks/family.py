@@ -30,12 +30,13 @@ class Recipe:
     flicker: float = 0.01
     view: float = 1
     frames: int = 24
+    repeats_lines: bool = False
 
     def __str__(self) -> str:
         plan = self.plan
         rate = f"1/{plan.acceleration}+{plan.centre_lines}" if plan.acceleration else f"{plan.fraction:.0%}"
         extras = ["breathing"] * bool(self.breath) + ["folded"] * (self.view < 1)
-        extras += ["partial Fourier"] * bool(plan.partial_fourier)
+        extras += ["the same in every frame"] * self.repeats_lines + ["partial Fourier"] * bool(plan.partial_fourier)
         size = "×".join(map(str, self.shape))
         return ", ".join(
             [
@@ -77,6 +78,7 @@ def draw_recipe(seed: int, sides: tuple[int, int] = (72, 136)) -> Recipe:
         roughness=float(rng.choice([0, rng.uniform(0.1, 1)], p=[0.25, 0.75])),
         flicker=float(10 ** rng.uniform(-2.5, -1.2)),
         view=float(rng.uniform(0.6, 0.9)) if folds else 1,
+        repeats_lines=sampling == "cartesian" and seed % 3 == 1,
     )
 
 
@@ -94,6 +96,8 @@ def generate(recipe: Recipe) -> Case:
     mask = np.zeros(reference.shape[:2], bool)
     for t, row in enumerate(mask):
         row[plan.lines(len(row), t, rng)] = True
+    if recipe.repeats_lines:
+        mask[:] = mask[1]
     kspace = with_noise(rng, to_kspace(images), noise_std) * mask[:, None, :, None]
     return Case(kspace.astype(np.complex64), reference, mask=mask, noise_std=noise_std)
 

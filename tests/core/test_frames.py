@@ -83,7 +83,8 @@ def test_a_bad_frame_is_refused_by_name(settings, fields, field, words):
 @pytest.mark.parametrize(
     "setting",
     [
-        {"shape": (65, 64)},
+        {"shape": (65, 64), "operator": "matrix"},
+        {"shape": (129, 128)},
         {"shape": (0, 4)},
         {"shape": (MAX_SIDE + 1, 4), "operator": "cartesian"},
         {"operator": "fft"},

@@ -13,8 +13,7 @@ import sblmri
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
 from sblmri.solvers.step import prepare_ahead
-from sblmri.solvers.tracking import prediction
-from sblmri.solvers.tracking.workspace import workspace
+from sblmri.solvers.tracking import step as tracking
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
 
@@ -92,9 +91,6 @@ def test_a_saved_state_is_all_that_a_frame_depends_on(shape):
         file.seek(0)
         arrays = dict(np.load(file, allow_pickle=False))
         before = {name: array.copy() for name, array in arrays.items()}
-        with workspace(state.settings) as space:
-            for array in (*space.planes[0], *space.planes[1], space.phase, space.prediction):
-                array[:] = np.nan
         state, result = sblmri.step(sblmri.State(state.settings, arrays), frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_equal(arrays, before)
@@ -108,7 +104,7 @@ def test_preparing_ahead_saves_the_work_and_changes_no_bit():
             prepare_ahead(states[-2])
             np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)
         prepare_ahead(states[-1])
-        with mock.patch.object(prediction, "fade", side_effect=AssertionError("the prediction was made twice")):
+        with mock.patch.object(tracking, "expect", side_effect=AssertionError("the prediction was made twice")):
             state, result = sblmri.step(states[-1], frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)

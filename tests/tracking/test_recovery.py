@@ -5,8 +5,7 @@ import pytest
 
 from benchmarks.cases import heart_series
 from sblmri.solvers.kspace_step import NO_SIGNAL
-from sblmri.solvers.tracking.report import TOO_FEW
-from sblmri.solvers.tracking.step import RESTARTED
+from sblmri.solvers.tracking.report import RESTARTED, TOO_FEW
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
 SERIES = heart(frames=20)

@@ -1,20 +1,21 @@
-"""Two jobs on two threads: each is done once, and an error leaves nothing running."""
+"""Work in parts on several threads: each is done once, and an error leaves nothing running."""
 
 import threading
 import time
 
 import pytest
 
-from sblmri.solvers.tracking.team import MIN_SHARED_PIXELS, Team
+from sblmri.solvers.tracking.compiled.team import PIXELS_PER_CORE, Team
 
-TEAM = Team(2, MIN_SHARED_PIXELS)
+TEAM = Team(2, 2 * PIXELS_PER_CORE)
 
 
-def test_each_half_is_done_exactly_once():
-    done = []
-    for _ in range(500):
-        assert TEAM.both(lambda half: done.append(half) or half) == (0, 1)
-    assert (done.count(0), done.count(1)) == (500, 500)
+@pytest.mark.parametrize(("threads", "parts"), [(1, 3), (2, 2), (2, 5), (7, 3), (4, 16)])
+def test_each_part_is_done_exactly_once(threads, parts):
+    team, done = Team(threads, 8 * PIXELS_PER_CORE), []
+    for _ in range(100):
+        assert team.each(lambda part: done.append(part) or part, parts) == list(range(parts))
+    assert sorted(done) == sorted(100 * list(range(parts)))
 
 
 def test_the_partners_error_reaches_the_caller():
@@ -25,7 +26,7 @@ def test_the_partners_error_reaches_the_caller():
         raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
-        TEAM.pair(lambda: started.wait(30), fail)
+        TEAM.each(lambda part: fail() if part else started.wait(30), 2)
 
 
 def test_the_callers_error_waits_for_the_partner():
@@ -41,5 +42,5 @@ def test_the_callers_error_waits_for_the_partner():
         finished.set()
 
     with pytest.raises(ZeroDivisionError):
-        TEAM.pair(fail, linger)
+        TEAM.each(lambda part: linger() if part else fail(), 2)
     assert finished.is_set()

@@ -68,7 +68,7 @@ def through_model(
     estimated = "given" not in carried
     provisional = estimated and "settled" not in carried
     noise = noise_variance(shape, frame)
-    if changed and not estimated:
+    if noise and not estimated and (changed or "noise_share" not in carried):
         carried = carried | {"noise_share": noise_share(shape, sets, frame)}
     if unexplained is None:
         unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)

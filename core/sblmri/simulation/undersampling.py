@@ -10,7 +10,7 @@ import numpy as np
 from sblmri.data import checks, limits
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame, parse_frame
-from sblmri.data.measurements import gaussian_matrix
+from sblmri.data.measurements import gaussian_blocks
 from sblmri.data.settings import FIRST_FRAME_FRACTION, LATER_FRAME_FRACTION, OperatorName, Settings
 from sblmri.operators.fourier import to_kspace
 from sblmri.operators.wavelets import sparsify
@@ -134,7 +134,10 @@ def simulate(images: Iterable[np.ndarray], plan: Undersampling) -> Iterator[Fram
         if settings.is_dense:
             seed, rows = int(sampling_rng.integers(2**32)), max(1, round(plan.share(index) * image.size))
             name, gain = "y", math.sqrt(image.size)
-            fields: dict[str, Any] = {"y": gaussian_matrix(seed, rows, image.size) @ image.ravel(), "seed": seed}
+            fields: dict[str, Any] = {
+                "y": np.concatenate([block @ image.ravel() for block in gaussian_blocks(seed, rows, image.size)]),
+                "seed": seed,
+            }
         else:
             name, gain = "kspace", 1.0
             fields = _measure_kspace(maps * image.astype(np.complex64), plan, index, sampling_rng)

@@ -35,21 +35,16 @@ def kspace_step(
         coils = coils._replace(changed=coils.changed or "new_maps" in arrays)
         own, result = SOLVERS[str(settings.prior)](settings, arrays, coils, threads)
     kept = {name: array for name, array in coils.arrays.items() if not name.startswith((prefix, "new_maps"))}
-    warnings = (*(_short_first_frame(settings, coils) if is_first else ()), *coils.warnings, *result.warnings)
+    warnings = (
+        *(_short_first_frame(settings, coils) if is_first and not result.provisional else ()),
+        *coils.warnings,
+        *result.warnings,
+    )
     if coils.second_maps is not None and settings.prior == "support":
         warnings += (FOLDED,)
     return kept | own | {"solved": np.asarray(True)}, replace(
         result, warnings=warnings, phase_known=not coils.estimated
     )
-
-
-def warm_up() -> None:
-    """Run every compiled loop once, for the default wavelet."""
-    settings = Settings((16, 16), "cartesian", effort=1)
-    kspace = np.outer(np.hanning(16), np.hanning(16))[None].astype(np.complex64) ** 8
-    lines, arrays = np.arange(16), dict[str, np.ndarray]()
-    for mask, phase in ((None, 1), (None, 1j), (np.ones((16, 16), bool), 1)):
-        arrays, _ = kspace_step(settings, arrays, CartesianMeasurements(kspace * phase, lines, mask), 1)
 
 
 def _has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:

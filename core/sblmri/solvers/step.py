@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from sblmri.data import checks
 from sblmri.data.continuity import Continuity
 from sblmri.data.errors import SolverError
 from sblmri.data.measurements import DenseMeasurements, Measurements
@@ -12,7 +13,7 @@ from sblmri.data.result import Result
 from sblmri.data.settings import Settings
 from sblmri.solvers.dense import step as dense
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 """Goes up when the arrays of a state change their meaning. A state saved under another version must be replayed."""
 
 
@@ -27,9 +28,15 @@ class State:
     settings: Settings
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        checks.instance("settings", self.settings, Settings, "Settings(shape, operator)")
+        checks.instance("arrays", self.arrays, Mapping, "the arrays of an earlier state, by name")
+
 
 def step(state: State, measurements: Measurements, *, threads: int | None = None) -> tuple[State, Result]:
     """Reconstruct one frame, on at most `threads` cores (None: all). The result depends on nothing else."""
+    checks.instance("state", state, State, "a State: State(settings) at first, and then the one that step returned")
+    checks.instance("measurements", measurements, Measurements, "parse_frame(settings, fields).measurements")
     continuity = Continuity(**{name: int(state.arrays[name]) for name in vars(Continuity()) if name in state.arrays})
     counts = {name: np.asarray(n) for name, n in vars(continuity.after(measurements)).items() if n is not None}
     if isinstance(measurements, DenseMeasurements):
@@ -54,6 +61,6 @@ def prepare_ahead(state: State) -> None:
 
 def warm_up() -> None:
     """Compile the hot loops, or load them from the cache, so that no frame waits for that."""
-    from sblmri.solvers.kspace_step import warm_up as warm_up_kspace
+    from sblmri.solvers.tracking.compiled import passes
 
-    warm_up_kspace()
+    passes.warm_up()

@@ -1,48 +1,59 @@
-"""The solver's own layout of a complex image: float32 (real or imaginary, y, x), rows padded to whole `Lanes`."""
+"""The solver's layout of complex images: float32 *planes* (plane, y, x).
+
+Each set of coil maps has one image, and each image a real and an imaginary plane. Rows are padded with zeros to a
+multiple of `LANES`. Variances are kept for *cells* of 2×2 wavelet coefficients, as (plane, band, y, x).
+"""
+
+import math
 
 import numpy as np
 
-from sblmri.solvers.tracking.compiled.lanes import LANES, aligned_zeros
+LANES = 16
 
 
 def padded(width: int) -> int:
     return -(-width // LANES) * LANES
 
 
-def zero_planes(shape: tuple[int, int]) -> np.ndarray:
-    return aligned_zeros(2, shape[0], padded(shape[1]))
+def aligned_empty(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line."""
+    size = math.prod(shape)
+    memory = np.empty(size + LANES, np.float32)
+    start = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[start : start + size].reshape(shape)
 
 
-def to_planes(image: np.ndarray) -> np.ndarray:
-    planes = zero_planes(image.shape)
-    planes[0, :, : image.shape[1]] = image.real
-    planes[1, :, : image.shape[1]] = image.imag
+def aligned_zeros(*shape: int) -> np.ndarray:
+    array = aligned_empty(*shape)
+    array.fill(0)
+    return array
+
+
+def to_planes(images: np.ndarray) -> np.ndarray:
+    """From complex (set, y, x)."""
+    sets, height, width = images.shape
+    planes = aligned_zeros(2 * sets, height, padded(width))
+    planes[0::2, :, :width], planes[1::2, :, :width] = images.real, images.imag
     return planes
 
 
 def to_complex(planes: np.ndarray, width: int) -> np.ndarray:
-    image = np.empty((planes.shape[1], width), np.complex64)
-    image.real, image.imag = planes[:, :, :width]
-    return image
-
-
-def to_strips(stack: np.ndarray) -> np.ndarray:
-    """Complex (coil, y, x) as float32 (strip, coil, y, real or imaginary, lane), a strip being `LANES` columns."""
-    coils, height, width = stack.shape
-    if width % LANES:
-        stack = np.pad(stack, ((0, 0), (0, 0), (0, padded(width) - width)))
-    parts = stack.reshape(coils, height, -1, LANES).transpose(2, 0, 1, 3)
-    strips = aligned_zeros(len(parts), coils, height, 2, LANES)
-    strips[..., 0, :], strips[..., 1, :] = parts.real, parts.imag
-    return strips
-
-
-def from_strips(strips: np.ndarray, width: int) -> np.ndarray:
-    count, coils, height = strips.shape[:3]
-    stack = np.empty((coils, height, count, LANES), np.complex64)
-    stack.real, stack.imag = strips.transpose(3, 1, 2, 0, 4)
-    return stack.reshape(coils, height, -1)[..., :width]
+    images = np.empty((len(planes) // 2, planes.shape[1], width), np.complex64)
+    images.real, images.imag = planes[0::2, :, :width], planes[1::2, :, :width]
+    return images
 
 
 def inner(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.vdot(first, second).real)
+
+
+def complex_inner(first: np.ndarray, second: np.ndarray) -> complex:
+    """The inner product of two planes as the complex images that they stand for."""
+    crossed = sum(inner(first[p], second[p + 1]) - inner(first[p + 1], second[p]) for p in range(0, len(first), 2))
+    return complex(inner(first, second), crossed)
+
+
+def turned(planes: np.ndarray, turn: complex) -> np.ndarray:
+    """Planes times a complex number."""
+    matrix = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]], np.float32)
+    return (matrix @ planes.reshape(len(planes) // 2, 2, -1)).reshape(planes.shape)

@@ -1,84 +1,123 @@
-"""The prior mean of a frame: what is worth keeping of the frame before."""
+"""The prior mean m of a frame: the last image, moved, and blended with earlier ones, as far as the data bear out."""
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.solvers.tracking.compiled.hierarchy import fade
-from sblmri.solvers.tracking.compiled.pixels import subtract_fit, turn, without_phase
-from sblmri.solvers.tracking.memory import Past
-from sblmri.solvers.tracking.phase import write_smooth_phase
-from sblmri.solvers.tracking.planes import inner
-from sblmri.solvers.tracking.rounds import Problem
-from sblmri.solvers.tracking.team import Team
-from sblmri.solvers.tracking.workspace import Workspace
+from sblmri.solvers.tracking.observation import Model, Observation
+from sblmri.solvers.tracking.past import NO_FLOW, Past
+from sblmri.solvers.tracking.phase import smooth_phase
+from sblmri.solvers.tracking.planes import complex_inner, inner, turned
+from sblmri.solvers.tracking.recall import Memory, recalled
+from sblmri.solvers.tracking.regression import LocalRegression, measured_shares
 
-DOUBT_OF_CHANGES = 1.3
-DOUBT_OF_NOISE = 0.55
-"""A coefficient of the last image is Wiener-filtered against these multiples of its recent changes and the noise."""
-
-MIN_PHASE_DRIFT = 0.01
-"""Radians. A smaller drift of the whole image's phase is left to the change."""
-
-MIN_AGREEMENT = 0.4
-"""A prediction is dropped when the data show less than this share of its edges, by more than noise explains."""
-
-MAX_SURPRISE = 2.0
-"""It is also dropped when what it leaves unexplained is this many times what it and the noise explain."""
+_STILL = 0.01
+"""Pixels. A flow that is smaller everywhere is dropped."""
 
 
-def prepare(space: Workspace, past: Past, team: Team) -> None:
-    """The part of a prediction that needs no data: set `phase`, `carried`, and `prediction` but for its brightness."""
-    write_smooth_phase(past.image, space.phase)
-    without_phase(past.image.view(np.float32), space.phase, space.prediction)
-    space.carried[:] = past.changes if past.changes.size else 0
-    doubts = np.float32(DOUBT_OF_CHANGES), np.float32(DOUBT_OF_NOISE * past.noise)
-    team.both(lambda half: fade(space.transforms[half], space.planes[half], space.prediction[half], *doubts))
+class Expectation(NamedTuple):
+    """What is known before the data come: `still` is the last image without its `phase`; `moved` follows `flow`."""
+
+    phase: np.ndarray
+    still: np.ndarray
+    flow: np.ndarray
+    moved: np.ndarray
 
 
-def predict(problem: Problem) -> float:
-    """Finish the `prediction` that was prepared, and set the workspace's `target` to Aᴴ(y − A prediction).
+class Prediction(NamedTuple):
+    """`mean` is m and `residual` is Aᴴ(y − A m). m is `brightness` times the last image, moved by `flow`, and more."""
 
-    The prediction is the last image, less what is too faint or too changeable to last, times the one complex number
-    that fits the data best. Returns the surprise: the energy left unexplained over that explained, or infinity if
-    the data contradict the prediction.
-    """
-    operator, noise, space, team = problem
-    operator.backproject(space.phase, space.target)
-    operator.normal(space.prediction, space.phase, space.mapped)
+    phase: np.ndarray
+    mean: np.ndarray
+    residual: np.ndarray
+    still: np.ndarray
+    flow: np.ndarray
+    brightness: float
 
-    fit = complex(inner(space.prediction, space.target), _cross(space.prediction, space.target))
-    own = inner(space.prediction, space.mapped)
-    if not (fit and own > 0):
-        return math.inf
-    if abs(math.atan2(fit.imag, fit.real)) > MIN_PHASE_DRIFT:
-        turn(space.phase, np.complex64(fit / abs(fit)))
-        turn(space.target, np.complex64(abs(fit) / fit))
-    brightness = np.float32(abs(fit) / own)
-
-    def subtract(half: int) -> tuple[float, ...]:
-        space.carried[half] *= brightness**2
-        return subtract_fit(space.prediction[half], space.mapped[half], space.target[half], brightness)
-
-    shared_edges, own_edges, explained, unexplained = map(math.fsum, zip(*team.both(subtract), strict=True))
-    of_noise = noise * operator.share * space.target.size
-    if MIN_AGREEMENT * own_edges - shared_edges < of_noise and unexplained < MAX_SURPRISE * (explained + of_noise):
-        return unexplained / explained if explained else math.inf
-    return math.inf
+    @property
+    def innovation(self) -> float:
+        return inner(self.residual, self.residual)
 
 
-def choose_past(problem: Problem, last: Past, earlier: Past | None) -> tuple[Past | None, float]:
-    """Predict from `last`, which was prepared, or from `earlier` if that fits better. None if neither fits."""
-    surprise = predict(problem)
-    if earlier:
-        prepare(problem.space, earlier, problem.team)
-        if (of_earlier := predict(problem)) < surprise:
-            return earlier, of_earlier
-        prepare(problem.space, last, problem.team)
-        predict(problem)
-    return (last if surprise < math.inf else None), surprise
+def expect(model: Model, past: Past) -> Expectation:
+    parameters, passes = model.parameters, model.passes
+    phase = smooth_phase(model, past.image)
+    if not parameters.carries_mean:
+        return Expectation(phase, zero := np.zeros_like(phase), NO_FLOW, zero)
+    still = passes.without_phase(past.image, phase)
+    if parameters.fading:
+        energy = model.energies(still)
+        still = passes.shrink(energy / (energy + parameters.fading * past.changes + 1e-30), still)
+    flow = parameters.momentum * past.flow
+    if not flow.size or max(flow.max(), -flow.min()) < _STILL:
+        return Expectation(phase, still, NO_FLOW, still)
+    return Expectation(phase, still, flow, passes.warp(still, flow))
 
 
-def _cross(first: np.ndarray, second: np.ndarray) -> float:
-    """The imaginary part of the complex inner product of two planes images."""
-    return inner(first[0], second[1]) - inner(first[1], second[0])
+def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
+    """The expected image times the one complex number that fits best, which follows fading and a drifting phase."""
+    (phase, still, flow, mean), model = expectation, observation.model
+    target = model.passes.without_phase(observation.sensing.backprojection, phase)
+    mapped = observation.sensing.normal(mean, phase) if model.parameters.carries_mean else mean
+    residual, own = target - mapped, inner(mapped, mapped)
+    if own > 0:
+        # Few lines can mislead: errors in the prediction pull the gain down. So it must explain much of the residual.
+        change = complex_inner(mapped, residual) / own
+        explained = abs(change) ** 2 * own
+        left = model.parameters.gain_evidence * max(inner(residual, residual) - explained, 0)
+        gain = 1 + change * explained**2 / (explained**2 + left**2 + 1e-100)
+        if abs(gain - 1) > 1e-3 and gain:
+            size, turn = abs(gain), gain / abs(gain)
+            residual = turned(target, 1 / turn) - size * mapped
+            return Prediction(turned(phase, turn), size * mean, residual, size * still, flow, size)
+    return Prediction(phase, mean, residual, still, flow, 1.0)
+
+
+def predict(observation: Observation, prediction: Prediction, memory: Memory) -> Prediction:
+    """Improve a prediction `with_gain` by motion, and then by the memory."""
+    if not observation.model.parameters.carries_mean:
+        return prediction
+    shares = measured_shares(observation.sensing.coverage, observation.sensing.shape)
+    return _with_memory(observation, _with_motion(observation, prediction, shares), memory, shares)
+
+
+def _with_motion(observation: Observation, prediction: Prediction, shares: np.ndarray) -> Prediction:
+    """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
+    (phase, mean, residual, still, flow, _), model = prediction, observation.model
+    if not model.parameters.motion_knots:
+        return prediction
+    regressors = model.passes.regressors(mean)
+    regression = LocalRegression(observation, regressors, shares[[0, 1, 2, 2]])
+    fields, changes, mapped, lengths = [], [], list[np.ndarray](), np.empty(0, np.float32)
+    for knots in model.parameters.motion_knots:
+        left = (
+            residual - sum(length * each for length, each in zip(lengths, mapped, strict=True)) if mapped else residual
+        )
+        if (found := regression.fields(left, knots)) is None:
+            continue
+        fields.append(found)
+        changes.append(model.passes.combine(regressors, found))
+        mapped.append(observation.sensing.normal(changes[-1], phase))
+        gram = [[inner(change, other) for other in mapped] for change in changes]
+        lengths = np.linalg.lstsq(gram, [inner(change, residual) for change in changes], 1e-5)[0].astype(np.float32)
+    if not fields:
+        return prediction
+    total = model.passes.blend(fields, lengths)
+    flow = total[:, :2] + flow if flow.size else total[:, :2].copy()
+    mean = model.passes.warp(still, flow)
+    mean += model.passes.combine(regressors[2:], total[:, 2:])
+    return prediction._replace(mean=mean, residual=observation.residual(mean, phase), flow=flow)
+
+
+def _with_memory(observation: Observation, prediction: Prediction, memory: Memory, shares: np.ndarray) -> Prediction:
+    """Each place goes part of the way to the recalled image, and never beyond it."""
+    (phase, mean, residual, *_), model = prediction, observation.model
+    if (difference := recalled(observation, memory, mean, residual, phase)) is None:
+        return prediction
+    regression = LocalRegression(observation, difference[None], np.array([observation.sensing.share]))
+    if (trust := regression.fields(residual, model.parameters.memory_knots)) is None:
+        return prediction
+    change = model.passes.combine(difference[None], trust.clip(0, 1))
+    mapped = observation.sensing.normal(change, phase)
+    length = min(max(inner(change, residual) / (inner(change, mapped) + 1e-30), 0), 1)
+    return prediction._replace(mean=mean + length * change, residual=residual - length * mapped)

@@ -1,65 +1,81 @@
 """A solved frame as a `Result`, in the input's units."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from sblmri.data.result import Result, Support, support_codes
-from sblmri.data.settings import Method
-from sblmri.solvers.tracking.compiled.cells import FOUND, IN_PRIOR
-from sblmri.solvers.tracking.compiled.pixels import to_input_units
-from sblmri.solvers.tracking.tracking import Estimate
-from sblmri.solvers.tracking.undecimated import FilterBank
-
-SETTLED = 0.5
-"""A frame has converged when its last round moved it by less than this share of its estimated squared error."""
+from sblmri.calibration import Coils
+from sblmri.data.result import Result, support_codes
+from sblmri.solvers.tracking.observation import Model
+from sblmri.solvers.tracking.planes import inner
+from sblmri.solvers.tracking.sensitivity import Sensitivity
+from sblmri.solvers.tracking.tracking import Present
+from sblmri.solvers.tracking.uncertainty import Evidence, weighted_causes
 
 HIGH_ERROR = 0.1
 TOO_FEW = f"The estimated NMSE is above {HIGH_ERROR}: too few measurements for this frame's support, or too much noise."
+LARGE_MISFIT = 0.01
+CONTRADICTED = (
+    "No image explains this frame to within its noise, so it may hold ghosts. Likely causes: wrong coil maps, an "
+    "object that folds into the field of view, a wrong trajectory, or motion during the frame."
+)
+PROVISIONAL = "Provisional: the scan has not yet covered k-space once, so this image may be aliased."
+RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 
 
-class Units(NamedTuple):
-    """`unshading` (y, x) and `scale` lead from the solver's units to the input's, which `noise_std` is in."""
-
-    unshading: np.ndarray
-    scale: float
-    noise_std: float
-
-
-def report(
-    estimate: Estimate, method: Method, variance: np.ndarray, support: np.ndarray, units: Units, is_complete: bool
-) -> Result:
-    """`variance` is per 2×2 block of pixels."""
-    image, std = np.empty_like(estimate.image), np.empty_like(units.unshading)
-    given = estimate.image.view(np.float32), np.sqrt(variance), units.unshading, np.float32(units.scale)
-    signal, error = to_input_units(*given, image.view(np.float32), std)
-    estimated_nmse = error / max(signal, error) if error else 1.0
+def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
+    (model, sensing, noise), inferred, now, expected = present
+    settings, scale = model.settings, now.unit / sensitivity.peak
+    image = one_image(inferred.shown * sensitivity.inverse_rss)
+    weights = model.parameters.alone_weights if present.is_alone else model.parameters.tracked_weights
+    causes = weighted_causes(evidence_of(present, coils), weights)
+    cells = np.sqrt(sum(causes[1:], causes[0]))
+    std = one_image(
+        cells.repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]] * sensitivity.inverse_rss
+    )
+    error = inner(std, std)
+    estimated_nmse = error / max(inner(image, image), error) if error else 1.0
+    of_misfit = estimated_nmse * float(causes.misfit.sum()) / (inner(cells, cells) + 1e-100)
+    found = _nested(model, inferred.energies) > model.parameters.support_level * noise
     return Result(
-        image=image,
-        std=std,
-        support=support,
-        method=method,
-        support_size=int(np.count_nonzero(support & (Support.KEPT & Support.NEW))),
-        iterations=estimate.rounds,
-        converged=bool(is_complete or estimate.moved < SETTLED * 4 * variance.sum()),
+        image=image * np.float32(scale),
+        std=std * np.float32(scale),
+        support=support_codes(np.zeros_like(found) if expected is None else _nested(model, expected) > 0, found),
+        method="sbl" if expected is None else settings.method,
+        support_size=int(np.count_nonzero(found)),
+        iterations=inferred.mean.rounds,
+        converged=sensing.is_complete or inferred.mean.converged,
         estimated_nmse=estimated_nmse,
-        noise_std=units.noise_std,
-        warnings=(TOO_FEW,) if estimated_nmse > HIGH_ERROR else (),
+        noise_std=settings.noise_std or float(np.sqrt(2 * noise) * now.unit),
+        warnings=(CONTRADICTED,) if of_misfit > LARGE_MISFIT else (TOO_FEW,) if estimated_nmse > HIGH_ERROR else (),
     )
 
 
-def support_picture(bank: FilterBank, estimate: Estimate, method: Method) -> np.ndarray:
-    """A cell counts if it is in the support, or in P, on either plane."""
-    flags = _nested(bank, estimate.flags[0] | estimate.flags[1])
-    return support_codes(flags & (0 if method == "sbl" else IN_PRIOR) > 0, flags & FOUND > 0)
+def evidence_of(present: Present, coils: Coils) -> Evidence:
+    observation, inferred, now, _ = present
+    given = observation.model.settings.noise_std
+    noise = (coils.noise_variance if given is None else given**2) / now.unit**2 / 2
+    return Evidence(
+        observation, inferred, now.variance, now.covered, now.blind, coils.unexplained, noise, coils.estimated
+    )
 
 
-def _nested(bank: FilterBank, cells: np.ndarray) -> np.ndarray:
-    """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients."""
-    cells, coarsest = cells[..., : bank.columns], 2 ** (bank.levels - 1)
-    picture = cells[-1, ::coarsest, ::coarsest]
-    for level in reversed(range(bank.levels)):
-        along_x, along_y, diagonal = cells[3 * level : 3 * level + 3, :: 2**level, :: 2**level]
+def one_image(images: np.ndarray) -> np.ndarray:
+    """Where the object folds: the root sum of squares of both sets' images, with the first one's phase."""
+    if len(images) == 1:
+        return images[0]
+    first = images[0] + np.float32(1e-20)
+    return first * (np.linalg.norm(images, axis=0) / abs(first))
+
+
+def _nested(model: Model, cells: np.ndarray) -> np.ndarray:
+    """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients.
+
+    Each is the largest of all planes.
+    """
+    (height, width), levels = model.settings.shape, model.settings.levels
+    cells, coarsest = cells[..., : (width + 1) // 2], 2 ** (levels - 1)
+    picture = cells[:, -1, ::coarsest, ::coarsest].max(axis=0)
+    for level in reversed(range(levels)):
+        along_x, along_y, diagonal = cells[:, 3 * level : 3 * level + 3, :: 2**level, :: 2**level].max(axis=0)
         upper = np.concatenate([picture[: len(diagonal), : diagonal.shape[1]], along_x], axis=1)
         picture = np.concatenate([upper, np.concatenate([along_y, diagonal], axis=1)])
-    return picture[: bank.shape[0], : bank.shape[1]]
+    return picture[:height, :width]

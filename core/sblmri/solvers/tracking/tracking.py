@@ -1,114 +1,117 @@
-"""The two ways to solve a frame: from nothing by plain SBL, or as a sparse change from a prediction."""
+"""From the past and one observation to the present."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.data.settings import Method
-from sblmri.solvers.tracking.compiled.cells import carry
-from sblmri.solvers.tracking.compiled.hierarchy import Hierarchy
-from sblmri.solvers.tracking.compiled.pixels import with_phase, without_phase
-from sblmri.solvers.tracking.memory import Past
-from sblmri.solvers.tracking.phase import write_smooth_phase
-from sblmri.solvers.tracking.planes import to_complex
-from sblmri.solvers.tracking.rounds import Descent, Problem, Schedule
+from sblmri.solvers.tracking.inference import Inferred, solve_as_expected, solve_from_nothing
+from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.past import NO_FLOW, NOT_BLIND, Past
+from sblmri.solvers.tracking.planes import inner
+from sblmri.solvers.tracking.prediction import Prediction, predict
+from sblmri.solvers.tracking.recall import Memory
+from sblmri.solvers.tracking.uncertainty import Evidence, blind_variance, posterior_variance
 
-ROUNDS = {1: 3, 2: 6, 3: 9, 4: 14, 5: 28}
-"""Rounds for a change, by effort."""
-
-PROJECTION_ROUNDS = {1: 2, 2: 3, 3: 4, 4: 8, 5: 16}
-"""The same for one coil on a grid. There AᴴA is a projection, one step fits the data, and fewer rounds do as well."""
-
-STAGES = 4
-STAGE_ROUNDS = {1: 5, 2: 10, 3: 12, 4: 16, 5: 30}
-"""A frame solved from nothing goes through stages, each with a new smooth phase."""
-
-FRESH = Schedule(first=0.5, last=0.0, noise=0.6)
-CHANGE = Schedule(first=12.0, last=0.07, noise=0.8)
-
-WEIGHT = 0.5
-TRUST = 1.0
-FIRMNESS = {"sa-sbl-sl": 4.0, "sa-sbl-nsl": 1e6, "sbl": 0.0}
-"""See `Hierarchy`. A huge firmness pins b to its prior mean, and none at all leaves it at the floor."""
-
-FLOOR = 0.1
-SUPPORT_LEVEL = 0.4
-"""In units of the noise variance: a cell's least prior variance, and the energy that puts it in the support."""
-
-MEMORY = 0.7
-"""The share of a cell's carried energy that comes from frames before the last."""
-
-CORNER_GAIN = 0.7
-"""Spokes and spirals miss the corners of k-space, where the finest diagonal band mostly lies. Left free, a few of its
-cells would explain all of the rim, and show as checkered patches."""
+MAX_ABSORBED = 0.5
+"""The largest share of the noise that the fit is taken to have absorbed. Near 1, an estimate would never move."""
 
 
-class Estimate(NamedTuple):
-    """A solved frame. `residual` and `moved` are its `Descent`'s.
+class Present(NamedTuple):
+    """A solved frame, and what it leaves to the next. `expected` is B, and None for a frame solved alone."""
 
-    `energies` and `flags` are per plane and cell: the unknown's energy in this frame and recent ones, and whether the
-    cell is in the support and in P.
-    """
+    observation: Observation
+    inferred: Inferred
+    now: Past
+    expected: np.ndarray | None
 
-    image: np.ndarray
-    energies: np.ndarray
-    flags: np.ndarray
-    residual: float
-    rounds: int
-    moved: float
+    @property
+    def is_alone(self) -> bool:
+        return self.expected is None
 
 
-def solve_fresh(problem: Problem, effort: int) -> Estimate:
-    """Plain SBL on the image itself."""
-    operator, _, space, _ = problem
-    space.carried[:] = 0
-    space.phase[0], space.phase[1] = 1, 0
-    operator.backproject(space.phase, space.target)
-    _take_phase(problem, to_complex(space.target, space.bank.shape[1]))
-    rounds = STAGE_ROUNDS[effort]
-    descent = Descent(problem, _hierarchy(problem, "sbl"), FRESH, STAGES * rounds)
-    for stage in range(STAGES):
-        if stage:
-            image = _image(problem)
-            _take_phase(problem, image)
-            without_phase(image.view(np.float32), space.phase, space.mean)
-        descent.run(rounds)
-        residual = descent.finish()
-    return _estimate(problem, descent, residual, memory=0)
+def begin(observation: Observation, unit: float) -> Present:
+    """A frame solved alone, by plain SBL."""
+    inferred, (model, sensing, _) = solve_from_nothing(observation), observation
+    changes = inferred.energies
+    if model.parameters.carries_mean:
+        changes = model.parameters.first_changes * np.sqrt(changes) * float(changes.mean()) ** 0.5
+    variance = posterior_variance(observation, inferred.variances)
+    evidence = Evidence(observation, inferred, variance, sensing.coverage, NOT_BLIND)
+    blind = blind_variance(evidence)
+    return Present(
+        observation, inferred, Past(inferred.image, changes, variance, NO_FLOW, sensing.coverage, blind, unit), None
+    )
 
 
-def solve_change(problem: Problem, past: Past, method: Method, effort: int) -> Estimate:
-    """The hierarchy on the change from the prediction that `predict` left in the workspace."""
-    operator = problem.operator
-    rounds = (PROJECTION_ROUNDS if operator.on_grid and operator.coils == 1 else ROUNDS)[effort]
-    descent = Descent(problem, _hierarchy(problem, method), CHANGE, rounds)
-    descent.run(rounds)
-    residual = descent.finish()
-    problem.space.mean += problem.space.prediction
-    return _estimate(problem, descent, residual, MEMORY if past.changes.size else 0)
+def follow(observation: Observation, past: Past, prediction: Prediction, memory: Memory) -> Present:
+    """A frame as a change from the past, unless the past misleads and the frame is simpler alone."""
+    model, sensing, noise = observation
+    parameters, passes, scale = model.parameters, model.passes, prediction.brightness**2
+    innovation, prediction = prediction.innovation, predict(observation, prediction, memory)
+    moved = prediction.mean is not prediction.still
+    motion = model.energies(prediction.mean - prediction.still) if moved else past.changes
+    weights = parameters.process_scale * scale, parameters.motion_error * moved
+    expected = passes.mixed(past.changes, motion, weights, least=parameters.support_level * noise)
+    inherited = (parameters.inherited * scale * parameters.carries_mean) * past.variance
+
+    is_plain, lead = model.settings.method == "sbl", parameters.staleness * past.lead
+    worsening = innovation / (scale * past.innovation + 1e-100)
+    in_doubt = parameters.carries_mean and (lead < parameters.clear_lead or worsening > 2)
+    in_doubt = in_doubt and _unexplained_edges(observation, prediction) > parameters.suspicion
+    if is_plain:
+        expected[:] = 0
+    if is_plain or in_doubt or worsening > parameters.alarm:
+        known = (inherited + expected) * parameters.stage_known
+        inferred = solve_from_nothing(observation, prediction if parameters.carries_mean else None, known)
+    else:
+        inferred = solve_as_expected(observation, prediction, expected, inherited)
+    if in_doubt:
+        alone = begin(observation, past.unit)
+        lead = _description_length(observation, alone.inferred) - _description_length(observation, inferred)
+        if lead < parameters.lead:
+            return alone
+
+    kept = parameters.persistence
+    now = Past(
+        inferred.image,
+        passes.mixed(past.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),
+        posterior_variance(observation, inferred.variances),
+        prediction.flow,
+        1 - (1 - sensing.coverage) * (1 - parameters.staleness * past.covered),
+        past.blind * (scale * _still_missed(sensing.coverage, past.covered) ** 3),
+        past.unit,
+        innovation,
+        _learned_noise(observation, inferred),
+        lead,
+    )
+    return Present(observation, inferred, now, expected)
 
 
-def _take_phase(problem: Problem, image: np.ndarray) -> None:
-    write_smooth_phase(image, problem.space.phase)
-    problem.operator.backproject(problem.space.phase, problem.space.target)
+def _still_missed(coverage: np.ndarray, covered: np.ndarray) -> float:
+    """The share of what recent frames have missed that this one misses too."""
+    missed = covered < 0.15
+    return float(np.mean(missed * (1 - coverage)) / missed.mean()) if missed.any() else 0.0
 
 
-def _hierarchy(problem: Problem, method: Method) -> Hierarchy:
-    trust = 0 if method == "sbl" else TRUST
-    corner_gain = 1 if problem.operator.on_grid else CORNER_GAIN
-    values = (WEIGHT, trust, SUPPORT_LEVEL * problem.noise, FIRMNESS[method], FLOOR * problem.noise, corner_gain)
-    return Hierarchy(*map(np.float32, values))
+def _unexplained_edges(observation: Observation, prediction: Prediction) -> float:
+    """The share of the frame's edges, beyond noise, that the prediction misses. Some rows are enough to tell."""
+    model, sensing, noise = observation
+    pace = max(1, model.passes.height // 32)
+    left, whole = prediction.residual[:, ::pace, : model.passes.width], sensing.backprojection[:, ::pace]
+    left, whole = np.diff(left), np.diff(whole)
+    of_noise = 2 * noise * sensing.share * left[:2].size
+    return (inner(left, left) - 1.5 * of_noise) / max(inner(whole, whole) - of_noise, of_noise, 1e-100)
 
 
-def _image(problem: Problem) -> np.ndarray:
-    image = np.empty(problem.space.bank.shape, np.complex64)
-    with_phase(problem.space.mean, problem.space.phase, image.view(np.float32))
-    return image
+def _description_length(observation: Observation, inferred: Inferred) -> float:
+    """−log evidence for each unknown, but for a constant: of two that fit the data, the sparser is likelier."""
+    model, sensing, noise = observation
+    return model.mean_of(np.log1p(inferred.energies * (sensing.share / noise)))
 
 
-def _estimate(problem: Problem, descent: Descent, residual: float, memory: float) -> Estimate:
-    _, noise, space, team = problem
-    energies, flags = np.empty_like(space.energies), np.empty(space.energies.shape, np.uint8)
-    fixed = np.float32(memory), np.float32(SUPPORT_LEVEL * noise)
-    team.both(lambda half: carry(space.planes[half], *fixed, energies[half], flags[half]))
-    return Estimate(_image(problem), energies, flags, residual, descent.rounds, descent.moved)
+def _learned_noise(observation: Observation, inferred: Inferred) -> float:
+    """The paper's update of 1/γ: the residual, plus the noise that the fitted coefficients absorbed."""
+    model, sensing, noise = observation
+    sample = inferred.variances[:, :, ::5, ::3]
+    absorbed = model.mean_of(sample / (sample + noise)) / (sensing.share * sensing.coils)
+    return inferred.misfit + min(absorbed, MAX_ABSORBED) * noise

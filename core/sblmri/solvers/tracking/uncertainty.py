@@ -1,74 +1,131 @@
 """How far each pixel may be from the truth, without a reference.
 
-The rounds' own posterior variances are too small to report: they treat the learned prior as certain, and a cell that
-was shrunk to zero as known. So the variance is a sum of the causes of error, each computed from the frame, with
-weights fitted once by maximum likelihood on simulated scans (docs/method.md).
+The posterior variance Φ takes the learned prior and the coil maps as certain. So it is only one of several causes of
+error, each computed from the frame, and the others check the model against the measurements themselves. Their
+weights were fitted once, on generated scans, by `benchmarks.error_weights`.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
+from scipy.ndimage import gaussian_filter
 
-from sblmri.solvers.tracking.compiled.cells import add_sizes, add_where_bright, aliasing
-from sblmri.solvers.tracking.rounds import Problem
-from sblmri.solvers.tracking.tracking import Estimate
+from sblmri.solvers.tracking.inference import Inferred
+from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.parameters import Causes
+from sblmri.solvers.tracking.planes import inner
 
-
-class Weights(NamedTuple):
-    """Of the aliasing among the cells that the model found, and of the faint signal that it left in the residual."""
-
-    found: float
-    faint: float
-
-
-FRESH = Weights(found=1.25, faint=6.5)
-CHANGE = Weights(found=2.65, faint=2.85)
-
-INHERITED = 0.4
-"""The weight of a fresh frame's error in later frames, while they measure none of what it missed."""
-
-COIL_GAIN = 0.4
-"""n coils tell about as much as n ** COIL_GAIN independent draws of the sampling pattern."""
-
-MIRROR_GAIN = 0.4
-"""A real image's spectrum is symmetric, which adds this much of a draw. Spokes and arms gain nothing from it."""
-
-OBJECT_LEVEL = 30
-"""Faint signal is expected where the image's energy is above this many times the noise variance."""
+_LEAST_MEASURED = 0.02
+_RINGS = 24
+_COLUMNS = 32
 
 
-def cell_variance(problem: Problem, estimate: Estimate, weights: Weights) -> np.ndarray:
-    """E|error|² of a pixel, for each 2×2 block."""
-    operator, noise, space, _ = problem
-    bank, energies = space.bank, estimate.energies
-    samples = np.ascontiguousarray(energies[..., ::7, : bank.columns : 7]).reshape(*energies.shape[:2], -1)
-    seen = _seen(problem, samples)
-    overall = float(seen @ bank.shares)
+class Evidence(NamedTuple):
+    """What is known of a solved frame's error. `posterior` is Φ, and the next two are as in `Past`.
 
-    seen, levels = seen.astype(np.float32), np.empty_like(bank.shares)
-    aliasing(samples, seen, np.float32(noise), levels)
-    factors = weights.found * bank.shares * (1 - seen) * np.sqrt(levels)
-    variance = np.full((bank.cells[1], bank.columns), 2 * noise * overall**8, np.float32)
-    shifts = np.rint(bank.delays / 2).astype(np.int64) % variance.shape
-    for plane in energies:
-        add_sizes(plane, factors, shifts, variance)
+    `unexplained` and `measured_noise`, which is a σ², are the calibration's. With `on_magnitudes`, an error
+    in the phase does not count.
+    """
 
-    faint = weights.faint * (1 - overall) * estimate.residual / operator.share
-    level, amount = np.float32(OBJECT_LEVEL * noise), np.float32(max(faint, 0))
-    add_where_bright(estimate.image.view(np.float32), level, amount, variance)
-    return variance
+    observation: Observation
+    inferred: Inferred
+    posterior: np.ndarray
+    covered: np.ndarray
+    blind: np.ndarray
+    unexplained: float = 0.0
+    measured_noise: float = np.inf
+    on_magnitudes: bool = False
 
 
-def inherited_variance(variance: np.ndarray, unseen: np.ndarray) -> np.ndarray:
-    return variance * np.float32(INHERITED * unseen.mean() ** 3)
+def posterior_variance(observation: Observation, variances: np.ndarray) -> np.ndarray:
+    """Φ = g τ. A band's τ is the noise, and the aliases of the other cells' errors, over the share that is measured."""
+    model, sensing, noise = observation
+    measured = model.passes.wavelets.band_means(sensing.coverage).clip(_LEAST_MEASURED, 1)
+    sample = variances[:, :, ::7, ::5].swapaxes(0, 1).reshape(len(measured), -1)
+    level = noise / measured
+    for _ in range(2):
+        others = (sample / (sample + level[:, None])).mean(axis=1) * level
+        level = (noise + model.parameters.aliasing * (1 - measured) * others) / measured
+    return model.passes.posterior_variances(variances, level)
 
 
-def _seen(problem: Problem, samples: np.ndarray) -> np.ndarray:
-    """The share of each band that the measurements determine."""
-    operator, bank = problem.operator, problem.space.bank
-    if operator.is_complete:
-        return np.ones_like(bank.shares)
-    real, imaginary = samples[:, :-1].sum(axis=2) @ bank.shares[:-1]
-    realness = abs(real - imaginary) / (real + imaginary + problem.noise) if operator.on_grid else 0
-    draws = operator.coils**COIL_GAIN + MIRROR_GAIN * realness
-    return 1 - (1 - np.clip(bank.band_means(operator.coverage), 0.01, 1)) ** draws
+def causes(evidence: Evidence) -> Causes[np.ndarray]:
+    """Each cause's share of E|error|², unweighted, for every cell (set, y, x)."""
+    (model, sensing, noise), inferred, posterior, covered, blind, unexplained, measured_noise, on_magnitudes = evidence
+    parameters, shares = model.parameters, model.passes.wavelets.shares
+    planes = np.array([1, parameters.phase_error if on_magnitudes else 1], np.float32)
+    band_means = model.passes.wavelets.band_means
+    unresolved = shares * band_means(_unresolved(evidence.observation))
+
+    def summed(cells: np.ndarray, bands: np.ndarray) -> np.ndarray:
+        sums = np.outer(planes, bands).ravel() @ cells.reshape(len(cells) // 2, 2 * len(bands), -1)
+        return sums.reshape(-1, *cells.shape[2:])[..., : (model.passes.width + 1) // 2]
+
+    energy = abs(inferred.image[:, ::2, ::2]) ** 2
+    in_object = energy / (energy + parameters.object_level * noise + 0.1 * energy.mean())
+    in_object *= planes.sum() / (len(energy) * in_object.mean() + 1e-30)
+    left = inner(inferred.mean.residual, inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
+    disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
+    return Causes(
+        posterior=summed(posterior, shares),
+        aliases=summed(inferred.energies, unresolved),
+        amplified=summed(posterior, (shares * band_means(1 - sensing.coverage) - unresolved).clip(0)),
+        noise=np.full_like(energy, planes.sum() * noise * sensing.share / len(energy)),
+        residual=in_object * (max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)),
+        deficit=in_object * _deficit(inferred.image, covered, parameters.expected_power),
+        misfit=in_object * max(disagreement, unexplained * float(energy.mean())),
+        inherited=blind if blind.size else np.zeros_like(energy),
+    )
+
+
+def _unresolved(observation: Observation) -> np.ndarray:
+    """What is not measured, and lies in wider gaps than the coils can bridge."""
+    model, sensing, _ = observation
+    density = gaussian_filter(sensing.coverage, 1.5, mode="nearest")
+    bridged = density * (model.parameters.bridged_gap * sensing.coils**0.5)
+    return (1 - sensing.coverage) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
+
+
+def _deficit(images: np.ndarray, covered: np.ndarray, expected: float) -> float:
+    """The mean energy that the image lacks where k-space goes unmeasured, against measured places as far out.
+
+    A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far
+    side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come.
+    """
+    measured = (covered > 0.15).ravel()
+    if measured.all() or not measured.any():
+        return 0.0
+    if covered.shape[1] == 1:
+        columns = images[..., :: max(1, images.shape[2] // _COLUMNS)]
+        power = scipy.fft.fftshift((abs(scipy.fft.fft(columns, axis=1, norm="ortho")) ** 2).sum(axis=0).mean(axis=1))
+    else:
+        power = scipy.fft.fftshift((abs(scipy.fft.fft2(images, norm="ortho")) ** 2).sum(axis=0)).ravel()
+    rings, flattening = _rings(covered.shape)
+    places, count = 2 * rings + measured, 2 * rings.max() + 2
+    (missing, present), (of_missing, of_present), (weights, _) = (
+        np.bincount(places, values, count).reshape(-1, 2).T for values in (None, power * flattening, 1 / flattening)
+    )
+    known = np.flatnonzero(present)
+    typical = np.interp(np.arange(len(present)), known, of_present[known] / present[known])
+    # In the innermost rings, the energy falls too steeply for neighbours to be compared.
+    return float(np.maximum(expected * typical - of_missing / np.maximum(missing, 1), 0)[2:] @ weights[2:]) / len(power)
+
+
+@lru_cache(maxsize=8)
+def _rings(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each place's ring, and a factor that about evens out an image's spectrum."""
+    radii = np.hypot(*np.meshgrid(*((np.arange(n) - n // 2) / n for n in shape), indexing="ij")).ravel()
+    return (radii * _RINGS).astype(np.int64), (radii + 0.02) ** 2
+
+
+def weighted_causes(evidence: Evidence, weights: Causes[float]) -> Causes[np.ndarray]:
+    """These sum to E|error|²."""
+    return Causes(*(weight * each for weight, each in zip(weights, causes(evidence), strict=True)))
+
+
+def blind_variance(evidence: Evidence) -> np.ndarray:
+    """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
+    parts = weighted_causes(evidence, evidence.observation.model.parameters.alone_weights)
+    return parts.aliases

@@ -1,1 +1,1 @@
-"""The compiled loops. Each works in arrays that its caller provides, and releases the GIL."""
+"""The fast twins of `passes` and `sensing`: the same arithmetic, fused, and compiled by Numba."""

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import inline, part
-from sblmri.solvers.tracking.compiled.lanes import LANES, Lanes, load, splat, store
+from sblmri.solvers.tracking.compiled.lanes import Lanes, load, splat, store
+from sblmri.solvers.tracking.planes import LANES
 
 Complex = tuple[Lanes, Lanes]
 

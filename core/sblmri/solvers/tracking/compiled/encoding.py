@@ -1,22 +1,24 @@
 """AᴴA and Aᴴ, one strip of sixteen columns at a time: phase, coil map, FFT, weights, and back.
 
-Coil maps are float32 (strip, coil, y, real or imaginary, lane), so that they stream through the cache in order.
-A transform may be longer than the image, which is then padded with zeros. `room` holds four strips.
+Coil maps are float32 (strip, coil, set, y, real or imaginary, lane), so that they stream through the cache in order.
+A transform may be longer than the image, which is then padded with zeros. `room` holds six strips:
+one coil's, the FFT's own, and the input and the sum of each of two sets.
 """
 
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.column_fft import Complex, Plan, get, plus, put, times, times_conjugate, transform
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
-from sblmri.solvers.tracking.compiled.lanes import LANES, interleave, load, splat, store
+from sblmri.solvers.tracking.compiled.lanes import interleave, load, splat, store
+from sblmri.solvers.tracking.planes import LANES
 
 # Literal flags would each get a compilation of their own.
 _FORWARD, _INVERSE = np.bool_(False), np.bool_(True)
 
 
 @inline
-def _pixels(planes: np.ndarray, y: int, strip: int) -> Complex:
-    return load(planes[0, y], strip * LANES), load(planes[1, y], strip * LANES)
+def _pixels(planes: np.ndarray, image: int, y: int, strip: int) -> Complex:
+    return load(planes[2 * image, y], strip * LANES), load(planes[2 * image + 1, y], strip * LANES)
 
 
 @inline
@@ -26,37 +28,45 @@ def _clear(strip: np.ndarray, first: int, stop: int) -> None:
 
 
 @part
-def _read(image: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -> None:
-    for y in range(image.shape[1]):
-        put(out, y, times(_pixels(image, y, strip), _pixels(phase, y, strip)))
+def _read(planes: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray, totals: np.ndarray) -> None:
+    """Put each set's strip, times its phase, in `out`, and clear its sum in `totals`."""
+    for image in range(len(planes) // 2):
+        _clear(totals[image], 0, planes.shape[1])
+        for y in range(planes.shape[1]):
+            put(out[image], y, times(_pixels(planes, image, y, strip), _pixels(phase, image, y, strip)))
 
 
 @part
-def _write(total: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -> None:
-    for y in range(out.shape[1]):
-        real, imaginary = times_conjugate(get(total, y), _pixels(phase, y, strip))
-        store(out[0, y], strip * LANES, real)
-        store(out[1, y], strip * LANES, imaginary)
+def _write(totals: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -> None:
+    for image in range(len(out) // 2):
+        for y in range(out.shape[1]):
+            real, imaginary = times_conjugate(get(totals[image], y), _pixels(phase, image, y, strip))
+            store(out[2 * image, y], strip * LANES, real)
+            store(out[2 * image + 1, y], strip * LANES, imaginary)
 
 
 @part
-def _to_coil_spectrum(image: np.ndarray, maps: np.ndarray, plan: Plan, held: np.ndarray, coil: np.ndarray) -> None:
-    for y in range(len(maps)):
-        put(coil, y, times(get(image, y), get(maps, y)))
-    _clear(coil, len(maps), len(plan.twiddles))
-    transform(coil, plan, _FORWARD, held)
+def _through_maps(images: np.ndarray, maps: np.ndarray, length: int, coil: np.ndarray) -> None:
+    first, height = images[0], maps.shape[1]
+    for y in range(height):
+        put(coil, y, times(get(first, y), get(maps, y)))
+    for image in range(1, len(maps)):
+        for y in range(height):
+            put(coil, y, plus(get(coil, y), times(get(images[image], y), get(maps[image], y))))
+    _clear(coil, height, length)
 
 
 @part
-def _add_coil(coil: np.ndarray, maps: np.ndarray, plan: Plan, held: np.ndarray, total: np.ndarray) -> None:
-    transform(coil, plan, _INVERSE, held)
-    for y in range(len(maps)):
-        put(total, y, plus(get(total, y), times_conjugate(get(coil, y), get(maps, y))))
+def _add_coil(coil: np.ndarray, maps: np.ndarray, totals: np.ndarray) -> None:
+    for image in range(len(maps)):
+        total, sensitivity = totals[image], maps[image]
+        for y in range(maps.shape[1]):
+            put(total, y, plus(get(total, y), times_conjugate(get(coil, y), get(sensitivity, y))))
 
 
 @kernel
 def normal_of_lines(
-    image: np.ndarray,
+    planes: np.ndarray,
     phase: np.ndarray,
     maps: np.ndarray,
     weights: np.ndarray,
@@ -66,17 +76,18 @@ def normal_of_lines(
     out: np.ndarray,
 ) -> None:
     """AᴴA where `weights`, in the plan's order, depend on ky alone, so that the transform along x cancels."""
-    turned, coil, total, held = room[0], room[1], room[2], room[3]
+    coil, held, turned, totals = room[0], room[1], room[2:4], room[4:6]
     for strip in range(strips[0], strips[1]):
-        _read(image, phase, strip, turned)
-        _clear(total, 0, image.shape[1])
+        _read(planes, phase, strip, turned, totals)
         for c in range(maps.shape[1]):
-            _to_coil_spectrum(turned, maps[strip, c], plan, held, coil)
+            _through_maps(turned, maps[strip, c], len(weights), coil)
+            transform(coil, plan, _FORWARD, held)
             for y in range(len(weights)):
                 real, imaginary = get(coil, y)
                 put(coil, y, (real * splat(weights[y]), imaginary * splat(weights[y])))
-            _add_coil(coil, maps[strip, c], plan, held, total)
-        _write(total, phase, strip, out)
+            transform(coil, plan, _INVERSE, held)
+            _add_coil(coil, maps[strip, c], totals)
+        _write(totals, phase, strip, out)
 
 
 @kernel
@@ -104,15 +115,17 @@ def adjoint_of_lines(
     out: np.ndarray,
 ) -> None:
     """Aᴴ of `lines`, already transformed along x and laid out like `maps`. `places` are their rows in the plan."""
-    coil, total, held = room[1], room[2], room[3]
+    coil, held, totals = room[0], room[1], room[4:6]
     for strip in range(strips[0], strips[1]):
-        _clear(total, 0, out.shape[1])
+        for image in range(maps.shape[2]):
+            _clear(totals[image], 0, out.shape[1])
         for c in range(maps.shape[1]):
             _clear(coil, 0, out.shape[1])
             for row in range(len(places)):
                 put(coil, places[row], get(lines[strip, c], row))
-            _add_coil(coil, maps[strip, c], plan, held, total)
-        _write(total, phase, strip, out)
+            transform(coil, plan, _INVERSE, held)
+            _add_coil(coil, maps[strip, c], totals)
+        _write(totals, phase, strip, out)
 
 
 @part
@@ -130,7 +143,7 @@ def _transpose(source: np.ndarray, held: np.ndarray, target: np.ndarray) -> None
 
 @kernel
 def normal_of_grid(
-    image: np.ndarray,
+    planes: np.ndarray,
     phase: np.ndarray,
     maps: np.ndarray,
     weights: np.ndarray,
@@ -139,21 +152,21 @@ def normal_of_grid(
     coils: tuple[int, int],
     room: np.ndarray,
     sheets: np.ndarray,
+    spectrum: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """The part of AᴴA from some `coils`, for `weights` (strip of ky, kx, lane) in the plans' order.
 
-    `sheets` is room for three images as strips: the input, the sum, and one coil's spectrum along y, transposed.
+    `sheets` is room for the input and the sum, as (strip, set, …); `spectrum` for one coil's along y, transposed.
     """
     strips, rows, length = len(maps), len(weights) * LANES, len(along_x.twiddles)
-    turned, total, spectrum, coil, held = sheets[0], sheets[1], sheets[2], room[1], room[3]
+    turned, totals, coil, held = sheets[0], sheets[1], room[0], room[1]
     for strip in range(strips):
-        _read(image, phase, strip, turned[strip])
-        _clear(total[strip], 0, image.shape[1])
+        _read(planes, phase, strip, turned[strip], totals[strip])
     for c in range(coils[0], coils[1]):
         for strip in range(strips):
-            _to_coil_spectrum(turned[strip], maps[strip, c], along_y, held, coil)
-            _clear(coil, len(along_y.twiddles), rows)
+            _through_maps(turned[strip], maps[strip, c], rows, coil)
+            transform(coil, along_y, _FORWARD, held)
             for block in range(len(weights)):
                 _transpose(coil[block * LANES :], held, spectrum[block, strip * LANES :])
         for block in range(len(weights)):
@@ -170,6 +183,7 @@ def normal_of_grid(
         for strip in range(strips):
             for block in range(len(weights)):
                 _transpose(spectrum[block, strip * LANES :], held, coil[block * LANES :])
-            _add_coil(coil, maps[strip, c], along_y, held, total[strip])
+            transform(coil, along_y, _INVERSE, held)
+            _add_coil(coil, maps[strip, c], totals[strip])
     for strip in range(strips):
-        _write(total[strip], phase, strip, out)
+        _write(totals[strip], phase, strip, out)

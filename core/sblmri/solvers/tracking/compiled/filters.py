@@ -1,172 +1,178 @@
-"""The undecimated wavelet transform with periodic edges, a row at a time.
-
-Images have padded rows, of which `width` pixels count. `low` and `high` are the filters.
-A *cell* is 2×2 neighbouring coefficients of one band: energies and gains are kept per cell.
-"""
+"""The undecimated wavelet transform of one plane, a row at a time. No band is ever stored whole."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from sblmri.operators.undecimated import UndecimatedWavelets
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
-from sblmri.solvers.tracking.compiled.lanes import LANES, Lanes, filtered, load, load_doubled, store
+from sblmri.solvers.tracking.compiled.lanes import Lanes, halves, load, load_doubled, store
+from sblmri.solvers.tracking.planes import LANES, aligned_empty, padded
 
 Taps = tuple[np.float32, ...]
 Reads = int | np.ndarray
 
-SPREAD = 0.15
-"""The share of a cell's energy that goes to each neighbour. Edges span cells, and four numbers make a poor variance."""
 
+class FilterBank(NamedTuple):
+    """The filter for one image size, and room to work in.
 
-class Transform(NamedTuple):
-    """The filters for one image size, and room for the coefficients of one real image.
-
-    `rows` (level, analysis or synthesis, y, tap) is where the row that a tap reads starts. `bands` run from the
-    finest level's three details to the coarse image. `shares` is the part of white noise's energy that each takes.
+    `first` is the first tap's offset. `rows` (level, analysis or synthesis, y, tap) is where the row that a tap reads
+    starts. `sheets` are three planes for each level, and `lines` six rows with a margin at both ends.
     """
 
-    width: int
-    low: Taps
-    high: Taps
+    taps: Taps
+    first: int
     rows: np.ndarray
-    shares: np.ndarray
-    bands: np.ndarray
-    spare: np.ndarray
+    sheets: np.ndarray
     lines: np.ndarray
-    pooled: np.ndarray
+
+
+def make_filter_bank(wavelets: UndecimatedWavelets) -> FilterBank:
+    (height, width), levels = wavelets.shape, wavelets.levels
+    reach = np.array([[sign * 2**level * wavelets.offsets for sign in (1, -1)] for level in range(levels)])
+    return FilterBank(
+        tuple(wavelets.low.astype(np.float32)),
+        int(wavelets.offsets[0]),
+        rows=(np.arange(height)[:, None] + reach[:, :, None]) % height * width,
+        sheets=aligned_empty(levels, 3, height + 1, width),  # Without the spare row, they would compete in the cache.
+        lines=aligned_empty(6, width + 2 * padded(int(reach.max()))),
+    )
 
 
 @inline
-def _wrap(line: np.ndarray, margin: int, width: int) -> None:
-    """Continue line[margin : margin + width] periodically to both ends of `line`."""
-    if width >= margin and width % LANES == 0:
-        for x in range(0, margin, LANES):
-            store(line, x, load(line, x + width))
-            store(line, margin + width + x, load(line, margin + x))
-        return
-    for x in range(margin + width, len(line)):
-        line[x] = line[x - width]
-    for x in range(margin - 1, -1, -1):
-        line[x] = line[x + width]
+def _wrap(line: np.ndarray, width: int) -> None:
+    """Continue the `width` pixels in the middle of `line` periodically to both its ends."""
+    margin = (len(line) - width) // 2
+    for x in range(0, margin, LANES):
+        store(line, margin - LANES - x, load(line, margin - LANES - x + width))
+        store(line, margin + width + x, load(line, margin + x))
 
 
 @inline
-def _split(source: np.ndarray, start: int, reads: Reads, low: Taps, high: Taps) -> tuple[Lanes, Lanes]:
-    return filtered(source, start, reads, low), filtered(source, start, reads, high)
+def _split(source: np.ndarray, start: int, reads: Reads, taps: Taps) -> tuple[Lanes, Lanes]:
+    """The low-pass and the high-pass filter."""
+    even, odd = halves(source, source, start, reads, taps)
+    return even + odd, even - odd
 
 
 @inline
-def _merge(smooth: np.ndarray, detail: np.ndarray, start: int, reads: Reads, low: Taps, high: Taps) -> Lanes:
-    return filtered(smooth, start, reads, low) + filtered(detail, start, reads, high)
+def _merge(sums: np.ndarray, differences: np.ndarray, start: int, reads: Reads, taps: Taps) -> Lanes:
+    """The adjoint of `_split`, from the sum and the difference of its two outputs."""
+    even, odd = halves(sums, differences, start, reads, taps)
+    return even + odd
 
 
 @part
-def _analyse_level(
-    image: np.ndarray,
-    width: int,
-    low: Taps,
-    high: Taps,
-    dilation: int,
-    rows: np.ndarray,
-    lines: np.ndarray,
-    details: np.ndarray,
-    coarse: np.ndarray,
-) -> None:
-    """Split `image` into `coarse` and three `details`. Tap t of row y reads the row that starts at rows[y, t]."""
-    height, stride = image.shape
-    margin = (lines.shape[1] - stride) // 2
-    start = margin - len(low) // 2 * dilation
-    for y in range(height):
-        for x in range(0, stride, LANES):
-            smooth, detail = _split(image, x, rows[y], low, high)
-            store(lines[0], margin + x, smooth)
-            store(lines[1], margin + x, detail)
-        _wrap(lines[0], margin, width)
-        _wrap(lines[1], margin, width)
-        for x in range(0, stride, LANES):
-            smooth, detail = _split(lines[0], start + x, dilation, low, high)
-            store(coarse[y], x, smooth)
-            store(details[0, y], x, detail)
-            smooth, detail = _split(lines[1], start + x, dilation, low, high)
-            store(details[1, y], x, smooth)
-            store(details[2, y], x, detail)
-
-
-@part
-def _synthesise_level(
-    details: np.ndarray,
-    gains: np.ndarray,
-    coarse: np.ndarray,
-    width: int,
-    low: Taps,
-    high: Taps,
-    dilation: int,
-    rows: np.ndarray,
-    lines: np.ndarray,
-    image: np.ndarray,
-) -> None:
-    """The adjoint of `_analyse_level`, on bands times their cells' `gains`. `details` is used up.
-
-    `gains` are those of the three details and, if there is a fourth, of `coarse`, which may be `image` itself.
-    """
-    height, stride = image.shape
-    margin = (lines.shape[1] - stride) // 2
-    start = margin + len(low) // 2 * dilation
-    for y in range(height):
-        for band in range(4):
-            source, line = details[band, y] if band < 3 else coarse[y], lines[band]
-            for x in range(0, stride, LANES):
-                value = load(source, x)
-                if band < len(gains):
-                    value = value * load_doubled(gains[band, y // 2], x // 2)
-                store(line, margin + x, value)
-            _wrap(line, margin, width)
-        for x in range(0, stride, LANES):
-            store(details[0, y], x, _merge(lines[3], lines[0], start + x, -dilation, low, high))
-            store(details[1, y], x, _merge(lines[1], lines[2], start + x, -dilation, low, high))
-    for y in range(height):
-        for x in range(0, stride, LANES):
-            store(image[y], x, _merge(details[0], details[1], x, rows[y], low, high))
-
-
-@part
-def _cell_energies(band: np.ndarray, scale: float, pooled: np.ndarray, energy: np.ndarray) -> None:
-    """`scale` times each cell's mean square, spread a little to its neighbours."""
-    rows, cells = energy.shape
-    side, centre = np.float32(SPREAD), np.float32(1 - 2 * SPREAD)
-    for y in range(rows):
-        upper, lower, line = band[2 * y], band[min(2 * y + 1, len(band) - 1)], pooled[rows]
-        for x in range(cells):
-            line[x] = upper[2 * x] ** 2 + upper[2 * x + 1] ** 2 + lower[2 * x] ** 2 + lower[2 * x + 1] ** 2
-        out = pooled[y]
-        out[0] = centre * line[0] + side * (line[1] + line[0])
-        out[cells - 1] = centre * line[cells - 1] + side * (line[cells - 2] + line[cells - 1])
-        for x in range(cells - 2):
-            out[x + 1] = centre * line[x + 1] + side * (line[x] + line[x + 2])
-    side, centre = side * np.float32(scale / 4), centre * np.float32(scale / 4)
-    for y in range(rows):
-        above, here, below, out = pooled[max(y - 1, 0)], pooled[y], pooled[min(y + 1, rows - 1)], energy[y]
-        for x in range(cells):
-            out[x] = centre * here[x] + side * (above[x] + below[x])
+def _split_rows(image: np.ndarray, rows: np.ndarray, taps: Taps, lines: np.ndarray) -> None:
+    """Filter along y into the first two `lines`."""
+    width = image.shape[1]
+    margin, low, high = (lines.shape[1] - width) // 2, lines[0], lines[1]
+    for x in range(0, width, LANES):
+        smooth, detail = _split(image, x, rows, taps)
+        store(low, margin + x, smooth)
+        store(high, margin + x, detail)
+    _wrap(low, width)
+    _wrap(high, width)
 
 
 @kernel
-def analyse(t: Transform, image: np.ndarray, energies: np.ndarray) -> None:
-    """Transform `image`, and write each cell's mean square, on the orthonormal transform's scale, to `energies`."""
-    levels = len(t.rows)
+def shrink(bank: FilterBank, gains: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
+    """out = Wᵀ gains W image. On the way down each level keeps its coarse image and its details, merged along x."""
+    (height, width), levels, taps, lines = image.shape, len(bank.rows), bank.taps, bank.lines
+    margin, sums, differences = (lines.shape[1] - width) // 2, lines[2], lines[3]
     for level in range(levels):
-        details, coarse = t.bands[3 * level : 3 * level + 3], t.bands[-1] if (levels - level) % 2 else t.spare
-        _analyse_level(image, t.width, t.low, t.high, 2**level, t.rows[level, 0], t.lines, details, coarse)
-        for band in range(3 * level, 3 * level + (4 if level == levels - 1 else 3)):
-            _cell_energies(t.bands[band], 1 / t.shares[band], t.pooled, energies[band])
-        image = coarse
+        source = bank.sheets[level - 1, 0] if level else image
+        coarse, upper, lower, gap = bank.sheets[level, 0], bank.sheets[level, 1], bank.sheets[level, 2], 1 << level
+        ahead, behind = margin + bank.first * gap, margin - bank.first * gap
+        for y in range(height):
+            _split_rows(source, bank.rows[level, 0, y], taps, lines)
+            along_x, along_y = gains[3 * level, y // 2], gains[3 * level + 1, y // 2]
+            diagonal = gains[3 * level + 2, y // 2]
+            for x in range(0, width, LANES):
+                smooth, detail = _split(lines[0], ahead + x, gap, taps)
+                store(coarse[y], x, smooth)
+                store(upper[y], x, detail * load_doubled(along_x, x // 2))
+                smooth, detail = _split(lines[1], ahead + x, gap, taps)
+                smooth, detail = smooth * load_doubled(along_y, x // 2), detail * load_doubled(diagonal, x // 2)
+                store(sums, margin + x, smooth + detail)
+                store(differences, margin + x, smooth - detail)
+            _wrap(sums, width)
+            _wrap(differences, width)
+            for x in range(0, width, LANES):
+                store(lower[y], x, _merge(sums, differences, behind + x, -gap, taps))
+    for level in range(levels - 1, -1, -1):
+        coarse, upper, lower, gap = bank.sheets[level, 0], bank.sheets[level, 1], bank.sheets[level, 2], 1 << level
+        behind, below = margin - bank.first * gap, bank.sheets[min(level + 1, levels - 1)]
+        for y in range(height):
+            for x in range(0, width, LANES):
+                if level == levels - 1:
+                    smooth = load(coarse[y], x) * load_doubled(gains[3 * levels, y // 2], x // 2)
+                else:
+                    smooth = _merge(below[1], below[2], x, bank.rows[level + 1, 1, y], taps)
+                store(sums, margin + x, smooth + load(upper[y], x))
+                store(differences, margin + x, smooth - load(upper[y], x))
+            _wrap(sums, width)
+            _wrap(differences, width)
+            for x in range(0, width, LANES):
+                smooth, detail = _merge(sums, differences, behind + x, -gap, taps), load(lower[y], x)
+                store(upper[y], x, smooth + detail)
+                store(lower[y], x, smooth - detail)
+    for y in range(height):
+        for x in range(0, width, LANES):
+            store(out[y], x, _merge(bank.sheets[0, 1], bank.sheets[0, 2], x, bank.rows[0, 1, y], taps))
+
+
+@part
+def _pool(squares: np.ndarray, side: np.float32, pairs: np.ndarray, out: np.ndarray) -> None:
+    """Sum a row of `squares` in pairs, and spread the sums along x."""
+    cells, centre = len(out), np.float32(1) - side - side
+    for x in range(cells):
+        pairs[x + 1] = squares[2 * x] + squares[2 * x + 1]
+    pairs[0], pairs[cells + 1] = pairs[1], pairs[cells]
+    for x in range(cells):
+        out[x] = centre * pairs[x + 1] + side * (pairs[x] + pairs[x + 2])
+
+
+@part
+def _spread_rows(cells: np.ndarray, side: np.float32, scale: np.float32, above: np.ndarray) -> None:
+    centre = np.float32(1) - side - side
+    for x in range(cells.shape[1]):
+        above[x] = cells[0, x]
+    for y in range(len(cells) - 1):
+        here, below = cells[y], cells[y + 1]
+        for x in range(len(here)):
+            above[x], here[x] = here[x], scale * (centre * here[x] + side * (above[x] + below[x]))
+    here = cells[len(cells) - 1]
+    for x in range(len(here)):
+        here[x] = scale * (centre * here[x] + side * (above[x] + here[x]))
 
 
 @kernel
-def synthesise(t: Transform, gains: np.ndarray, image: np.ndarray) -> None:
-    """Write to `image` what the last analysis makes with each cell times its gain. Gains of one undo the analysis."""
-    coarse, stop = t.bands[-1], len(gains)
-    for level in range(len(t.rows) - 1, -1, -1):
-        details, own = t.bands[3 * level : 3 * level + 3], gains[3 * level : stop]
-        _synthesise_level(details, own, coarse, t.width, t.low, t.high, 2**level, t.rows[level, 1], t.lines, image)
-        coarse, stop = image, 3 * level
+def energies(bank: FilterBank, image: np.ndarray, spread: np.float32, out: np.ndarray) -> None:
+    (height, width), levels, taps, lines = image.shape, len(bank.rows), bank.taps, bank.lines
+    for level in range(levels):
+        source, coarse, gap = bank.sheets[level - 1, 0] if level else image, bank.sheets[level, 0], 1 << level
+        ahead, bands = (lines.shape[1] - width) // 2 + bank.first * gap, 4 if level == levels - 1 else 3
+        for row in range(2 * out.shape[1]):
+            y = min(row, height - 1)
+            _split_rows(source, bank.rows[level, 0, y], taps, lines)
+            for x in range(0, width, LANES):
+                smooth, along_x = _split(lines[0], ahead + x, gap, taps)
+                along_y, diagonal = _split(lines[1], ahead + x, gap, taps)
+                store(coarse[y], x, smooth)
+                a, b, c, d = along_x * along_x, along_y * along_y, diagonal * diagonal, smooth * smooth
+                if row % 2:
+                    a, b, c, d = (
+                        a + load(lines[2], x),
+                        b + load(lines[3], x),
+                        c + load(lines[4], x),
+                        d + load(lines[5], x),
+                    )
+                store(lines[2], x, a)
+                store(lines[3], x, b)
+                store(lines[4], x, c)
+                store(lines[5], x, d)
+            for band in range(bands if row % 2 else 0):
+                _pool(lines[2 + band], spread, lines[0], out[3 * level + band, row // 2])
+        for band in range(bands):
+            _spread_rows(out[3 * level + band], spread, np.float32(gap * gap), lines[0])

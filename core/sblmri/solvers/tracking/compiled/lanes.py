@@ -5,16 +5,15 @@ several times as fast as loops left to the auto-vectoriser, whose set-up costs a
 `load` and `store` index an array's memory as if it were flat, and check no bounds.
 """
 
-import math
 import operator
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
-LANES = 16
+from sblmri.solvers.tracking.planes import LANES
+
 Lanes = Any
 
 intrinsic: Any = extending.intrinsic
@@ -22,14 +21,6 @@ intrinsic: Any = extending.intrinsic
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """A float32 array that starts on a cache line."""
-    size = math.prod(shape)
-    memory = np.zeros(size + LANES, np.float32)
-    start = -memory.__array_interface__["data"][0] // memory.itemsize % LANES
-    return memory[start : start + size].reshape(shape)
 
 
 class _LanesType(types.Type):
@@ -99,27 +90,32 @@ def splat(_: Any, number: Any) -> Any:
 
 
 @intrinsic
-def filtered(_: Any, array: Any, index: Any, reads: Any, taps: Any) -> Any:
-    """Σ taps[t] · load(array, index + reads[t]), where a number `reads` stands for its multiples.
+def halves(_: Any, evens: Any, odds: Any, index: Any, reads: Any, taps: Any) -> Any:
+    """Σ taps[t] · load(evens, index + reads[t]) over even t, and the same of `odds` over odd t.
 
-    `taps` is a tuple, and the sum is written out. LLVM turns a loop over a tuple into a jump for every term.
+    A number `reads` stands for its multiples. `taps` is a tuple, and the sums are written out, since LLVM turns a
+    loop over a tuple into a jump for every term.
     """
     listed = isinstance(reads, types.Array)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        origin, total = _element(context, builder, array, *arguments[:2]), None
+        origins = [
+            _element(context, builder, *pair, arguments[2]) for pair in zip((evens, odds), arguments, strict=False)
+        ]
+        sums: list[Any] = [None, None]
         for t in range(taps.count):
             count = context.get_constant(types.intp, t)
             if listed:
-                offset = builder.load(_element(context, builder, reads, arguments[2], count))
+                offset = builder.load(_element(context, builder, reads, arguments[3], count))
             else:
-                offset = builder.mul(arguments[2], count)
-            tap = _splat(builder, builder.extract_value(arguments[3], t))
-            term = builder.fmul(tap, _load(builder, builder.gep(origin, [offset])), flags=("contract",))
-            total = term if total is None else builder.fadd(total, term, flags=("contract",))
-        return total
+                offset = builder.mul(arguments[3], count)
+            tap = _splat(builder, builder.extract_value(arguments[4], t))
+            term = builder.fmul(tap, _load(builder, builder.gep(origins[t % 2], [offset])), flags=("contract",))
+            sums[t % 2] = term if t < 2 else builder.fadd(sums[t % 2], term, flags=("contract",))
+        return context.make_tuple(builder, signature.return_type, sums)
 
-    return (_lanes(array, types.intp, reads if listed else types.intp, taps), emit) if _is_floats(array) else None
+    signature = types.UniTuple(_lanes, 2)(evens, odds, types.intp, reads if listed else types.intp, taps)
+    return (signature, emit) if _is_floats(evens) and _is_floats(odds) else None
 
 
 @intrinsic

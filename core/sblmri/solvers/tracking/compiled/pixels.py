@@ -1,34 +1,33 @@
-"""Passes over single pixels, between complex images (y, x) and planes."""
+"""Passes over single pixels. A complex image comes as its float32 view, and `pair` is one image's two planes."""
 
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import kernel
+from sblmri.solvers.tracking.compiled.lanes import load, splat, store
+from sblmri.solvers.tracking.passes import POOLED_ROWS, Search
+from sblmri.solvers.tracking.planes import LANES
 
 
 @kernel
-def spread_phase(coarse: np.ndarray, weights: np.ndarray, ramp: np.ndarray, out: np.ndarray) -> None:
-    """Row y of `out` = ramp[y] · Σ weights[y, j] · coarse[j], at unit magnitude. `coarse` is planes with few rows."""
-    for y in range(len(ramp)):
-        real, imaginary, cosine, sine = out[0, y], out[1, y], ramp[y].real, ramp[y].imag
-        for x in range(len(real)):
-            real[x], imaginary[x] = np.float32(1e-15), 0
-        for j in range(weights.shape[1]):
-            weight, coarse_real, coarse_imaginary = weights[y, j], coarse[0, j], coarse[1, j]
-            if weight:
-                for x in range(len(real)):
-                    real[x] += weight * coarse_real[x]
-                    imaginary[x] += weight * coarse_imaginary[x]
-        for x in range(len(real)):
-            a, b = real[x], imaginary[x]
-            factor = np.float32(1) / np.sqrt(a * a + b * b)
-            real[x], imaginary[x] = (a * cosine - b * sine) * factor, (a * sine + b * cosine) * factor
+def advance(search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: np.ndarray, span: tuple[int, int]) -> None:
+    alpha, beta, s = splat(steps[0]), splat(steps[1]), splat(steps[2])
+    for i in range(span[0], span[1], LANES):
+        residual, z = load(search.residual, i), load(shrunk, i)
+        direction = z + beta * load(search.direction, i)
+        dual_direction = residual + beta * load(search.dual_direction, i)
+        mapped_direction = load(mapped, i) + s * (residual - z) + beta * load(search.mapped_direction, i)
+        store(search.direction, i, direction)
+        store(search.dual_direction, i, dual_direction)
+        store(search.mapped_direction, i, mapped_direction)
+        store(search.mean, i, load(search.mean, i) + alpha * direction)
+        store(search.dual, i, load(search.dual, i) + alpha * dual_direction)
+        store(search.residual, i, residual - alpha * mapped_direction)
 
 
 @kernel
-def without_phase(image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
-    """out = image / phase, where `image` is the float32 view of a complex image."""
+def without_phase(image: np.ndarray, phase: np.ndarray, pair: np.ndarray) -> None:
     for y in range(len(image)):
-        row, cosine, sine, real, imaginary = image[y], phase[0, y], phase[1, y], out[0, y], out[1, y]
+        row, cosine, sine, real, imaginary = image[y], phase[0, y], phase[1, y], pair[0, y], pair[1, y]
         for x in range(len(row) // 2):
             real[x] = row[2 * x] * cosine[x] + row[2 * x + 1] * sine[x]
             imaginary[x] = row[2 * x + 1] * cosine[x] - row[2 * x] * sine[x]
@@ -37,68 +36,47 @@ def without_phase(image: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None
 
 
 @kernel
-def with_phase(planes: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
-    """out = planes · phase, where `out` is the float32 view of a complex image."""
-    for y in range(len(out)):
-        row, cosine, sine, real, imaginary = out[y], phase[0, y], phase[1, y], planes[0, y], planes[1, y]
+def with_phase(pair: np.ndarray, phase: np.ndarray, image: np.ndarray) -> None:
+    for y in range(len(image)):
+        row, cosine, sine, real, imaginary = image[y], phase[0, y], phase[1, y], pair[0, y], pair[1, y]
         for x in range(len(row) // 2):
             row[2 * x] = real[x] * cosine[x] - imaginary[x] * sine[x]
             row[2 * x + 1] = real[x] * sine[x] + imaginary[x] * cosine[x]
 
 
 @kernel
-def subtract_fit(
-    prediction: np.ndarray, mapped: np.ndarray, target: np.ndarray, factor: np.float32
-) -> tuple[float, float, float, float]:
-    """On one plane, scale `prediction` and its AᴴA, `mapped`, by `factor`, and take the latter from `target`.
-
-    Returns ⟨∇mapped, ∇target⟩ as it was before, ‖∇mapped‖², ‖mapped‖² and ‖target‖².
-    """
-    shared = own = explained = left = 0.0
-    for y in range(len(target)):
-        below = min(y + 1, len(target) - 1)
-        row, a, next_a, b, next_b = prediction[y], mapped[y], mapped[below], target[y], target[below]
-        row_shared = row_own = row_explained = row_left = np.float32(0)
-        for x in range(len(a) - 1):
-            across, down = factor * (a[x + 1] - a[x]), factor * (next_a[x] - a[x])
-            row_shared += across * (b[x + 1] - b[x]) + down * (next_b[x] - b[x])
-            row_own += across * across + down * down
-        for x in range(len(a)):
-            row[x] *= factor
-            b[x] -= factor * a[x]
-            row_explained += (factor * a[x]) ** 2
-            row_left += b[x] * b[x]
-        shared, own = shared + float(row_shared), own + float(row_own)
-        explained, left = explained + float(row_explained), left + float(row_left)
-    return shared, own, explained, left
+def unit_phase(field: np.ndarray, seen: np.ndarray, pair: np.ndarray) -> None:
+    for y in range(len(field)):
+        row, flags, real, imaginary = field[y], seen[y], pair[0, y], pair[1, y]
+        for x in range(len(flags)):
+            a, b = row[2 * x] + np.float32(1e-15), row[2 * x + 1]
+            factor = np.float32(flags[x]) / np.sqrt(a * a + b * b)
+            real[x], imaginary[x] = a * factor, b * factor
+        for x in range(len(flags), len(real)):
+            real[x] = imaginary[x] = 0
 
 
 @kernel
-def to_input_units(
-    image: np.ndarray, cell_std: np.ndarray, unshading: np.ndarray, scale: np.float32, out: np.ndarray, std: np.ndarray
-) -> tuple[float, float]:
-    """Write `out` and `std` per pixel. Returns their energies before `scale`. The images are float32 views."""
-    signal = error = 0.0
-    for y in range(len(std)):
-        row, cells, factors, out_row, std_row = image[y], cell_std[y // 2], unshading[y], out[y], std[y]
-        row_signal = row_error = np.float32(0)
-        for x in range(len(std_row) // 2):
-            std_row[2 * x] = std_row[2 * x + 1] = cells[x]
-        std_row[len(std_row) - 1] = cells[len(cells) - 1]
-        for x in range(len(std_row)):
-            real, imaginary, spread = row[2 * x] * factors[x], row[2 * x + 1] * factors[x], std_row[x] * factors[x]
-            out_row[2 * x], out_row[2 * x + 1], std_row[x] = real * scale, imaginary * scale, spread * scale
-            row_signal += real * real + imaginary * imaginary
-            row_error += spread * spread
-        signal, error = signal + float(row_signal), error + float(row_error)
-    return signal, error
+def products(firsts: np.ndarray, seconds: np.ndarray, blocks: tuple[int, int], out: np.ndarray) -> None:
+    height, width = firsts.shape[2:]
+    for image in range(len(out)):
+        for block in range(blocks[0], blocks[1]):
+            start, stop = block * POOLED_ROWS * width, min((block + 1) * POOLED_ROWS, height) * width
+            for i in range(len(firsts)):
+                a, b = firsts[i, 2 * image], firsts[i, 2 * image + 1]
+                for j in range(len(seconds)):
+                    c, d, sums = seconds[j, 2 * image], seconds[j, 2 * image + 1], out[image, i, j, block]
+                    for x in range(0, width, LANES):
+                        total = splat(0.0)
+                        for at in range(start + x, stop, width):
+                            total = total + (load(a, at) * load(c, at) + load(b, at) * load(d, at))
+                        store(sums, x, total)
 
 
 @kernel
-def turn(planes: np.ndarray, factor: np.complex64) -> None:
-    """planes *= factor."""
-    for y in range(planes.shape[1]):
-        real, imaginary = planes[0, y], planes[1, y]
-        for x in range(len(real)):
-            value = complex(real[x], imaginary[x]) * factor
-            real[x], imaginary[x] = value.real, value.imag
+def combine(stack: np.ndarray, fields: np.ndarray, plane: int, out: np.ndarray) -> None:
+    for at in range(0, out.size, LANES):
+        total = splat(0.0)
+        for member in range(len(stack)):
+            total = total + load(stack[member, plane], at) * load(fields[member], at)
+        store(out, at, total)

@@ -1,0 +1,161 @@
+"""Every tuned number of the tracking model. They were chosen on generated scans (`benchmarks.family`)."""
+
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+
+class Causes(NamedTuple, Generic[T]):
+    """The causes of a frame's error. The first four come from the model, and the next three from the measurements."""
+
+    posterior: T
+    """Φ."""
+    aliases: T
+    """What was found, in the part of k-space that neither samples nor coils resolve."""
+    amplified: T
+    """Φ again, in the part that only the coils resolve: unfolding amplifies noise."""
+    noise: T
+    """The noise that is put back with the residual."""
+    residual: T
+    """Signal left in the residual, which has its like where nothing was measured."""
+    deficit: T
+    """Energy that the image lacks where nothing is ever measured."""
+    misfit: T
+    """What no image explains through the coil maps."""
+    inherited: T
+    """The aliases of the last frame solved alone, for as long as no frame measures what it missed."""
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """σ² is the noise variance of a sample's real or imaginary part. The other symbols are those of docs/method.md."""
+
+    # The prediction m
+    carries_mean: bool = True
+    """Without it m = 0, and the unknown is the image itself, as in the paper."""
+    phase_knots: tuple[int, ...] = (8, 24)
+    """Across the image, for each pass that finds the smooth phase. The first takes out slopes that bias the second."""
+    fading: float = 0.6
+    """The last image is Wiener-filtered against this multiple of its recent changes Q."""
+    gain_evidence: float = 0.1
+    """A change of brightness and phase of the whole image counts half when it explains this share of what is left."""
+    motion_knots: tuple[int, ...] = (6, 20)
+    """Across the image, for each pass that fits motion, brightness and phase."""
+    momentum: float = 0.65
+    """The share of the last frame's flow that is expected again."""
+    local_evidence: float = 2.0
+    """A knot's motion, or its use of the memory, counts half when it explains this many times what chance would."""
+    local_ridge: float = 0.05
+    """It is also held back where the image has under this share of its usual contrast."""
+    least_explained: float = 0.01
+    """Motion or memory that would explain a smaller share of the residual is not worked out."""
+    memory_frames: int = 32
+    """How many earlier images are kept."""
+    memory_ridge: float = 0.3
+    """Keeps nearly equal earlier images from being set against each other."""
+    memory_picks: int = 4
+    """How many of them one prediction may use."""
+    memory_knots: int = 20
+    """Across the image, for how far the memory is trusted."""
+
+    # The prior variances v
+    spread: float = 0.15
+    """The share of a cell's energy that goes to each neighbour. Edges span cells, and four numbers are too few."""
+    persistence: float = 0.6
+    """The share of Q that comes from the frames before the last."""
+    first_changes: float = 0.015
+    """Q after a frame solved alone, against the geometric mean of a cell's energy and the image's."""
+    support_level: float = 0.25
+    """P is the cells whose B exceeds this many times σ², and the support those whose energy does."""
+    process_scale: float = 1.2
+    """B is this multiple of Q…"""
+    motion_error: float = 0.3
+    """…plus this share of the energy that motion and memory added to the prediction."""
+    inherited: float = 0.7
+    """The share of the last frame's posterior variance Φ that every cell's variance includes."""
+    floor: float = 0.05
+    """The variance that b gives off P, in units of σ²."""
+    shape: float = 0.5
+    """a, of α ~ Gamma(a, b)."""
+    firmness: float = 4.0
+    """p, of b ~ Gamma(p, p/B): the larger, the less the data can talk b down from B."""
+    aliasing: float = 0.6
+    """The share of the other cells' errors that a cell sees as noise, for each sample that is missing."""
+    corner_gain: float = 0.5
+    """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
+
+    # Inference
+    first_rounds: tuple[int, ...] = (2, 4, 5, 6, 8)
+    """By effort: rounds of conjugate gradients under the variances that the past gave."""
+    last_rounds: tuple[int, ...] = (4, 12, 18, 30, 60)
+    """By effort: the most rounds after the frame's own data have updated the variances."""
+    tolerance: tuple[float, ...] = (0.01, 0.003, 0.001, 0.0003, 0.0001)
+    """By effort: rounds stop when one gains less than this in log posterior, for each unknown."""
+    tempering: float = 3.0
+    """The first rounds are preconditioned as if the noise were this many times the mean of v."""
+    model_error: float = 0.001
+    """This share of the mean of v is added to σ², for what the model leaves out."""
+    residual_noise: float = 0.7
+    """A last step puts back what the residual holds beyond this share of the noise."""
+    misfit: float = 0.7
+    """The noise that is assumed is at least this share of what the fit leaves unexplained, as under wrong coil maps."""
+    least_consistency: float = 0.5
+    """The image that is shown gets at least this share of it, which keeps faint detail and the grain of the scan."""
+    outlier: float = 3.0
+    """A coarse cell shows something new when its energy is this many times what its prior and the noise allow."""
+    novelty: float = 3.0
+    """Every band around it then gets this multiple of the excess as variance."""
+    openness: float = 0.02
+    """In the update, any cell may take this share of the mean of B."""
+    caution: float = 2.0
+    """The update discounts what a cell shows as if the noise were this many times σ²."""
+    staleness: float = 0.8
+    """What a measurement of a place in k-space, or a comparison, is still worth one frame later."""
+
+    # Solving from nothing
+    stages: int = 12
+    """How often the variances are learned, as the noise that is assumed falls to σ²."""
+    first_noise: float = 0.5
+    """The noise that the first stage assumes, against the mean energy of the zero-filled image's details."""
+    stage_floor: float = 0.3
+    """The least variance in each stage, against the noise that it assumes."""
+    stage_momentum: float = 0.6
+    """Each stage goes on by this share of the last one's move."""
+    stage_rounds: int = 12
+    """The most rounds in each stage but the last."""
+    stage_tolerance: float = 3e-4
+    """As `tolerance`, for those stages."""
+    stage_known: float = 0.5
+    """The share of the past's variances that the stages keep, when they solve for a change."""
+    plane_sharing: float = 0.005
+    """The share of one plane's energy that the other gets, so that a wrong phase cannot force the image to be real."""
+    suspicion: float = 0.15
+    """A frame is also solved alone when the prediction leaves this share of its edges unexplained."""
+    lead: float = 0.04
+    """The change must then be sparser than the image by this much, in log evidence for each unknown."""
+    clear_lead: float = 0.12
+    """After a larger lead, the comparison waits until that has faded, or until the prediction gets twice as bad."""
+    alarm: float = 4.0
+    """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
+
+    # The error estimate
+    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
+    """Of each cause, in a frame that follows another."""
+    alone_weights: Causes[float] = Causes(0, 0.04, 1.6, 0, 5.7, 1.5, 5, 0)  # noqa: RUF009
+    """The same in a frame solved alone."""
+    phase_error: float = 0.25
+    """How much of the imaginary plane's error shows in the magnitude."""
+    bridged_gap: float = 2.1
+    """n coils fill gaps in k-space of up to this many times √n lines."""
+    expected_power: float = 0.7
+    """Unmeasured places should hold at least this share of the power of measured ones."""
+    object_level: float = 30.0
+    """Errors that have no place of their own are spread where the image's energy exceeds this many times σ²."""
+    noise_margin: float = 1.3
+    """A residual of up to this many times σ² may still be noise."""
+    start_doubt: float = 2.0
+    """A cold start ends with this multiple of Q added to Φ, times the square of the share that a frame misses."""
+
+
+DEFAULTS = Parameters()

@@ -1,0 +1,137 @@
+"""Every pass over the pixels that the model makes, in plain NumPy. `compiled.passes` has their fast twins."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.data.settings import Settings
+from sblmri.operators.undecimated import UndecimatedWavelets
+from sblmri.solvers.tracking import hierarchy
+from sblmri.solvers.tracking.planes import padded, to_complex, to_planes
+from sblmri.solvers.tracking.sensing import Sensing
+
+DERIVATIVE = (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12)
+POOLED_ROWS = 4
+
+WARP_RADIUS = 4.5
+MAX_SHIFT = 8
+"""Pixels: the reach of the windowed sinc that interpolates, and the most that tissue is moved in one frame."""
+
+
+class Search(NamedTuple):
+    """The vectors of conjugate gradients, all planes. `dual` is G⁻¹ `mean`, and so is the direction's."""
+
+    mean: np.ndarray
+    dual: np.ndarray
+    residual: np.ndarray
+    direction: np.ndarray
+    dual_direction: np.ndarray
+    mapped_direction: np.ndarray
+
+
+class Passes:
+    """For the images of one sequence. `threads` is of no use to NumPy."""
+
+    def __init__(self, settings: Settings, threads: int | None = None) -> None:
+        self.height, self.width = settings.shape
+        self.wavelets = _wavelets((self.height, padded(self.width)), settings.wavelet, settings.levels)
+
+    def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
+        return Sensing(frame, maps)
+
+    def energies(self, image: np.ndarray, spread: float) -> np.ndarray:
+        """Each cell's mean square, on an orthonormal transform's scale. The share `spread` goes to each neighbour."""
+        squares = np.pad(self.wavelets.forward(image) ** 2, ((0, 0), (0, 0), (0, self.height % 2), (0, 0)), "edge")
+        cells = sum(squares[..., y::2, x::2] for y in (0, 1) for x in (0, 1)) / (
+            4 * self.wavelets.shares[:, None, None]
+        )
+        for axis in (-2, -1):
+            cells = correlate1d(cells, [spread, 1 - 2 * spread, spread], axis, mode="nearest")
+        return cells
+
+    def shrink(self, gains: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """G image = Wᵀ g W image, with a gain g for each cell."""
+        each = gains.repeat(2, axis=-2).repeat(2, axis=-1)[..., : self.height, :]
+        return self.wavelets.adjoint(each * self.wavelets.forward(image))
+
+    def advance(
+        self, search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: tuple[float, float, float]
+    ) -> None:
+        """One step of conjugate gradients on AᴴA + s(G⁻¹ − I), given G and AᴴAG of the residual, and (α, β, s)."""
+        alpha, beta, s = steps
+        mean, dual, residual, direction, dual_direction, mapped_direction = search
+        direction[:] = shrunk + beta * direction
+        dual_direction[:] = residual + beta * dual_direction
+        mapped_direction[:] = mapped + s * (residual - shrunk) + beta * mapped_direction
+        mean += alpha * direction
+        dual += alpha * dual_direction
+        residual -= alpha * mapped_direction
+
+    def gains(self, variances: np.ndarray, noise: float) -> np.ndarray:
+        return hierarchy.gain(variances, np.float32(noise))
+
+    def posterior_variances(self, variances: np.ndarray, noises: np.ndarray) -> np.ndarray:
+        """Φ = g τ, with a τ for each band."""
+        return hierarchy.gain(variances, noises[:, None, None]) * noises[:, None, None]
+
+    def mixed(
+        self, first: np.ndarray, second: np.ndarray, weights: tuple[float, float], offset: float = 0, least: float = 0
+    ) -> np.ndarray:
+        """A weighted sum of two arrays of cells, where it is above `least`, plus an offset."""
+        return hierarchy.on_support(weights[0] * first + weights[1] * second, np.float32(least)) + np.float32(offset)
+
+    def learned_variances(
+        self, energies: np.ndarray, expected: np.ndarray, inherited: np.ndarray, constants: hierarchy.Constants
+    ) -> np.ndarray:
+        return hierarchy.learned_variance(energies, expected, inherited, constants)
+
+    def without_phase(self, images: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        return to_planes(images * to_complex(phase, self.width).conj())
+
+    def with_phase(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        return to_complex(image, self.width) * to_complex(phase, self.width)
+
+    def unit_phase(self, field: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """Complex `field` (set, y, x) at unit magnitude where `seen`, and zero elsewhere, as planes."""
+        field = field + np.float32(1e-15)
+        return to_planes(field / abs(field) * seen)
+
+    def regressors(self, image: np.ndarray) -> np.ndarray:
+        """(4, plane, y, x): how the image changes as it moves along y, moves along x, brightens, and turns in phase."""
+        images = to_complex(image, self.width)
+        slopes = [correlate1d(images, DERIVATIVE, axis, mode="nearest") for axis in (-2, -1)]
+        return np.stack([to_planes(change) for change in (*slopes, images, 1j * images)])
+
+    def products(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+        """(set, first, second, block, x): the real inner products of two stacks, over `POOLED_ROWS` rows at a time."""
+        each = firsts[:, None] * seconds
+        sums = np.add.reduceat(each[:, :, 0::2] + each[:, :, 1::2], np.arange(0, self.height, POOLED_ROWS), axis=3)
+        return np.moveaxis(sums, 2, 0)
+
+    def combine(self, stack: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """The sum of a stack of planes, each weighted by its field (set, member, y, x)."""
+        return np.einsum("kpyx,pkyx->pyx", stack, fields.repeat(2, axis=0))
+
+    def blend(self, images: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+        """A weighted sum of complex images."""
+        return np.asarray(sum(weight * image for weight, image in zip(weights, images, strict=True)))
+
+    def warp(self, image: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """image(y + u, x + v), for `flow` (set, u or v, y, x): first along y, then along x."""
+        images = to_complex(image, self.width)
+        for axis in (1, 2):
+            shift = flow[:, axis - 1, :, : self.width].clip(-MAX_SHIFT, MAX_SHIFT)
+            shift = np.floor(shift) + (shift - np.floor(shift)).clip(1e-4, 1 - 1e-4)
+            here, total, norm = np.arange(images.shape[axis]), 0j, 0.0
+            for node in range(int(shift.min() - WARP_RADIUS), int(shift.max() + WARP_RADIUS) + 1):
+                # sinc(d) is (−1)^node / d, but for a factor that the norm takes out.
+                weight = (-1) ** node * np.maximum(1 - ((shift - node) / WARP_RADIUS) ** 2, 0) ** 2 / (shift - node)
+                total, norm = total + weight * images.take(here + node, axis, mode="clip"), norm + weight
+            images = np.asarray(total / norm)
+        return to_planes(images)
+
+
+_wavelets = lru_cache(maxsize=16)(UndecimatedWavelets)

@@ -1,0 +1,64 @@
+"""The posterior mean for given variances, by conjugate gradients.
+
+With g = v / (v + τ) in each cell, G = Wᵀ g W is the Wiener filter against white noise τ. The prior for which that
+holds has the precision (G⁻¹ − I) / τ, so the posterior mean μ solves
+
+    (AᴴA + s (G⁻¹ − I)) μ = Aᴴy,    s = σ² / τ.
+
+G is also the preconditioner. Every vector is then G of a known one, and G⁻¹ is never applied: a round costs one AᴴA
+and one G. Nothing is assumed of the aliasing, so coherent copies are resolved as exactly as noise-like ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.passes import Search
+from sblmri.solvers.tracking.planes import aligned_zeros, inner
+
+
+class Mean(NamedTuple):
+    """μ, and Aᴴ(y − Aμ). `converged` says that the rounds stopped because they had little left to gain."""
+
+    image: np.ndarray
+    residual: np.ndarray
+    rounds: int
+    converged: bool
+
+
+def posterior_mean(
+    observation: Observation,
+    phase: np.ndarray,
+    target: np.ndarray,
+    gains: np.ndarray,
+    s: float,
+    rounds: int,
+    enough: float,
+    start: np.ndarray | None = None,
+) -> Mean:
+    """`target` is Aᴴy. The search begins at G `start`.
+
+    It ends early at a round that lowers ‖y − Aμ‖² and the prior's penalty by under `enough` for each unknown.
+    """
+    passes, sensing = observation.model.passes, observation.sensing
+    search = Search(*aligned_zeros(6, *target.shape))
+    mean, dual, residual = search[:3]
+    residual[:] = target
+    if start is not None:
+        mean[:], dual[:] = passes.shrink(gains, start), start
+        residual -= sensing.normal(mean, phase)
+        residual -= s * (dual - mean)
+    # Chronopoulos and Gear's form, which needs AᴴA of the preconditioned residual alone.
+    done, converged, alpha, before = int(start is not None), False, 1.0, np.inf
+    while done < rounds and not converged:
+        shrunk = passes.shrink(gains, residual)
+        mapped, size = sensing.normal(shrunk, phase), inner(residual, shrunk)
+        beta = size / before
+        curvature = inner(shrunk, mapped) + s * (size - inner(shrunk, shrunk)) - beta * size / alpha
+        if converged := not (size > 0 and curvature > 1e-6 * size * s):
+            break
+        alpha, before = size / curvature, size
+        passes.advance(search, shrunk, mapped, (alpha, beta, s))
+        done, converged = done + 1, alpha * size < enough * 2 * observation.model.settings.pixels
+    return Mean(mean, residual + s * (dual - mean), done, converged)

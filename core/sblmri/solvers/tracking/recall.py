@@ -1,0 +1,62 @@
+"""A bounded memory of earlier images, and the blend of them that looks most like the present frame."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.planes import to_complex
+
+MAX_BYTES = 2**25
+SKETCH_PIXELS = 4096
+"""Images are compared on evenly spaced whole columns, of about this many pixels in all."""
+
+_LEAST_FRAMES = 3
+
+
+class Memory(NamedTuple):
+    """Complex `images` (set, y, x), oldest first; their `sketches` (image, value); and the number of the `first`."""
+
+    images: tuple[np.ndarray, ...] = ()
+    sketches: np.ndarray = np.empty((0, 0), np.float32)
+    first: int = 0
+
+    def with_image(self, image: np.ndarray, most: int) -> Self:
+        dropped = max(len(self.images) + 1 - min(most, MAX_BYTES // image.nbytes), 0)
+        sketch = _columns(image).ravel().view(np.float32)[None]
+        sketches = np.concatenate([self.sketches.reshape(-1, sketch.size), sketch])[dropped:]
+        return type(self)((*self.images, image)[dropped:], sketches, self.first + dropped)
+
+
+def recalled(
+    observation: Observation, memory: Memory, mean: np.ndarray, residual: np.ndarray, phase: np.ndarray
+) -> np.ndarray | None:
+    """Σ w_j (x_j − m), with the w of a ridge regression of the residual on those differences, scaled to Σ |w_j| = 1."""
+    if len(memory.images) < _LEAST_FRAMES:
+        return None
+    parameters, passes = observation.model.parameters, observation.model.passes
+    turns = _planes_columns(phase, passes.width)
+    own, wanted = (
+        (_planes_columns(planes, passes.width) * turns).ravel().view(np.float32) for planes in (mean, residual)
+    )
+    differences = memory.sketches - own
+    gram, evidence = (differences @ differences.T).astype(np.float64), differences @ wanted
+    gram += np.diag(parameters.memory_ridge * gram.diagonal() + 1e-30)
+    picks = np.argsort(-abs(np.linalg.solve(gram, evidence)), kind="stable")[: parameters.memory_picks]
+    weights = np.linalg.solve(gram[np.ix_(picks, picks)], evidence[picks])
+    if not weights.any():
+        return None
+    weights = (weights / abs(weights).sum()).astype(np.float32)
+    blend = passes.blend([memory.images[pick] for pick in picks], weights)
+    return passes.without_phase(blend, phase) - weights.sum() * mean
+
+
+def _columns(images: np.ndarray) -> np.ndarray:
+    height, width = images.shape[1:]
+    pace = min(max(1, height * width // SKETCH_PIXELS), width)
+    return images[..., pace // 2 :: pace]
+
+
+def _planes_columns(planes: np.ndarray, width: int) -> np.ndarray:
+    columns = _columns(planes[..., :width])
+    return to_complex(columns, columns.shape[2])

@@ -1,0 +1,72 @@
+"""Explaining a residual by a few images D_k, each weighted by a smooth field u_k that the data must bear out.
+
+Every knot of a field is an unknown of the hierarchy, with a precision of its own. Under `sa-sbl-sl` that is learned
+from how far the knot's evidence exceeds chance. Otherwise it is fixed.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.passes import POOLED_ROWS
+from sblmri.solvers.tracking.phase import bumps
+from sblmri.solvers.tracking.planes import padded
+
+_MIN_KNOT_SPACING = 4
+
+
+class LocalRegression:
+    """`regressors` are a stack of planes, and `measured` is the share of each one's energy that the frame measures."""
+
+    def __init__(self, observation: Observation, regressors: np.ndarray, measured: np.ndarray) -> None:
+        self._observation, self._regressors = observation, regressors
+        self._gram = observation.model.passes.products(regressors, regressors)
+        self._scales = np.sqrt(np.outer(measured, measured))
+
+    def fields(self, residual: np.ndarray, knots: int) -> np.ndarray | None:
+        """u as (set, regressor, y, x), from Aᴴ of the residual. None if it would explain next to nothing."""
+        model, share = self._observation.model, self._observation.sensing.share
+        parameters, passes = model.parameters, model.passes
+        along_y, by_block, along_x, areas = _knots(model.settings.shape, knots)
+
+        def at_knots(sums: np.ndarray) -> np.ndarray:
+            return np.moveaxis(by_block @ sums @ along_x.T, (1, 2), (3, 4)).astype(np.float64)
+
+        gram = at_knots(self._gram) * self._scales
+        evidence = at_knots(passes.products(self._regressors, residual[None]))[..., 0]
+        energy = at_knots(passes.products(residual[None], residual[None]))[..., 0]
+        contrast = gram.diagonal(axis1=3, axis2=4) + 1e-30
+        precision = parameters.local_ridge * contrast.mean(axis=(0, 1, 2)) + 1e-6 * contrast
+        if model.settings.method == "sa-sbl-sl":
+            by_chance = contrast * energy / (2 * share * areas[..., None]) + 1e-100
+            precision += contrast * parameters.local_evidence / (evidence**2 / by_chance + 1e-3)
+        weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(self._scales)), evidence[..., None])[..., 0]
+        if not np.vdot(weights, evidence) * share > parameters.least_explained * energy.sum():
+            return None
+        return along_y.T @ (np.moveaxis(weights, 3, 1).astype(np.float32) @ along_x)
+
+
+def measured_shares(coverage: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The share that a frame measures of a typical image's slope along y, its slope along x, and itself."""
+    return np.maximum(_typical_spectra(shape, coverage.shape[1]) @ coverage.ravel(), 1e-3)
+
+
+@lru_cache(maxsize=16)
+def _typical_spectra(shape: tuple[int, int], columns: int) -> np.ndarray:
+    """Energy falls with the cube of the frequency, outside the few cells over which coil maps spread the centre."""
+    ky, kx = np.meshgrid(*(np.arange(n) - n // 2 for n in shape), indexing="ij")
+    spectra = np.stack([ky**2 + 1, kx**2 + 1, np.ones(shape)]) / (ky**2 + kx**2 + 9) ** 1.5
+    spectra = spectra.reshape(3, shape[0] * columns, -1).sum(axis=2)
+    return (spectra / spectra.sum(axis=1, keepdims=True)).astype(np.float32)
+
+
+@lru_cache(maxsize=32)
+def _knots(shape: tuple[int, int], knots: int) -> tuple[np.ndarray, ...]:
+    """Each knot's weight on every row, on every block of pooled rows, and on every padded column; and its area."""
+    spacing = max(max(shape) / knots, _MIN_KNOT_SPACING)
+    along_y, along_x = (bumps(n, max(1, round(n / spacing))) for n in shape)
+    starts = np.arange(0, shape[0], POOLED_ROWS)
+    by_block = np.add.reduceat(along_y, starts, axis=1) / np.diff(starts, append=shape[0]).astype(np.float32)
+    areas = np.outer(along_y.sum(axis=1), along_x.sum(axis=1))
+    return along_y, by_block, np.pad(along_x, ((0, 0), (0, padded(shape[1]) - shape[1]))), areas

@@ -1,0 +1,104 @@
+"""Each compiled pass against the plain one."""
+
+import numpy as np
+import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+import sblmri
+from sblmri.solvers.tracking.compiled.passes import CompiledPasses
+from sblmri.solvers.tracking.hierarchy import Constants
+from sblmri.solvers.tracking.passes import Passes, Search
+from sblmri.solvers.tracking.planes import to_planes
+
+shapes = st.tuples(st.integers(1, 80), st.integers(1, 80))
+
+
+def random(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)).astype(np.complex64)
+
+
+def twins(shape, **settings):
+    return [kind(sblmri.Settings(shape, "cartesian", **settings)) for kind in (Passes, CompiledPasses)]
+
+
+def assert_same(plain, compiled, tolerance=1e-10):
+    assert (compiled.shape, compiled.dtype) == (plain.shape, plain.dtype)
+    assert np.sum(abs(compiled - plain) ** 2) <= tolerance * max(np.sum(abs(plain) ** 2), 1)
+
+
+def measurements(kind, shape, coils, rng):
+    if kind == "trajectory":
+        fields = {"kspace": random(rng, coils, 300), "trajectory": rng.uniform(-0.5, 0.5, (300, 2)) * shape}
+        return sblmri.parse_frame(sblmri.Settings(shape, "noncartesian"), fields).measurements
+    mask = rng.random(shape[:1] if kind == "lines" else shape) < 0.4
+    mask.flat[0] = True
+    fields = {"kspace": random(rng, coils, *shape), "mask": mask}
+    return sblmri.parse_frame(sblmri.Settings(shape, "cartesian"), fields).measurements
+
+
+@pytest.mark.parametrize("kind", ["lines", "mask", "trajectory"])
+@given(shape=shapes, coils=st.integers(1, 3), sets=st.integers(1, 2))
+@example(shape=(67, 37), coils=2, sets=2)
+@example(shape=(1, 1), coils=1, sets=1)
+@example(shape=(64, 30), coils=3, sets=1)
+@example(shape=(256, 16), coils=2, sets=2)
+def test_sensing(kind, shape, coils, sets):
+    rng = np.random.default_rng(0)
+    frame, maps = measurements(kind, shape, coils, rng), random(rng, sets, coils, *shape)
+    image, phase = to_planes(random(rng, sets, *shape)), to_planes(np.exp(1j * rng.uniform(-3, 3, (sets, *shape))))
+    plain, compiled = (passes.sensing(frame, maps) for passes in twins(shape))
+    assert_same(plain.normal(image, phase), compiled.normal(image, phase), 1e-6)
+    assert_same(plain.backprojection, compiled.backprojection)
+
+
+@given(shape=shapes, wavelet=st.sampled_from(["db4", "haar", "sym4", "coif1"]), levels=st.integers(1, 4))
+@example(shape=(1, 1), wavelet="db4", levels=6)
+def test_wavelet_passes(shape, wavelet, levels):
+    rng, both = np.random.default_rng(0), twins(shape, wavelet=wavelet, levels=levels)
+    image = to_planes(random(rng, 1, *shape))
+    energies = [passes.energies(image, 0.15) for passes in both]
+    assert_same(*energies)
+    gains = rng.random(energies[0].shape, np.float32)
+    assert_same(*(passes.shrink(gains, image) for passes in both))
+
+
+def test_cell_passes():
+    cells = np.random.default_rng(0).exponential(size=(3, 2, 7, 5, 8)).astype(np.float32) ** 4
+    calls = {
+        "gains": (cells[0], 0.3),
+        "posterior_variances": (cells[0], np.linspace(0.1, 2, 7, dtype=np.float32)),
+        "mixed": (*cells[:2], (0.7, 0.2), 0.01, 0.5),
+        "learned_variances": (*cells, Constants(*np.float32([0.5, 0.1, 0.4, 4, 2]))),
+    }
+    for name, arguments in calls.items():
+        assert_same(*(getattr(passes, name)(*arguments) for passes in twins((10, 16))))
+
+
+@given(shape=shapes, sets=st.integers(1, 2), reach=st.sampled_from([0, 0.3, 3, 30]))
+@example(shape=(1, 1), sets=1, reach=3)
+def test_pixel_passes(shape, sets, reach):
+    rng = np.random.default_rng(0)
+    images = random(rng, sets, *shape)
+    image, phase = to_planes(images), to_planes(random(rng, sets, *shape))
+    stack, fields = (rng.standard_normal(size, np.float32) for size in ((3, *image.shape), (sets, 3, *image.shape[1:])))
+    calls = {
+        "without_phase": (images, phase),
+        "with_phase": (image, phase),
+        "unit_phase": (images, rng.random(images.shape) < 0.8),
+        "regressors": (image,),
+        "products": (stack, stack[:2]),
+        "combine": (stack, fields),
+        "blend": (list(random(rng, 3, *images.shape)), np.float32([0.5, -2, 1])),
+        "warp": (image, np.ascontiguousarray(fields[:, :2] * reach)),
+    }
+    for name, arguments in calls.items():
+        assert_same(*(getattr(passes, name)(*arguments) for passes in twins(shape)), 1e-9)
+
+
+def test_a_step_of_conjugate_gradients():
+    vectors, searches = np.random.default_rng(0).standard_normal((8, 4, 5, 32), np.float32), []
+    for passes in twins((5, 30)):
+        searches.append(Search(*vectors[:6].copy()))
+        passes.advance(searches[-1], *vectors[6:], (0.7, 0.3, 0.2))
+    assert_same(*map(np.stack, searches))
