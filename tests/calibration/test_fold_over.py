@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.bart import read_cfl
-from sblmri import Settings, State, step
 from sblmri.operators.fourier import to_image, to_kspace
-from sblmri.solvers.kspace_step import FOLDED
 from tests.support.coil_scans import (
     blob,
     cartesian,
@@ -12,7 +10,6 @@ from tests.support.coil_scans import (
     coil_images,
     feed,
     interleaved,
-    measured,
     torso,
     unexplained_db,
 )
@@ -58,11 +55,6 @@ def test_frames_of_random_lines_show_a_thin_fold_between_them():
 def test_noise_is_no_second_set(brightness):
     (model,) = feed([cartesian(brightness * coil_images(blob(SHAPE)), REGULAR)], SHAPE)
     assert model.second_maps is None
-
-
-def test_the_prior_that_cannot_unfold_says_so():
-    frame = measured(cartesian(torso((32, 24), 4, beyond=6)), (32, 24))
-    assert FOLDED in step(State(Settings((32, 24), "cartesian", prior="support", effort=1)), frame)[1].warnings
 
 
 @pytest.mark.parametrize(("height", "folds"), [(152, False), (143, True)])

@@ -6,6 +6,7 @@ from sblmri import State, parse_frame, step
 from sblmri.operators.encoding import encoding_of
 from sblmri.operators.fourier import to_kspace
 from sblmri.operators.wavelets import WaveletTransform
+from sblmri.simulation.undersampling import coil_maps, draw_lines
 
 
 def complex_normal(rng, shape):
@@ -48,3 +49,17 @@ def explicit(settings, fields):
     columns = encoding_of(measurements, measurements.maps).forward(atoms)
     measured = columns.any(axis=0)
     return columns[:, measured].T, measurements.kspace[measured]
+
+
+def line_series(images, coils, fractions, seed):
+    """The fields of noise-free frames of whole lines: dense at the centre for an even seed, and anywhere for an odd."""
+    rng, height = np.random.default_rng(seed), images.shape[1]
+    maps = coil_maps(images.shape[1:], coils)
+    for image, fraction in zip(images, fractions, strict=True):
+        lines = rng.permutation(height)[: round(fraction * height)] if seed % 2 else draw_lines(rng, height, fraction)
+        yield {"kspace": to_kspace(maps * image), "mask": np.isin(np.arange(height), lines), "maps": maps}
+
+
+def is_called_exact(result):
+    """Either of the two ways in which a noise-free frame can pass for exact."""
+    return result.estimated_nmse <= 1e-6 or not any("Too few" in warning for warning in result.warnings)

@@ -38,7 +38,8 @@ def both(sampling, method, noise_std, given=None):
     x, prior, fields = scan(sampling, noise_std)
     operator = "noncartesian" if sampling == "trajectory" else "cartesian"
     settings = Settings(SHAPE, operator, method, "support", noise_std=given, effort=2)
-    state = State(settings, {"support_mask": prior, "support_energy": np.ones(SHAPE, np.float32)})
+    carried = {"support_mask": prior, "support_energy": np.ones(SHAPE, np.float32), "support_patience": np.array(1)}
+    state = State(settings, carried)
     _, (result,) = run(settings, [fields], state)
     dense = solve(*explicit(settings, fields), prior.ravel(), method=method, noise_std=given)
     assert result.method == method

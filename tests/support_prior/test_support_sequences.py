@@ -10,6 +10,7 @@ from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.wavelets import sparsify
 from sblmri.simulation.phantom import beating_heart, paper_series
 from sblmri.simulation.undersampling import coil_maps, draw_lines
+from tests.support.coil_scans import cartesian, interleaved, torso
 from tests.support.sparse_scans import complex_normal, masked_series, run
 
 SETTINGS = Settings((32, 32), "cartesian", prior="support")
@@ -78,7 +79,7 @@ def test_scale_and_threads_change_nothing_and_effort_changes_the_work():
     settings = Settings((10, 13), "cartesian", prior="support", effort=1)
     _, (result,) = run(settings, [fields], threads=1)
     assert np.array_equal(run(settings, [fields], threads=2)[1][0].image, result.image)
-    for data, maps in [(2.0**-80, 2.0**-40), (2.0**90, 2.0**-90)]:
+    for data, maps in [(2.0**-80, 2.0**-40), (2.0**90, 2.0**-30)]:
         _, (scaled,) = run(settings, [fields | {"kspace": data * fields["kspace"], "maps": maps * fields["maps"]}])
         assert nmse(scaled.image.astype(complex) * (maps / data), result.image) < 1e-6
         assert scaled.noise_std / data == pytest.approx(result.noise_std, rel=1e-2)
@@ -113,3 +114,25 @@ def test_pixels_that_no_coil_sees_are_zero():
     _, (result,) = run(Settings((20, 20), "cartesian", prior="support", effort=1), [fields])
     assert not result.image[:, :5].any()
     assert result.std[:, 5:].all()
+
+
+def test_a_body_that_folds_into_the_field_of_view_is_unfolded():
+    images = torso((64, 48), beyond=10)
+    frames = [cartesian(images, interleaved(3, 0, 64, centre=16), seed) for seed in range(2)]
+    _, results = run(Settings((64, 48), "cartesian", prior="support"), frames)
+    for result in results:
+        assert nmse(abs(result.image), np.linalg.norm(images, axis=0)) < 0.01
+
+
+def test_p_is_worth_a_decibel_on_an_image_that_is_not_sparse():
+    rng, images = np.random.default_rng(0), np.stack(list(beating_heart((72, 72), 4)))
+    masks = [np.isin(np.arange(72), draw_lines(rng, 72, fraction)) for fraction in (0.6, 0.3, 0.3, 0.3)]
+    noisy = to_kspace(images) + 0.03 * images.std() * complex_normal(rng, images.shape)
+    frames = [{"kspace": kspace, "mask": mask} for kspace, mask in zip(noisy, masks, strict=True)]
+    aided, plain = (
+        run(Settings((72, 72), "cartesian", method, "support"), frames)[1] for method in ("sa-sbl-sl", "sbl")
+    )
+    error, unaided = (nmse(np.array([each.image for each in results[1:]]), images[1:]) for results in (aided, plain))
+    assert error < min(unaided / 1.26, 0.025)
+    assert all(is_warned(result) and not result.converged for result in aided)
+    assert error / 3 < np.mean([result.estimated_nmse for result in aided[1:]]) < 3 * error

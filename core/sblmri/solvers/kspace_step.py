@@ -15,7 +15,6 @@ from sblmri.solvers.support.step import support_step
 from sblmri.solvers.tracking.step import tracking_step
 
 NO_SIGNAL = "This frame holds no signal, so its image is zero. The next frame goes on from the one before."
-FOLDED = "The object folds into the field of view, which may leave a ghost. The tracking prior can unfold it."
 AMPLE_SAMPLES = 1.5
 """For each pixel, over all coils."""
 SOLVERS = {"support": support_step, "tracking": tracking_step}
@@ -40,8 +39,6 @@ def kspace_step(
         *coils.warnings,
         *result.warnings,
     )
-    if coils.second_maps is not None and settings.prior == "support":
-        warnings += (FOLDED,)
     return kept | own | {"solved": np.asarray(True)}, replace(
         result, warnings=warnings, phase_known=not coils.estimated
     )

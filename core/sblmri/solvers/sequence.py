@@ -35,9 +35,13 @@ def frame_warnings(settings: Settings, count: int, first: bool, underdetermined:
             "It has no earlier frame to lean on, and later frames start from its support."
         )
     if underdetermined and nmse > WARN_ABOVE_NMSE:
-        advice = "" if settings.prior == "tracking" else TRY_TRACKING
-        warnings.append(
-            f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
-            f"so the image is approximate (see its estimated NMSE). Send more measurements per frame{advice}."
-        )
+        warnings.append(too_few_measurements(settings, count))
     return tuple(warnings)
+
+
+def too_few_measurements(settings: Settings, count: int) -> str:
+    advice = "" if settings.prior == "tracking" else TRY_TRACKING
+    return (
+        f"Too few measurements for this frame's support: {count} do not single out its wavelet coefficients, "
+        f"so the image is approximate (see its estimated NMSE). Send more measurements per frame{advice}."
+    )

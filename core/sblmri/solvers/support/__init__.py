@@ -1,1 +1,1 @@
-"""The paper's model on k-space, solved without ever forming a matrix."""
+"""The paper's model on k-space: the tracking solver with a prior mean of zero, and a search for exact supports."""

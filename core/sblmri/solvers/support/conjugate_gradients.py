@@ -18,11 +18,11 @@ def conjugate_gradients(
     preconditioner: np.ndarray,
     tolerance: float,
     steps: int,
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Solve apply(x) = r for a stack (system, y, x) of `residuals`, from x = 0.
 
     `apply` is Hermitian and positive, and `preconditioner` a diagonal M close to its inverse. Stops when every rᴴMr is
-    down to `tolerance`. Returns x, what is left of the residuals, and their largest rᴴMr.
+    down to `tolerance`. Returns x, and what is left of the residuals.
     """
     root = np.sqrt(preconditioner).ravel()
     left = residuals.reshape(len(residuals), -1) * root
@@ -39,7 +39,7 @@ def conjugate_gradients(
         left = left - lengths @ mapped
         directions = left - (left @ mapped.conj().T @ inverse) @ directions
     shape = residuals.shape
-    return (solution * root).reshape(shape), (left / root).reshape(shape), float(_energies(left).max())
+    return (solution * root).reshape(shape), (left / root).reshape(shape)
 
 
 def _whitener(rows: np.ndarray, mapped: np.ndarray) -> np.ndarray:

@@ -15,14 +15,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.fft import fft2, ifft2
-from scipy.ndimage import gaussian_filter
-from scipy.special import digamma
 
 from sblmri.solvers.bands import pooled
 from sblmri.solvers.hierarchy import squared, support_of
 from sblmri.solvers.support.conjugate_gradients import conjugate_gradients
-from sblmri.solvers.support.problem import SEED, KspaceSystem, energy, random_phases
+from sblmri.solvers.support.system import SEED, KspaceSystem, energy, random_phases
 
 POOLED_DRAWS = 48
 """Probes times neighbours behind each s_i."""
@@ -31,22 +28,14 @@ LEAST_WEIGHT = 1e-4
 """The least v_i, against the variance that noise alone would leave. Single precision cannot probe much less."""
 
 TOLERANCE = 1e-6
-SOLVED = 1e-3
-"""What conjugate gradients aim at, and what counts as solved: their squared residual, against a probe's own."""
-
-MIMICKED = 0.01
-"""Others mimic a coefficient when they leave it less than this share of the precision that it would have alone."""
-
-SPECTRAL_WIDTH = 1 / 32
-"""The share of k-space over which residuals are compared."""
+"""What conjugate gradients aim at: their squared residual, against a probe's own."""
 
 
 @dataclass(frozen=True, eq=False)
 class ProbedPosterior:
     """x given y, with x_i ~ Normal(0, `prior`_i) and noise of variance `noise`.
 
-    `precision` is s, and `errors` (probe, y, x) have the posterior's covariance. `misfit` is ‖y − Aμ‖², and `solved`
-    says that conjugate gradients met their tolerance.
+    `precision` is s, and `errors` (probe, y, x) have the posterior's covariance. `misfit` is ‖y − Aμ‖².
     """
 
     prior: np.ndarray
@@ -55,7 +44,6 @@ class ProbedPosterior:
     precision: np.ndarray
     errors: np.ndarray
     misfit: float
-    solved: bool
 
     @property
     def variances(self) -> np.ndarray:
@@ -105,7 +93,7 @@ class Prober:
         residual[0] = problem.adjoint(problem.y - problem.forward(mean)) - penalty * mean
         residual[1:] = penalty * signals + noise**0.5 * self._noises - apply(errors)
         scale = noise * float((preconditioner * problem.diagonal).sum())
-        change, residual, left = conjugate_gradients(apply, residual, preconditioner, TOLERANCE * scale, self._steps)
+        change, residual = conjugate_gradients(apply, residual, preconditioner, TOLERANCE * scale, self._steps)
         solution += change
 
         # Where the prior dominates, x₀ − e is far smaller than e, and a Jacobi step makes it accurate all the same.
@@ -116,41 +104,7 @@ class Prober:
         )
         precision = np.exp(self._denoised(np.log(recovered / missed / prior)))
         misfit = energy(problem.y - problem.forward(solution[0]))
-        return ProbedPosterior(prior, noise, solution[0], precision, solution[1:], misfit, left <= SOLVED * scale)
-
-    def calibrated_errors(self, posterior: ProbedPosterior) -> np.ndarray:
-        """The probes' errors, filtered so that in each part of k-space the probes leave the residual that y leaves.
-
-        The model takes a band's spectrum to be flat, and a real image's falls steeply. So where the mask is dense the
-        signal exceeds the model, and where it has gaps the model overstates what is missing.
-        """
-        problem = self._problem
-        real = problem.adjoint(problem.y - problem.forward(posterior.mean))[None]
-        modelled = posterior.noise**0.5 * self._noises - problem.normal(posterior.errors)
-        found, expected, sampled = (
-            squared(fft2(problem.transform.inverse(part))).mean(axis=0) for part in (real, modelled, self._noises)
-        )
-        # A mean of logarithms, so that the peak at zero frequency does not spread over its neighbours.
-        tiny, count = 1e-12 * expected.mean() + 1e-30, len(modelled)
-        logarithms = np.log((found + tiny) / (expected + tiny)) + float(digamma(count) - np.log(count) - digamma(1))
-        weights = sampled / (sampled + 0.01 * sampled.mean())
-        widths = [max(SPECTRAL_WIDTH * side, 1.5) for side in problem.transform.shape]
-        above, below = (gaussian_filter(part, widths, mode="wrap") for part in (weights * logarithms, weights))
-        gains = np.exp(above / (below + 1e-3) / 2)
-        return problem.transform.forward(ifft2(gains * fft2(problem.transform.inverse(posterior.errors))))
-
-    def pruned_errors(
-        self, posterior: ProbedPosterior, kept: np.ndarray, threshold: float, wide: np.ndarray
-    ) -> np.ndarray:
-        """The probes' errors once all but `kept` are pruned, with what the pruning may have lost.
-
-        The data cannot rule out a coefficient that those kept can mimic, so it falls back on the variance `wide`. And
-        where coefficients run down to the `threshold` of evidence, as much energy lies below it as just above it.
-        """
-        mimicked = ~kept & (posterior.precision * posterior.noise < MIMICKED * self._problem.diagonal)
-        marginal = (threshold < posterior.evidence) & (posterior.evidence < 4 * threshold)
-        nearby = pooled(marginal * squared(posterior.mean), self._problem.bands, 3).clip(0)
-        return posterior.errors * kept + np.sqrt(mimicked / (1 / wide + posterior.precision) + nearby) * self._signals
+        return ProbedPosterior(prior, noise, solution[0], precision, solution[1:], misfit)
 
     def _denoised(self, logarithms: np.ndarray) -> np.ndarray:
         """The neighbours' mean, plus the part of each departure from it that the probes' own spread cannot explain."""

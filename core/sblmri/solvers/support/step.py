@@ -1,80 +1,73 @@
-"""One frame of k-space under `prior: support`: the paper's protocol, in the wavelet domain.
+"""One frame of k-space under `prior: support`: the prior mean is zero, and P is the previous frame's support.
 
-The state holds the previous frame's `support_mask`, and `support_energy`, a running mean of each coefficient's share
-of a frame, from which the variances start.
+Every frame is solved in shift-invariant wavelets, by the tracking solver without its prediction. Only the orthonormal
+transform can give an image exactly, and its search is a hundred times slower, so that runs where images prove sparse.
 """
 
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from sblmri.calibration import Coils
-from sblmri.data import limits
-from sblmri.data.result import Result, support_codes
-from sblmri.data.settings import Method, Settings
-from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.sequence import carried_energy, frame_warnings
-from sblmri.solvers.support.budget import Budget
-from sblmri.solvers.support.fit import KspaceFit, SupportSearch
-from sblmri.solvers.support.problem import KspaceSystem, energy
-from sblmri.solvers.support.whole import fit_whole
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.data.result import Result
+from sblmri.data.settings import Settings
+from sblmri.solvers.sequence import too_few_measurements
+from sblmri.solvers.support.search import SMALL_IMAGE
+from sblmri.solvers.support.sparse import Arrays, carried, looks_sparse, sparse_result
+from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
+from sblmri.solvers.tracking.report import TOO_FEW
+from sblmri.solvers.tracking.step import tracking_step
 
-LEAST_EXPLAINED = 0.5
-"""A frame whose support holds less of its energy is mostly noise, and the next one leans on the frame before it."""
+ERROR_WEIGHTS = DEFAULTS.alone_weights._replace(noise=1)
+"""With no prediction, a frame errs much as one solved alone does, and keeps all the noise that it measured."""
 
-LOUDEST_NOISE = 1e3
-"""A given noise level counts up to this many times the data, which it already drowns."""
+ZERO_MEAN = Parameters(
+    carries_mean=False,
+    first_rounds=(6, 12, 16, 24, 40),
+    last_rounds=(12, 24, 32, 48, 80),
+    tolerance=(1e-3, 3e-4, 1e-4, 5e-5, 2e-5),
+    model_error=1e-5,
+    openness=1e-4,
+    firmness=30.0,
+    spread=0.05,
+    persistence=0.7,
+    tracked_weights=ERROR_WEIGHTS,
+    alone_weights=ERROR_WEIGHTS,
+)
+"""An image's variances span a far wider range than a change's, and are better known from the frame before. So they get
+more rounds and a firmer b, and less of their mean goes to the weak cells. Chosen on the phantom."""
+
+PATIENCE = 4
+"""The frames for which the search goes on without success. `support_patience` counts them down."""
 
 
 def support_step(
-    settings: Settings, arrays: Mapping[str, np.ndarray], coils: Coils, threads: int | None
+    settings: Settings, arrays: Arrays, coils: Coils, threads: int | None
 ) -> tuple[dict[str, np.ndarray], Result]:
-    """Returns only the arrays named `support_…`. Always on one core, whatever `threads` allows."""
-    state = {name: arrays[name] for name in ("support_mask", "support_energy") if name in arrays}
-    method: Method = settings.method if state else "sbl"
-    with single_threaded_blas():
-        problem = KspaceSystem(settings, coils.measurements, coils.maps)
-        prior = np.zeros(problem.shape, bool) if method == "sbl" else state["support_mask"]
-        fit = _fit(settings, problem, prior, method, None if method == "sbl" else state["support_energy"])
-        # The model knows nothing of a pixel that no coil sees. As in the other solvers, it is left out of the image.
-        seen = problem.sensitivity > 0
-        image, variances = problem.transform.inverse(fit.mean) * seen, fit.variances * seen
-
-    error = float(variances.sum(dtype=np.float64))
-    nmse = error / (error + energy(image)) if error else 0.0
-    explained = energy(fit.mean * fit.support) / (energy(fit.mean) + error) if fit.mean.any() else 0.0
-    if explained > LEAST_EXPLAINED or (fit.mean.any() and not state):
-        shares = carried_energy(state.get("support_energy"), fit.mean, explained)
-        state = {"support_mask": fit.support, "support_energy": shares}
-    # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
-    low, high = limits.MAGNITUDE_RANGE
-    unit = (
-        problem.x_unit if low / 1e3 < problem.x_unit < high * 1e3 or not problem.x_unit else np.float64(problem.x_unit)
-    )
-    return state, Result(
-        image=image * unit,
-        std=np.sqrt(variances) * unit,
-        support=support_codes(prior, fit.support),
-        method=method,
-        support_size=int(fit.support.sum()),
-        iterations=fit.rounds,
-        converged=fit.converged,
-        estimated_nmse=nmse,
-        noise_std=settings.noise_std or fit.noise**0.5 * problem.y_unit,
-        # A short first frame is reported by the caller, for both priors.
-        warnings=frame_warnings(settings, problem.count, False, fit.underdetermined, nmse),
-    )
+    """Returns only the arrays named `support_…`. The frame must hold a sample that is not zero."""
+    own, result = tracking_step(settings, arrays, coils, threads, ZERO_MEAN, "support_tracked_")
+    count, patience = _samples(coils.measurements), int(arrays.get("support_patience", 0))
+    is_whole = count == settings.pixels and settings.operator == "cartesian"
+    may_start = "solved" not in arrays or count >= settings.pixels / 2
+    if (may_start or patience) and looks_sparse(settings, result.image):
+        patience = PATIENCE
+    # A small image says too little about its sparsity, and is cheap to search.
+    is_due = patience or (may_start and settings.pixels <= SMALL_IMAGE)
+    is_possible = not (is_whole or coils.provisional) and coils.second_maps is None
+    sparse = sparse_result(settings, arrays, coils) if is_due and is_possible else None
+    if sparse:
+        result = sparse
+    elif not is_whole:
+        others = tuple(warning for warning in result.warnings if warning != TOO_FEW)
+        too_few = too_few_measurements(settings, count * len(coils.measurements.kspace))
+        result = replace(result, converged=False, warnings=(*others, too_few))
+    patience = PATIENCE if sparse else patience - 1
+    if patience > 0:
+        own |= carried(settings, arrays, result, searched=bool(sparse)) | {"support_patience": np.asarray(patience)}
+    return own, result
 
 
-def _fit(
-    settings: Settings, problem: KspaceSystem, prior: np.ndarray, method: Method, start: np.ndarray | None
-) -> KspaceFit:
-    if not problem.x_unit:
-        mean, variances = np.zeros(problem.shape, np.complex64), np.zeros(settings.shape, np.float32)
-        return KspaceFit(mean, mean != 0, variances, noise=0.0, rounds=0, converged=True, underdetermined=False)
-    noise = None
-    if settings.noise_std is not None:
-        noise = max(min(settings.noise_std / problem.y_unit, LOUDEST_NOISE) ** 2, problem.floor)
-    if problem.is_whole:
-        return fit_whole(problem, noise)
-    return SupportSearch(problem, prior, method, noise, Budget.of(settings)).fit(start)
+def _samples(frame: KspaceMeasurements) -> int:
+    mask = frame.mask if isinstance(frame, CartesianMeasurements) else None
+    return frame.kspace[0].size if mask is None else int(mask.sum())

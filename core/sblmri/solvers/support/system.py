@@ -1,10 +1,7 @@
 """One frame of k-space as y = A x + w for its wavelet coefficients x, in the units that the model presumes."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from sblmri.calibration.noise_level import noise_variance
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.data.settings import Settings
 from sblmri.operators import nufft
@@ -20,7 +17,7 @@ class KspaceSystem:
     """A is the encoding operator after the inverse wavelet transform. Coefficients are (..., *shape), in complex64.
 
     The maps are rescaled so that Σ|map|² has a mean of one, and y as the dense solver rescales it; `y_unit` and
-    `x_unit` lead back, and are zero for a frame with no signal. `count` is the number of measurements, `level` their
+    `x_unit` lead back. `count` is the number of measurements, `level` their
     mean square, and `diagonal` an estimate of that of AᴴA. A noise variance under `floor` counts as none.
     """
 
@@ -36,12 +33,8 @@ class KspaceSystem:
         self.floor = NOISE_FLOOR * self.level
         y = measurements.kspace * self.measured
         self.y_unit = (energy(y) / (max(self.count, 1) * self.level)) ** 0.5
-        self.x_unit = self.y_unit / gain if gain else 0.0
+        self.x_unit = self.y_unit / gain
         self.y = _divided(y, self.y_unit)
-        self._frame = replace(measurements, kspace=self.y)
-        on_grid = isinstance(measurements, CartesianMeasurements)
-        self.is_whole = on_grid and self.encoding.samples == settings.pixels
-        self.has_orthonormal_rows = on_grid and len(maps) == 1 and np.allclose(self.sensitivity, 1, atol=1e-3)
         self.diagonal = self._diagonal()
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
@@ -52,10 +45,6 @@ class KspaceSystem:
 
     def normal(self, coefficients: np.ndarray) -> np.ndarray:
         return self.transform.forward(self.encoding.normal(self.transform.inverse(coefficients)))
-
-    def outer_noise(self) -> float:
-        """The noise variance that the rim of k-space shows. Fine detail adds to it."""
-        return max(noise_variance(self.transform.shape, self._frame), self.floor)
 
     def band_variances(self) -> np.ndarray:
         """For each band, the variance of white coefficients that would put as much energy into Aᴴy as it has."""

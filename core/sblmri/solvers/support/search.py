@@ -1,23 +1,18 @@
-"""The rounds of the hierarchy, in the dense solver's order: a search, and then a settling of the support it found.
+"""The search for an exactly sparse image's support, in the dense solver's order.
 
 The first rounds are the printed update, at the noise level that the rim of k-space shows. The search goes on from
-there towards MacKay's update, and learns the noise. If it ends on a support that stands clear of what it leaves
-unexplained, all other coefficients but P are pruned and the rest settled. If not, as on a real image, the later rounds
-have only grown sure of a worse answer, and that of the first rounds stands.
+there towards MacKay's update, and learns the noise. It succeeds if it ends on a support that is far above its residual.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from sblmri.data.settings import Method
 from sblmri.solvers.hierarchy import CLEAR_MARGIN, LAST_DAMPING, RATE_ON_SUPPORT, learned_rate, squared
 from sblmri.solvers.sequence import START_FLOOR
-from sblmri.solvers.support.budget import Budget
 from sblmri.solvers.support.posterior import ProbedPosterior, Prober
-from sblmri.solvers.support.problem import KspaceSystem, energy
+from sblmri.solvers.support.system import KspaceSystem, energy
 
 MOST_NOISE = 0.1
 """The most of y's mean square that is put down to noise on the rim's evidence alone: a white signal looks the same."""
@@ -31,62 +26,43 @@ SLACK = (0.1, 1e-4)
 STILL = 1e-3
 """μ has stopped when its squared step is this share of the posterior's variance."""
 
-TRUSTED_FILL = 0.6
-"""Where no support stands out, this much of what the prior adds to a zero-filled image is kept."""
+WORK = {1: 0.4, 2: 1.0, 3: 1.4, 4: 1.9, 5: 2.6}
+"""The work at each effort, against the default's."""
 
-
-@dataclass(frozen=True, eq=False)
-class KspaceFit:
-    """The coefficients' `mean` and `support`, each pixel's error `variances`, and the `noise` variance, given or found.
-
-    `underdetermined` says that the data singled out no support, so that the mean is only an approximation.
-    """
-
-    mean: np.ndarray
-    support: np.ndarray
-    variances: np.ndarray
-    noise: float
-    rounds: int
-    converged: bool
-    underdetermined: bool
+SMALL_IMAGE = 64 * 64
+"""A large problem behaves like the average of its kind. A small one depends on luck, and can afford more work."""
 
 
 class SupportSearch:
     """One frame's inference. `prior` is the mask of P, and `noise` the noise variance if it is known."""
 
     def __init__(
-        self, problem: KspaceSystem, prior: np.ndarray, method: Method, noise: float | None, budget: Budget
+        self, problem: KspaceSystem, prior: np.ndarray, method: Method, noise: float | None, effort: int
     ) -> None:
-        self.problem, self.prior, self.method, self.noise, self.budget = problem, prior, method, noise, budget
-        self._prober = Prober(problem, budget.probes, budget.steps)
-        self._rounds = 0
+        self.problem, self.prior, self.method, self.noise = problem, prior, method, noise
+        self._work, self._smallness = WORK[effort], SMALL_IMAGE / problem.sensitivity.size
+        probes = min(max(round(4 * self._smallness**0.5), 2), 12)
+        self._prober = Prober(problem, probes, steps=round(self._work**0.5 * (30 if self._smallness >= 1 else 15)))
+        self.rounds = 0
         # Noise alone takes one coefficient past this evidence in about every eighth frame.
         self._threshold = math.log(8 * prior.size)
 
-    def fit(self, start: np.ndarray | None) -> KspaceFit:
-        """`start` holds variances to begin from, such as an earlier frame's, with a mean of about one."""
+    def run(self, start: np.ndarray | None, rim_noise: float) -> tuple[np.ndarray, ProbedPosterior] | None:
+        """A mask of the coefficients to keep, and their posterior; or None where the image shows no support.
+
+        `start` holds variances to begin from, such as an earlier frame's, with a mean of about one.
+        """
         # As in the dense solver, what may be noise or a haze of small coefficients counts half as each.
-        noise = self.noise or self.problem.outer_noise() / 2
+        noise = self.noise or max(rim_noise, self.problem.floor) / 2
         early = self._first(start, min(noise, MOST_NOISE * self.problem.level))
-        for _ in range(self.budget.cold_rounds if start is None else self.budget.warm_rounds):
+        for _ in range(round(8 * self._work**0.5) if start is None else 2):
             if early.determined.sum() < self.problem.count / 2:  # The residual has room to show the noise.
                 noise = min(noise, self._residual_noise(early))
             early = self._round(early, self._updated(early, 1), min(noise, early.noise))
-        late, converged = self._settle(self._search(early))
+        late = self._settle(self._search(early))
         if self._margin(late) < CLEAR_MARGIN:
-            variances = self._per_pixel(self._prober.calibrated_errors(early))
-            return KspaceFit(
-                self._hedged(early.mean), early.support, variances, noise, self._rounds, False, underdetermined=True
-            )
-        kept = self._kept(late)
-        if late.solved:
-            wide = early.variances + self.problem.band_variances()
-            errors = self._prober.pruned_errors(late, kept, self._threshold, wide)
-        else:  # The probes missed the very directions that hold the error.
-            errors = self._prober.calibrated_errors(early)
-        ambiguous = not late.solved or energy(errors * ~kept) > energy(errors * kept)
-        noise, variances = self._residual_noise(late), self._per_pixel(errors)
-        return KspaceFit(late.mean * kept, late.support & kept, variances, noise, self._rounds, converged, ambiguous)
+            return None
+        return self._kept(late) & (late.support | (late.determined > 0.5)), late
 
     def _first(self, start: np.ndarray | None, noise: float) -> ProbedPosterior:
         """After a change of scene the data ask for far more variance off P than the start has, and get it at once."""
@@ -100,7 +76,8 @@ class SupportSearch:
         return self._round(first, first.prior + variances, noise) if asked > 10 else first
 
     def _search(self, posterior: ProbedPosterior) -> ProbedPosterior:
-        for damping in np.geomspace(1, LAST_DAMPING, self.budget.search_rounds + 1)[1:].tolist():
+        rounds = round(24 * self._work * min(max(self._smallness**0.4, 0.3), 1.5))
+        for damping in np.geomspace(1, LAST_DAMPING, rounds + 1)[1:].tolist():
             least = max(self._residual_noise(posterior), SEARCH_NOISE * self._unexplained(posterior))
             noise = self.noise or min(posterior.noise, least)
             previous, posterior = posterior, self._round(posterior, self._updated(posterior, damping), noise)
@@ -108,9 +85,9 @@ class SupportSearch:
                 break
         return posterior
 
-    def _settle(self, posterior: ProbedPosterior) -> tuple[ProbedPosterior, bool]:
+    def _settle(self, posterior: ProbedPosterior) -> ProbedPosterior:
         """MacKay's update, under which a coefficient that is not worth its place fades, and can still come back."""
-        for index in range(self.budget.settling_rounds):
+        for index in range(round(20 * max(self._work, 1))):
             # The search understates the noise, so its evidence is judged again as the full noise would leave it.
             if max(self._margin(posterior), self._margin(posterior, 1 if index else SEARCH_NOISE)) < CLEAR_MARGIN / 2:
                 break
@@ -119,11 +96,11 @@ class SupportSearch:
             noise = self._residual_noise(posterior) if index > 2 else self._unexplained(posterior)
             previous, posterior = posterior, self._round(posterior, variances, noise)
             if index > 2 and self._is_still(previous, posterior) and np.array_equal(kept, self._kept(posterior)):
-                return posterior, posterior.solved
-        return posterior, False
+                break
+        return posterior
 
     def _round(self, last: ProbedPosterior | None, variances: np.ndarray, noise: float) -> ProbedPosterior:
-        self._rounds += 1
+        self.rounds += 1
         seen = self.problem.diagonal * (variances if last is None else last.variances)
         slack = SLACK[0] * float(np.median(seen)) + SLACK[1] * float(seen.mean())
         return self._prober.posterior(variances, max(noise, slack, self.problem.floor), last)
@@ -162,14 +139,3 @@ class SupportSearch:
         evidence = discount * posterior.evidence
         members = evidence[evidence > self._threshold]
         return float(np.median(members)) if len(members) else 0.0
-
-    def _hedged(self, mean: np.ndarray) -> np.ndarray:
-        """Through one uniform coil the prior alone fills the gaps, and in full that can be worse than leaving them."""
-        if not self.problem.has_orthonormal_rows:
-            return mean
-        return TRUSTED_FILL * mean + (1 - TRUSTED_FILL) * self.problem.adjoint(self.problem.y)
-
-    def _per_pixel(self, errors: np.ndarray) -> np.ndarray:
-        """The mean square of the draws, over neighbours too."""
-        squares = squared(self.problem.transform.inverse(errors)).mean(axis=0)
-        return gaussian_filter(squares, 2 * len(errors) ** -0.5, mode="wrap")
