@@ -11,7 +11,7 @@ import numpy as np
 
 from sblmri.operators.fourier import to_kspace
 
-_TIME_AXIS = 10
+_SET_AXIS, _TIME_AXIS = 4, 10
 
 
 def read_cfl(stem: Path) -> np.ndarray:
@@ -55,20 +55,25 @@ def ecalib(kspace: np.ndarray, options: str = "") -> np.ndarray:
     return maps.reshape((*kspace.shape[1:], len(kspace)), order="F").transpose(2, 0, 1)
 
 
+def espirit_pics(kspace: np.ndarray, calibration: np.ndarray, sets: int, options: str) -> np.ndarray:
+    """`ecalib` on (coil, y, x) `calibration`, then `pics`: (frame, y, x), the root sum of squares over the sets."""
+    maps = run(f"ecalib -d0 -m{sets} -c{0.8 if sets > 1 else 0} kspace", kspace=_grids(calibration[None]))
+    images = run(f"pics -d0 -w1 {options} kspace maps", kspace=_grids(kspace), maps=maps)
+    return _images(np.linalg.norm(images, axis=_SET_AXIS))
+
+
 def pics_radial(
     kspace: np.ndarray, trajectory: np.ndarray, maps: np.ndarray, weights: np.ndarray, options: str
 ) -> np.ndarray:
-    """One frame's (coil, spoke, sample) k-space and (spoke, sample, 2) trajectory to a (y, x) image.
+    """(frame, coil, spoke, sample) k-space and its (frame, spoke, sample, 2) trajectory to (frame, y, x) images.
 
-    The (spoke, sample) `weights` apply to the residuals if the options hold `-p weights`.
+    The (frame, spoke, sample) `weights` apply to the residuals if the options hold `-p weights`.
     """
-    inputs = _spokes(kspace[None], trajectory[None]) | {"maps": _grids(maps[None]), "weights": weights.T[None]}
-    return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))[0]
-
-
-def rtnlinv(kspace: np.ndarray, trajectory: np.ndarray, newton_steps: int) -> np.ndarray:
-    """(frame, coil, spoke, sample) k-space to (frame, y, x) images. It estimates its own maps."""
-    return _images(run(f"rtnlinv -d0 -i {newton_steps} -t trajectory kspace", **_spokes(kspace, trajectory)))
+    inputs = _spokes(kspace, trajectory) | {
+        "maps": _grids(maps[None]),
+        "weights": _with_time(weights.T[None, :, :, None]),
+    }
+    return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))
 
 
 def ecalib_radial(kspace: np.ndarray, trajectory: np.ndarray, side: int) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The cases that sblmri and its peers are measured on, built from the folder of public data.
 
-    python -m benchmarks.cases --data DIR heart-8 heart-8.npz
-
 The image series are magnitude images, so their k-space is simulated: a smooth phase, a ring of coils, noise 30 dB
 below the image, 60% of the lines in the first frame and new random lines in each later one.
 """
@@ -17,7 +15,6 @@ import pydicom
 import scipy.io
 
 from benchmarks.bart import read_cfl
-from benchmarks.common import argument_parser
 from sblmri.operators import nufft
 from sblmri.operators.fourier import to_image, to_kspace
 
@@ -34,6 +31,7 @@ class Case:
 
     Cartesian: `kspace` is (frame, coil, y, x), zero outside `mask`, which is (frame, y) or (frame, y, x).
     Non-Cartesian: `kspace` is (frame, coil, sample) and `trajectory` is (frame, sample, 2).
+    A real `reference` is compared with magnitudes. Live images are scored from frame `settled` on.
     """
 
     kspace: np.ndarray
@@ -42,10 +40,23 @@ class Case:
     mask: np.ndarray | None = None
     trajectory: np.ndarray | None = None
     noise_std: float | None = None
+    settled: int = 1
+    folds: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.reference.shape[1:]
+
+    def errors(self, images: np.ndarray) -> np.ndarray:
+        """The NMSE of each frame, with no rescaling."""
+        if np.isrealobj(self.reference) or np.isrealobj(images):
+            return frame_errors(abs(images), abs(self.reference))
+        return frame_errors(images, self.reference)
+
+    def score(self, images: np.ndarray, start: int | None = None) -> float:
+        """The mean NMSE in dB, from frame `start` on: by default, as live images are scored."""
+        errors = self.errors(images)
+        return float(10 * np.log10(errors[min(self.settled if start is None else start, len(errors) - 1) :].mean()))
 
     def first(self, frames: int) -> Self:
         series = {name: getattr(self, name) for name in ("kspace", "reference", "mask", "trajectory")}
@@ -83,6 +94,12 @@ def heart_series(data: Path) -> np.ndarray:
         return np.stack([image.pixel_array for image in slices]).astype(float)
 
 
+def flow_series(data: Path) -> np.ndarray:
+    """A phase-contrast cine, with the phase that its velocities give."""
+    size, phase = (np.load(data / "flow-cine" / f"example2D_{part}.npy")[:, :, 0] for part in ("magnitude", "phase"))
+    return np.moveaxis(size * np.exp(1j * np.pi * (phase / 2048 - 1)), -1, 0)
+
+
 def random_lines(rng: np.random.Generator, height: int, fraction: float) -> np.ndarray:
     """A mask (y,) with a full centre of at least six lines, and lines that thin out away from it."""
     frequency = np.arange(height) - height // 2
@@ -94,8 +111,8 @@ def random_lines(rng: np.random.Generator, height: int, fraction: float) -> np.n
 
 
 def scene(series: np.ndarray, coils: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The complex truth, coil maps of unit root-sum-of-squares, and the noise level for a magnitude series."""
-    series = series[:FRAMES] / series.max()
+    """The complex truth, coil maps of unit root-sum-of-squares, and the noise level for an image series."""
+    series = series[:FRAMES] / abs(series).max()
     y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in series.shape[1:]), indexing="ij")
     maps = np.ones((1, *x.shape))
     if coils > 1:
@@ -103,7 +120,7 @@ def scene(series: np.ndarray, coils: int) -> tuple[np.ndarray, np.ndarray, float
         across, down = x - 1.4 * np.cos(bearing), y - 1.4 * np.sin(bearing)
         maps = np.exp(1j * (np.arctan2(across, -down) - bearing)) / (across**2 + down**2)
         maps /= np.sqrt(np.sum(abs(maps) ** 2, axis=0))
-    noise_std = float(np.sqrt(np.mean(series**2)) * 10 ** (-SNR_DB / 20))
+    noise_std = float(np.sqrt(np.mean(abs(series) ** 2)) * 10 ** (-SNR_DB / 20))
     return series * np.exp(1j * (0.8 * x + 0.6 * y**2)), maps, noise_std
 
 
@@ -171,19 +188,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "breast-1": lambda data: cartesian_case(scipy.io.loadmat(data / "breast-dce" / "invivo.mat")["DCEdata"], 1, 0.30),
     "heart-1-one-mask": lambda data: cartesian_case(heart_series(data), 1, 0.30, one_mask=True),
     "heart-8-radial": lambda data: radial_case(heart_series(data), 8, SPOKES),
+    "flow-8": lambda data: cartesian_case(flow_series(data), 8, 0.25),
     "brain-8": brain_case,
     "hp13c-1": hp13c_case,
 }
-
-
-def main() -> None:
-    parser = argument_parser(__doc__)
-    parser.add_argument("name", choices=CASES)
-    parser.add_argument("output", type=Path, help="the .npz to write")
-    options = parser.parse_args()
-    case = CASES[options.name](options.data)
-    np.savez(options.output, **{name: value for name, value in vars(case).items() if isinstance(value, np.ndarray)})
-
-
-if __name__ == "__main__":
-    main()

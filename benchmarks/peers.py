@@ -5,6 +5,7 @@ Every peer takes a case and a setting, and yields its images one frame at a time
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,46 +63,79 @@ def bart_espirit(case: Case, calibration: str, regulariser: str) -> Images:
 
 def bart_radial(case: Case, options: str) -> Images:
     """`pics -t` on each frame alone, with the gain that fits the truth best."""
-    for kspace, trajectory, truth in zip(*_by_spoke(case), case.reference, strict=True):
-        weights = np.sqrt(nufft.density_weights(trajectory.reshape(-1, 2), case.shape)).reshape(SPOKES, -1)
-        yield fit_gain(bart.pics_radial(kspace, trajectory, case.maps, weights, f"{options} -i 100"), truth)
+    for *frame, truth in zip(*_by_spoke(case), _weights(case), case.reference, strict=True):
+        kspace, trajectory, weights = (array[None] for array in frame)
+        yield fit_gain(bart.pics_radial(kspace, trajectory, case.maps, weights, f"{options} -i 100")[0], truth)
 
 
-def bart_real_time(case: Case, newton_steps: int) -> Images:
-    """`rtnlinv`, the real-time mode of `nlinv`: magnitudes, each with the gain that fits the truth best."""
-    images = bart.rtnlinv(*_by_spoke(case), newton_steps)
-    yield from map(fit_gain, abs(images), abs(case.reference))
+def bart_grasp(case: Case, weight: float) -> Images:
+    """`pics -t` with total variation over time, on the whole series. Each image gets the gain that fits best."""
+    options = f"-R T:1024:0:{weight} -u 0.05 -p weights -i 100"
+    yield from map(fit_gain, bart.pics_radial(*_by_spoke(case), case.maps, _weights(case), options), case.reference)
+
+
+def bart_without_maps(case: Case, options: str, sets: int = 1) -> Images:
+    """Maps from the mean k-space of the whole scan, and then `pics`, with the data scaled to a peak near one."""
+    mean = case.kspace.sum(axis=0) / case.mask.sum(axis=0).clip(1)[:, None]
+    peak = np.linalg.norm(to_image(mean), axis=0).max()
+    yield from peak * bart.espirit_pics(case.kspace / peak, mean / peak, sets, options)
 
 
 def fit_gain(image: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return image * (np.vdot(image, truth) / np.vdot(image, image))
 
 
-SETTINGS: dict[Peer, list[tuple]] = {
-    zero_filled: [()],
-    view_sharing: [()],
-    bart_per_frame: [(0.001,), (0.003,)],
-    bart_causal: [(0.0005,), (0.0015,), (0.004,)],
-    bart_offline: [(0.001,), (0.004,)],
-    bart_espirit: [
-        (crop, f"-R W:3:0:{weight}") for crop in ("-c0.8", "-c0") for weight in (0.0003, 0.001, 0.003, 0.01)
-    ],
-    bart_radial: [
-        (f"-R {kind}:3:0:{weight} {solver}{weighting}",)
-        for kind, solver in (("W", "-e"), ("T", "-u 0.05"))
-        for weighting in (" -p weights", "")
-        for weight in ((0.0002, 0.0005, 0.0015) if weighting else (0.0015, 0.004, 0.01))
-    ],
-    bart_real_time: [(7,)],
-}
-"""The settings that each peer is tuned over."""
+class Rival(NamedTuple):
+    """A peer, and the settings that it is tuned over."""
 
-ON_MAGNITUDES = (bart_espirit, bart_real_time)
-"""The peers that estimate their own maps, so that their phase cannot be compared with the truth's."""
+    peer: Peer
+    settings: list[tuple]
 
 
-def _combined(kspace: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    return np.sum(maps.conj() * to_image(kspace), axis=0)
+ESPIRIT = [
+    Rival(bart_espirit, [(crop, f"-R W:3:0:{weight}") for weight in (0.0003, 0.001, 0.003, 0.01)])
+    for crop in ("-c0.8", "-c0")
+]
+"""For a single frame: with the maps cropped as BART does by default, and not cropped."""
+
+_PER_FRAME = ("-R W:3:0:0.0001 -i 100", "-R W:3:0:0.001 -i 100", "-l2 -r 0.00003 -i 60")
+_OFFLINE = (
+    "-R T:1024:0:0.00015 -R T:3:0:0.00003 -u 0.01 -i 150",
+    "-R T:1024:0:0.001 -R T:3:0:0.0002 -u 0.05 -i 150",
+    "-R T:1024:0:0.0005 -R L:3:3:0.001 -u 0.05 -i 150",
+)
+_RADIAL = ("-R W:3:0:0.0005 -e -p weights", "-R T:3:0:0.0015 -u 0.05 -p weights")
+
+
+def rivals(case: Case) -> dict[str, Rival]:
+    """The ways to run BART on a series, by their names in the tables. It is told whether the object folds."""
+    if case.trajectory is not None:
+        return {
+            "bart_per_frame": Rival(bart_radial, [(options,) for options in _RADIAL]),
+            "bart_offline": Rival(bart_grasp, [(0.0005,), (0.0015,), (0.004,)]),
+        }
+    if case.maps is None:
+        return {
+            name: Rival(bart_without_maps, [(options, 1 + case.folds) for options in settings])
+            for name, settings in (("bart_per_frame", _PER_FRAME), ("bart_offline", _OFFLINE))
+        }
+    return {
+        "bart_per_frame": Rival(bart_per_frame, [(0.001,), (0.003,)]),
+        "bart_causal": Rival(bart_causal, [(0.0005,), (0.0015,), (0.004,)]),
+        "bart_offline": Rival(bart_offline, [(0.001,), (0.004,)]),
+    }
+
+
+def _combined(kspace: np.ndarray, maps: np.ndarray | None) -> np.ndarray:
+    images = to_image(kspace)
+    if maps is None:
+        return images[0] if len(images) == 1 else np.linalg.norm(images, axis=0)
+    return np.sum(maps.conj() * images, axis=0)
+
+
+def _weights(case: Case) -> np.ndarray:
+    densities = np.stack([nufft.density_weights(points, case.shape) for points in case.trajectory])
+    return np.sqrt(densities).reshape(len(densities), SPOKES, -1)
 
 
 @functools.lru_cache(maxsize=1)

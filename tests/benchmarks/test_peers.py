@@ -1,6 +1,7 @@
 """A peer that is wired up wrongly would flatter sblmri, so the wiring is held to known images."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -34,9 +35,23 @@ def test_radial_axes():
     assert score_db(list(peers.bart_radial(case, "-R W:3:0:0.0005 -e -p weights")), case.reference) < -15
 
 
-def test_a_kept_score_serves_only_the_same_data(tmp_path, monkeypatch):
+def test_grasp_keeps_its_frames_apart():
+    case = radial_case(np.stack([abs(blob((16, 20), (place, 0.2))) for place in (-0.3, 0.3)]), 2, 21)
+    assert case.errors(np.stack(list(peers.bart_grasp(case, 0.0005)))).max() < 0.03
+
+
+@pytest.mark.parametrize("sets", [1, 2])
+def test_without_maps_a_fully_sampled_series_comes_back_at_its_own_scale(sets):
+    case = cartesian_case(series((32, 28)), 4, 1.0)
+    case = replace(case, kspace=50 * case.kspace, reference=50 * abs(case.reference), maps=None)
+    assert case.score(np.stack(list(peers.bart_without_maps(case, "-l2 -r 0.00003 -i 10", sets)))) < -25
+
+
+def test_kept_images_serve_only_the_same_data(tmp_path, monkeypatch):
     case, other = (cartesian_case(series((16, 16)), 1, fraction) for fraction in (0.5, 0.75))
-    best = Tuner(case, tmp_path).best(peers.bart_per_frame)
-    assert Tuner(other, tmp_path).best(peers.bart_per_frame).score < best.score
+    rival = peers.rivals(case)["bart_per_frame"]
+    best = Tuner(case, tmp_path).best(rival)
+    assert Tuner(other, tmp_path, kept_only=True).best(rival) is None
+    assert Tuner(other, tmp_path).best(rival).score < best.score
     monkeypatch.setattr(bart, "run", None)
-    assert Tuner(case, tmp_path).best(peers.bart_per_frame) == best
+    assert Tuner(case, tmp_path).best(rival) == best

@@ -1,0 +1,39 @@
+"""Times, each beside its peer's from the same run. sblmri and BART both get every core."""
+
+import os
+from pathlib import Path
+
+from benchmarks import bart, catalogue
+from benchmarks.common import add_choices, argument_parser, hardware_line
+from benchmarks.speed import floor, live, refinement
+from benchmarks.tuning import add_cache_arguments
+from sblmri.solvers.step import warm_up
+
+TABLES = {
+    "pace": live.pace_table,
+    "causal": live.causal_table,
+    "floor": floor.floor_table,
+    "length": refinement.length_table,
+    "offline": refinement.offline_table,
+}
+
+
+def main() -> None:
+    parser = argument_parser(__doc__)
+    add_choices(parser, "--tables", TABLES)
+    add_choices(parser, "--cases", catalogue.TEN)
+    parser.add_argument("--release", type=Path, help="a checkout of another release, to stream beside this one")
+    parser.add_argument("--frames", type=int, default=120, help="of each stream (default: 120)")
+    parser.add_argument("--lengths", type=int, nargs="+", default=(200, 2000), help="of the long refinements")
+    parser.add_argument("--bart-seconds", type=float, default=120, help="start no `bart_offline` after so long")
+    add_cache_arguments(parser)
+    options = parser.parse_args()
+    os.environ.pop("OMP_NUM_THREADS", None)
+    warm_up()
+    print(hardware_line(), f"BART {bart.version()}.")
+    for table in options.tables:
+        TABLES[table](options)
+
+
+if __name__ == "__main__":
+    main()

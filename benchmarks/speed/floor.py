@@ -1,0 +1,86 @@
+"""The least that a frame could take, given how often the solver applies AᴴA to how many virtual coils.
+
+The FFTs are those of Aᴴy and of each product, at the speed that SciPy reaches on data in cache, on all cores. The
+memory traffic is one reading of the frame, and of the maps for each product, at the speed of a large copy.
+"""
+
+import os
+import time
+import timeit
+from argparse import Namespace
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+
+import sblmri
+from benchmarks.common import milliseconds, print_table
+from benchmarks.solving import calibrated, tracked
+from benchmarks.speed.streams import DESIGNS, Stream, make_stream
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.solvers.tracking.compiled.passes import CompiledPasses
+from sblmri.solvers.tracking.sensing import Sensing
+
+FRAMES = 30
+BATCH = 32
+COPIED_BYTES = 2**27
+
+
+def products_per_frame(settings: sblmri.Settings, frames: list[KspaceMeasurements]) -> tuple[float, int]:
+    """The median count of products with AᴴA, and the count of virtual coils."""
+    calls = []
+
+    class Counting(CompiledPasses):
+        def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
+            sensing = super().sensing(frame, maps)
+            normal = sensing.normal
+            sensing.normal = lambda *arguments: calls.append(None) or normal(*arguments)
+            return sensing
+
+    models = calibrated(settings.shape, frames)
+    totals = [len(calls) for _ in tracked(settings, models, passes=Counting)]
+    return float(np.median(np.diff(totals))), len(models[-1].maps)
+
+
+def fft_seconds(source: Stream, products: float, coils: int) -> float:
+    """Whole lines need transforms along y only. Spokes need them on a grid of twice the size, half of it zeros."""
+    side = len(source.truth[0])
+    if source.operator == "cartesian":
+        length, backprojection, product = side, side + len(source.frames[-1]["lines"]), 2 * side
+    else:
+        length, backprojection, product = 2 * side, 3 * side, 6 * side
+    batch = np.ones((BATCH, length), np.complex64)
+    each = _quickest(lambda: scipy.fft.fft(batch), 200) / BATCH
+    return coils * (backprojection + products * product) * each / os.cpu_count()
+
+
+def traffic_seconds(source: Stream, products: float, coils: int) -> float:
+    origin, target = np.ones((2, COPIED_BYTES), np.uint8)
+    per_byte = _quickest(lambda: np.copyto(target, origin), 5) / (2 * COPIED_BYTES)
+    return (source.frames[-1]["kspace"].nbytes + (products + 1) * coils * source.truth[0].size * 8) * per_byte
+
+
+def step_seconds(settings: sblmri.Settings, frames: list[KspaceMeasurements]) -> float:
+    state, stamps = sblmri.State(settings), []
+    for frame in frames:
+        state, _ = sblmri.step(state, frame)
+        stamps.append(time.perf_counter())
+    return float(np.median(np.diff(stamps)))
+
+
+def floor_table(options: Namespace) -> None:
+    def row(name: str) -> list[str]:
+        source = make_stream(options.data, DESIGNS[name], options.frames)
+        settings = sblmri.Settings(source.truth[0].shape, source.operator)
+        frames = [sblmri.parse_frame(settings, fields).measurements for fields in source.frames[:FRAMES]]
+        products, coils = products_per_frame(settings, frames)
+        floors = [seconds(source, products, coils) for seconds in (fft_seconds, traffic_seconds)]
+        ours = step_seconds(settings, frames)
+        return [name, str(coils), f"{products:.0f}", *map(milliseconds, (*floors, ours)), f"{ours / max(floors):.1f}×"]
+
+    header = ["Stream", "Virtual coils", "Products with AᴴA", "FFTs", "Memory traffic", "`step`", "Over the floor"]
+    print_table(header, map(row, DESIGNS))
+
+
+def _quickest(work: Callable[[], object], repeats: int) -> float:
+    return min(timeit.repeat(work, number=1, repeat=repeats))

@@ -1,0 +1,85 @@
+"""A live frame's time through HTTP: from before the client encodes it until its result is back."""
+
+import os
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import catalogue, peers
+from benchmarks.cases import magnitude_score_db
+from benchmarks.common import decibels, milliseconds, print_table, running_server
+from benchmarks.speed.streams import DESIGNS, Stream, make_stream
+from benchmarks.streaming import stream, timed_send
+from benchmarks.tuning import Tuner, frame_seconds
+from sblmri_service import Client
+from tests.support.server import Server
+
+TURN = 20
+"""Frames that one server gets before the other has its turn, so that the machine's drift falls on both."""
+SCORED_EVERY = 3
+BART_FRAMES, OUR_PASSES = 7, 3
+
+
+@contextmanager
+def server_of(checkout: Path) -> Iterator[Client]:
+    """`sblmri serve` from another checkout, on loopback."""
+    checkout = checkout.resolve()
+    path = os.pathsep.join(str(checkout / part) for part in ("core", "service", "frontend"))
+    check = f"import sblmri; assert sblmri.__file__.startswith({str(checkout)!r}), sblmri.__file__"
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Server(folder, env={"SBLMRI_WARM_UP": "true", "PYTHONPATH": path}, prelude=check) as server,
+        Client(server.url) as client,
+    ):
+        yield client
+
+
+def race(clients: list[Client], source: Stream) -> Iterator[tuple[float, float, float]]:
+    """For each server: the median and 99th percentile of the frames after the first, and the NMSE of magnitudes."""
+    sessions = [client.create_session(source.truth[0].shape, operator=source.operator) for client in clients]
+    seconds = [[] for _ in sessions]
+    for start in range(0, len(source.frames), TURN):
+        for session, times in zip(sessions, seconds, strict=True):
+            times += (timed_send(session, fields)[1] for fields in source.frames[start : start + TURN])
+    for session, times in zip(sessions, seconds, strict=True):
+        images = [session.image(frame) for frame in range(0, len(times), SCORED_EVERY)]
+        yield *np.percentile(times[1:], [50, 99]), magnitude_score_db(images, np.stack(source.truth[::SCORED_EVERY]))
+        session.delete()
+
+
+def pace_table(options: Namespace) -> None:
+    def row(name: str) -> list[str]:
+        runs = list(race(clients, make_stream(options.data, DESIGNS[name], options.frames)))
+        cells = [cell for *times, score in runs for cell in (*map(milliseconds, times), decibels(score))]
+        return [name, *cells, *(f"{theirs[0] / runs[0][0]:.2f}×" for theirs in runs[1:])]
+
+    header = ["Stream", "Median", "99th percentile", "NMSE"]
+    with ExitStack() as stack:
+        clients = [stack.enter_context(running_server())[1]]
+        if options.release:
+            clients.append(stack.enter_context(server_of(options.release)))
+            header += ["Release: median", "99th percentile", "NMSE", "Speed-up"]
+        for design in DESIGNS.values():  # Whatever a server loads or compiles on first use is kept out of its times.
+            list(race(clients, make_stream(options.data, design._replace(coils=2), 3)))
+        print_table(header, map(row, DESIGNS))
+
+
+def causal_table(options: Namespace) -> None:
+    """BART is timed on six frames, between sblmri's passes."""
+
+    def rows(client: Client) -> Iterator[list[str]]:
+        for name, case in catalogue.chosen(options, catalogue.RANDOM_LINES).items():
+            if quickest := Tuner(case, options.cache, options.kept_only).quickest_causal():
+                ours = [stream(client, case).seconds[1:] for _ in range(OUR_PASSES)]
+                theirs = np.median(frame_seconds(peers.bart_causal, case.first(BART_FRAMES), quickest.setting)[1:])
+                ours += (stream(client, case).seconds[1:] for _ in range(OUR_PASSES))
+                median, slowest = np.percentile(ours, [50, 99])
+                times = map(milliseconds, (median, slowest, theirs))
+                yield [name, *times, str(quickest.setting[-1]), f"{theirs / median:.1f}×"]
+
+    with running_server() as (_, client):
+        print_table(["Case", "Median", "99th percentile", "`bart_causal`", "Its iterations", "Speed-up"], rows(client))
