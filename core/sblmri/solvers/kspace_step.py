@@ -27,10 +27,10 @@ def kspace_step(
     is_first = "solved" not in arrays
     with single_threaded_blas():
         coils = update_coils(settings.shape, arrays, measurements, threads)
-        if not _has_signal(settings, coils.measurements):
+        if not has_signal(settings, coils.measurements):
             # Maps that come with a blank frame still have to reach the solver with the next one.
             pending = {"new_maps": np.asarray(True)} if coils.changed else {}
-            return coils.arrays | pending, _blank(settings, is_first, phase_known=not coils.estimated)
+            return coils.arrays | pending, blank_result(settings, is_first, phase_known=not coils.estimated)
         coils = coils._replace(changed=coils.changed or "new_maps" in arrays)
         own, result = SOLVERS[str(settings.prior)](settings, arrays, coils, threads)
     kept = {name: array for name, array in coils.arrays.items() if not name.startswith((prefix, "new_maps"))}
@@ -44,7 +44,7 @@ def kspace_step(
     )
 
 
-def _has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
+def has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
     if isinstance(frame, CartesianMeasurements):
         return bool(frame.kspace[:, :1].any() or frame.kspace.any())
     return bool((frame.kspace.any(axis=0) & nufft.in_band(frame.trajectory, settings.shape)).any())
@@ -64,7 +64,7 @@ def _short_first_frame(settings: Settings, coils: Coils) -> tuple[str, ...]:
     return (f"This frame has {count} measurements, fewer than the {advised} advised for one with no frame before it.",)
 
 
-def _blank(settings: Settings, is_first: bool, phase_known: bool) -> Result:
+def blank_result(settings: Settings, is_first: bool, phase_known: bool) -> Result:
     return Result(
         image=np.zeros(settings.shape, np.complex64),
         std=np.zeros(settings.shape, np.float32),

@@ -1,17 +1,19 @@
 """A whole series refined: one pass to survey it, then one window after another."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from itertools import islice
+from typing import cast
 
 import numpy as np
 
+from sblmri.calibration.survey import survey_coils
+from sblmri.data import checks
+from sblmri.data.continuity import Continuity
 from sblmri.data.errors import InvalidInputError
-from sblmri.data.measurements import Measurements
+from sblmri.data.measurements import KspaceMeasurements, Measurements
 from sblmri.data.result import Result
 from sblmri.data.settings import Settings
 from sblmri.solvers.refine.windowing import Window, windows
-from sblmri.solvers.step import State, step
 
 Pause = Callable[[], None]
 
@@ -40,12 +42,17 @@ def survey(settings: Settings, measurements: Iterable[Measurements]) -> dict[str
     """What all the windows share, as plain arrays. `count` is the number of frames."""
     if not can_refine(settings):
         raise InvalidInputError("refine", "k-space under the tracking prior", f"{settings.operator}, {settings.prior}")
-    state, count = State(settings), 0
-    for frame in measurements:
-        state, count = step(state, frame)[0], count + 1
-    return {name: array for name, array in state.arrays.items() if name.startswith("coils_")} | {
-        "count": np.asarray(count)
-    }
+    count = 0
+
+    def counted() -> Iterator[KspaceMeasurements]:
+        nonlocal count
+        continuity = Continuity()
+        for frame in measurements:
+            checks.instance("measurements", frame, KspaceMeasurements, "parse_frame(settings, fields).measurements")
+            continuity, count = continuity.after(frame), count + 1
+            yield cast(KspaceMeasurements, frame)
+
+    return survey_coils(settings.shape, counted()) | {"count": np.asarray(count)}
 
 
 def refine_window(
@@ -59,13 +66,9 @@ def refine_window(
 ) -> list[Result]:
     """The results of `window.kept`, from the `measurements` of `window.frames`.
 
-    `pause` is called every few milliseconds. It may block, to let other work go first, or raise, to stop.
+    `pause` is called between any two solves. It may block, to let other work go first, or raise, to stop.
     """
-    state, results = State(settings, surveyed), []
-    for frame in (*measurements, *reversed(measurements)):
-        if pause:
-            pause()
-        state, result = step(state, frame, threads=threads)
-        results.append(result)
-    pairs = [(results[t - window.frames.start], results[window.frames.start - t - 1]) for t in window.kept]
-    return [replace(backward, image=(forward.image + backward.image) / 2) for forward, backward in pairs]
+    # Imported on first use, so that a program which only sends frames never loads the compiler.
+    from sblmri.solvers.refine.both_ways import refined_frames
+
+    return refined_frames(settings, surveyed, measurements, window, threads, pause or (lambda: None))

@@ -139,11 +139,19 @@ class Parameters:
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
 
+    # Refinement
+    hindsight: float = 0.4
+    """A neighbour's variance is this share of the energy by which it differs from the frame as tracked…"""
+    foresight: float = 0.3
+    """…plus this share of its own Q and Φ."""
+
     # The error estimate
     tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
     alone_weights: Causes[float] = Causes(0, 0.04, 1.6, 0, 5.7, 1.5, 5, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
+    refined_weights: Causes[float] = Causes(1.06, 2.5, 0, 0.6, 0.5, 0.76, 5, 1)  # noqa: RUF009
+    """The same in a frame solved between its neighbours."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""
     bridged_gap: float = 2.1

@@ -45,13 +45,18 @@ def expect(model: Model, past: Past) -> Expectation:
     if not parameters.carries_mean:
         return Expectation(phase, zero := np.zeros_like(phase), NO_FLOW, zero)
     still = passes.without_phase(past.image, phase)
-    if parameters.fading:
-        energy = model.energies(still)
-        still = passes.shrink(energy / (energy + parameters.fading * past.changes + 1e-30), still)
+    still = faded(model, still, past.changes, model.energies(still))
     flow = parameters.momentum * past.flow
     if not flow.size or max(flow.max(), -flow.min()) < _STILL:
         return Expectation(phase, still, NO_FLOW, still)
     return Expectation(phase, still, flow, passes.warp(still, flow))
+
+
+def faded(model: Model, mean: np.ndarray, changes: np.ndarray, energy: np.ndarray) -> np.ndarray:
+    """A prediction, less what is too changeable to count on: where `changes` come near the image's own `energy`."""
+    if not model.parameters.fading:
+        return mean
+    return model.passes.shrink(energy / model.passes.mixed(energy, changes, (1, model.parameters.fading), 1e-30), mean)
 
 
 def with_gain(observation: Observation, expectation: Expectation) -> Prediction:

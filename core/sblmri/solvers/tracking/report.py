@@ -5,6 +5,7 @@ import numpy as np
 from sblmri.calibration import Coils
 from sblmri.data.result import Result, support_codes
 from sblmri.solvers.tracking.observation import Model
+from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.planes import inner
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
@@ -21,11 +22,10 @@ PROVISIONAL = "Provisional: the scan has not yet covered k-space once, so this i
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 
 
-def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
+def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
     (model, sensing, noise), inferred, now, expected = present
     settings, scale = model.settings, now.unit / sensitivity.peak
     image = one_image(inferred.shown * sensitivity.inverse_rss)
-    weights = model.parameters.alone_weights if present.is_alone else model.parameters.tracked_weights
     causes = weighted_causes(evidence_of(present, coils), weights)
     cells = np.sqrt(sum(causes[1:], causes[0]))
     std = one_image(
