@@ -5,6 +5,7 @@ multiple of `LANES`. Variances are kept for *cells* of 2×2 wavelet coefficients
 """
 
 import math
+from ctypes import addressof, c_char
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def aligned_empty(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line."""
     size = math.prod(shape)
     memory = np.empty(size + LANES, np.float32)
-    start = -memory.ctypes.data // memory.itemsize % LANES
+    start = -addressof(c_char.from_buffer(memory)) // 4 % LANES
     return memory[start : start + size].reshape(shape)
 
 

@@ -1,4 +1,4 @@
-"""The FFT along y of a strip of sixteen columns, which fits in the first-level cache.
+"""The FFT along y of a strip of eight columns, which fits in the first-level cache.
 
 Library FFTs cannot be fused with the coil maps, and moving every coil's image through memory four times takes
 several times as long as the butterflies. A strip is float32 (y, real or imaginary, lane). The forward transform
@@ -11,10 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import inline, part
-from sblmri.solvers.tracking.compiled.lanes import Lanes, load, splat, store
-from sblmri.solvers.tracking.planes import LANES
+from sblmri.solvers.tracking.compiled.lanes import STRIP, Lanes, load_strip, splat_strip, store
 
 Complex = tuple[Lanes, Lanes]
+Four = tuple[Complex, Complex, Complex, Complex]
+
+# Literal flags would each get a compilation of their own.
+FORWARD, INVERSE = np.bool_(False), np.bool_(True)
 
 
 class Plan(NamedTuple):
@@ -32,6 +35,9 @@ def make_plan(length: int) -> Plan:
         while rest % radix == 0:
             radices.append(radix)
             rest //= radix
+    # Fours go to both ends, where they are fused with other work.
+    radices = sorted(radices, key=lambda radix: radix == 4)
+    radices = radices[-1:] + radices[:-1]
     frequencies = np.zeros(1, np.int64)
     for radix in reversed(radices):
         frequencies = (np.arange(radix)[:, None] + radix * frequencies).ravel()
@@ -42,13 +48,13 @@ def make_plan(length: int) -> Plan:
 
 @inline
 def get(strip: np.ndarray, row: int) -> Complex:
-    return load(strip, 2 * LANES * row), load(strip, 2 * LANES * row + LANES)
+    return load_strip(strip, 2 * STRIP * row), load_strip(strip, 2 * STRIP * row + STRIP)
 
 
 @inline
 def put(strip: np.ndarray, row: int, value: Complex) -> None:
-    store(strip, 2 * LANES * row, value[0])
-    store(strip, 2 * LANES * row + LANES, value[1])
+    store(strip, 2 * STRIP * row, value[0])
+    store(strip, 2 * STRIP * row + STRIP, value[1])
 
 
 @inline
@@ -72,66 +78,147 @@ def times_conjugate(a: Complex, b: Complex) -> Complex:
 
 
 @inline
-def _twiddle(twiddles: np.ndarray, index: int) -> Complex:
-    return splat(twiddles[index, 0]), splat(twiddles[index, 1])
+def scaled(a: Complex, factor: np.float32) -> Complex:
+    return a[0] * splat_strip(factor), a[1] * splat_strip(factor)
 
 
 @inline
-def _butterfly(a: Complex, b: Complex, c: Complex, d: Complex) -> tuple[Complex, Complex, Complex, Complex]:
+def _twiddle(twiddles: np.ndarray, index: int) -> Complex:
+    return splat_strip(twiddles[index, 0]), splat_strip(twiddles[index, 1])
+
+
+@inline
+def _butterfly(a: Complex, b: Complex, c: Complex, d: Complex) -> Four:
     """The four-point DFT."""
     even, odd, near, far = plus(a, c), plus(b, d), minus(a, c), minus(b, d)
     return plus(even, odd), (near[0] + far[1], near[1] - far[0]), minus(even, odd), (near[0] - far[1], near[1] + far[0])
 
 
+@inline
+def forward_four(strip: np.ndarray, row: int, gap: int, values: Four, twiddles: np.ndarray, turn: int) -> None:
+    """One butterfly of `values`, written to four rows `gap` apart."""
+    a, b, c, d = _butterfly(values[0], values[1], values[2], values[3])
+    put(strip, row, a)
+    put(strip, row + gap, times(b, _twiddle(twiddles, turn)))
+    put(strip, row + 2 * gap, times(c, _twiddle(twiddles, 2 * turn)))
+    put(strip, row + 3 * gap, times(d, _twiddle(twiddles, 3 * turn)))
+
+
+@inline
+def inverse_four(strip: np.ndarray, row: int, gap: int, twiddles: np.ndarray, turn: int) -> Four:
+    """The adjoint of `forward_four`."""
+    b = times_conjugate(get(strip, row + gap), _twiddle(twiddles, turn))
+    c = times_conjugate(get(strip, row + 2 * gap), _twiddle(twiddles, 2 * turn))
+    d = times_conjugate(get(strip, row + 3 * gap), _twiddle(twiddles, 3 * turn))
+    return _butterfly(get(strip, row), d, c, b)
+
+
+@inline
+def _get_four(strip: np.ndarray, row: int, gap: int) -> Four:
+    return get(strip, row), get(strip, row + gap), get(strip, row + 2 * gap), get(strip, row + 3 * gap)
+
+
+@inline
+def _put_four(strip: np.ndarray, row: int, gap: int, values: Four) -> None:
+    put(strip, row, values[0])
+    put(strip, row + gap, values[1])
+    put(strip, row + 2 * gap, values[2])
+    put(strip, row + 3 * gap, values[3])
+
+
 @part
 def _radix_four(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool) -> None:
     gap, pace = span // 4, len(twiddles) // span
-    for j in range(gap):
-        w1, w2, w3 = _twiddle(twiddles, j * pace), _twiddle(twiddles, 2 * j * pace), _twiddle(twiddles, 3 * j * pace)
-        for row in range(j, len(twiddles), span):
-            a, b, c, d = get(strip, row), get(strip, row + gap), get(strip, row + 2 * gap), get(strip, row + 3 * gap)
-            if inverse:
-                if j:
-                    b, c, d = times_conjugate(b, w1), times_conjugate(c, w2), times_conjugate(d, w3)
-                a, d, c, b = _butterfly(a, b, c, d)
-            else:
-                a, b, c, d = _butterfly(a, b, c, d)
-                if j:
-                    b, c, d = times(b, w1), times(c, w2), times(d, w3)
-            put(strip, row, a)
-            put(strip, row + gap, b)
-            put(strip, row + 2 * gap, c)
-            put(strip, row + 3 * gap, d)
-
-
-@part
-def _any_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, inverse: bool, held: np.ndarray) -> None:
-    length = len(twiddles)
-    gap, pace, turn = span // radix, length // span, length // radix
-    for j in range(gap):
-        for row in range(j, length, span):
-            for q in range(radix):
-                value = get(strip, row + q * gap)
-                put(held, q, times_conjugate(value, _twiddle(twiddles, j * q * pace)) if inverse else value)
-            for k in range(radix):
-                total, index = get(held, 0), 0
-                for q in range(1, radix):
-                    index += (radix - k if inverse else k) * turn
-                    index -= length if index >= length else 0
-                    total = plus(total, times(get(held, q), _twiddle(twiddles, index)))
-                put(strip, row + k * gap, total if inverse else times(total, _twiddle(twiddles, j * k * pace)))
-
-
-@part
-def transform(strip: np.ndarray, plan: Plan, inverse: bool, held: np.ndarray) -> None:
-    """Transform `strip` in place. `held` is room for as many rows as the largest radix."""
-    radices, twiddles = plan.radices, plan.twiddles
-    span = 1 if inverse else len(twiddles)
-    for stage in range(len(radices)):
-        radix = radices[len(radices) - 1 - stage if inverse else stage]
-        span = span * radix if inverse else span
-        if radix == 4:
-            _radix_four(strip, span, twiddles, inverse)
+    for start in range(0, len(twiddles), span):
+        if inverse:
+            for j in range(gap):
+                _put_four(strip, start + j, gap, inverse_four(strip, start + j, gap, twiddles, j * pace))
         else:
-            _any_radix(strip, span, radix, twiddles, inverse, held)
-        span = span if inverse else span // radix
+            for j in range(gap):
+                forward_four(strip, start + j, gap, _get_four(strip, start + j, gap), twiddles, j * pace)
+
+
+@part
+def _radix_two(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool) -> None:
+    gap, pace = span // 2, len(twiddles) // span
+    for start in range(0, len(twiddles), span):
+        for j in range(gap):
+            a, b, turn = get(strip, start + j), get(strip, start + j + gap), _twiddle(twiddles, j * pace)
+            b = times_conjugate(b, turn) if inverse else b
+            put(strip, start + j, plus(a, b))
+            put(strip, start + j + gap, minus(a, b) if inverse else times(minus(a, b), turn))
+
+
+@part
+def _odd_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, inverse: bool, held: np.ndarray) -> None:
+    """Inputs q and radix − q share a cosine and a sine, as outputs k and radix − k do."""
+    length = len(twiddles)
+    gap, pace, turn, half = span // radix, length // span, length // radix, radix // 2
+    for start in range(0, length, span):
+        for j in range(gap):
+            row = start + j
+            first = total = get(strip, row)
+            for q in range(1, half + 1):
+                a, b = get(strip, row + q * gap), get(strip, row + (radix - q) * gap)
+                if inverse:
+                    a = times_conjugate(a, _twiddle(twiddles, j * q * pace))
+                    b = times_conjugate(b, _twiddle(twiddles, j * (radix - q) * pace))
+                put(held, q, plus(a, b))
+                put(held, radix - q, minus(b, a) if inverse else minus(a, b))
+                total = plus(total, plus(a, b))
+            put(strip, row, total)
+            for k in range(1, half + 1):
+                even, odd, index = first, (splat_strip(0.0), splat_strip(0.0)), 0
+                for q in range(1, half + 1):
+                    index += k * turn
+                    index -= length if index >= length else 0
+                    even = plus(even, scaled(get(held, q), twiddles[index, 0]))
+                    odd = plus(odd, scaled(get(held, radix - q), twiddles[index, 1]))
+                a, b = (even[0] - odd[1], even[1] + odd[0]), (even[0] + odd[1], even[1] - odd[0])
+                if not inverse:
+                    a, b = (
+                        times(a, _twiddle(twiddles, j * k * pace)),
+                        times(b, _twiddle(twiddles, j * (radix - k) * pace)),
+                    )
+                put(strip, row + k * gap, a)
+                put(strip, row + (radix - k) * gap, b)
+
+
+@part
+def transform(strip: np.ndarray, plan: Plan, first: int, stop: int, inverse: bool, held: np.ndarray) -> None:
+    """Stages `first` to `stop` of the transform, in place. `held` is room for as many rows as the largest radix."""
+    for step in range(first, stop):
+        stage, span = stop + first - 1 - step if inverse else step, len(plan.twiddles)
+        for earlier in range(stage):
+            span //= plan.radices[earlier]
+        if plan.radices[stage] == 4:
+            _radix_four(strip, span, plan.twiddles, inverse)
+        elif plan.radices[stage] == 2:
+            _radix_two(strip, span, plan.twiddles, inverse)
+        else:
+            _odd_radix(strip, span, plan.radices[stage], plan.twiddles, inverse, held)
+
+
+@part
+def convolve(strip: np.ndarray, plan: Plan, first: int, weights: np.ndarray, held: np.ndarray) -> None:
+    """Transform from stage `first` on, multiply by `weights` (row, lane), and come back as far."""
+    stop = len(plan.radices)
+    is_fused = stop > first and plan.radices[stop - 1] == 4
+    transform(strip, plan, first, stop - is_fused, FORWARD, held)
+    if is_fused:
+        for row in range(0, len(weights), 4):
+            a, b, c, d = _get_four(strip, row, 1)
+            a, b, c, d = _butterfly(a, b, c, d)
+            a, b = _weighted(a, weights, row), _weighted(b, weights, row + 1)
+            c, d = _weighted(c, weights, row + 2), _weighted(d, weights, row + 3)
+            _put_four(strip, row, 1, _butterfly(a, d, c, b))
+    else:
+        for row in range(len(weights)):
+            put(strip, row, _weighted(get(strip, row), weights, row))
+    transform(strip, plan, first, stop - is_fused, INVERSE, held)
+
+
+@inline
+def _weighted(value: Complex, weights: np.ndarray, row: int) -> Complex:
+    weight = load_strip(weights, row * STRIP)
+    return value[0] * weight, value[1] * weight

@@ -1,4 +1,4 @@
-"""AᴴA and Aᴴ, one strip of sixteen columns at a time: phase, coil map, FFT, weights, and back.
+"""AᴴA and Aᴴ, one strip of eight columns at a time: phase, coil map, FFT, weights, and back.
 
 Coil maps are float32 (strip, coil, set, y, real or imaginary, lane), so that they stream through the cache in order.
 A transform may be longer than the image, which is then padded with zeros. `room` holds six strips:
@@ -7,24 +7,34 @@ one coil's, the FFT's own, and the input and the sum of each of two sets.
 
 import numpy as np
 
-from sblmri.solvers.tracking.compiled.column_fft import Complex, Plan, get, plus, put, times, times_conjugate, transform
+from sblmri.solvers.tracking.compiled.column_fft import (
+    FORWARD,
+    INVERSE,
+    Complex,
+    Plan,
+    convolve,
+    forward_four,
+    get,
+    inverse_four,
+    plus,
+    put,
+    times,
+    times_conjugate,
+    transform,
+)
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
-from sblmri.solvers.tracking.compiled.lanes import interleave, load, splat, store
-from sblmri.solvers.tracking.planes import LANES
-
-# Literal flags would each get a compilation of their own.
-_FORWARD, _INVERSE = np.bool_(False), np.bool_(True)
+from sblmri.solvers.tracking.compiled.lanes import STRIP, load_strip, splat_strip, store, transpose
 
 
 @inline
 def _pixels(planes: np.ndarray, image: int, y: int, strip: int) -> Complex:
-    return load(planes[2 * image, y], strip * LANES), load(planes[2 * image + 1, y], strip * LANES)
+    return load_strip(planes[2 * image, y], strip * STRIP), load_strip(planes[2 * image + 1, y], strip * STRIP)
 
 
 @inline
 def _clear(strip: np.ndarray, first: int, stop: int) -> None:
     for y in range(first, stop):
-        put(strip, y, (splat(0.0), splat(0.0)))
+        put(strip, y, (splat_strip(0.0), splat_strip(0.0)))
 
 
 @part
@@ -41,27 +51,60 @@ def _write(totals: np.ndarray, phase: np.ndarray, strip: int, out: np.ndarray) -
     for image in range(len(out) // 2):
         for y in range(out.shape[1]):
             real, imaginary = times_conjugate(get(totals[image], y), _pixels(phase, image, y, strip))
-            store(out[2 * image, y], strip * LANES, real)
-            store(out[2 * image + 1, y], strip * LANES, imaginary)
+            store(out[2 * image, y], strip * STRIP, real)
+            store(out[2 * image + 1, y], strip * STRIP, imaginary)
+
+
+@inline
+def _seen(image: np.ndarray, maps: np.ndarray, y: int, height: int) -> Complex:
+    return times(get(image, y), get(maps, y)) if y < height else (splat_strip(0.0), splat_strip(0.0))
+
+
+@inline
+def _add(total: np.ndarray, maps: np.ndarray, y: int, height: int, value: Complex) -> None:
+    if y < height:
+        put(total, y, plus(get(total, y), times_conjugate(value, get(maps, y))))
+
+
+@inline
+def _fused_stages(maps: np.ndarray, plan: Plan) -> int:
+    """One set's maps are applied within the transform's first stage, where that is of four."""
+    return int(len(maps) == 1 and len(plan.radices) > 0 and plan.radices[0] == 4)
 
 
 @part
-def _through_maps(images: np.ndarray, maps: np.ndarray, length: int, coil: np.ndarray) -> None:
-    first, height = images[0], maps.shape[1]
-    for y in range(height):
-        put(coil, y, times(get(first, y), get(maps, y)))
-    for image in range(1, len(maps)):
+def _through_maps(images: np.ndarray, maps: np.ndarray, plan: Plan, fused: int, coil: np.ndarray) -> None:
+    height, length = maps.shape[1], len(plan.twiddles)
+    if fused:
+        gap = length // 4
+        for y in range(gap):
+            a, b = _seen(images, maps, y, height), _seen(images, maps, y + gap, height)
+            c, d = _seen(images, maps, y + 2 * gap, height), _seen(images, maps, y + 3 * gap, height)
+            forward_four(coil, y, gap, (a, b, c, d), plan.twiddles, y)
+        return
+    _clear(coil, 0, length)
+    for image in range(len(maps)):
+        source, sensitivity = images[image], maps[image]
         for y in range(height):
-            put(coil, y, plus(get(coil, y), times(get(images[image], y), get(maps[image], y))))
-    _clear(coil, height, length)
+            put(coil, y, plus(get(coil, y), times(get(source, y), get(sensitivity, y))))
 
 
 @part
-def _add_coil(coil: np.ndarray, maps: np.ndarray, totals: np.ndarray) -> None:
+def _add_coil(coil: np.ndarray, maps: np.ndarray, plan: Plan, fused: int, totals: np.ndarray) -> None:
+    height = maps.shape[1]
+    if fused:
+        gap = len(plan.twiddles) // 4
+        for y in range(gap):
+            a, b, c, d = inverse_four(coil, y, gap, plan.twiddles, y)
+            _add(totals, maps, y, height, a)
+            _add(totals, maps, y + gap, height, b)
+            _add(totals, maps, y + 2 * gap, height, c)
+            _add(totals, maps, y + 3 * gap, height, d)
+        return
     for image in range(len(maps)):
         total, sensitivity = totals[image], maps[image]
-        for y in range(maps.shape[1]):
-            put(total, y, plus(get(total, y), times_conjugate(get(coil, y), get(sensitivity, y))))
+        for y in range(height):
+            _add(total, sensitivity, y, height, get(coil, y))
 
 
 @kernel
@@ -75,18 +118,14 @@ def normal_of_lines(
     room: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """AᴴA where `weights`, in the plan's order, depend on ky alone, so that the transform along x cancels."""
-    coil, held, turned, totals = room[0], room[1], room[2:4], room[4:6]
+    """AᴴA where `weights` (ky, lane), in the plan's order, depend on ky alone, so that the transform along x cancels."""
+    coil, held, turned, totals, fused = room[0], room[1], room[2:4], room[4:6], _fused_stages(maps[0, 0], plan)
     for strip in range(strips[0], strips[1]):
         _read(planes, phase, strip, turned, totals)
         for c in range(maps.shape[1]):
-            _through_maps(turned, maps[strip, c], len(weights), coil)
-            transform(coil, plan, _FORWARD, held)
-            for y in range(len(weights)):
-                real, imaginary = get(coil, y)
-                put(coil, y, (real * splat(weights[y]), imaginary * splat(weights[y])))
-            transform(coil, plan, _INVERSE, held)
-            _add_coil(coil, maps[strip, c], totals)
+            _through_maps(turned, maps[strip, c], plan, fused, coil)
+            convolve(coil, plan, fused, weights, held)
+            _add_coil(coil, maps[strip, c], plan, fused, totals)
         _write(totals, phase, strip, out)
 
 
@@ -99,8 +138,8 @@ def lay_out_lines(rows: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, st
             source, factor = rows[c, row], along_y[row]
             for x in range(width):
                 value = source[x - width // 2] * along_x[x] * factor
-                out = strips[x // LANES, c, row]
-                out[0, x % LANES], out[1, x % LANES] = value.real, value.imag
+                out = strips[x // STRIP, c, row]
+                out[0, x % STRIP], out[1, x % STRIP] = value.real, value.imag
 
 
 @kernel
@@ -115,7 +154,7 @@ def adjoint_of_lines(
     out: np.ndarray,
 ) -> None:
     """Aᴴ of `lines`, already transformed along x and laid out like `maps`. `places` are their rows in the plan."""
-    coil, held, totals = room[0], room[1], room[4:6]
+    coil, held, totals, fused = room[0], room[1], room[4:6], _fused_stages(maps[0, 0], plan)
     for strip in range(strips[0], strips[1]):
         for image in range(maps.shape[2]):
             _clear(totals[image], 0, out.shape[1])
@@ -123,22 +162,16 @@ def adjoint_of_lines(
             _clear(coil, 0, out.shape[1])
             for row in range(len(places)):
                 put(coil, places[row], get(lines[strip, c], row))
-            transform(coil, plan, _INVERSE, held)
-            _add_coil(coil, maps[strip, c], totals)
+            transform(coil, plan, fused, len(plan.radices), INVERSE, held)
+            _add_coil(coil, maps[strip, c], plan, fused, totals)
         _write(totals, phase, strip, out)
 
 
-@part
-def _transpose(source: np.ndarray, held: np.ndarray, target: np.ndarray) -> None:
-    """Swap rows and lanes in the first sixteen rows of a strip, by four perfect shuffles."""
-    for turn in range(4):
-        before = source if turn == 0 else held[LANES * (turn % 2) :]
-        after = target if turn == 3 else held[LANES * (1 - turn % 2) :]
-        for row in range(LANES // 2):
-            upper, lower = get(before, row), get(before, row + LANES // 2)
-            real, imaginary = interleave(upper[0], lower[0]), interleave(upper[1], lower[1])
-            put(after, 2 * row, (real[0], imaginary[0]))
-            put(after, 2 * row + 1, (real[1], imaginary[1]))
+@inline
+def _transpose(source: np.ndarray, row: int, target: np.ndarray, place: int) -> None:
+    """Swap rows and lanes in a square of a strip."""
+    transpose(source, 2 * STRIP * row, target, 2 * STRIP * place)
+    transpose(source, 2 * STRIP * row + STRIP, target, 2 * STRIP * place + STRIP)
 
 
 @kernel
@@ -159,31 +192,29 @@ def normal_of_grid(
 
     `sheets` is room for the input and the sum, as (strip, set, …); `spectrum` for one coil's along y, transposed.
     """
-    strips, rows, length = len(maps), len(weights) * LANES, len(along_x.twiddles)
+    strips, stages, fused = len(maps), len(along_y.radices), _fused_stages(maps[0, 0], along_y)
     turned, totals, coil, held = sheets[0], sheets[1], room[0], room[1]
     for strip in range(strips):
         _read(planes, phase, strip, turned[strip], totals[strip])
     for c in range(coils[0], coils[1]):
         for strip in range(strips):
-            _through_maps(turned[strip], maps[strip, c], rows, coil)
-            transform(coil, along_y, _FORWARD, held)
+            _through_maps(turned[strip], maps[strip, c], along_y, fused, coil)
+            transform(coil, along_y, fused, stages, FORWARD, held)
+            _clear(coil, len(along_y.twiddles), len(weights) * STRIP)
             for block in range(len(weights)):
-                _transpose(coil[block * LANES :], held, spectrum[block, strip * LANES :])
+                _transpose(coil, block * STRIP, spectrum[block], strip * STRIP)
         for block in range(len(weights)):
-            for x in range(strips * LANES):
-                put(coil, x, get(spectrum[block], x))
-            _clear(coil, strips * LANES, length)
-            transform(coil, along_x, _FORWARD, held)
-            for x in range(length):
-                (real, imaginary), weight = get(coil, x), load(weights[block], x * LANES)
-                put(coil, x, (real * weight, imaginary * weight))
-            transform(coil, along_x, _INVERSE, held)
-            for x in range(strips * LANES):
-                put(spectrum[block], x, get(coil, x))
+            row = spectrum[block]
+            for x in range(strips * STRIP):
+                put(coil, x, get(row, x))
+            _clear(coil, strips * STRIP, len(along_x.twiddles))
+            convolve(coil, along_x, np.int64(0), weights[block], held)
+            for x in range(strips * STRIP):
+                put(row, x, get(coil, x))
         for strip in range(strips):
             for block in range(len(weights)):
-                _transpose(spectrum[block, strip * LANES :], held, coil[block * LANES :])
-            transform(coil, along_y, _INVERSE, held)
-            _add_coil(coil, maps[strip, c], totals[strip])
+                _transpose(spectrum[block], strip * STRIP, coil, block * STRIP)
+            transform(coil, along_y, fused, stages, INVERSE, held)
+            _add_coil(coil, maps[strip, c], along_y, fused, totals[strip])
     for strip in range(strips):
         _write(totals[strip], phase, strip, out)

@@ -1,4 +1,4 @@
-"""Sixteen single-precision numbers as one value inside a kernel.
+"""Several single-precision numbers as one value inside a kernel.
 
 LLVM maps the type to whatever vector registers the processor has. Filters and butterflies written on it run
 several times as fast as loops left to the auto-vectoriser, whose set-up costs as much as a 256-pixel row.
@@ -14,27 +14,33 @@ from numba.extending import models, overload, register_model
 
 from sblmri.solvers.tracking.planes import LANES
 
+STRIP = 8
+"""The lanes of the FFT. With more, a butterfly would not fit in sixteen registers, nor a strip in the first cache."""
+
 Lanes = Any
 
 intrinsic: Any = extending.intrinsic
 """Callers leave out the first argument of an intrinsic, which its declared type does not know."""
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INDICES = ir.VectorType(ir.IntType(32), LANES)
-
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
-
-
-_lanes = _LanesType()
+    def __init__(self, count: int) -> None:
+        super().__init__(name=f"Lanes{count}")
+        self.count = count
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, _vector(numba_type.count))
+
+
+def _vector(count: int) -> Any:
+    return ir.VectorType(ir.FloatType(), count)
+
+
+def _shuffled(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order))
 
 
 def _is_floats(array: Any) -> bool:
@@ -45,31 +51,47 @@ def _element(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _load(builder: Any, element: Any, vector: Any = _VECTOR) -> Any:
-    return builder.load(builder.bitcast(element, vector.as_pointer()), align=4, typ=vector)
+def _load(builder: Any, element: Any, count: int = LANES) -> Any:
+    return builder.load(builder.bitcast(element, _vector(count).as_pointer()), align=4, typ=_vector(count))
 
 
-def _splat(builder: Any, number: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(_INDICES, None))
+def _splat(builder: Any, number: Any, count: int = LANES) -> Any:
+    first = builder.insert_element(ir.Constant(_vector(count), None), number, ir.IntType(32)(0))
+    return _shuffled(builder, first, first, [0] * count)
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _load(builder, _element(context, builder, array, *arguments))
+def _of_width(count: int) -> tuple[Any, Any]:
+    """`load(array, index)`, and `splat(number)`, which puts it in every lane."""
 
-    return (_lanes(array, types.intp), emit) if _is_floats(array) else None
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _load(builder, _element(context, builder, array, *arguments), count)
+
+        return (_LanesType(count)(array, types.intp), emit) if _is_floats(array) else None
+
+    @intrinsic
+    def splat(_: Any, number: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return _splat(builder, arguments[0], count)
+
+        return _LanesType(count)(types.float32), emit
+
+    return load, splat
+
+
+_lanes = _LanesType(LANES)
+load, splat = _of_width(LANES)
+load_strip, splat_strip = _of_width(STRIP)
 
 
 @intrinsic
 def load_doubled(_: Any, array: Any, index: Any) -> Any:
     """Half as many numbers as `load`, each in two neighbouring lanes."""
-    half = ir.VectorType(ir.FloatType(), LANES // 2)
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = _load(builder, _element(context, builder, array, *arguments), half)
-        return builder.shuffle_vector(numbers, numbers, ir.Constant(_INDICES, [lane // 2 for lane in range(LANES)]))
+        numbers = _load(builder, _element(context, builder, array, *arguments), LANES // 2)
+        return _shuffled(builder, numbers, numbers, [lane // 2 for lane in range(LANES)])
 
     return (_lanes(array, types.intp), emit) if _is_floats(array) else None
 
@@ -78,15 +100,9 @@ def load_doubled(_: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         element = _element(context, builder, array, *arguments[:2])
-        builder.store(arguments[2], builder.bitcast(element, _VECTOR.as_pointer()), align=4)
+        builder.store(arguments[2], builder.bitcast(element, _vector(value.count).as_pointer()), align=4)
 
-    return (types.void(array, types.intp, _lanes), emit) if _is_floats(array) else None
-
-
-@intrinsic
-def splat(_: Any, number: Any) -> Any:
-    """`number` in every lane."""
-    return _lanes(types.float32), lambda context, builder, signature, arguments: _splat(builder, arguments[0])
+    return (types.void(array, types.intp, value), emit) if _is_floats(array) else None
 
 
 @intrinsic
@@ -119,17 +135,30 @@ def halves(_: Any, evens: Any, odds: Any, index: Any, reads: Any, taps: Any) -> 
 
 
 @intrinsic
-def interleave(_: Any, left: Any, right: Any) -> Any:
-    """left[0], right[0], left[1], right[1], … as two values."""
+def transpose(_: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
+    """A square of `STRIP` × `STRIP` numbers, whose rows are 2 · `STRIP` apart in both arrays."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        order = [lane // 2 + lane % 2 * LANES for lane in range(2 * LANES)]
-        masks = [ir.Constant(_INDICES, half) for half in (order[:LANES], order[LANES:])]
-        return context.make_tuple(
-            builder, signature.return_type, [builder.shuffle_vector(*arguments, m) for m in masks]
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        origin, end = (
+            _element(context, builder, source, *arguments[:2]),
+            _element(context, builder, target, *arguments[2:]),
         )
+        offsets = [[context.get_constant(types.intp, 2 * STRIP * row)] for row in range(STRIP)]
+        rows = [_load(builder, builder.gep(origin, offset), STRIP) for offset in offsets]
+        # Swap the off-diagonal blocks of 1, 2, 4, … numbers.
+        for size in (1 << bit for bit in range(STRIP.bit_length() - 1)):
+            upper = [lane + (STRIP - size) * bool(lane & size) for lane in range(STRIP)]
+            for row in (row for row in range(STRIP) if not row & size):
+                pair = rows[row], rows[row + size]
+                rows[row], rows[row + size] = (_shuffled(builder, *pair, [i + by for i in upper]) for by in (0, size))
+        for row, offset in zip(rows, offsets, strict=True):
+            builder.store(row, builder.bitcast(builder.gep(end, offset), _vector(STRIP).as_pointer()), align=4)
 
-    return types.UniTuple(_lanes, 2)(_lanes, _lanes), emit
+    return (
+        (types.void(source, types.intp, target, types.intp), emit)
+        if _is_floats(source) and _is_floats(target)
+        else None
+    )
 
 
 def _define(python_operator: Any, instruction: str) -> None:
@@ -138,14 +167,14 @@ def _define(python_operator: Any, instruction: str) -> None:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=("contract",))
 
-        return _lanes(_lanes, _lanes), emit
+        return left(left, right), emit
 
     @overload(python_operator, jit_options={"forceinline": True})
     def choose(left: Any, right: Any) -> Any:
         def implementation(left: Any, right: Any) -> Any:
             return apply(left, right)
 
-        return implementation if left == right == _lanes else None
+        return implementation if isinstance(left, _LanesType) and left == right else None
 
 
 _define(operator.add, "fadd")

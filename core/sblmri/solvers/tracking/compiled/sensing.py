@@ -9,9 +9,10 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators import nufft
 from sblmri.solvers.tracking.compiled.column_fft import Plan, make_plan
 from sblmri.solvers.tracking.compiled.encoding import adjoint_of_lines, lay_out_lines, normal_of_grid, normal_of_lines
+from sblmri.solvers.tracking.compiled.lanes import STRIP
 from sblmri.solvers.tracking.compiled.team import Span, Team
 from sblmri.solvers.tracking.memo import derived
-from sblmri.solvers.tracking.planes import LANES, aligned_empty, aligned_zeros, padded, to_complex, to_planes
+from sblmri.solvers.tracking.planes import aligned_empty, aligned_zeros, padded, to_complex, to_planes
 from sblmri.solvers.tracking.sensing import Sensing
 
 MAX_RADIX = 31
@@ -30,7 +31,7 @@ class LineSensing(Sensing):
         super().__init__(frame, maps)
         self._strips, self._team = derived(maps, "strips", lambda: _to_strips(maps)), team
         weights, self._plan = _in_plan_order(scipy.fft.ifftshift(self.coverage[:, 0]), 0, self.shape[0])
-        self._weights = weights.astype(np.float32, copy=False)
+        self._weights = weights.astype(np.float32)[:, None].repeat(STRIP, axis=1)
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
         out, fixed = aligned_empty(*image.shape), (image, phase, self._strips, self._weights, self._plan)
@@ -40,7 +41,7 @@ class LineSensing(Sensing):
     @cached_property
     def backprojection(self) -> np.ndarray:
         (height, width), rows = self.shape, self.frame.lines
-        lines = aligned_zeros(len(self._strips), self.coils, len(rows), 2, LANES)
+        lines = aligned_zeros(len(self._strips), self.coils, len(rows), 2, STRIP)
         lay_out_lines(
             scipy.fft.ifft(self.frame.kspace, norm="forward"), _centring(height)[rows], _centring(width), lines
         )
@@ -51,7 +52,7 @@ class LineSensing(Sensing):
         return to_complex(out, width)
 
     def _room(self) -> np.ndarray:
-        return aligned_empty(6, len(self._weights) + 1, 2, LANES)
+        return aligned_empty(6, len(self._weights) + 1, 2, STRIP)
 
 
 class GridSensing(Sensing):
@@ -74,7 +75,7 @@ class GridSensing(Sensing):
         spectrum, along_y = _in_plan_order(spectrum, 0, self.shape[0])
         spectrum, along_x = _in_plan_order(spectrum, 1, self.shape[1])
         self._plans = along_y, along_x
-        spectrum = np.pad(spectrum, ((0, -len(spectrum) % LANES), (0, 0))).reshape(-1, LANES, spectrum.shape[1])
+        spectrum = np.pad(spectrum, ((0, -len(spectrum) % STRIP), (0, 0))).reshape(-1, STRIP, spectrum.shape[1])
         self._spectrum = np.ascontiguousarray(spectrum.swapaxes(1, 2), np.float32)
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
@@ -82,9 +83,9 @@ class GridSensing(Sensing):
 
         def add_up(group: int) -> np.ndarray:
             coils: Span = self.coils * group // groups, self.coils * (group + 1) // groups
-            room = aligned_empty(2, max(2 * LANES, blocks * LANES, padded(length)), 2, LANES)
-            sheets = aligned_empty(2, len(self._strips), len(self.maps), self.shape[0] + 1, 2, LANES)
-            spectrum, out = aligned_empty(blocks, image.shape[2] + 1, 2, LANES), aligned_empty(*image.shape)
+            room = aligned_empty(2, max(blocks * STRIP, padded(length)), 2, STRIP)
+            sheets = aligned_empty(2, len(self._strips), len(self.maps), self.shape[0] + 1, 2, STRIP)
+            spectrum, out = aligned_empty(blocks, image.shape[2] + 1, 2, STRIP), aligned_empty(*image.shape)
             normal_of_grid(image, phase, self._strips, self._spectrum, *self._plans, coils, room, sheets, spectrum, out)
             return out
 
@@ -97,10 +98,10 @@ class GridSensing(Sensing):
 def _to_strips(maps: np.ndarray) -> np.ndarray:
     """Complex (set, coil, y, x) as float32 (strip, coil, set, y, real or imaginary, lane)."""
     sets, coils, height, width = maps.shape
-    if width % LANES:
+    if width != padded(width):
         maps = np.pad(maps, ((0, 0), (0, 0), (0, 0), (0, padded(width) - width)))
-    parts = maps.reshape(sets, coils, height, -1, LANES).transpose(3, 1, 0, 2, 4)
-    strips = aligned_empty(len(parts), coils, sets, height, 2, LANES)
+    parts = maps.reshape(sets, coils, height, -1, STRIP).transpose(3, 1, 0, 2, 4)
+    strips = aligned_empty(len(parts), coils, sets, height, 2, STRIP)
     strips[..., 0, :], strips[..., 1, :] = parts.real, parts.imag
     return strips
 
