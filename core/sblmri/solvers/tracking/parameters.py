@@ -54,6 +54,8 @@ class Parameters:
     """How many earlier images are kept."""
     memory_ridge: float = 0.3
     """Keeps nearly equal earlier images from being set against each other."""
+    least_recalled: float = 0.1
+    """Nor is a blend of them that would explain less than this, taken over the whole image."""
     memory_picks: int = 4
     """How many of them one prediction may use."""
     memory_knots: int = 20
@@ -86,7 +88,7 @@ class Parameters:
     """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
-    first_rounds: tuple[int, ...] = (2, 4, 5, 6, 8)
+    first_rounds: tuple[int, ...] = (2, 3, 5, 6, 8)
     """By effort: rounds of conjugate gradients under the variances that the past gave."""
     last_rounds: tuple[int, ...] = (4, 12, 18, 30, 60)
     """By effort: the most rounds after the frame's own data have updated the variances."""
@@ -148,7 +150,7 @@ class Parameters:
     # The error estimate
     tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
-    alone_weights: Causes[float] = Causes(0, 0.04, 1.6, 0, 5.7, 1.5, 5, 0)  # noqa: RUF009
+    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
     refined_weights: Causes[float] = Causes(1.06, 2.5, 0, 0.6, 0.5, 0.76, 5, 1)  # noqa: RUF009
     """The same in a frame solved between its neighbours."""

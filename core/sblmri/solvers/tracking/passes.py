@@ -14,7 +14,6 @@ from sblmri.solvers.tracking.planes import padded, to_complex, to_planes
 from sblmri.solvers.tracking.sensing import Sensing
 
 DERIVATIVE = (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12)
-POOLED_ROWS = 4
 
 WARP_RADIUS = 4.5
 MAX_SHIFT = 8
@@ -37,6 +36,7 @@ class Passes:
 
     def __init__(self, settings: Settings, threads: int | None = None) -> None:
         self.height, self.width = settings.shape
+        self.pooled_rows = max(2, max(settings.shape) // 32)
         self.wavelets = _wavelets((self.height, padded(self.width)), settings.wavelet, settings.levels)
 
     def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
@@ -106,9 +106,9 @@ class Passes:
         return np.stack([to_planes(change) for change in (*slopes, images, 1j * images)])
 
     def products(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        """(set, first, second, block, x): the real inner products of two stacks, over `POOLED_ROWS` rows at a time."""
+        """(set, first, second, block, x): the real inner products of two stacks, over `pooled_rows` rows at a time."""
         each = firsts[:, None] * seconds
-        sums = np.add.reduceat(each[:, :, 0::2] + each[:, :, 1::2], np.arange(0, self.height, POOLED_ROWS), axis=3)
+        sums = np.add.reduceat(each[:, :, 0::2] + each[:, :, 1::2], np.arange(0, self.height, self.pooled_rows), axis=3)
         return np.moveaxis(sums, 2, 0)
 
     def combine(self, stack: np.ndarray, fields: np.ndarray) -> np.ndarray:

@@ -82,16 +82,16 @@ def predict(observation: Observation, prediction: Prediction, memory: Memory) ->
     """Improve a prediction `with_gain` by motion, and then by the memory."""
     if not observation.model.parameters.carries_mean:
         return prediction
-    shares = measured_shares(observation.sensing.coverage, observation.sensing.shape)
-    return _with_memory(observation, _with_motion(observation, prediction, shares), memory, shares)
+    return _with_memory(observation, _with_motion(observation, prediction), memory)
 
 
-def _with_motion(observation: Observation, prediction: Prediction, shares: np.ndarray) -> Prediction:
+def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
     """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
     (phase, mean, residual, still, flow, _), model = prediction, observation.model
     if not model.parameters.motion_knots:
         return prediction
     regressors = model.passes.regressors(mean)
+    shares = measured_shares(observation.sensing.coverage, observation.sensing.shape)
     regression = LocalRegression(observation, regressors, shares[[0, 1, 2, 2]])
     fields, changes, mapped, lengths = [], [], list[np.ndarray](), np.empty(0, np.float32)
     for knots in model.parameters.motion_knots:
@@ -114,7 +114,7 @@ def _with_motion(observation: Observation, prediction: Prediction, shares: np.nd
     return prediction._replace(mean=mean, residual=observation.residual(mean, phase), flow=flow)
 
 
-def _with_memory(observation: Observation, prediction: Prediction, memory: Memory, shares: np.ndarray) -> Prediction:
+def _with_memory(observation: Observation, prediction: Prediction, memory: Memory) -> Prediction:
     """Each place goes part of the way to the recalled image, and never beyond it."""
     (phase, mean, residual, *_), model = prediction, observation.model
     if (difference := recalled(observation, memory, mean, residual, phase)) is None:

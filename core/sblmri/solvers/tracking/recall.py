@@ -44,7 +44,7 @@ def recalled(
     gram += np.diag(parameters.memory_ridge * gram.diagonal() + 1e-30)
     picks = np.argsort(-abs(np.linalg.solve(gram, evidence)), kind="stable")[: parameters.memory_picks]
     weights = np.linalg.solve(gram[np.ix_(picks, picks)], evidence[picks])
-    if not weights.any():
+    if not weights @ evidence[picks] > parameters.least_recalled * observation.sensing.share * float(wanted @ wanted):
         return None
     weights = (weights / abs(weights).sum()).astype(np.float32)
     blend = passes.blend([memory.images[pick] for pick in picks], weights)

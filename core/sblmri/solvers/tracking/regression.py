@@ -9,7 +9,6 @@ from functools import lru_cache
 import numpy as np
 
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.passes import POOLED_ROWS
 from sblmri.solvers.tracking.phase import bumps
 from sblmri.solvers.tracking.planes import padded
 
@@ -28,10 +27,10 @@ class LocalRegression:
         """u as (set, regressor, y, x), from Aᴴ of the residual. None if it would explain next to nothing."""
         model, share = self._observation.model, self._observation.sensing.share
         parameters, passes = model.parameters, model.passes
-        along_y, by_block, along_x, areas = _knots(model.settings.shape, knots)
+        along_y, by_block, along_x, areas = _knots(model.settings.shape, knots, passes.pooled_rows)
 
         def at_knots(sums: np.ndarray) -> np.ndarray:
-            return np.moveaxis(by_block @ sums @ along_x.T, (1, 2), (3, 4)).astype(np.float64)
+            return (by_block @ sums @ along_x.T).transpose(0, 3, 4, 1, 2).astype(np.float64)
 
         gram = at_knots(self._gram) * self._scales
         evidence = at_knots(passes.products(self._regressors, residual[None]))[..., 0]
@@ -41,10 +40,15 @@ class LocalRegression:
         if model.settings.method == "sa-sbl-sl":
             by_chance = contrast * energy / (2 * share * areas[..., None]) + 1e-100
             precision += contrast * parameters.local_evidence / (evidence**2 / by_chance + 1e-3)
-        weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(self._scales)), evidence[..., None])[..., 0]
+        if len(self._scales) == 1:
+            weights = evidence / (contrast + precision)
+        else:
+            weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(self._scales)), evidence[..., None])[
+                ..., 0
+            ]
         if not np.vdot(weights, evidence) * share > parameters.least_explained * energy.sum():
             return None
-        return along_y.T @ (np.moveaxis(weights, 3, 1).astype(np.float32) @ along_x)
+        return along_y.T @ (weights.transpose(0, 3, 1, 2).astype(np.float32) @ along_x)
 
 
 def measured_shares(coverage: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -62,11 +66,11 @@ def _typical_spectra(shape: tuple[int, int], columns: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _knots(shape: tuple[int, int], knots: int) -> tuple[np.ndarray, ...]:
+def _knots(shape: tuple[int, int], knots: int, pooled_rows: int) -> tuple[np.ndarray, ...]:
     """Each knot's weight on every row, on every block of pooled rows, and on every padded column; and its area."""
     spacing = max(max(shape) / knots, _MIN_KNOT_SPACING)
     along_y, along_x = (bumps(n, max(1, round(n / spacing))) for n in shape)
-    starts = np.arange(0, shape[0], POOLED_ROWS)
+    starts = np.arange(0, shape[0], pooled_rows)
     by_block = np.add.reduceat(along_y, starts, axis=1) / np.diff(starts, append=shape[0]).astype(np.float32)
     areas = np.outer(along_y.sum(axis=1), along_x.sum(axis=1))
     return along_y, by_block, np.pad(along_x, ((0, 0), (0, padded(shape[1]) - shape[1]))), areas

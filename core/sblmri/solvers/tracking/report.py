@@ -24,7 +24,9 @@ RESTARTED = "The data do not fit the frame before, so this frame was solved alon
 
 def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
     (model, sensing, noise), inferred, now, expected = present
-    settings, scale = model.settings, now.unit / sensitivity.peak
+    settings, ratio = model.settings, now.unit / sensitivity.peak
+    # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
+    scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
     image = one_image(inferred.shown * sensitivity.inverse_rss)
     causes = weighted_causes(evidence_of(present, coils), weights)
     cells = np.sqrt(sum(causes[1:], causes[0]))
@@ -36,8 +38,8 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Ca
     of_misfit = estimated_nmse * float(causes.misfit.sum()) / (inner(cells, cells) + 1e-100)
     found = _nested(model, inferred.energies) > model.parameters.support_level * noise
     return Result(
-        image=image * np.float32(scale),
-        std=std * np.float32(scale),
+        image=image * scale,
+        std=std * scale,
         support=support_codes(np.zeros_like(found) if expected is None else _nested(model, expected) > 0, found),
         method="sbl" if expected is None else settings.method,
         support_size=int(np.count_nonzero(found)),

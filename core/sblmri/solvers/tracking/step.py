@@ -1,6 +1,6 @@
 """One frame under `prior: tracking`, from a state's arrays to a result."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -14,13 +14,14 @@ from sblmri.operators.blas import single_threaded_blas
 from sblmri.solvers.tracking import memo
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
+from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.passes import Passes
 from sblmri.solvers.tracking.past import Carried
 from sblmri.solvers.tracking.prediction import expect
 from sblmri.solvers.tracking.report import PROVISIONAL, RESTARTED, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.sequence import advance, expectation_key
+from sblmri.solvers.tracking.tracking import Present
 
 PREFIX = "tracking_2_"
 """Numbered, so that the arrays of an older solver are passed over, and the sequence starts again."""
@@ -34,6 +35,7 @@ def tracking_step(
     parameters: Parameters = DEFAULTS,
     prefix: str = PREFIX,
     passes: type[Passes] = CompiledPasses,
+    reporter: Callable[[Present, Sensitivity, Coils, Causes[float]], Result] = report,
 ) -> tuple[Arrays, Result]:
     """Returns only the arrays named `prefix`…. The frame must hold a sample that is not zero."""
     carried = Carried.load(within(arrays, prefix))
@@ -41,7 +43,7 @@ def tracking_step(
     model = Model(settings, parameters, passes(settings, threads), sensitivity.seen)
     present, carried, provisional, restarted = advance(model, carried, coils, sensitivity)
     weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
-    result = report(present, sensitivity, coils, weights)
+    result = reporter(present, sensitivity, coils, weights)
     warnings = (PROVISIONAL,) * provisional + (RESTARTED,) * restarted + result.warnings
     return replaced({}, prefix, carried.arrays()), replace(result, provisional=provisional, warnings=warnings)
 

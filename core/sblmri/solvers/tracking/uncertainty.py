@@ -121,7 +121,9 @@ def _rings(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def weighted_causes(evidence: Evidence, weights: Causes[float]) -> Causes[np.ndarray]:
-    """These sum to E|error|²."""
+    """These sum to E|error|². A fully sampled frame is its inverse FFT, whose error is the noise, and no more."""
+    if evidence.observation.sensing.is_complete:
+        weights = Causes(0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
     return Causes(*(weight * each for weight, each in zip(weights, causes(evidence), strict=True)))
 
 

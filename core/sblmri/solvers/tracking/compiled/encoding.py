@@ -118,7 +118,7 @@ def normal_of_lines(
     room: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """AᴴA where `weights` (ky, lane), in the plan's order, depend on ky alone, so that the transform along x cancels."""
+    """AᴴA where `weights` (ky, lane), in the plan's order, depend on ky alone: the transform along x cancels."""
     coil, held, turned, totals, fused = room[0], room[1], room[2:4], room[4:6], _fused_stages(maps[0, 0], plan)
     for strip in range(strips[0], strips[1]):
         _read(planes, phase, strip, turned, totals)

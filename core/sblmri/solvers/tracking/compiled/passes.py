@@ -12,7 +12,7 @@ from sblmri.solvers.tracking.compiled import cells, filters, motion, pixels
 from sblmri.solvers.tracking.compiled.sensing import GridSensing, LineSensing
 from sblmri.solvers.tracking.compiled.team import Span, Team
 from sblmri.solvers.tracking.hierarchy import Constants
-from sblmri.solvers.tracking.passes import POOLED_ROWS, Passes, Search
+from sblmri.solvers.tracking.passes import Passes, Search
 from sblmri.solvers.tracking.planes import aligned_empty, padded
 from sblmri.solvers.tracking.sensing import Sensing
 
@@ -105,9 +105,9 @@ class CompiledPasses(Passes):
         return out
 
     def products(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-        blocks = -(-self.height // POOLED_ROWS)
+        blocks = -(-self.height // self.pooled_rows)
         out = aligned_empty(firsts.shape[1] // 2, len(firsts), len(seconds), blocks, firsts.shape[3])
-        self._team.spans(lambda span: pixels.products(firsts, seconds, span, out), blocks)
+        self._team.spans(lambda span: pixels.products(firsts, seconds, self.pooled_rows, span, out), blocks)
         return out
 
     def combine(self, stack: np.ndarray, fields: np.ndarray) -> np.ndarray:

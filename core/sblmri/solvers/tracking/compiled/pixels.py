@@ -4,7 +4,7 @@ import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import kernel
 from sblmri.solvers.tracking.compiled.lanes import load, splat, store
-from sblmri.solvers.tracking.passes import POOLED_ROWS, Search
+from sblmri.solvers.tracking.passes import Search
 from sblmri.solvers.tracking.planes import LANES
 
 
@@ -57,11 +57,11 @@ def unit_phase(field: np.ndarray, seen: np.ndarray, pair: np.ndarray) -> None:
 
 
 @kernel
-def products(firsts: np.ndarray, seconds: np.ndarray, blocks: tuple[int, int], out: np.ndarray) -> None:
+def products(firsts: np.ndarray, seconds: np.ndarray, rows: int, blocks: tuple[int, int], out: np.ndarray) -> None:
     height, width = firsts.shape[2:]
     for image in range(len(out)):
         for block in range(blocks[0], blocks[1]):
-            start, stop = block * POOLED_ROWS * width, min((block + 1) * POOLED_ROWS, height) * width
+            start, stop = block * rows * width, min((block + 1) * rows, height) * width
             for i in range(len(firsts)):
                 a, b = firsts[i, 2 * image], firsts[i, 2 * image + 1]
                 for j in range(len(seconds)):
