@@ -18,7 +18,7 @@ from benchmarks.cases import CASES, Case, score_db
 from benchmarks.common import add_choices, argument_parser, decibels, hardware_line, milliseconds, print_table
 from benchmarks.dense import prepared, speech_series
 from benchmarks.streaming import in_process
-from benchmarks.tuning import Tuner, add_cache_argument
+from benchmarks.tuning import Tuner, add_cache_arguments
 from sblmri import Settings, State, nmse, parse_frame, step
 from tests.support.sparse_scans import is_called_exact, line_series, masked_series, run
 
@@ -49,7 +49,9 @@ def seconds_in_turns(case: Case, weight: float) -> np.ndarray:
 
 
 def real_row(name: str, tuner: Tuner) -> list[str]:
-    case, best = tuner.case, tuner.best(peers.bart_per_frame)
+    case, best = tuner.case, tuner.best(peers.rivals(tuner.case)["bart_per_frame"])
+    if best is None:
+        raise SystemExit(f"the cache holds no BART images of {name}")
     runs = [in_process(case, prior="support", method=method) for method in METHODS]
     scores = [score_db(np.array([result.image for result in results]), case.reference) for results in runs]
     estimated = 10 * np.log10(np.mean([result.estimated_nmse for result in runs[0][1:]]))
@@ -82,13 +84,15 @@ def main() -> None:
     add_choices(parser, "--parts", ("real", "sparsified", "claims"))
     add_choices(parser, "--cases", ("heart-1", "heart-8", "speech-1"))
     parser.add_argument("--seeds", type=int, default=6, help="pairs of line masks for each coil count; default: 6")
-    add_cache_argument(parser)
+    add_cache_arguments(parser)
     options = parser.parse_args()
     methods = [method.upper() for method in METHODS]
     print(hardware_line(), f"BART {bart.version()}." if "real" in options.parts else "")
     if "real" in options.parts:
         header = ["Case", *methods, "`bart_per_frame`", "`estimated_nmse`", "First frame", "Later", "BART", "Speed-up"]
-        rows = (real_row(name, Tuner(CASES[name](options.data), options.cache)) for name in options.cases)
+        rows = (
+            real_row(name, Tuner(CASES[name](options.data), options.cache, options.kept_only)) for name in options.cases
+        )
         print_table(header, rows)
     if "sparsified" in options.parts:
         print_table(["Noise", *methods], sparse_rows(options.data))
