@@ -14,6 +14,7 @@ DEFAULT_FRAMES = 800
 STORED_BYTES_PER_FRAME = 1_400_000
 """What a frame of each stream takes in the store, together: measurements, reference, image and uncertainty."""
 
+AXIAL = (1, 0, 0, 0, 1, 0)
 BREATH_MM = 10
 LOOP = range(9, 133)
 """Five beats and a breath, from one diastole at rest to another, and a whole number of turns of the pattern."""
@@ -37,7 +38,7 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
         DemoStream(
             "Breathing heart, 4 coils, 4× interleaved",
             heart,
-            Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS),
+            Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS, orientation=AXIAL),
             lambda: _looped_heart(heart.shape, frames),
         ),
         DemoStream(

@@ -17,7 +17,7 @@ SINUSOIDAL_RAMPS = 4
 _SLICE = "sSliceArray.asSlice[0]."
 
 
-class Parameters:
+class TwixParameters:
     """The protocol (ASCCONV) by its dotted names, and the derived values (XProtocol) by their plain ones."""
 
     def __init__(self, texts: dict[str, str]) -> None:
@@ -38,7 +38,7 @@ class Parameters:
         return _number(found[1]) if (found := re.search(pattern, self._derived)) else 0
 
 
-def scan_protocol(parameters: Parameters, lines: np.ndarray) -> ScanProtocol:
+def scan_protocol(parameters: TwixParameters, lines: np.ndarray) -> ScanProtocol:
     """`lines` are the headers of the image lines, which know the centre of k-space better than the protocol does."""
     number, derived = parameters.number, parameters.derived
     check_single_band(number("sSliceAcceleration.lMultiBandFactor"))
@@ -79,7 +79,7 @@ def _limit(counters: np.ndarray, centre: int, count: int) -> Limit:
     )
 
 
-def _ramps(parameters: Parameters, samples: int) -> tuple[float, ...] | None:
+def _ramps(parameters: TwixParameters, samples: int) -> tuple[float, ...] | None:
     if (mode := parameters.derived("alRegridMode")) < 2:
         return None
     names = ("Rampup", "Flattop", "Rampdown", "DelaySamples")

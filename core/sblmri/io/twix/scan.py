@@ -8,7 +8,7 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError, parsing
 from sblmri.data.series import ReadOptions
 from sblmri.io.twix import pulseq
-from sblmri.io.twix.header import Parameters, scan_protocol
+from sblmri.io.twix.header import TwixParameters, scan_protocol
 from sblmri.io.twix.measurements import KIND, Measurement, list_measurements
 from sblmri.io.twix.source import TwixIndex
 from sblmri.raw.contents import list_contents
@@ -24,7 +24,7 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]
         measurements = list_measurements(path, file)
         number = _chosen(options.variable, len(measurements))
         index = TwixIndex.of(measurements[number - 1], file)
-        parameters, lines = Parameters(index.measurement.texts(file)), index.mdh[index.rows(Role.IMAGE)]
+        parameters, lines = TwixParameters(index.measurement.texts(file)), index.mdh[index.rows(Role.IMAGE)]
         if not len(lines):
             raise FileError(f"{path.name}: has no image lines ({len(index.mdh)} noise or other readouts)")
         description = f"{KIND}, measurement {number} of {len(measurements)}" if len(measurements) > 1 else KIND
