@@ -10,7 +10,8 @@ from sblmri.solvers.tracking.pooling import Pool
 from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 
-NO_FLOW = NOT_BLIND = np.empty(0, np.float32)
+NONE = np.empty(0, np.float32)
+"""Stands for an array that a frame has no use for."""
 
 
 class Past(NamedTuple):
@@ -21,7 +22,7 @@ class Past(NamedTuple):
     place in k-space was measured, from 1 for now to 0 for never. `blind` (set, y, x) is the error variance that
     measuring the same places again will not lower. `innovation` is the energy that the prediction left unexplained,
     and `learned_noise` the σ² that the residual showed. `lead` is how much likelier a frame was as a change than
-    alone, when last compared. `age` counts the frames spent in reserve.
+    alone, when last compared. `age` counts the frames spent in reserve. `shared` is the view-shared image.
     """
 
     image: np.ndarray
@@ -35,6 +36,7 @@ class Past(NamedTuple):
     learned_noise: float = np.inf
     lead: float = 0.0
     age: int = 0
+    shared: np.ndarray = NONE
 
 
 class Carried(NamedTuple):

@@ -35,7 +35,7 @@ class Pool(NamedTuple):
         if not (new & ~held).any() or self.frames >= MAX_FRAMES:
             return False
         shared = np.flatnonzero((new & held).any(axis=1))
-        return _lacks_centre(held) or (frame.mask is None and _is_unbroken(shared) and _is_lattice(frame.lines))
+        return _lacks_centre(held) or (frame.mask is None and _is_unbroken(shared) and is_lattice(frame.lines))
 
     def with_frame(self, frame: CartesianMeasurements) -> Self:
         new, kspace = _measured(frame, self.turns.shape), self.kspace.copy()
@@ -48,7 +48,7 @@ class Pool(NamedTuple):
         if self.frames >= MAX_FRAMES:
             return False
         has_gaps = not _is_unbroken(np.flatnonzero(held.any(axis=1)))
-        return _lacks_centre(held) or (self.frames > 1 and has_gaps and _is_lattice(latest.lines))
+        return _lacks_centre(held) or (self.frames > 1 and has_gaps and is_lattice(latest.lines))
 
     def measurements(self, turn: int | None = None) -> CartesianMeasurements:
         """All of the pool, or what it holds of one frame."""
@@ -79,7 +79,7 @@ def _is_unbroken(lines: np.ndarray) -> bool:
     return bool((np.diff(lines) == 1).all())
 
 
-def _is_lattice(lines: np.ndarray) -> bool:
+def is_lattice(lines: np.ndarray) -> bool:
     """Evenly spaced, but for a block of neighbours and the gap on each side of it."""
     gaps = np.diff(lines)
     gaps = gaps[gaps > 1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.solvers.tracking.observation import Model, Observation
-from sblmri.solvers.tracking.past import NO_FLOW, Past
+from sblmri.solvers.tracking.past import NONE, Past
 from sblmri.solvers.tracking.phase import smooth_phase
 from sblmri.solvers.tracking.planes import complex_inner, inner, turned
 from sblmri.solvers.tracking.recall import Memory, recalled
@@ -43,12 +43,12 @@ def expect(model: Model, past: Past) -> Expectation:
     parameters, passes = model.parameters, model.passes
     phase = smooth_phase(model, past.image)
     if not parameters.carries_mean:
-        return Expectation(phase, zero := np.zeros_like(phase), NO_FLOW, zero)
+        return Expectation(phase, zero := np.zeros_like(phase), NONE, zero)
     still = passes.without_phase(past.image, phase)
     still = faded(model, still, past.changes, model.energies(still))
     flow = parameters.momentum * past.flow
     if not flow.size or max(flow.max(), -flow.min()) < _STILL:
-        return Expectation(phase, still, NO_FLOW, still)
+        return Expectation(phase, still, NONE, still)
     return Expectation(phase, still, flow, passes.warp(still, flow))
 
 
@@ -78,11 +78,19 @@ def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
     return Prediction(phase, mean, residual, still, flow, 1.0)
 
 
-def predict(observation: Observation, prediction: Prediction, memory: Memory) -> Prediction:
-    """Improve a prediction `with_gain` by motion, and then by the memory."""
+def predict(observation: Observation, prediction: Prediction, memory: Memory, shared: np.ndarray) -> Prediction:
+    """Improve a prediction `with_gain` by motion, by the memory, and by the view-`shared` image if there is one."""
     if not observation.model.parameters.carries_mean:
         return prediction
-    return _with_memory(observation, _with_motion(observation, prediction), memory)
+    prediction = _with_motion(observation, prediction)
+    if (
+        difference := recalled(observation, memory, prediction.mean, prediction.residual, prediction.phase)
+    ) is not None:
+        prediction = _towards(observation, prediction, difference)
+    if shared.size:
+        difference = observation.model.passes.without_phase(shared, prediction.phase) - prediction.mean
+        prediction = _towards(observation, prediction, difference)
+    return prediction
 
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
@@ -114,11 +122,9 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
     return prediction._replace(mean=mean, residual=observation.residual(mean, phase), flow=flow)
 
 
-def _with_memory(observation: Observation, prediction: Prediction, memory: Memory) -> Prediction:
-    """Each place goes part of the way to the recalled image, and never beyond it."""
+def _towards(observation: Observation, prediction: Prediction, difference: np.ndarray) -> Prediction:
+    """Each place goes part of the way to another image, and never beyond it."""
     (phase, mean, residual, *_), model = prediction, observation.model
-    if (difference := recalled(observation, memory, mean, residual, phase)) is None:
-        return prediction
     regression = LocalRegression(observation, difference[None], np.array([observation.sensing.share]))
     if (trust := regression.fields(residual, model.parameters.memory_knots)) is None:
         return prediction

@@ -9,10 +9,11 @@ from sblmri.calibration import Coils
 from sblmri.calibration.compression import compress
 from sblmri.data.measurements import CartesianMeasurements
 from sblmri.data.settings import Settings
+from sblmri.operators.fourier import to_image
 from sblmri.solvers.tracking import memo, tracking
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.past import NO_FLOW, NOT_BLIND, Carried
-from sblmri.solvers.tracking.pooling import Pool
+from sblmri.solvers.tracking.past import NONE, Carried
+from sblmri.solvers.tracking.pooling import Pool, is_lattice
 from sblmri.solvers.tracking.posing import Scene, scene_of
 from sblmri.solvers.tracking.prediction import expect, with_gain
 from sblmri.solvers.tracking.recall import Memory
@@ -46,8 +47,12 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
     is_open = pool.is_open(scene.frame)
     scene = scene._replace(distrust=GUESSED_MAPS * (coils.provisional and pool.frames == 1))
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
+    is_one_coil = len(scene.frame.kspace) == 1
+    if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_lattice(scene.frame.lines))):
+        present = _zero_filled(present)
     after = Carried(sensitivity, present.now, None, pool if is_open or pool.frames == 1 else None)
-    return Advanced(present, after, coils.provisional or is_open, restarted=False)
+    # One coil has nothing to spare that would show what moved during the first round.
+    return Advanced(present, after, coils.provisional or is_open or (is_one_coil and pool.frames > 1), restarted=False)
 
 
 def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:
@@ -65,6 +70,16 @@ def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:
         doubt = scene.model.parameters.start_doubt * (1 - present.observation.sensing.share) ** 2 * present.now.changes
         present = present._replace(now=present.now._replace(variance=present.now.variance + doubt))
     return present
+
+
+def _zero_filled(present: Present) -> Present:
+    """Where nothing can tell an image from its copies, show them all: the coils' zero-filled root sum of squares."""
+    sensing = present.observation.sensing
+    assert isinstance(sensing.frame, CartesianMeasurements)
+    kspace, shown = np.zeros(sensing.maps.shape[1:], np.complex64), np.zeros_like(present.inferred.shown)
+    kspace[:, sensing.frame.lines] = sensing.frame.kspace
+    shown[0] = np.linalg.norm(to_image(kspace), axis=0) * np.exp(1j * np.angle(sensing.backprojection[0]))
+    return present._replace(inferred=present.inferred._replace(shown=shown))
 
 
 def _joined_pool(settings: Settings, carried: Carried, coils: Coils) -> Pool | None:
@@ -113,10 +128,10 @@ def _under_new_maps(carried: Carried, sensitivity: Sensitivity) -> Carried:
     if len(image) != len(last.image):
         # Which set a pixel belongs to is now in doubt, so each set starts with the variances of all.
         changes, variance = (np.tile(cells[:2], (len(image), 1, 1, 1)) for cells in (last.changes, last.variance))
-        last, memory = last._replace(changes=changes, variance=variance, flow=NO_FLOW, blind=NOT_BLIND), Memory()
+        last, memory = last._replace(changes=changes, variance=variance, flow=NONE, blind=NONE), Memory()
     elif np.linalg.norm(image - last.image) ** 2 > SAME_IMAGE * np.linalg.norm(image) ** 2:
         memory = Memory()
-    return Carried(sensitivity, last._replace(image=image), None, pool, memory)
+    return Carried(sensitivity, last._replace(image=image, shared=NONE), None, pool, memory)
 
 
 def expectation_key(model: Model) -> tuple:

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sblmri.data.measurements import CartesianMeasurements
 from sblmri.solvers.tracking.inference import Inferred, solve_as_expected, solve_from_nothing
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.past import NO_FLOW, NOT_BLIND, Past
+from sblmri.solvers.tracking.past import NONE, Past
 from sblmri.solvers.tracking.planes import inner
+from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction, predict
 from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.uncertainty import Evidence, blind_variance, posterior_variance
@@ -36,10 +38,10 @@ def begin(observation: Observation, unit: float) -> Present:
     if model.parameters.carries_mean:
         changes = model.parameters.first_changes * np.sqrt(changes) * float(changes.mean()) ** 0.5
     variance = posterior_variance(observation, inferred.variances)
-    evidence = Evidence(observation, inferred, variance, sensing.coverage, NOT_BLIND)
+    evidence = Evidence(observation, inferred, variance, sensing.coverage, NONE)
     blind = blind_variance(evidence)
     return Present(
-        observation, inferred, Past(inferred.image, changes, variance, NO_FLOW, sensing.coverage, blind, unit), None
+        observation, inferred, Past(inferred.image, changes, variance, NONE, sensing.coverage, blind, unit), None
     )
 
 
@@ -47,7 +49,7 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
     """A frame as a change from the past, unless the past misleads and the frame is simpler alone."""
     model, sensing, noise = observation
     parameters, passes, scale = model.parameters, model.passes, prediction.brightness**2
-    innovation, prediction = prediction.innovation, predict(observation, prediction, memory)
+    innovation, prediction = prediction.innovation, predict(observation, prediction, memory, past.shared)
     moved = prediction.mean is not prediction.still
     motion = model.energies(prediction.mean - prediction.still) if moved else past.changes
     weights = parameters.process_scale * scale, parameters.motion_error * moved
@@ -83,8 +85,18 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
         innovation,
         _learned_noise(observation, inferred),
         lead,
+        shared=_view_shared(observation, past, prediction.phase),
     )
     return Present(observation, inferred, now, expected)
+
+
+def _view_shared(observation: Observation, past: Past, phase: np.ndarray) -> np.ndarray:
+    """Every line at its latest value. Only for interleaves from one coil: nothing else can rid those of old ghosts."""
+    frame, passes = observation.sensing.frame, observation.model.passes
+    if not (observation.sensing.coils == 1 and isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines)):
+        return NONE
+    shared = past.shared if past.shared.size else past.image
+    return shared + passes.with_phase(observation.residual(passes.without_phase(shared, phase), phase), phase)
 
 
 def _still_missed(coverage: np.ndarray, covered: np.ndarray) -> float:
