@@ -17,7 +17,7 @@ from benchmarks import bart, peers
 from benchmarks.cases import CASES, Case, score_db
 from benchmarks.common import add_choices, argument_parser, decibels, hardware_line, milliseconds, print_table
 from benchmarks.dense import prepared, speech_series
-from benchmarks.streaming import in_process
+from benchmarks.solving import live
 from benchmarks.tuning import Tuner, add_cache_arguments
 from sblmri import Settings, State, nmse, parse_frame, step
 from tests.support.sparse_scans import is_called_exact, line_series, masked_series, run
@@ -52,7 +52,7 @@ def real_row(name: str, tuner: Tuner) -> list[str]:
     case, best = tuner.case, tuner.best(peers.rivals(tuner.case)["bart_per_frame"])
     if best is None:
         raise SystemExit(f"the cache holds no BART images of {name}")
-    runs = [in_process(case, prior="support", method=method) for method in METHODS]
+    runs = [live(case, prior="support", method=method) for method in METHODS]
     scores = [score_db(np.array([result.image for result in results]), case.reference) for results in runs]
     estimated = 10 * np.log10(np.mean([result.estimated_nmse for result in runs[0][1:]]))
     seconds = seconds_in_turns(case, *best.setting)
