@@ -111,11 +111,10 @@ def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_swi
 def test_compiling_provisional_frames_and_loading_are_shown_and_the_keyboard_can_skip_ahead(page, http):
     session = Session(http, shape=(32, 32), operator="cartesian")
     noise = np.random.default_rng(0).standard_normal((4, 8, 64)).view(complex)
-    session.post(kspace=noise, lines=np.arange(0, 32, 4))
-    mark = (b'"provisional": false', b'"provisional":  true')
-    page.route("**/frames/0?*", lambda route: route.fulfill(body=route.fetch().body().replace(*mark)))
+    result = session.post(kspace=noise, lines=np.arange(0, 32, 4))
     open_session(page, session)
     expect(panel(page).locator(".tag")).to_have_text("Provisional")
+    expect(part(page, "status")).to_contain_text(result["warnings"][0])
     expect(part(page, "facts")).to_contain_text("orientation unknown")
     expect(part(page, "wait")).to_be_hidden()
     compiling = (b'"compiling":false', b'"compiling":true')

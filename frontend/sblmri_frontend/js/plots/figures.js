@@ -6,11 +6,13 @@ import { Chart, padded, REFINED_COLOUR, SECOND_COLOUR, TRACK_COLOURS } from "./c
 const compact = new Intl.NumberFormat("en-US", { notation: "compact", maximumSignificantDigits: 3 });
 const fromZero = (_, high) => [0, 1.1 * high || 1];
 
-/** The first frame has no prior and can take a hundred times as long, which would flatten all the others. */
-function withoutFirstFrame(low, high, [frames, ...columns]) {
-  const highest = (most, value, n) => (frames[n] > 0 && value > most ? value : most);
+const COLD_FRAMES = 8;
+
+/** The first frames have no prior and can take many times as long, which would flatten all the others. */
+function withoutFirstFrames(low, high, [frames, ...columns]) {
+  const highest = (most, value, n) => (frames[n] >= COLD_FRAMES && value > most ? value : most);
   const later = Math.max(...columns.map((column) => column.reduce(highest, 0)));
-  return fromZero(low, frames.length < 10 ? high : Math.min(high, later));
+  return fromZero(low, frames.length < 2 * COLD_FRAMES ? high : Math.min(high, later));
 }
 
 /** Compared sessions differ by colour. A true figure is always a solid line, and an estimate a dashed one. */
@@ -46,7 +48,7 @@ export function figureCharts(view) {
       title: "Latency, ms",
       lines: [...lines("solving", "solving"), ...(alone ? lines("latency", "with queue", true) : [])],
       format: (value) => (value < 100 ? significant(value, 3) : whole(value)),
-      range: withoutFirstFrame,
+      range: withoutFirstFrames,
     },
     { name: "support", title: "Support size", lines: lines("support", ""), format: whole, tick: compact.format, range: fromZero },
   ];
