@@ -9,9 +9,23 @@ import pytest
 import sblmri
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.http.viewer.answers import Answers
-from tests.viewer.pages import drag, eventually, expect, expect_frame, greys, open_session, panel, part, spot
+from tests.viewer.pages import drag, expect, expect_frame, greys, open_session, panel, part, spot
 from tests.viewer.scans import CROP, flow, scan_image, send_scan
 from tests.viewer.sessions import Session, stalled
+
+SAY_COMPILING = """() => {
+    Response.prototype.json = async function () {
+        return JSON.parse((await this.text()).replaceAll('"compiling":false', '"compiling":true'));
+    };
+}"""
+
+HOLD_M_MODE = """() => {
+    const [send, released] = [fetch, new Promise(resolve => (window.release = resolve))];
+    window.fetch = async (url, options) => {
+        if (url.includes("/line?")) await released;
+        return send(url, options);
+    };
+}"""
 
 
 def expect_session(page, session):
@@ -117,23 +131,19 @@ def test_compiling_provisional_frames_and_loading_are_shown_and_the_keyboard_can
     expect(part(page, "status")).to_contain_text(result["warnings"][0])
     expect(part(page, "facts")).to_contain_text("orientation unknown")
     expect(part(page, "wait")).to_be_hidden()
-    compiling = (b'"compiling":false', b'"compiling":true')
-    page.route("**/overview?*", lambda route: route.fulfill(body=route.fetch().body().replace(*compiling)))
+    page.evaluate(SAY_COMPILING)
     expect(part(page, "wait")).to_contain_text("Compiling")
-    page.unroute_all(behavior="wait")
 
     page.keyboard.press("Tab")
     expect(page.get_by_role("link", name="Skip to the controls")).to_be_in_viewport()
     page.keyboard.press("Enter")
     expect(page.get_by_role("button", name="Window")).to_be_focused()
 
-    held = []
-    page.route("**/line?*", lambda route: held.append(route))
+    page.evaluate(HOLD_M_MODE)
     page.keyboard.press("m")
     loading = page.locator("[data-chart=m-mode] .loading")
     expect(loading).to_be_visible()
-    eventually(lambda: page.title() and held)
-    held[0].continue_()
+    page.evaluate("release()")
     expect(loading).to_be_hidden()
 
 
