@@ -79,7 +79,7 @@ def test_scale_and_threads_change_nothing_and_effort_changes_the_work():
     settings = Settings((10, 13), "cartesian", prior="support", effort=1)
     _, (result,) = run(settings, [fields], threads=1)
     assert np.array_equal(run(settings, [fields], threads=2)[1][0].image, result.image)
-    for data, maps in [(2.0**-80, 2.0**-40), (2.0**90, 2.0**-30)]:
+    for data, maps in [(2.0**-80, 2.0**-40), (2.0**90, 2.0**-90)]:
         _, (scaled,) = run(settings, [fields | {"kspace": data * fields["kspace"], "maps": maps * fields["maps"]}])
         assert nmse(scaled.image.astype(complex) * (maps / data), result.image) < 1e-6
         assert scaled.noise_std / data == pytest.approx(result.noise_std, rel=1e-2)

@@ -84,14 +84,22 @@ def _both_ways(
             return
         pause()
         later = present.now
-        present, carried, *_ = advance(frame.model, carried, frame.coils, frame.sensitivity)
+        model = frame.model
+        if forwards[t + 1].is_tracked and forwards[t].is_tracked:
+            # The way back over a step that was tracked needs no second opinion, and its motion is nearly known.
+            known = replace(
+                model.parameters, suspicion=np.inf, momentum=1.0, motion_knots=model.parameters.motion_knots[-1:]
+            )
+            model = model._replace(parameters=known)
+            carried = carried._replace(last=later._replace(flow=-forwards[t + 1].flow))
+        present, carried, *_ = advance(model, carried, frame.coils, frame.sensitivity)
         if frame.number not in window.kept:
             continue
         sides = [(posed[t + 1], later._replace(flow=present.now.flow))] * (not present.is_alone)
         sides += [(posed[t - 1], forwards[t - 1]._replace(flow=forwards[t].flow))] if t else []
         neighbours = [seen for side, past in sides if (seen := _as_seen_by(frame, side, past))]
         # A frame that was better alone in both directions stays so.
-        is_smoothed = bool(neighbours) and not (present.is_alone and forwards[t].innovation == np.inf)
+        is_smoothed = bool(neighbours) and not (present.is_alone and not forwards[t].is_tracked)
         pause()
         yield frame, smooth(present, neighbours) if is_smoothed else present, is_smoothed, provisional
 

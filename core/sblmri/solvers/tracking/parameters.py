@@ -138,6 +138,8 @@ class Parameters:
     """The change must then be sparser than the image by this much, in log evidence for each unknown."""
     clear_lead: float = 0.12
     """After a larger lead, the comparison waits until that has faded, or until the prediction gets twice as bad."""
+    large_change: float = 0.015
+    """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
 

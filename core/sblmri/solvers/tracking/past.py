@@ -38,6 +38,11 @@ class Past(NamedTuple):
     age: int = 0
     shared: np.ndarray = NONE
 
+    @property
+    def is_tracked(self) -> bool:
+        """Whether the frame followed another, and was not solved alone."""
+        return self.innovation < np.inf
+
 
 class Carried(NamedTuple):
     """`reserve` is the frame before an alarming one. `pool` is there until k-space has been covered once."""

@@ -35,7 +35,7 @@ class Pool(NamedTuple):
         if not (new & ~held).any() or self.frames >= MAX_FRAMES:
             return False
         shared = np.flatnonzero((new & held).any(axis=1))
-        return _lacks_centre(held) or (frame.mask is None and _is_unbroken(shared) and is_lattice(frame.lines))
+        return lacks_centre(held) or (frame.mask is None and _is_unbroken(shared) and is_lattice(frame.lines))
 
     def with_frame(self, frame: CartesianMeasurements) -> Self:
         new, kspace = _measured(frame, self.turns.shape), self.kspace.copy()
@@ -48,7 +48,7 @@ class Pool(NamedTuple):
         if self.frames >= MAX_FRAMES:
             return False
         has_gaps = not _is_unbroken(np.flatnonzero(held.any(axis=1)))
-        return _lacks_centre(held) or (self.frames > 1 and has_gaps and is_lattice(latest.lines))
+        return lacks_centre(held) or (self.frames > 1 and has_gaps and is_lattice(latest.lines))
 
     def measurements(self, turn: int | None = None) -> CartesianMeasurements:
         """All of the pool, or what it holds of one frame."""
@@ -70,7 +70,7 @@ def _measured(frame: CartesianMeasurements, shape: tuple[int, ...]) -> np.ndarra
     return measured
 
 
-def _lacks_centre(held: np.ndarray) -> bool:
+def lacks_centre(held: np.ndarray) -> bool:
     reach = FULL_CENTRE_SIDE // 2
     return not held[tuple(slice(max(n // 2 - reach, 0), n // 2 + reach) for n in held.shape)].all()
 

@@ -44,7 +44,7 @@ class Scene(NamedTuple):
         is_bound = len(frame.kspace) == 1 or not isinstance(frame, CartesianMeasurements) or frame.mask is not None
         if past and is_bound and given is None:
             noise = np.clip(past.learned_noise, noise / MAX_NOISE_REDUCTION, noise)
-        elif past and past.learned_noise < np.inf and given is None:
+        elif past and past.is_tracked and given is None:
             noise = max(noise, self.model.parameters.misfit * past.learned_noise)
         frame = replace(frame, kspace=(frame.kspace.view(np.float32) / np.float32(unit)).view(np.complex64))
         noise = (

@@ -21,8 +21,8 @@ from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
 
 RESERVE_FRAMES = 6
-GUESSED_MAPS = 0.03
-"""Maps from one frame with gaps in its centre are a guess, whose errors an exact solution would amplify."""
+GUESSED_MAPS = 0.01
+"""The share of a frame that counts as noise under provisional maps, whose errors an exact solution would amplify."""
 
 SAME_IMAGE = 0.01
 """New maps that change the last image by more than this share of its energy void the memory of older ones."""
@@ -45,7 +45,7 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
         present, after = _go_on(scene, carried)
         return Advanced(present, after, coils.provisional, restarted=bool(carried.last) and present.is_alone)
     is_open = pool.is_open(scene.frame)
-    scene = scene._replace(distrust=GUESSED_MAPS * (coils.provisional and pool.frames == 1))
+    scene = scene._replace(distrust=GUESSED_MAPS * coils.provisional)
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
     is_one_coil = len(scene.frame.kspace) == 1
     if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_lattice(scene.frame.lines))):

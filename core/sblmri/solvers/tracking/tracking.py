@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.data.measurements import CartesianMeasurements
+from sblmri.solvers.tracking import doubt
 from sblmri.solvers.tracking.inference import Inferred, solve_as_expected, solve_from_nothing
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.past import NONE, Past
-from sblmri.solvers.tracking.planes import inner
 from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction, predict
 from sblmri.solvers.tracking.recall import Memory
@@ -56,20 +56,25 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
     expected = passes.mixed(past.changes, motion, weights, least=parameters.support_level * noise)
     inherited = (parameters.inherited * scale * parameters.carries_mean) * past.variance
 
-    is_plain, lead = model.settings.method == "sbl", parameters.staleness * past.lead
+    lead, still_missed = parameters.staleness * past.lead, _still_missed(sensing.coverage, past.covered)
     worsening = innovation / (scale * past.innovation + 1e-100)
-    in_doubt = parameters.carries_mean and (lead < parameters.clear_lead or worsening > 2)
-    in_doubt = in_doubt and _unexplained_edges(observation, prediction) > parameters.suspicion
-    if is_plain:
-        expected[:] = 0
-    if is_plain or in_doubt or worsening > parameters.alarm:
+    in_doubt = is_unexpected = False
+    if doubt.can_stand_alone(observation):
+        if parameters.carries_mean and (lead < parameters.clear_lead or worsening > 2):
+            in_doubt = doubt.unexplained_edges(observation, prediction) > parameters.suspicion
+        is_unexpected = in_doubt or worsening > parameters.alarm
+        if parameters.carries_mean and still_missed > 0.9:
+            is_unexpected |= doubt.unexplained_share(observation, prediction) > parameters.large_change
+    if model.settings.method == "sbl":
+        expected[:], is_unexpected = 0, True
+    if is_unexpected:
         known = (inherited + expected) * parameters.stage_known
         inferred = solve_from_nothing(observation, prediction if parameters.carries_mean else None, known)
     else:
         inferred = solve_as_expected(observation, prediction, expected, inherited)
     if in_doubt:
         alone = begin(observation, past.unit)
-        lead = _description_length(observation, alone.inferred) - _description_length(observation, inferred)
+        lead = doubt.description_length(observation, alone.inferred) - doubt.description_length(observation, inferred)
         if lead < parameters.lead:
             return alone
 
@@ -80,7 +85,7 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
         posterior_variance(observation, inferred.variances),
         prediction.flow,
         1 - (1 - sensing.coverage) * (1 - parameters.staleness * past.covered),
-        past.blind * (scale * _still_missed(sensing.coverage, past.covered) ** 3),
+        past.blind * (scale * still_missed**3),
         past.unit,
         innovation,
         _learned_noise(observation, inferred),
@@ -103,22 +108,6 @@ def _still_missed(coverage: np.ndarray, covered: np.ndarray) -> float:
     """The share of what recent frames have missed that this one misses too."""
     missed = covered < 0.15
     return float(np.mean(missed * (1 - coverage)) / missed.mean()) if missed.any() else 0.0
-
-
-def _unexplained_edges(observation: Observation, prediction: Prediction) -> float:
-    """The share of the frame's edges, beyond noise, that the prediction misses. Some rows are enough to tell."""
-    model, sensing, noise = observation
-    pace = max(1, model.passes.height // 32)
-    left, whole = prediction.residual[:, ::pace, : model.passes.width], sensing.backprojection[:, ::pace]
-    left, whole = np.diff(left), np.diff(whole)
-    of_noise = 2 * noise * sensing.share * left[:2].size
-    return (inner(left, left) - 1.5 * of_noise) / max(inner(whole, whole) - of_noise, of_noise, 1e-100)
-
-
-def _description_length(observation: Observation, inferred: Inferred) -> float:
-    """−log evidence for each unknown, but for a constant: of two that fit the data, the sparser is likelier."""
-    model, sensing, noise = observation
-    return model.mean_of(np.log1p(inferred.energies * (sensing.share / noise)))
 
 
 def _learned_noise(observation: Observation, inferred: Inferred) -> float:
