@@ -57,7 +57,8 @@ def causes(evidence: Evidence) -> Causes[np.ndarray]:
     parameters, shares = model.parameters, model.passes.wavelets.shares
     planes = np.array([1, parameters.phase_error if on_magnitudes else 1], np.float32)
     band_means = model.passes.wavelets.band_means
-    unresolved = shares * band_means(_unresolved(evidence.observation))
+    gaps = _unresolved(evidence.observation)
+    unresolved = shares * band_means(gaps)
 
     def summed(cells: np.ndarray, bands: np.ndarray) -> np.ndarray:
         sums = np.outer(planes, bands).ravel() @ cells.reshape(len(cells) // 2, 2 * len(bands), -1)
@@ -74,7 +75,7 @@ def causes(evidence: Evidence) -> Causes[np.ndarray]:
         amplified=summed(posterior, (shares * band_means(1 - sensing.coverage) - unresolved).clip(0)),
         noise=np.full_like(energy, planes.sum() * noise * sensing.share / len(energy)),
         residual=in_object * (max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)),
-        deficit=in_object * _deficit(inferred.image, covered, parameters.expected_power),
+        deficit=in_object * _deficit(inferred.image, covered, gaps, parameters.expected_power),
         misfit=in_object * max(disagreement, unexplained * float(energy.mean())),
         inherited=blind if blind.size else np.zeros_like(energy),
     )
@@ -88,8 +89,8 @@ def _unresolved(observation: Observation) -> np.ndarray:
     return (1 - sensing.coverage) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
 
 
-def _deficit(images: np.ndarray, covered: np.ndarray, expected: float) -> float:
-    """The mean energy that the image lacks where k-space goes unmeasured, against measured places as far out.
+def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, expected: float) -> float:
+    """The mean energy that the image lacks in `gaps` that go unmeasured, against measured places as far out.
 
     A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far
     side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come.
@@ -105,7 +106,8 @@ def _deficit(images: np.ndarray, covered: np.ndarray, expected: float) -> float:
     rings, flattening = _rings(covered.shape)
     places, count = 2 * rings + measured, 2 * rings.max() + 2
     (missing, present), (of_missing, of_present), (weights, _) = (
-        np.bincount(places, values, count).reshape(-1, 2).T for values in (None, power * flattening, 1 / flattening)
+        np.bincount(places, values, count).reshape(-1, 2).T
+        for values in (None, power * flattening, gaps.ravel() / flattening)
     )
     known = np.flatnonzero(present)
     typical = np.interp(np.arange(len(present)), known, of_present[known] / present[known])
