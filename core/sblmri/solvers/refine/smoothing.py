@@ -42,6 +42,7 @@ def smooth(present: Present, neighbours: Sequence[Past]) -> Present:
     mean = faded(model, mean, variance, model.energies(guess))
     prediction = Prediction(phase, mean, observation.residual(mean, phase), mean, own.flow, 1.0)
     # Half of the variance is the neighbours' own error, which the data cannot talk down.
-    inferred = solve_as_expected(observation, prediction, variance / 2, variance / 2)
+    usual = np.max([neighbour.changes[:, -1] + neighbour.variance[:, -1] for neighbour in neighbours], axis=0)
+    inferred = solve_as_expected(observation, prediction, variance / 2, variance / 2, usual)
     now = own._replace(image=inferred.image, variance=posterior_variance(observation, inferred.variances))
     return Present(observation, inferred, now, variance * (variance > parameters.support_level * noise))

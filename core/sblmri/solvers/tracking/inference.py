@@ -31,11 +31,12 @@ class Inferred(NamedTuple):
 
 
 def solve_as_expected(
-    observation: Observation, prediction: Prediction, expected: np.ndarray, inherited: np.ndarray
+    observation: Observation, prediction: Prediction, expected: np.ndarray, inherited: np.ndarray, usual: np.ndarray
 ) -> Inferred:
     """The change from a prediction: a few rounds under the past's variances, one update of those, and the rest.
 
-    `expected` is B, and `inherited` the error variance of the prediction where nothing changes.
+    `expected` is B, and `inherited` the error variance of the prediction where nothing changes. `usual` is the
+    coarse band's variance going by other frames alone, against which something counts as new.
     """
     model, _, noise = observation
     parameters, level = model.parameters, model.mean_of(expected)
@@ -51,7 +52,7 @@ def solve_as_expected(
     values = noise, floor + parameters.openness * level, 1 / (1 + 2 * parameters.shape), firmness, parameters.caution
     energy = model.energies(seen)
     variances = model.passes.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
-    variances += _novelty(observation, energy[:, -1], expected[:, -1] + inherited[:, -1])[:, None]
+    variances += _novelty(observation, energy[:, -1], usual)[:, None]
     gains = _capped(observation, model.passes.gains(variances, noise))
     last = posterior_mean(*fixed, gains, 1, model.by_effort(parameters.last_rounds), enough, seen)
     return _inferred(

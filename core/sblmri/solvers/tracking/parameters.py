@@ -44,7 +44,7 @@ class Parameters:
     """Across the image, for each pass that fits motion, brightness and phase."""
     momentum: float = 0.65
     """The share of the last frame's flow that is expected again."""
-    local_evidence: float = 2.0
+    local_evidence: float = 3.0
     """A knot's motion, or its use of the memory, counts half when it explains this many times what chance would."""
     local_ridge: float = 0.05
     """It is also held back where the image has under this share of its usual contrast."""

@@ -71,7 +71,8 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
         known = (inherited + expected) * parameters.stage_known
         inferred = solve_from_nothing(observation, prediction if parameters.carries_mean else None, known)
     else:
-        inferred = solve_as_expected(observation, prediction, expected, inherited)
+        usual = weights[0] * past.changes[:, -1] + inherited[:, -1]
+        inferred = solve_as_expected(observation, prediction, expected, inherited, usual)
     if in_doubt:
         alone = begin(observation, past.unit)
         lead = doubt.description_length(observation, alone.inferred) - doubt.description_length(observation, inferred)
