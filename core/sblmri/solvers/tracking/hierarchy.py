@@ -1,4 +1,4 @@
-"""The updates of one cell's variance v = 1/α, under α ~ Gamma(a, b) and, on P, b ~ Gamma(p, p/B).
+"""The updates of one cell's variance v = 1/α, under α ~ Gamma(a, b) and, on P, b ~ Gamma(p, p / aB).
 
 Each function takes arrays or single numbers alike, and the compiled loops call these very functions.
 """
@@ -11,11 +11,11 @@ Cells = Any
 
 
 class Constants(NamedTuple):
-    """For one frame. `noise` is σ², `floor` the variance that b gives off P, and `weight` 1 / (1 + 2a)."""
+    """For one frame. `noise` is σ², `floor` the variance that b gives off P, `shape` a, and `firmness` p."""
 
     noise: np.float32
     floor: np.float32
-    weight: np.float32
+    shape: np.float32
     firmness: np.float32
     caution: np.float32
 
@@ -31,12 +31,14 @@ def on_support(expected: Cells, threshold: np.float32) -> Cells:
 
 
 def learned_variance(energy: Cells, expected: Cells, inherited: Cells, c: Constants) -> Cells:
-    """v = (μ² + 2b) / (1 + 2a), from the `energy` r² that the frame shows, with b = p / (p/B + α) on P.
+    """v = (μ² + 2b) / (1 + 2a), from the `energy` r² that the frame shows, and b = p / (p / aB + α) on P.
 
-    Where the frame shows far less than B, α is large and b falls: the cell leaves the support that it was given.
+    α is the precision that the cell would have off P. Where the frame shows far less than B, α is large and b falls:
+    the cell leaves the support that it was given.
     """
-    before = energy + expected + inherited
+    a, p, one = c.shape, c.firmness, np.float32(1)
+    before, weight = energy + expected + inherited, one / (one + a + a)
     g = before / (before + c.caution * c.noise)
-    own = c.weight * g * g * energy + inherited + c.floor
-    limit = c.firmness * own
-    return own + (np.float32(1) - c.weight) * expected * (limit / (expected + limit))
+    off_support = weight * g * g * energy + inherited + c.floor
+    b = a * expected * (p * off_support / (p * off_support + a * expected))
+    return off_support + weight * (b + b)

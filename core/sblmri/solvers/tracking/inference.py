@@ -49,7 +49,7 @@ def solve_as_expected(
     seen = first.image + first.residual
 
     firmness = parameters.firmness if model.settings.method == "sa-sbl-sl" else FIXED
-    values = noise, floor + parameters.openness * level, 1 / (1 + 2 * parameters.shape), firmness, parameters.caution
+    values = noise, floor + parameters.openness * level, parameters.shape, firmness, parameters.caution
     energy = model.energies(seen)
     variances = model.passes.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
     variances += _novelty(observation, energy[:, -1], usual)[:, None]
@@ -98,14 +98,13 @@ def solve_from_nothing(
 
 
 def _novelty(observation: Observation, energy: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """Variance for all bands around a coarse cell that shows far more `energy` than its `prior`, the noise and
-    the other cells lead one to expect.
+    """Variance for all bands around a coarse cell whose `energy` is far above its `prior`, the noise and the others'.
 
     Something new has edges, of which the frame may measure too little for their own cells to notice.
     """
     model, sensing, noise = observation
     measured = max(float(model.passes.wavelets.band_means(sensing.coverage)[-1]), 0.1)
-    usual = measured * noise + 2 * float(energy[:, ::3].mean())
+    usual = measured * noise + model.parameters.crowding * float(energy[:, ::3].mean())
     excess = np.maximum(energy - model.parameters.outlier * (prior + usual), 0)
     for _ in range(2):
         padded = np.concatenate([excess[:, :1], excess, excess[:, -1:]], axis=1)

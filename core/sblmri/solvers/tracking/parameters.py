@@ -55,7 +55,7 @@ class Parameters:
     memory_ridge: float = 0.3
     """Keeps nearly equal earlier images from being set against each other."""
     least_recalled: float = 0.1
-    """Nor is a blend of them that would explain less than this, taken over the whole image."""
+    """A blend of them is not tried if, over the whole image, it would explain a smaller share of the residual."""
     memory_picks: int = 4
     """How many of them one prediction may use."""
     memory_knots: int = 20
@@ -80,8 +80,8 @@ class Parameters:
     """The variance that b gives off P, in units of σ²."""
     shape: float = 0.5
     """a, of α ~ Gamma(a, b)."""
-    firmness: float = 4.0
-    """p, of b ~ Gamma(p, p/B): the larger, the less the data can talk b down from B."""
+    firmness: float = 2.0
+    """p, of b ~ Gamma(p, p / aB): the larger, the less the data can talk b down from aB."""
     aliasing: float = 0.6
     """The share of the other cells' errors that a cell sees as noise, for each sample that is missing."""
     corner_gain: float = 0.5
@@ -106,16 +106,28 @@ class Parameters:
     """The image that is shown gets at least this share of it, which keeps faint detail and the grain of the scan."""
     outlier: float = 3.0
     """A coarse cell shows something new when its energy is this many times what its prior and the noise allow."""
+    crowding: float = 2.0
+    """To those is added this multiple of all the cells' mean energy, since much change brings many aliases."""
     novelty: float = 3.0
     """Every band around it then gets this multiple of the excess as variance."""
     openness: float = 0.02
     """In the update, any cell may take this share of the mean of B."""
     caution: float = 2.0
     """The update discounts what a cell shows as if the noise were this many times σ²."""
+    most_absorbed: float = 0.5
+    """The largest share of the noise that a fit is taken to have absorbed. Near 1, the learned σ² would never move."""
+    most_noise_reduction: float = 30.0
+    """How far the learned σ² may fall below the calibration's bound."""
     staleness: float = 0.8
     """What a measurement of a place in k-space, or a comparison, is still worth one frame later."""
+    stale: float = 0.15
+    """A place whose measurements are worth less than this counts as unmeasured."""
 
-    # Solving from nothing
+    # Starting, and solving from nothing
+    guessed_maps: float = 0.01
+    """The share of a frame that counts as noise under provisional maps, whose errors an exact solve would amplify."""
+    same_image: float = 0.01
+    """New maps that change the last image by more than this share of its energy void the memory of older ones."""
     stages: int = 12
     """How often the variances are learned, as the noise that is assumed falls to σ²."""
     first_noise: float = 0.5
@@ -142,6 +154,8 @@ class Parameters:
     """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
+    reserve_frames: int = 6
+    """For how long the frame before an alarming one is tried too."""
 
     # Refinement
     hindsight: float = 0.4

@@ -16,9 +16,6 @@ NOISE_RANGE = (1e-8, 1e6)
 SCALE_RANGE = (1e-5, 1e4)
 """A frame that is fainter or brighter than this, against an earlier one, cannot be predicted in single precision."""
 
-MAX_NOISE_REDUCTION = 30
-"""How far below the bound from its own k-space the last frame's residual may put a frame's noise variance."""
-
 
 class Scene(NamedTuple):
     """A frame with its unit `maps`. `noise_variance` is the calibration's E|noise|², and `rms` that of its pixels.
@@ -43,7 +40,7 @@ class Scene(NamedTuple):
         # Only the spare coil combinations of whole lines show the noise itself. Otherwise that was an upper bound.
         is_bound = len(frame.kspace) == 1 or not isinstance(frame, CartesianMeasurements) or frame.mask is not None
         if past and is_bound and given is None:
-            noise = np.clip(past.learned_noise, noise / MAX_NOISE_REDUCTION, noise)
+            noise = np.clip(past.learned_noise, noise / self.model.parameters.most_noise_reduction, noise)
         elif past and past.is_tracked and given is None:
             noise = max(noise, self.model.parameters.misfit * past.learned_noise)
         frame = replace(frame, kspace=(frame.kspace.view(np.float32) / np.float32(unit)).view(np.complex64))

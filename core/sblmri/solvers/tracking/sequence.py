@@ -20,13 +20,6 @@ from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
 
-RESERVE_FRAMES = 6
-GUESSED_MAPS = 0.01
-"""The share of a frame that counts as noise under provisional maps, whose errors an exact solution would amplify."""
-
-SAME_IMAGE = 0.01
-"""New maps that change the last image by more than this share of its energy void the memory of older ones."""
-
 
 class Advanced(NamedTuple):
     present: Present
@@ -38,14 +31,14 @@ class Advanced(NamedTuple):
 def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivity) -> Advanced:
     """Solve the frame in `coils`, whose maps are `sensitivity`, and keep what the next one needs."""
     if sensitivity is not carried.sensitivity:
-        carried = _under_new_maps(carried, sensitivity)
+        carried = _under_new_maps(model, carried, sensitivity)
     scene = scene_of(model, coils.measurements, sensitivity.maps, coils.noise_variance)
     pool = _joined_pool(model.settings, carried, coils)
     if not (pool and isinstance(scene.frame, CartesianMeasurements)):
         present, after = _go_on(scene, carried)
         return Advanced(present, after, coils.provisional, restarted=bool(carried.last) and present.is_alone)
     is_open = pool.is_open(scene.frame)
-    scene = scene._replace(distrust=GUESSED_MAPS * coils.provisional)
+    scene = scene._replace(distrust=model.parameters.guessed_maps * coils.provisional)
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
     is_one_coil = len(scene.frame.kspace) == 1
     if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_lattice(scene.frame.lines))):
@@ -57,9 +50,8 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
 
 def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:
     """Solve the pool as one frame. That blurs what moved, so a complete one is then tracked through its own frames."""
-    pooled = scene_of(scene.model, pool.measurements(), scene.maps, scene.noise_variance)._replace(
-        distrust=scene.distrust
-    )
+    pooled = scene_of(scene.model, pool.measurements(), scene.maps, scene.noise_variance)
+    pooled = pooled._replace(distrust=scene.distrust)
     present = tracking.begin(pooled.observation(pooled.rms), pooled.rms)
     if is_complete and pool.frames > 1:
         for frame in (*pool.replay(), scene.frame):
@@ -109,7 +101,7 @@ def _go_on(scene: Scene, carried: Carried) -> tuple[Present, Carried]:
         is_alarming = present.is_alone or prediction.innovation > model.parameters.alarm * past.innovation
     else:
         present, past, is_alarming = tracking.begin(scene.observation(scene.rms), scene.rms), last, True
-    if reserve is None or reserve is past or reserve.age >= RESERVE_FRAMES:
+    if reserve is None or reserve is past or reserve.age >= model.parameters.reserve_frames:
         reserve = past._replace(age=0) if past and is_alarming else None
     else:
         reserve = reserve._replace(age=reserve.age + 1)
@@ -120,7 +112,7 @@ def _go_on(scene: Scene, carried: Carried) -> tuple[Present, Carried]:
     return present, Carried(sensitivity, present.now, reserve, None, memory)
 
 
-def _under_new_maps(carried: Carried, sensitivity: Sensitivity) -> Carried:
+def _under_new_maps(model: Model, carried: Carried, sensitivity: Sensitivity) -> Carried:
     earlier, last, _, pool, memory = carried
     if not (earlier and last):
         return Carried(sensitivity)
@@ -129,7 +121,7 @@ def _under_new_maps(carried: Carried, sensitivity: Sensitivity) -> Carried:
         # Which set a pixel belongs to is now in doubt, so each set starts with the variances of all.
         changes, variance = (np.tile(cells[:2], (len(image), 1, 1, 1)) for cells in (last.changes, last.variance))
         last, memory = last._replace(changes=changes, variance=variance, flow=NONE, blind=NONE), Memory()
-    elif np.linalg.norm(image - last.image) ** 2 > SAME_IMAGE * np.linalg.norm(image) ** 2:
+    elif np.linalg.norm(image - last.image) ** 2 > model.parameters.same_image * np.linalg.norm(image) ** 2:
         memory = Memory()
     return Carried(sensitivity, last._replace(image=image, shared=NONE), None, pool, memory)
 

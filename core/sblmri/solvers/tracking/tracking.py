@@ -14,9 +14,6 @@ from sblmri.solvers.tracking.prediction import Prediction, predict
 from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.uncertainty import Evidence, blind_variance, posterior_variance
 
-MAX_ABSORBED = 0.5
-"""The largest share of the noise that the fit is taken to have absorbed. Near 1, an estimate would never move."""
-
 
 class Present(NamedTuple):
     """A solved frame, and what it leaves to the next. `expected` is B, and None for a frame solved alone."""
@@ -56,7 +53,10 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
     expected = passes.mixed(past.changes, motion, weights, least=parameters.support_level * noise)
     inherited = (parameters.inherited * scale * parameters.carries_mean) * past.variance
 
-    lead, still_missed = parameters.staleness * past.lead, _still_missed(sensing.coverage, past.covered)
+    lead, still_missed = (
+        parameters.staleness * past.lead,
+        _still_missed(sensing.coverage, past.covered < parameters.stale),
+    )
     worsening = innovation / (scale * past.innovation + 1e-100)
     in_doubt = is_unexpected = False
     if doubt.can_stand_alone(observation):
@@ -105,9 +105,8 @@ def _view_shared(observation: Observation, past: Past, phase: np.ndarray) -> np.
     return shared + passes.with_phase(observation.residual(passes.without_phase(shared, phase), phase), phase)
 
 
-def _still_missed(coverage: np.ndarray, covered: np.ndarray) -> float:
-    """The share of what recent frames have missed that this one misses too."""
-    missed = covered < 0.15
+def _still_missed(coverage: np.ndarray, missed: np.ndarray) -> float:
+    """The share of what recent frames have `missed` that this one misses too."""
     return float(np.mean(missed * (1 - coverage)) / missed.mean()) if missed.any() else 0.0
 
 
@@ -116,4 +115,4 @@ def _learned_noise(observation: Observation, inferred: Inferred) -> float:
     model, sensing, noise = observation
     sample = inferred.variances[:, :, ::5, ::3]
     absorbed = model.mean_of(sample / (sample + noise)) / (sensing.share * sensing.coils)
-    return inferred.misfit + min(absorbed, MAX_ABSORBED) * noise
+    return inferred.misfit + min(absorbed, model.parameters.most_absorbed) * noise

@@ -75,7 +75,7 @@ def causes(evidence: Evidence) -> Causes[np.ndarray]:
         amplified=summed(posterior, (shares * band_means(1 - sensing.coverage) - unresolved).clip(0)),
         noise=np.full_like(energy, planes.sum() * noise * sensing.share / len(energy)),
         residual=in_object * (max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)),
-        deficit=in_object * _deficit(inferred.image, covered, gaps, parameters.expected_power),
+        deficit=in_object * _deficit(inferred.image, covered > parameters.stale, gaps, parameters.expected_power),
         misfit=in_object * max(disagreement, unexplained * float(energy.mean())),
         inherited=blind if blind.size else np.zeros_like(energy),
     )
@@ -95,7 +95,7 @@ def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, expected
     A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far
     side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come.
     """
-    measured = (covered > 0.15).ravel()
+    measured = covered.ravel()
     if measured.all() or not measured.any():
         return 0.0
     if covered.shape[1] == 1:
