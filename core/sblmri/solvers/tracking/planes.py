@@ -20,7 +20,7 @@ def aligned_empty(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line."""
     size = math.prod(shape)
     memory = np.empty(size + LANES, np.float32)
-    start = -addressof(c_char.from_buffer(memory)) // 4 % LANES
+    start = -addressof(c_char.from_buffer(memory.data)) // 4 % LANES
     return memory[start : start + size].reshape(shape)
 
 

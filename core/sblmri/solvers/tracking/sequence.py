@@ -37,11 +37,11 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
     if not (pool and isinstance(scene.frame, CartesianMeasurements)):
         present, after = _go_on(scene, carried)
         return Advanced(present, after, coils.provisional, restarted=bool(carried.last) and present.is_alone)
-    is_open = pool.is_open(scene.frame)
+    is_open, is_interleave = pool.is_open(scene.frame), is_lattice(scene.frame.lines)
     scene = scene._replace(distrust=model.parameters.guessed_maps * coils.provisional)
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
     is_one_coil = len(scene.frame.kspace) == 1
-    if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_lattice(scene.frame.lines))):
+    if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_interleave)):
         present = _zero_filled(present)
     after = Carried(sensitivity, present.now, None, pool if is_open or pool.frames == 1 else None)
     # One coil has nothing to spare that would show what moved during the first round.
