@@ -17,7 +17,7 @@ from benchmarks.solving import calibrated, images_of, live, measurements, refine
 from benchmarks.tuning import Tuner, add_cache_arguments
 from sblmri.data.limits import MAX_EFFORT
 
-SERIES = (*catalogue.TEN, "heart-8-radial", "hp13c-1")
+SERIES = (*catalogue.TEN, "heart-8-radial", "radial-128", "hp13c-1")
 RIVALS = ("bart_per_frame", "bart_causal")
 HEAD_LEVEL = 0.1
 
@@ -92,15 +92,15 @@ def brain_table(tuners: Tuners) -> None:
 
 
 def settings_table(tuners: Tuners) -> None:
-    """Every setting that BART was run with."""
-    rows = (
-        [name, f"`{title}`", " ".join(f"`{value}`" for value in setting), decibels(score)]
-        for name in SERIES
-        if name in tuners
-        for title, rival in peers.rivals(tuners[name].case).items()
-        for score, setting in tuners[name].tried(rival)
-    )
-    print_table(["Case", "Peer", "Setting", "NMSE"], rows)
+    """Every setting that BART was run with, and `bart_causal` at the fewest iterations that keep its accuracy."""
+
+    def rows(name: str) -> Iterator[list[str]]:
+        for title, rival in peers.rivals(tuners[name].case).items():
+            quickest = tuners[name].quickest_causal() if title == "bart_causal" else None
+            for score, setting in filter(None, (*tuners[name].tried(rival), quickest)):
+                yield [name, f"`{title}`", " ".join(f"`{value}`" for value in setting), decibels(score)]
+
+    print_table(["Case", "Peer", "Setting", "NMSE"], (row for name in SERIES if name in tuners for row in rows(name)))
 
 
 def _score_of_part(case: Case, images: np.ndarray, part: np.ndarray | int) -> str:

@@ -188,6 +188,7 @@ CASES: dict[str, Callable[[Path], Case]] = {
     "breast-1": lambda data: cartesian_case(scipy.io.loadmat(data / "breast-dce" / "invivo.mat")["DCEdata"], 1, 0.30),
     "heart-1-one-mask": lambda data: cartesian_case(heart_series(data), 1, 0.30, one_mask=True),
     "heart-8-radial": lambda data: radial_case(heart_series(data), 8, SPOKES),
+    "radial-128": lambda data: radial_case(heart_series(data).reshape(-1, 128, 2, 128, 2).mean(axis=(2, 4)), 8, SPOKES),
     "flow-8": lambda data: cartesian_case(flow_series(data), 8, 0.25),
     "brain-8": brain_case,
     "hp13c-1": hp13c_case,

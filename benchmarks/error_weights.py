@@ -40,14 +40,14 @@ def samples(case: Case, models: list[Coils], frames: range, parameters: Paramete
     """Of those `frames`, solved as a sequence of their own, that are not provisional."""
     seen = []
 
-    def reporter(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
+    def reporter(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
         gain = sensitivity.inverse_rss
         shares = [
             np.sum(cause * gain[:, ::2, ::2] ** 2, axis=0).mean() for cause in causes(evidence_of(present, coils))
         ]
         energy = np.sum(abs(present.inferred.shown * gain) ** 2, axis=0).mean()
         seen.append((np.array(shares) / energy, present.is_alone))
-        return report(present, sensitivity, coils)
+        return report(present, sensitivity, coils, weights)
 
     part = slice(frames.start, frames.stop)
     results = list(tracked(settings_of(case), models[part], parameters=parameters, reporter=reporter))

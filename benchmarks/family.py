@@ -43,7 +43,7 @@ class Recipe:
                 f"{self.anatomy} {size}",
                 f"{plan.sampling} {rate}",
                 f"{plan.coils} coils",
-                f"{plan.snr_db:.0f} dB",
+                f"{plan.noise_db:.0f} dB",
                 *extras,
             ]
         )
@@ -87,7 +87,7 @@ def generate(recipe: Recipe) -> Case:
     rng, plan = np.random.default_rng([recipe.seed, 1]), recipe.plan
     images = fold(moving_body(recipe, rng)[:, None] * surface_coils(recipe.shape, plan.coils, rng), recipe.view)
     reference = np.linalg.norm(images, axis=1) if plan.coils > 1 else images[:, 0]
-    shape, noise_std = reference.shape[1:], float(np.sqrt(np.mean(abs(reference) ** 2)) * 10 ** (-plan.snr_db / 20))
+    shape, noise_std = reference.shape[1:], float(np.sqrt(np.mean(abs(reference) ** 2)) * 10 ** (-plan.noise_db / 20))
     if plan.sampling == "radial":
         spokes = plan.readouts(shape)
         paths = np.stack([nufft.golden_angle_radial(shape, spokes, t * spokes) for t in range(len(images))])

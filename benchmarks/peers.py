@@ -99,11 +99,9 @@ ESPIRIT = [
 """For a single frame: with the maps cropped as BART does by default, and not cropped."""
 
 _PER_FRAME = ("-R W:3:0:0.0001 -i 100", "-R W:3:0:0.001 -i 100", "-l2 -r 0.00003 -i 60")
-_OFFLINE = (
-    "-R T:1024:0:0.00015 -R T:3:0:0.00003 -u 0.01 -i 150",
-    "-R T:1024:0:0.001 -R T:3:0:0.0002 -u 0.05 -i 150",
-    "-R T:1024:0:0.0005 -R L:3:3:0.001 -u 0.05 -i 150",
-)
+LIGHT_TV = "-R T:1024:0:0.00015 -R T:3:0:0.00003 -u 0.01 -i 150"
+STRONG_TV = "-R T:1024:0:0.001 -R T:3:0:0.0002 -u 0.05 -i 150"
+_OFFLINE = (LIGHT_TV, STRONG_TV, "-R T:1024:0:0.0005 -R L:3:3:0.001 -u 0.05 -i 150")
 _RADIAL = ("-R W:3:0:0.0005 -e -p weights", "-R T:3:0:0.0015 -u 0.05 -p weights")
 
 

@@ -72,8 +72,8 @@ class Tuner:
         return f"{peer.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:16]}.npy"
 
 
-def frame_seconds(peer: Peer, case: Case, setting: tuple) -> np.ndarray:
-    """The time that a peer takes for each frame, the start of BART's process included."""
-    stamps = [time.perf_counter()]
-    stamps += (time.perf_counter() for _ in peer(case, *setting))
-    return np.diff(stamps)
+def timed(peer: Peer, case: Case, setting: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """A peer's images, and the seconds that it takes for each, the start of BART's process included."""
+    started = time.perf_counter()
+    images, stamps = zip(*((image, time.perf_counter()) for image in peer(case, *setting)), strict=True)
+    return np.stack(images), np.diff([started, *stamps])

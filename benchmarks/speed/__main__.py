@@ -6,7 +6,6 @@ from pathlib import Path
 from benchmarks import bart, catalogue
 from benchmarks.common import add_choices, argument_parser, hardware_line
 from benchmarks.speed import floor, live, refinement
-from benchmarks.tuning import add_cache_arguments
 from sblmri.solvers.step import warm_up
 
 TABLES = {
@@ -26,7 +25,6 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=120, help="of each stream (default: 120)")
     parser.add_argument("--lengths", type=int, nargs="+", default=(200, 2000), help="of the long refinements")
     parser.add_argument("--bart-seconds", type=float, default=120, help="start no `bart_offline` after so long")
-    add_cache_arguments(parser)
     options = parser.parse_args()
     os.environ.pop("OMP_NUM_THREADS", None)
     warm_up()

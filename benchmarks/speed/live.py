@@ -5,23 +5,25 @@ import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import starmap
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import catalogue, peers
-from benchmarks.cases import magnitude_score_db
+from benchmarks.cases import Case, magnitude_score_db
 from benchmarks.common import decibels, milliseconds, print_table, running_server
 from benchmarks.speed.streams import DESIGNS, Stream, make_stream
-from benchmarks.streaming import stream, timed_send
-from benchmarks.tuning import Tuner, frame_seconds
+from benchmarks.speed.tuned import CAUSAL
+from benchmarks.streaming import stream, timed_send, typical
+from benchmarks.tuning import timed
 from sblmri_service import Client
 from tests.support.server import Server
 
 TURN = 20
 """Frames that one server gets before the other has its turn, so that the machine's drift falls on both."""
 SCORED_EVERY = 3
-BART_FRAMES, OUR_PASSES = 7, 3
+OUR_PASSES = 3
 
 
 @contextmanager
@@ -69,17 +71,16 @@ def pace_table(options: Namespace) -> None:
 
 
 def causal_table(options: Namespace) -> None:
-    """BART is timed on six frames, between sblmri's passes."""
+    """BART runs once, between sblmri's passes."""
 
-    def rows(client: Client) -> Iterator[list[str]]:
-        for name, case in catalogue.chosen(options, catalogue.RANDOM_LINES).items():
-            if quickest := Tuner(case, options.cache, options.kept_only).quickest_causal():
-                ours = [stream(client, case).seconds[1:] for _ in range(OUR_PASSES)]
-                theirs = np.median(frame_seconds(peers.bart_causal, case.first(BART_FRAMES), quickest.setting)[1:])
-                ours += (stream(client, case).seconds[1:] for _ in range(OUR_PASSES))
-                median, slowest = np.percentile(ours, [50, 99])
-                times = map(milliseconds, (median, slowest, theirs))
-                yield [name, *times, str(quickest.setting[-1]), f"{theirs / median:.1f}×"]
+    def row(name: str, case: Case) -> list[str]:
+        ours = [stream(client, case).seconds[1:] for _ in range(OUR_PASSES)]
+        images, seconds = timed(peers.bart_causal, case, CAUSAL[name])
+        ours += (stream(client, case).seconds[1:] for _ in range(OUR_PASSES))
+        (median, slowest), theirs = np.percentile(ours, [50, 99]), typical(seconds)
+        times = map(milliseconds, (median, slowest, theirs))
+        return [name, *times, str(CAUSAL[name][1]), decibels(case.score(images)), f"{theirs / median:.1f}×"]
 
+    header = ["Case", "Median", "99th percentile", "`bart_causal`", "Its iterations", "Its NMSE", "Speed-up"]
     with running_server() as (_, client):
-        print_table(["Case", "Median", "99th percentile", "`bart_causal`", "Its iterations", "Speed-up"], rows(client))
+        print_table(header, starmap(row, catalogue.chosen(options, catalogue.RANDOM_LINES).items()))

@@ -9,14 +9,13 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks import catalogue, family, peers
-from benchmarks.common import milliseconds, print_table
+from benchmarks.common import decibels, milliseconds, print_table
 from benchmarks.solving import measurements, refined, settings_of
-from benchmarks.tuning import Tuner, frame_seconds
+from benchmarks.speed.tuned import OFFLINE
+from benchmarks.tuning import timed
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.refine import refine
 
-ORDER = ("speech-1", "breast-1", "still-4", "heart-1", "free-4", "folded-3", "heart-8")
-"""These come first, so that a run that is cut short has cases of each kind."""
 SMALL = family.Recipe(0, (48, 48), "heart", Undersampling("interleaved", coils=4, acceleration=3), frames=24)
 
 
@@ -25,21 +24,19 @@ def offline_table(options: Namespace) -> None:
 
     def rows() -> Iterator[list[str]]:
         spent = 0.0
-        for name in dict.fromkeys((*ORDER, *catalogue.TEN)):
-            if name not in options.cases or spent > options.bart_seconds:
-                continue
-            case = catalogue.load(options.data, name)
-            rival = peers.rivals(case)["bart_offline"]
-            if best := Tuner(case, options.cache, options.kept_only).best(rival, 0):
+        for name, setting in OFFLINE.items():
+            if name in options.cases and spent <= options.bart_seconds:
+                case = catalogue.load(options.data, name)
                 refined(case.first(3))
                 started = time.perf_counter()
                 refined(case)
-                theirs = frame_seconds(rival.peer, case, best.setting).sum()
+                images, seconds = timed(peers.rivals(case)["bart_offline"].peer, case, setting)
                 refined(case)
-                ours, spent = (time.perf_counter() - started - theirs) / 2, spent + theirs
-                yield [name, f"{ours:.2f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}×"]
+                ours, theirs = (time.perf_counter() - started - seconds.sum()) / 2, seconds.sum()
+                spent, score = spent + theirs, decibels(case.score(images, 0))
+                yield [name, f"{ours:.2f} s", f"{theirs:.1f} s", score, f"{theirs / ours:.1f}×"]
 
-    print_table(["Case", "Refinement", "`bart_offline`", "Speed-up"], rows())
+    print_table(["Case", "Refinement", "`bart_offline`", "Its NMSE", "Speed-up"], rows())
 
 
 def long_refinement(count: int) -> tuple[float, int]:

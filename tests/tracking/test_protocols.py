@@ -1,0 +1,80 @@
+"""Scans as scanners run them: a cold start, fold-over, echoes, and maps that are wrong."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import sblmri
+from benchmarks import family
+from benchmarks.cases import Case, with_noise
+from benchmarks.solving import calibrated, images_of, live, measurements
+from sblmri.operators.fourier import to_kspace
+from sblmri.simulation.undersampling import Undersampling
+from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL
+from tests.support.aims import missed
+from tests.support.coil_scans import interleaved, torso
+from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
+
+GENERATOR = "ismrmrd_generate_cartesian_shepp_logan"
+
+
+@pytest.mark.parametrize(("coils", "step"), [(1, 3), (8, 4)])
+def test_an_interleaved_scan_is_provisional_until_it_has_been_once_round(coils, step):
+    frames = scan(heart((48, 48), step + 2), sampling="interleaved", acceleration=step, coils=coils)
+    results = reconstruct([altered(frame, maps=None) for frame in frames])
+    assert [result.provisional for result in results] == [True] * (step - 1) + [False] * 3
+    assert all((PROVISIONAL in result.warnings) == result.provisional for result in results)
+
+
+def test_new_maps_bring_no_relapse():
+    plan = Undersampling("interleaved", coils=8, acceleration=3)
+    case = family.generate(family.Recipe(5, (64, 64), "organs", plan, frames=16))
+    renewals = [t for t, coils in enumerate(calibrated(case.shape, measurements(case))) if coils.changed and t > 2]
+    errors = 10 * np.log10(case.errors(images_of(live(case))))
+    assert len(renewals) >= 2
+    assert all(errors[t : t + 2].max() < errors[t - 1] + 1 for t in renewals), (renewals, errors)
+
+
+@pytest.mark.skipif(not shutil.which(GENERATOR), reason=f"{GENERATOR} is not installed")
+def test_the_ismrmrd_phantom_does_not_relapse(tmp_path):
+    def images(name, flags):
+        subprocess.run([GENERATOR, "-m", "128", *flags.split(), "-o", name], cwd=tmp_path, check=True)
+        return abs(sblmri.reconstruct(tmp_path / name, refine=False).images)
+
+    truth = images("full.h5", "-r 1 -a 1 -n 0")[0]
+    errors = 10 * np.log10([sblmri.nmse(image, truth) for image in images("scan.h5", "-r 4 -a 4")])[3:]
+    assert len(errors) == 13
+    assert errors[0] < -12
+    assert np.max(errors - np.minimum.accumulate(errors)) < 1, errors
+
+
+def test_three_pixels_of_fold_over_do_not_ruin_a_single_frame():
+    def solved(beyond):
+        images, mask = torso((64, 64), beyond=beyond), interleaved(2, 0, 64, centre=24)
+        kspace = with_noise(np.random.default_rng(0), to_kspace(images), 0.005) * mask[:, None]
+        case = Case(kspace[None], np.linalg.norm(images, axis=0)[None], mask=mask[None])
+        return case.score(images_of(results := live(case))), 10 * np.log10(results[0].estimated_nmse)
+
+    (clear, _), (folded, estimate) = solved(-4), solved(3)
+    assert folded < max(clear + 3, -35), (clear, folded)
+    assert estimate > folded - 3
+
+
+@pytest.mark.parametrize("coils", [1, missed(8, by="the last echo is 1.1 dB worse")])
+def test_echoes_are_no_worse_than_each_alone(coils):
+    image, (y, x) = heart()[0], np.indices((64, 64)) / 64
+    field, rate = 2.5 * np.sin(7 * y + 3 * x) * np.cos(5 * x) + 2.2 * (abs(image) > 0.5), 0.1 + 0.4 * (abs(image) < 0.3)
+    frames = scan([image * np.exp((1j * field - rate) * echo) for echo in range(5)], coils=coils, fraction=0.4)
+    alone = [errors_db([altered(frame, maps=frames[0].measurements.maps)])[0] for frame in frames]
+    assert np.max(errors_db(frames) - alone) < 0.2
+
+
+def test_wrong_maps_give_a_warning_and_a_large_estimate():
+    frames = scan(heart()[:3], coils=8)
+    wrong = [altered(frames[0], maps=np.roll(frames[0].measurements.maps, 16, axis=1)), *frames[1:]]
+    assert not any(result.warnings for result in reconstruct(frames))
+    results = reconstruct(wrong)
+    assert all(CONTRADICTED in result.warnings for result in results)
+    assert np.min(10 * np.log10([result.estimated_nmse for result in results]) - errors_db(frames, results)) > -5

@@ -1,0 +1,77 @@
+"""Hindsight makes the images better, and does not smear them in time."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+
+from benchmarks import family
+from benchmarks.cases import cartesian_case
+from benchmarks.solving import images_of, live, refined
+from benchmarks.uncertainty import gaps_db
+from sblmri.simulation.undersampling import Undersampling
+from sblmri.solvers.refine import windows
+from tests.support.aims import missed
+from tests.support.coil_scans import blob
+from tests.support.tracking import heart
+
+PLANS = {
+    "interleaved": Undersampling("interleaved", coils=8, acceleration=4),
+    "one-coil": Undersampling(),
+    "radial": Undersampling("radial", coils=4, spokes=11),
+}
+
+
+@cache
+def solved(name):
+    case = family.generate(
+        family.Recipe(0, (56, 56), "heart", PLANS[name], breath=2, frames=8 if name == "radial" else 12)
+    )
+    return case, refined(case)
+
+
+@pytest.mark.parametrize("name", PLANS)
+def test_refined_images_are_better_than_live_ones(name):
+    case, results = solved(name)
+    before, after = images_of(live(case)), images_of(results)
+    assert case.score(after, 0) < case.score(before, 0) - 0.5
+    assert case.errors(after)[0] < case.errors(before)[0]
+    assert not any(result.provisional for result in results)
+
+
+@pytest.mark.parametrize("name", ["interleaved", "radial", missed("one-coil", by="it is 3.3 dB too hopeful")])
+def test_refined_images_know_their_error(name):
+    assert abs(gaps_db(*solved(name)).mean()) < 3
+
+
+@pytest.mark.parametrize(
+    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="77% of it shows")]
+)
+def test_a_lesion_shows_in_its_own_frame_and_not_before(coils, fraction, stays):
+    healthy, contrast = abs(heart()), 0.2
+    ill = healthy.copy()
+    ill[6 : None if stays else 7, 44:49, 22:27] += contrast
+    assert ill.max() == healthy.max()
+    without, found = (images_of(refined(cartesian_case(series, coils, fraction))) for series in (healthy, ill))
+    shown = (abs(found) - abs(without))[:, 44:49, 22:27].mean(axis=(1, 2)) * healthy.max() / contrast
+    assert abs(shown[5]) < 0.1
+    assert 0.85 <= shown[6] < 1.1
+
+
+def test_the_seam_between_two_windows_does_not_show():
+    plan = Undersampling("interleaved", coils=4, acceleration=3)
+    case = family.generate(family.Recipe(0, (32, 32), "organs", plan, frames=44))
+    first, second = windows(44)
+    seam = slice(first.kept.stop - 2, second.kept.start + 2)
+    unbroken = case.first(second.kept.start + 14)
+    assert len(windows(len(unbroken.kspace))) == 1
+    across, whole = (10 * np.log10(each.errors(images_of(refined(each)))[seam]) for each in (case, unbroken))
+    assert np.max(across - whole) < 0.5
+
+
+def test_threads_change_no_bit():
+    """The image is just large enough to be shared between two."""
+    case = cartesian_case(abs(np.stack([blob((128, 192), (0.02 * t, 0)) for t in range(3)])), 2, 0.3)
+    for one, two in zip(refined(case, threads=1), refined(case, threads=2), strict=True):
+        np.testing.assert_array_equal(one.image, two.image)
+        np.testing.assert_array_equal(one.std, two.std)
