@@ -16,6 +16,8 @@ from benchmarks.uncertainty import gaps_db
 from sblmri import Result
 
 MOST_HOPE_DB = 5
+TIE_DB = 0.01
+"""A first image may be a simple peer's own, but for rounding."""
 
 
 class Breaches(NamedTuple):
@@ -40,8 +42,8 @@ def breaches(case: Case, results: list[Result]) -> Breaches:
         shared, filled = (case.errors(np.stack(list(peer(case)))) for peer in (peers.view_sharing, peers.zero_filled))
     provisional, warned = np.array([(result.provisional, bool(result.warnings)) for result in results]).T
     return Breaches(
-        10 * (np.log10(ours) - np.log10(np.maximum(shared, filled))),
-        np.where(provisional, -np.inf, 10 * (np.log10(ours) - np.log10(shared))),
+        10 * (np.log10(ours) - np.log10(np.maximum(shared, filled))) - TIE_DB,
+        np.where(provisional, -np.inf, 10 * (np.log10(ours) - np.log10(shared)) - TIE_DB),
         np.where(warned, -np.inf, -gaps_db(case, results) - MOST_HOPE_DB),
     )
 

@@ -11,7 +11,6 @@ from benchmarks.error_weights import Sample, fit, samples
 from benchmarks.solving import calibrated, live, measurements
 from benchmarks.sweep import breaches
 from sblmri.solvers.tracking.parameters import DEFAULTS, Causes
-from tests.support.aims import missed
 
 
 @cache
@@ -21,15 +20,8 @@ def solved(seed):
 
 
 @pytest.mark.parametrize("seed", range(7))
-def test_no_frame_is_far_too_hopeful_or_once_final_worse_than_view_sharing(seed):
-    found = breaches(*solved(seed))
-    assert max(found.too_hopeful.max(), found.worse_than_view_sharing.max()) <= 0, found.described()
-
-
-@pytest.mark.parametrize("seed", [1, 2, 3, 4, *(missed(seed, by="its provisional first frame is") for seed in (0, 5))])
-def test_no_frame_is_worse_than_both_simple_peers(seed):
-    found = breaches(*solved(seed))
-    assert found.worse_than_both.max() <= 0, found.described()
+def test_no_frame_is_worse_than_the_simple_peers_or_far_too_hopeful(seed):
+    assert breaches(*solved(seed)).described() == []
 
 
 def test_a_bad_image_and_a_hopeful_estimate_are_caught():
