@@ -1,9 +1,6 @@
 """What a researcher measures in the images keeps its value: a faint step, a phase, a velocity."""
 
-from functools import cache
-
 import numpy as np
-import pytest
 from scipy.ndimage import uniform_filter
 
 from benchmarks import family
@@ -11,18 +8,11 @@ from benchmarks.cases import flow_series, with_noise
 from benchmarks.solving import images_of
 from sblmri import Settings, State, parse_frame, step
 from sblmri.operators.fourier import to_kspace
-from tests.support.aims import missed
 from tests.support.coil_scans import central_lines, interleaved
 from tests.support.tracking import heart, reconstruct, scan
 
 
-@pytest.mark.parametrize("least", [0.85, missed(0.9, by="it keeps 87%")])
-def test_a_patch_that_steps_by_three_percent_keeps_its_step(least):
-    assert least < share_of_a_step() < 1.1
-
-
-@cache
-def share_of_a_step():
+def test_a_patch_that_steps_by_three_percent_keeps_its_step():
     """The same noise and lines without the step give the baseline, so that noise does not decide."""
     still, patch, is_on = np.repeat(heart((96, 96), 1), 40, axis=0), np.s_[:, 40:45, 58:63], np.arange(40) // 10 % 2
     stepping = still.copy()
@@ -32,7 +22,7 @@ def share_of_a_step():
         for series in (still, stepping)
     )
     gained = (found - plain)[10:].reshape(3, 10).mean(axis=1) / (0.03 * abs(still[patch]).mean())
-    return gained[[0, 2]].mean() - gained[1]
+    assert 0.9 < gained[[0, 2]].mean() - gained[1] < 1.1
 
 
 def test_a_hot_spot_keeps_its_phase():
