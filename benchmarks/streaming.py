@@ -1,11 +1,10 @@
-"""Running a case: through a server, as a scanner's script would, or in this process."""
+"""Running a case: through a server, as a scanner's script would."""
 
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import sblmri
 from benchmarks.cases import Case
 from sblmri.data.settings import OperatorName
 from sblmri_service import Client, Session
@@ -41,16 +40,6 @@ def stream(client: Client, case: Case, *, give_maps: bool = True, **settings: An
     images = [session.image(frame) for frame in frames]
     session.delete()
     return Streamed(np.stack(images), np.array(seconds))
-
-
-def in_process(case: Case, **settings: Any) -> list[sblmri.Result]:
-    """The results that a server would give."""
-    state, results = sblmri.State(sblmri.Settings(case.shape, _operator(case), **settings)), []
-    for frame in range(len(case.kspace)):
-        fields = case.fields(frame) | {"maps": None if frame else case.maps}
-        state, result = sblmri.step(state, sblmri.parse_frame(state.settings, fields).measurements)
-        results.append(result)
-    return results
 
 
 def _operator(case: Case) -> OperatorName:
