@@ -60,7 +60,7 @@ def read_arrays(
 ) -> dict[str, np.ndarray]:
     """Fresh, writable arrays, like those that came in: compiled code treats read-only ones as another type."""
     query = "SELECT name, dtype, shape, data FROM arrays WHERE frame = ? AND kind = ? AND name = coalesce(?, name)"
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, dtype, shape, data in connection.execute(query, (frame, kind, only)).fetchall():
         if isinstance(data, int):
             found |= read_arrays(connection, data, kind, name, file)
