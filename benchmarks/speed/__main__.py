@@ -1,5 +1,6 @@
 """Times, each beside its peer's from the same run. sblmri and BART both get every core."""
 
+import math
 import os
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def main() -> None:
     parser.add_argument("--release", type=Path, help="a checkout of another release, to stream beside this one")
     parser.add_argument("--frames", type=int, default=120, help="of each stream (default: 120)")
     parser.add_argument("--lengths", type=int, nargs="+", default=(200, 2000), help="of the long refinements")
-    parser.add_argument("--bart-seconds", type=float, default=120, help="start no `bart_offline` after so long")
+    parser.add_argument("--bart-seconds", type=float, default=math.inf, help="start no `bart_offline` after so long")
     options = parser.parse_args()
     os.environ.pop("OMP_NUM_THREADS", None)
     warm_up()

@@ -1,7 +1,7 @@
 """The least that a frame could take, given how often the solver applies AᴴA to how many virtual coils.
 
-The FFTs are those of Aᴴy and of each product, at the speed that SciPy reaches on data in cache, on all cores. The
-memory traffic is one reading of the frame, and of the maps for each product, at the speed of a large copy.
+The FFTs are those of Aᴴy and of each product, each 5 n log₂ n operations at the rate of a large matrix product. The
+memory traffic is one reading of the frame, and of the maps for each product. Both are shared among all cores.
 """
 
 import os
@@ -11,19 +11,18 @@ from argparse import Namespace
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
 import sblmri
 from benchmarks.common import milliseconds, print_table
 from benchmarks.solving import calibrated, tracked
 from benchmarks.speed.streams import DESIGNS, Stream, make_stream
 from sblmri.data.measurements import KspaceMeasurements
+from sblmri.operators.blas import single_threaded_blas
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
 from sblmri.solvers.tracking.sensing import Sensing
 
 FRAMES = 30
-BATCH = 32
-COPIED_BYTES = 2**27
+MATRIX_SIDE = 512
 
 
 def products_per_frame(settings: sblmri.Settings, frames: list[KspaceMeasurements]) -> tuple[float, int]:
@@ -49,15 +48,14 @@ def fft_seconds(source: Stream, products: float, coils: int) -> float:
         length, backprojection, product = side, side + len(source.frames[-1]["lines"]), 2 * side
     else:
         length, backprojection, product = 2 * side, 3 * side, 6 * side
-    batch = np.ones((BATCH, length), np.complex64)
-    each = _quickest(lambda: scipy.fft.fft(batch), 200) / BATCH
-    return coils * (backprojection + products * product) * each / os.cpu_count()
+    matrix = np.ones((MATRIX_SIDE, MATRIX_SIDE), np.float32)
+    each = 5 * length * np.log2(length) * _on_all_cores(lambda: matrix @ matrix) / (2 * MATRIX_SIDE**3)
+    return coils * (backprojection + products * product) * each
 
 
 def traffic_seconds(source: Stream, products: float, coils: int) -> float:
-    origin, target = np.ones((2, COPIED_BYTES), np.uint8)
-    per_byte = _quickest(lambda: np.copyto(target, origin), 5) / (2 * COPIED_BYTES)
-    return (source.frames[-1]["kspace"].nbytes + (products + 1) * coils * source.truth[0].size * 8) * per_byte
+    maps = np.ones(2 * coils * source.truth[0].size, np.float32)
+    return (source.frames[-1]["kspace"].nbytes / maps.nbytes + products + 1) * _on_all_cores(lambda: maps @ maps)
 
 
 def step_seconds(settings: sblmri.Settings, frames: list[KspaceMeasurements]) -> float:
@@ -82,5 +80,7 @@ def floor_table(options: Namespace) -> None:
     print_table(header, map(row, DESIGNS))
 
 
-def _quickest(work: Callable[[], object], repeats: int) -> float:
-    return min(timeit.repeat(work, number=1, repeat=repeats))
+def _on_all_cores(work: Callable[[], object]) -> float:
+    """The quickest of many runs on one core, as if it were shared without loss."""
+    with single_threaded_blas():
+        return min(timeit.repeat(work, number=1, repeat=30)) / os.cpu_count()
