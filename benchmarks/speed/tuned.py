@@ -14,7 +14,7 @@ OFFLINE = {
     "heart-1": (0.004,),
     "breast-1": (0.004,),
     "still-4": (STRONG_TV, 1),
-    "heart-8": (0.004,),
+    "heart-8": (0.001,),
     "folded-3": (STRONG_TV, 2),
     "clean-3": (LIGHT_TV, 1),
     "still-6": (STRONG_TV, 1),

@@ -63,7 +63,7 @@ def test_three_pixels_of_fold_over_do_not_ruin_a_single_frame():
     assert estimate > folded - 3
 
 
-@pytest.mark.parametrize("coils", [1, missed(8, by="the last echo is 1.1 dB worse")])
+@pytest.mark.parametrize("coils", [1, missed(8, by="one echo is 0.7 dB worse")])
 def test_echoes_are_no_worse_than_each_alone(coils):
     image, (y, x) = heart()[0], np.indices((64, 64)) / 64
     field, rate = 2.5 * np.sin(7 * y + 3 * x) * np.cos(5 * x) + 2.2 * (abs(image) > 0.5), 0.1 + 0.4 * (abs(image) < 0.3)

@@ -39,7 +39,7 @@ def test_refined_images_are_better_than_live_ones(name):
     assert not any(result.provisional for result in results)
 
 
-@pytest.mark.parametrize("name", ["interleaved", "radial", missed("one-coil", by="it is 3.3 dB too hopeful")])
+@pytest.mark.parametrize("name", ["interleaved", "radial", missed("one-coil", by="it is 3.4 dB too hopeful")])
 def test_refined_images_know_their_error(name):
     assert abs(gaps_db(*solved(name)).mean()) < 3
 
