@@ -51,8 +51,11 @@ def solve_as_expected(
     firmness = parameters.firmness if model.settings.method == "sa-sbl-sl" else FIXED
     values = noise, floor + parameters.openness * level, parameters.shape, firmness, parameters.caution
     energy = model.energies(seen)
-    variances = model.passes.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
-    variances += _novelty(observation, energy[:, -1], usual)[:, None]
+    variances, novelty = model.passes.both(
+        lambda: model.passes.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values))),
+        lambda: _novelty(observation, energy[:, -1], usual),
+    )
+    variances += novelty[:, None]
     gains = _capped(observation, model.passes.gains(variances, noise))
     last = posterior_mean(*fixed, gains, 1, model.by_effort(parameters.last_rounds), enough, seen)
     return _inferred(
@@ -126,10 +129,12 @@ def _inferred(
     of_noise = model.parameters.residual_noise * noise * sensing.share * 2 * model.settings.pixels
     share = 1.0 if sensing.is_complete else max(1 - of_noise / (inner(mean.residual, mean.residual) + 1e-100), 0)
     image, put_back = mean.image + predicted, share * mean.residual
-    misfit = observation.misfit(image, phase, mean.residual)
-    image += put_back
-    kept = shown = model.passes.with_phase(image, phase)
-    if share < model.parameters.least_consistency:
-        image += (model.parameters.least_consistency - share) * mean.residual
-        shown = model.passes.with_phase(image, phase)
+
+    def images() -> tuple[np.ndarray, np.ndarray]:
+        kept = model.passes.with_phase(image + put_back, phase)
+        if share >= (least := model.parameters.least_consistency):
+            return kept, kept
+        return kept, model.passes.with_phase(image + least * mean.residual, phase)
+
+    misfit, (kept, shown) = model.passes.both(lambda: observation.misfit(image, phase, mean.residual), images)
     return Inferred(kept, mean, model.energies(mean.image + put_back), variances, misfit, shown)

@@ -1,7 +1,8 @@
 """Every pass over the pixels that the model makes, in plain NumPy. `compiled.passes` has their fast twins."""
 
+from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.ndimage import correlate1d
@@ -12,6 +13,9 @@ from sblmri.operators.undecimated import UndecimatedWavelets
 from sblmri.solvers.tracking import hierarchy
 from sblmri.solvers.tracking.planes import padded, to_complex, to_planes
 from sblmri.solvers.tracking.sensing import Sensing
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 DERIVATIVE = (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12)
 
@@ -38,6 +42,10 @@ class Passes:
         self.height, self.width = settings.shape
         self.pooled_rows = max(2, max(settings.shape) // 32)
         self.wavelets = _wavelets((self.height, padded(self.width)), settings.wavelet, settings.levels)
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        """Two jobs that may be done side by side."""
+        return first(), second()
 
     def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
         return Sensing(frame, maps)

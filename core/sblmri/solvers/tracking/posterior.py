@@ -42,13 +42,13 @@ def posterior_mean(
     It ends early at a round that lowers ‖y − Aμ‖² and the prior's penalty by under `enough` for each unknown.
     """
     passes, sensing = observation.model.passes, observation.sensing
-    search = Search(*aligned_zeros(6, *target.shape))
-    mean, dual, residual = search[:3]
-    residual[:] = target
-    if start is not None:
-        mean[:], dual[:] = passes.shrink(gains, start), start
-        residual -= sensing.normal(mean, phase)
+    if start is None:
+        mean, dual, residual = np.zeros_like(target), np.zeros_like(target), target.copy()
+    else:
+        mean, dual = passes.shrink(gains, start), start.copy()
+        residual = target - sensing.normal(mean, phase)
         residual -= s * (dual - mean)
+    search = Search(mean, dual, residual, *aligned_zeros(3, *target.shape))
     # Chronopoulos and Gear's form, which needs AᴴA of the preconditioned residual alone.
     done, converged, alpha, before = int(start is not None), False, 1.0, np.inf
     while done < rounds and not converged:

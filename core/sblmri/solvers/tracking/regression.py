@@ -32,9 +32,10 @@ class LocalRegression:
         def at_knots(sums: np.ndarray) -> np.ndarray:
             return (by_block @ sums @ along_x.T).transpose(0, 3, 4, 1, 2).astype(np.float64)
 
-        gram = at_knots(self._gram) * self._scales
-        evidence = at_knots(passes.products(self._regressors, residual[None]))[..., 0]
-        energy = at_knots(passes.products(residual[None], residual[None]))[..., 0]
+        sums = [passes.products(stack, residual[None]) for stack in (self._regressors, residual[None])]
+        gram, (evidence, energy) = passes.both(
+            lambda: at_knots(self._gram) * self._scales, lambda: [at_knots(each)[..., 0] for each in sums]
+        )
         contrast = gram.diagonal(axis1=3, axis2=4) + 1e-30
         precision = parameters.local_ridge * contrast.mean(axis=(0, 1, 2)) + 1e-6 * contrast
         if model.settings.method == "sa-sbl-sl":

@@ -27,8 +27,10 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Ca
     settings, ratio = model.settings, now.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    image = one_image(inferred.shown * sensitivity.inverse_rss)
-    causes = weighted_causes(evidence_of(present, coils), weights)
+    causes, (image, (support, support_size)) = model.passes.both(
+        lambda: weighted_causes(evidence_of(present, coils), weights),
+        lambda: (one_image(inferred.shown * sensitivity.inverse_rss), _support(present)),
+    )
     cells = np.sqrt(sum(causes[1:], causes[0]))
     std = one_image(
         cells.repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]] * sensitivity.inverse_rss
@@ -36,13 +38,12 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Ca
     error = inner(std, std)
     estimated_nmse = error / max(inner(image, image), error) if error else 1.0
     of_misfit = estimated_nmse * float(causes.misfit.sum()) / (inner(cells, cells) + 1e-100)
-    found = _nested(model, inferred.energies) > model.parameters.support_level * noise
     return Result(
         image=image * scale,
         std=std * scale,
-        support=support_codes(np.zeros_like(found) if expected is None else _nested(model, expected) > 0, found),
+        support=support,
         method="sbl" if expected is None else settings.method,
-        support_size=int(np.count_nonzero(found)),
+        support_size=support_size,
         iterations=inferred.mean.rounds,
         converged=sensing.is_complete or inferred.mean.converged,
         estimated_nmse=estimated_nmse,
@@ -66,6 +67,14 @@ def one_image(images: np.ndarray) -> np.ndarray:
         return images[0]
     first = images[0] + np.float32(1e-20)
     return first * (np.linalg.norm(images, axis=0) / abs(first))
+
+
+def _support(present: Present) -> tuple[np.ndarray, int]:
+    """The picture of `Support` codes, and how many cells were found."""
+    (model, _, noise), inferred, _, expected = present
+    found = _nested(model, inferred.energies) > model.parameters.support_level * noise
+    prior = np.zeros_like(found) if expected is None else _nested(model, expected) > 0
+    return support_codes(prior, found), int(np.count_nonzero(found))
 
 
 def _nested(model: Model, cells: np.ndarray) -> np.ndarray:

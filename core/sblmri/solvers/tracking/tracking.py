@@ -80,10 +80,14 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
             return alone
 
     kept = parameters.persistence
+    changes, variance = passes.both(
+        lambda: passes.mixed(past.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),
+        lambda: posterior_variance(observation, inferred.variances),
+    )
     now = Past(
         inferred.image,
-        passes.mixed(past.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),
-        posterior_variance(observation, inferred.variances),
+        changes,
+        variance,
         prediction.flow,
         1 - (1 - sensing.coverage) * (1 - parameters.staleness * past.covered),
         past.blind * (scale * still_missed**3),

@@ -1,6 +1,7 @@
 """`Passes`, each as one fused loop, shared among the cores. Tests hold every method to the plain one."""
 
 import threading
+from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
@@ -12,7 +13,7 @@ from sblmri.solvers.tracking.compiled import cells, filters, motion, pixels
 from sblmri.solvers.tracking.compiled.sensing import GridSensing, LineSensing
 from sblmri.solvers.tracking.compiled.team import Span, Team
 from sblmri.solvers.tracking.hierarchy import Constants
-from sblmri.solvers.tracking.passes import Passes, Search
+from sblmri.solvers.tracking.passes import Passes, Search, T, U
 from sblmri.solvers.tracking.planes import aligned_empty, padded
 from sblmri.solvers.tracking.sensing import Sensing
 
@@ -27,6 +28,9 @@ class CompiledPasses(Passes):
     def __init__(self, settings: Settings, threads: int | None = None) -> None:
         super().__init__(settings)
         self._team = Team(threads, settings.pixels)
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        return self._team.both(first, second)
 
     def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
         if isinstance(frame, CartesianMeasurements) and frame.mask is None:

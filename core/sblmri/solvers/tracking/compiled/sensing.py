@@ -1,6 +1,6 @@
 """`Sensing`, with AᴴA as one fused pass for each coil."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.fft
@@ -67,11 +67,8 @@ class GridSensing(Sensing):
         if isinstance(frame, CartesianMeasurements):
             spectrum = scipy.fft.ifftshift(self.coverage)
         else:
-            jobs = (
-                lambda: self.backprojection,
-                lambda: nufft.toeplitz_kernel(frame.trajectory, self.shape, self.weights),
-            )
-            spectrum = team.each(lambda job: jobs[job](), 2)[1]
+            kernel = partial(nufft.toeplitz_kernel, frame.trajectory, self.shape, self.weights)
+            spectrum = team.both(lambda: self.backprojection, kernel)[1]
         spectrum, along_y = _in_plan_order(spectrum, 0, self.shape[0])
         spectrum, along_x = _in_plan_order(spectrum, 1, self.shape[1])
         self._plans = along_y, along_x

@@ -8,6 +8,7 @@ from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+U = TypeVar("U")
 Span = tuple[int, int]
 
 PIXELS_PER_CORE = 128 * 96
@@ -56,6 +57,10 @@ if hasattr(os, "register_at_fork"):
 class Team:
     def __init__(self, threads: int | None, pixels: int) -> None:
         self.size = max(1, min(threads or os.cpu_count() or 1, pixels // PIXELS_PER_CORE))
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        values: list[Any] = self.each(lambda part: second() if part else first(), 2)
+        return values[0], values[1]
 
     def each(self, work: Callable[[int], T], parts: int) -> list[T]:
         """[work(0), work(1), …]."""
