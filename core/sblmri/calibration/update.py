@@ -21,6 +21,8 @@ PREFIX = "coils_"
 NEW_MISFIT = 10
 """Estimated maps are begun again when two frames running have a large misfit, and this many times their first."""
 
+CHECK_EVERY = 4
+
 
 def update_coils(
     shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements, threads: int | None = None
@@ -35,8 +37,16 @@ def update_coils(
         changed = carried["maps"] is not before.get("maps")
         # A frame with a full centre has been held to the null space already, and fits as well as those before it.
         is_checked = not changed and "blocks" in carried and "pool_frames" not in carried and "cycle" not in carried
-        coils = through_model(shape, carried, frame, changed, float(carried["usual_misfit"]) if is_checked else None)
+        # Given maps never change by themselves, so what they left unexplained holds for a few frames.
+        unchecked = 0 if changed else int(carried.get("unchecked", 0))
+        known = float(carried["usual_misfit"]) if is_checked else float(carried["misfit"]) if unchecked else None
+        coils = through_model(shape, carried, frame, changed, known)
     carried = _doubted(before, coils) if coils.estimated and not coils.provisional else coils.arrays
+    if not coils.estimated and coils.noise_variance:
+        carried = carried | {
+            "misfit": np.asarray(coils.unexplained),
+            "unchecked": np.asarray((unchecked + 1) % CHECK_EVERY),
+        }
     warnings += _unused_fields(shape, before, frame) + coils.warnings
     return coils._replace(arrays=replaced(arrays, PREFIX, carried), warnings=warnings)
 

@@ -16,12 +16,16 @@ _STILL = 0.01
 
 
 class Expectation(NamedTuple):
-    """What is known before the data come: `still` is the last image without its `phase`; `moved` follows `flow`."""
+    """What is known before the data come: `still` is the last image without its `phase`; `moved` follows `flow`.
+
+    `motion` is ready to fit how `moved` has to move on.
+    """
 
     phase: np.ndarray
     still: np.ndarray
     flow: np.ndarray
     moved: np.ndarray
+    motion: LocalRegression | None = None
 
 
 class Prediction(NamedTuple):
@@ -33,6 +37,7 @@ class Prediction(NamedTuple):
     still: np.ndarray
     flow: np.ndarray
     brightness: float
+    motion: LocalRegression | None = None
 
     @property
     def innovation(self) -> float:
@@ -48,8 +53,14 @@ def expect(model: Model, past: Past) -> Expectation:
     still = faded(model, still, past.changes, model.energies(still))
     flow = parameters.momentum * past.flow
     if not flow.size or max(flow.max(), -flow.min()) < _STILL:
-        return Expectation(phase, still, NONE, still)
-    return Expectation(phase, still, flow, passes.warp(still, flow))
+        flow = NONE
+    moved = passes.warp(still, flow) if flow.size else still
+    # The coarse passes are for a whole body that moves, as in breathing. Once it is known not to, they are left out.
+    is_local = past.is_tracked and inner(past.flow, past.flow) < parameters.broad_motion**2 * past.image.size
+    knots = parameters.motion_knots[-1:] if is_local else parameters.motion_knots
+    return Expectation(
+        phase, still, flow, moved, LocalRegression(model, passes.regressors(moved), knots) if knots else None
+    )
 
 
 def faded(model: Model, mean: np.ndarray, changes: np.ndarray, energy: np.ndarray) -> np.ndarray:
@@ -61,7 +72,7 @@ def faded(model: Model, mean: np.ndarray, changes: np.ndarray, energy: np.ndarra
 
 def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
     """The expected image times the one complex number that fits best, which follows fading and a drifting phase."""
-    (phase, still, flow, mean), model = expectation, observation.model
+    (phase, still, flow, mean, motion), model = expectation, observation.model
     target = model.passes.without_phase(observation.sensing.backprojection, phase)
     mapped = observation.sensing.normal(mean, phase) if model.parameters.carries_mean else mean
     residual, own = target - mapped, inner(mapped, mapped)
@@ -74,8 +85,9 @@ def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
         if abs(gain - 1) > 1e-3 and gain:
             size, turn = abs(gain), gain / abs(gain)
             residual = turned(target, 1 / turn) - size * mapped
-            return Prediction(turned(phase, turn), size * mean, residual, size * still, flow, size)
-    return Prediction(phase, mean, residual, still, flow, 1.0)
+            motion = motion and LocalRegression(model, size * motion.regressors, motion.passes)
+            return Prediction(turned(phase, turn), size * mean, residual, size * still, flow, size, motion)
+    return Prediction(phase, mean, residual, still, flow, 1.0, motion)
 
 
 def predict(observation: Observation, prediction: Prediction, memory: Memory, shared: np.ndarray) -> Prediction:
@@ -95,18 +107,16 @@ def predict(observation: Observation, prediction: Prediction, memory: Memory, sh
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
     """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
-    (phase, mean, residual, still, flow, _), model = prediction, observation.model
-    if not model.parameters.motion_knots:
+    (phase, mean, residual, still, flow, _, motion), (model, sensing, _) = prediction, observation
+    if not motion:
         return prediction
-    regressors = model.passes.regressors(mean)
-    shares = measured_shares(observation.sensing.coverage, observation.sensing.shape)
-    regression = LocalRegression(observation, regressors, shares[[0, 1, 2, 2]])
+    regressors, measured = motion.regressors, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
     fields, changes, mapped, lengths = [], [], list[np.ndarray](), np.empty(0, np.float32)
-    for knots in model.parameters.motion_knots:
+    for knots in motion.passes:
         left = (
             residual - sum(length * each for length, each in zip(lengths, mapped, strict=True)) if mapped else residual
         )
-        if (found := regression.fields(left, knots)) is None:
+        if (found := motion.fields(left, knots, measured, sensing.share)) is None:
             continue
         fields.append(found)
         changes.append(model.passes.combine(regressors, found))
@@ -115,7 +125,7 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
         lengths = np.linalg.lstsq(gram, [inner(change, residual) for change in changes], 1e-5)[0].astype(np.float32)
     if not fields:
         return prediction
-    total = model.passes.blend(fields, lengths)
+    total = model.passes.blend(fields, lengths) if len(fields) > 1 else fields[0] * lengths[0]
     flow = total[:, :2] + flow if flow.size else total[:, :2].copy()
     mean = model.passes.warp(still, flow)
     mean += model.passes.combine(regressors[2:], total[:, 2:])
@@ -125,8 +135,9 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
 def _towards(observation: Observation, prediction: Prediction, difference: np.ndarray) -> Prediction:
     """Each place goes part of the way to another image, and never beyond it."""
     (phase, mean, residual, *_), model = prediction, observation.model
-    regression = LocalRegression(observation, difference[None], np.array([observation.sensing.share]))
-    if (trust := regression.fields(residual, model.parameters.memory_knots)) is None:
+    knots, share = model.parameters.memory_knots, observation.sensing.share
+    trust = LocalRegression(model, difference[None], (knots,)).fields(residual, knots, np.array([share]), share)
+    if trust is None:
         return prediction
     change = model.passes.combine(difference[None], trust.clip(0, 1))
     mapped = observation.sensing.normal(change, phase)

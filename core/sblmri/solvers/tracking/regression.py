@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.observation import Model
 from sblmri.solvers.tracking.phase import bumps
 from sblmri.solvers.tracking.planes import padded
 
@@ -16,37 +16,36 @@ _MIN_KNOT_SPACING = 4
 
 
 class LocalRegression:
-    """`regressors` are a stack of planes, and `measured` is the share of each one's energy that the frame measures."""
+    """`regressors` are a stack of planes, and `passes` the knots across the image of each fit that will be made."""
 
-    def __init__(self, observation: Observation, regressors: np.ndarray, measured: np.ndarray) -> None:
-        self._observation, self._regressors = observation, regressors
-        self._gram = observation.model.passes.products(regressors, regressors)
-        self._scales = np.sqrt(np.outer(measured, measured))
+    def __init__(self, model: Model, regressors: np.ndarray, passes: tuple[int, ...]) -> None:
+        self._model, self.regressors, self.passes = model, regressors, passes
+        sums = model.passes.products(regressors, regressors)
+        self._grams = {knots: self._at_knots(sums, knots) for knots in passes}
 
-    def fields(self, residual: np.ndarray, knots: int) -> np.ndarray | None:
-        """u as (set, regressor, y, x), from Aᴴ of the residual. None if it would explain next to nothing."""
-        model, share = self._observation.model, self._observation.sensing.share
-        parameters, passes = model.parameters, model.passes
-        along_y, by_block, along_x, areas = _knots(model.settings.shape, knots, passes.pooled_rows)
+    def _at_knots(self, sums: np.ndarray, knots: int) -> np.ndarray:
+        _, by_block, along_x, _ = _knots(self._model.settings.shape, knots, self._model.passes.pooled_rows)
+        return (by_block @ sums @ along_x.T).transpose(0, 3, 4, 1, 2).astype(np.float64)
 
-        def at_knots(sums: np.ndarray) -> np.ndarray:
-            return (by_block @ sums @ along_x.T).transpose(0, 3, 4, 1, 2).astype(np.float64)
+    def fields(self, residual: np.ndarray, knots: int, measured: np.ndarray, share: float) -> np.ndarray | None:
+        """u as (set, regressor, y, x), from Aᴴ of the residual. None if it would explain next to nothing.
 
-        sums = [passes.products(stack, residual[None]) for stack in (self._regressors, residual[None])]
-        gram, (evidence, energy) = passes.both(
-            lambda: at_knots(self._gram) * self._scales, lambda: [at_knots(each)[..., 0] for each in sums]
-        )
+        The frame measures the `share` of k-space, and the share `measured` of each regressor's energy.
+        """
+        model, parameters, products = self._model, self._model.parameters, self._model.passes.products
+        along_y, _, along_x, areas = _knots(model.settings.shape, knots, model.passes.pooled_rows)
+        gram = self._grams[knots] * np.sqrt(np.outer(measured, measured))
+        evidence = self._at_knots(products(self.regressors, residual[None]), knots)[..., 0]
+        energy = self._at_knots(products(residual[None], residual[None]), knots)[..., 0]
         contrast = gram.diagonal(axis1=3, axis2=4) + 1e-30
         precision = parameters.local_ridge * contrast.mean(axis=(0, 1, 2)) + 1e-6 * contrast
         if model.settings.method == "sa-sbl-sl":
             by_chance = contrast * energy / (2 * share * areas[..., None]) + 1e-100
             precision += contrast * parameters.local_evidence / (evidence**2 / by_chance + 1e-3)
-        if len(self._scales) == 1:
+        if len(measured) == 1:
             weights = evidence / (contrast + precision)
         else:
-            weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(self._scales)), evidence[..., None])[
-                ..., 0
-            ]
+            weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(measured)), evidence[..., None])[..., 0]
         if not np.vdot(weights, evidence) * share > parameters.least_explained * energy.sum():
             return None
         return along_y.T @ (weights.transpose(0, 3, 1, 2).astype(np.float32) @ along_x)
