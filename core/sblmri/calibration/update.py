@@ -22,6 +22,7 @@ NEW_MISFIT = 10
 """Estimated maps are begun again when two frames running have a large misfit, and this many times their first."""
 
 CHECK_EVERY = 4
+"""Frames between two checks of given maps."""
 
 
 def update_coils(

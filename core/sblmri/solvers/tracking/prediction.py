@@ -94,15 +94,20 @@ def predict(observation: Observation, prediction: Prediction, memory: Memory, sh
     """Improve a prediction `with_gain` by motion, by the memory, and by the view-`shared` image if there is one."""
     if not observation.model.parameters.carries_mean:
         return prediction
-    prediction = _with_motion(observation, prediction)
-    if (
-        difference := recalled(observation, memory, prediction.mean, prediction.residual, prediction.phase)
-    ) is not None:
+    before, prediction = prediction, _with_motion(observation, prediction)
+    difference = recalled(observation, memory, prediction.mean, prediction.residual, prediction.phase)
+    if difference is not None:
         prediction = _towards(observation, prediction, difference)
     if shared.size:
+        prediction = _with_residual(observation, prediction)
         difference = observation.model.passes.without_phase(shared, prediction.phase) - prediction.mean
         prediction = _towards(observation, prediction, difference)
-    return prediction
+    return before if prediction is before else _with_residual(observation, prediction)
+
+
+def _with_residual(observation: Observation, prediction: Prediction) -> Prediction:
+    """The improvements leave the residual only roughly right, or as it was."""
+    return prediction._replace(residual=observation.residual(prediction.mean, prediction.phase))
 
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
@@ -112,10 +117,8 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
         return prediction
     regressors, measured = motion.regressors, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
     fields, changes, mapped, lengths = [], [], list[np.ndarray](), np.empty(0, np.float32)
+    left = residual
     for knots in motion.passes:
-        left = (
-            residual - sum(length * each for length, each in zip(lengths, mapped, strict=True)) if mapped else residual
-        )
         if (found := motion.fields(left, knots, measured, sensing.share)) is None:
             continue
         fields.append(found)
@@ -123,23 +126,21 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
         mapped.append(observation.sensing.normal(changes[-1], phase))
         gram = [[inner(change, other) for other in mapped] for change in changes]
         lengths = np.linalg.lstsq(gram, [inner(change, residual) for change in changes], 1e-5)[0].astype(np.float32)
+        left = residual - model.passes.blend(mapped, lengths)
     if not fields:
         return prediction
     total = model.passes.blend(fields, lengths) if len(fields) > 1 else fields[0] * lengths[0]
     flow = total[:, :2] + flow if flow.size else total[:, :2].copy()
     mean = model.passes.warp(still, flow)
     mean += model.passes.combine(regressors[2:], total[:, 2:])
-    return prediction._replace(mean=mean, residual=observation.residual(mean, phase), flow=flow)
+    return prediction._replace(mean=mean, residual=left, flow=flow)
 
 
 def _towards(observation: Observation, prediction: Prediction, difference: np.ndarray) -> Prediction:
     """Each place goes part of the way to another image, and never beyond it."""
-    (phase, mean, residual, *_), model = prediction, observation.model
+    (_, mean, residual, *_), model = prediction, observation.model
     knots, share = model.parameters.memory_knots, observation.sensing.share
     trust = LocalRegression(model, difference[None], (knots,)).fields(residual, knots, np.array([share]), share)
     if trust is None:
         return prediction
-    change = model.passes.combine(difference[None], trust.clip(0, 1))
-    mapped = observation.sensing.normal(change, phase)
-    length = min(max(inner(change, residual) / (inner(change, mapped) + 1e-30), 0), 1)
-    return prediction._replace(mean=mean + length * change, residual=residual - length * mapped)
+    return prediction._replace(mean=mean + model.passes.combine(difference[None], trust.clip(0, 1)))
