@@ -136,5 +136,5 @@ def _inferred(
             return kept, kept
         return kept, model.passes.with_phase(image + least * mean.residual, phase)
 
-    misfit, (kept, shown) = model.passes.both(lambda: observation.misfit(image, phase, mean.residual), images)
-    return Inferred(kept, mean, model.energies(mean.image + put_back), variances, misfit, shown)
+    misfit, both = model.passes.both(lambda: observation.misfit(image, phase, mean.residual), images)
+    return Inferred(both[0], mean, model.energies(mean.image + put_back), variances, misfit, both[1])

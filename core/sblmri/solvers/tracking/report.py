@@ -27,10 +27,11 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Ca
     settings, ratio = model.settings, now.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    causes, (image, (support, support_size)) = model.passes.both(
+    causes, pictures = model.passes.both(
         lambda: weighted_causes(evidence_of(present, coils), weights),
         lambda: (one_image(inferred.shown * sensitivity.inverse_rss), _support(present)),
     )
+    image, (support, support_size) = pictures
     cells = np.sqrt(sum(causes[1:], causes[0]))
     std = one_image(
         cells.repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]] * sensitivity.inverse_rss
