@@ -35,7 +35,7 @@ SCANS = {
 }
 
 BARS = {"breathing": -24.3, "beating": -28.6, "folded": -28.9}
-"""In dB, about 0.2 above what the defaults reach."""
+"""In dB, just above what the defaults reach."""
 
 WORSE = [
     ("breathing", {"motion_knots": ()}),
