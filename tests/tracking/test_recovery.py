@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.cases import heart_series
 from sblmri.solvers.kspace_step import NO_SIGNAL
-from sblmri.solvers.tracking.report import RESTARTED, TOO_FEW
+from sblmri.solvers.tracking.report import FIRST_ROUND, RESTARTED, TOO_FEW
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
 SERIES = heart(frames=20)
@@ -91,3 +91,9 @@ def test_maps_that_come_with_a_blank_frame_apply_to_the_next():
 def test_too_few_measurements_are_reported():
     noise = np.random.default_rng(0).standard_normal((2, 64, 64, 2)).view(complex)[..., 0]
     assert all(TOO_FEW in result.warnings for result in reconstruct(scan(noise, first_fraction=0.3)))
+
+
+def test_the_frame_that_ends_the_first_round_says_so():
+    results = reconstruct(scan(SERIES[:5], sampling="interleaved", acceleration=3, coils=4))
+    assert [result.provisional for result in results] == [True, True, False, False, False]
+    assert [FIRST_ROUND in result.warnings for result in results] == [False, False, True, False, False]

@@ -90,7 +90,7 @@ class Parameters:
     """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
-    first_rounds: tuple[int, ...] = (2, 2, 4, 6, 8)
+    first_rounds: tuple[int, ...] = (2, 2, 3, 5, 5)
     """By effort: rounds of conjugate gradients under the variances that the past gave."""
     last_rounds: tuple[int, ...] = (4, 12, 18, 30, 60)
     """By effort: the most rounds after the frame's own data have updated the variances."""

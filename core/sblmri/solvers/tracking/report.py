@@ -19,6 +19,7 @@ CONTRADICTED = (
     "object that folds into the field of view, a wrong trajectory, or motion during the frame."
 )
 PROVISIONAL = "Provisional: the scan is still on its first round of k-space, so this image may be aliased."
+FIRST_ROUND = "This frame ends the first round of k-space. If the body moved meanwhile, its error estimate is too low."
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 
 

@@ -17,6 +17,7 @@ from sblmri.solvers.tracking.pooling import Pool, is_lattice
 from sblmri.solvers.tracking.posing import Scene, scene_of
 from sblmri.solvers.tracking.prediction import expect, with_gain
 from sblmri.solvers.tracking.recall import Memory
+from sblmri.solvers.tracking.report import FIRST_ROUND, RESTARTED
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
 
@@ -25,7 +26,7 @@ class Advanced(NamedTuple):
     present: Present
     carried: Carried
     provisional: bool
-    restarted: bool
+    warnings: tuple[str, ...]
 
 
 def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivity) -> Advanced:
@@ -36,7 +37,7 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
     pool = _joined_pool(model.settings, carried, coils)
     if not (pool and isinstance(scene.frame, CartesianMeasurements)):
         present, after = _go_on(scene, carried)
-        return Advanced(present, after, coils.provisional, restarted=bool(carried.last) and present.is_alone)
+        return Advanced(present, after, coils.provisional, (RESTARTED,) * (bool(carried.last) and present.is_alone))
     is_open, is_interleave = pool.is_open(scene.frame), is_lattice(scene.frame.lines)
     scene = scene._replace(distrust=model.parameters.guessed_maps * coils.provisional)
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
@@ -45,7 +46,8 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
         present = _zero_filled(present)
     after = Carried(sensitivity, present.now, None, pool if is_open or pool.frames == 1 else None)
     # One coil has nothing to spare that would show what moved during the first round.
-    return Advanced(present, after, coils.provisional or is_open or (is_one_coil and pool.frames > 1), restarted=False)
+    provisional = coils.provisional or is_open or (is_one_coil and pool.frames > 1)
+    return Advanced(present, after, provisional, (FIRST_ROUND,) * (pool.frames > 1 and not provisional))
 
 
 def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:

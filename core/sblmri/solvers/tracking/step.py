@@ -18,7 +18,7 @@ from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.passes import Passes
 from sblmri.solvers.tracking.past import Carried
 from sblmri.solvers.tracking.prediction import expect
-from sblmri.solvers.tracking.report import PROVISIONAL, RESTARTED, report
+from sblmri.solvers.tracking.report import PROVISIONAL, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.sequence import advance, expectation_key
 from sblmri.solvers.tracking.tracking import Present
@@ -41,10 +41,10 @@ def tracking_step(
     carried = Carried.load(within(arrays, prefix))
     sensitivity = carried.sensitivity if carried.sensitivity and not coils.changed else Sensitivity.of(coils)
     model = Model(settings, parameters, passes(settings, threads), sensitivity.seen)
-    present, carried, provisional, restarted = advance(model, carried, coils, sensitivity)
+    present, carried, provisional, warnings = advance(model, carried, coils, sensitivity)
     weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
     result = reporter(present, sensitivity, coils, weights)
-    warnings = (PROVISIONAL,) * provisional + (RESTARTED,) * restarted + result.warnings
+    warnings = (PROVISIONAL,) * provisional + warnings + result.warnings
     return replaced({}, prefix, carried.arrays()), replace(result, provisional=provisional, warnings=warnings)
 
 
