@@ -94,7 +94,7 @@ class Parameters:
     """By effort: rounds of conjugate gradients under the variances that the past gave."""
     last_rounds: tuple[int, ...] = (4, 12, 18, 30, 60)
     """By effort: the most rounds after the frame's own data have updated the variances."""
-    tolerance: tuple[float, ...] = (0.01, 0.003, 0.001, 0.0003, 0.0001)
+    tolerance: tuple[float, ...] = (0.01, 0.003, 0.001, 0.0005, 0.0003)
     """By effort: rounds stop when one gains less than this in log posterior, for each unknown."""
     tempering: float = 3.0
     """The first rounds are preconditioned as if the noise were this many times the mean of v."""
