@@ -23,12 +23,11 @@ SPIRAL_TURNS = 4
 
 _TOLERANCE = 1e-4
 _GRID_OVERSAMPLING = 1.25
-_DENSITY_ROUNDS = 12
 
 
 def in_band(trajectory: np.ndarray, shape: Shape) -> np.ndarray:
     """Which samples an image of this shape can represent, allowing for rounding at the band's edge."""
-    return (abs(trajectory) <= np.array(shape) / 2 + 1e-3).all(axis=1)
+    return (abs(trajectory[:, 0]) <= shape[0] / 2 + 1e-3) & (abs(trajectory[:, 1]) <= shape[1] / 2 + 1e-3)
 
 
 def forward(images: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
@@ -78,17 +77,19 @@ def apply_toeplitz(images: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return scipy.fft.ifft(scipy.fft.ifft(spectrum, overwrite_x=True)[..., :width], axis=-2)[..., :height, :]
 
 
-def density_weights(trajectory: np.ndarray, shape: Shape) -> np.ndarray:
+def density_weights(trajectory: np.ndarray, shape: Shape, rounds: int = 12) -> np.ndarray:
     """The area of k-space that each sample stands for, in grid cells: float32, and zero beyond the band.
 
     Pipe and Menon's iteration w ← w / (w ∗ kernel), with a quadratic B-spline applied twice as the kernel. A full
     grid gets ones. Where samples are sparser than the grid, a weight stops growing at about 3.
+
+    Gridding in one pass needs all the `rounds`. To weight an iterative fit, two do as well.
     """
     inside = in_band(trajectory, shape)
     weights = np.zeros(len(trajectory), np.float32)
-    spread = _spline_matrix(trajectory[inside], shape)
+    spread = _spline_matrix(trajectory.compress(inside, axis=0), shape)
     gather, found = spread.T, np.ones(spread.shape[0], np.float32)
-    for _ in range(_DENSITY_ROUNDS):
+    for _ in range(rounds):
         found /= spread @ (gather @ found)
     weights[inside] = found
     return weights
@@ -139,11 +140,16 @@ def _unit_peak(array: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _spline_matrix(trajectory: np.ndarray, shape: Shape) -> scipy.sparse.csr_array:
     """(sample, grid point) quadratic B-spline weights on the periodic grid. Each row sums to one."""
-    nearest = np.rint(trajectory).astype(np.int32)
-    offset = (trajectory - nearest).astype(np.float32)
-    taps = np.stack([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2], axis=-1)
-    points = (nearest[..., None] + np.arange(-1, 2, dtype=np.int32)) % np.array(shape, np.int32)[:, None]
-    values = taps[:, 0, :, None] * taps[:, 1, None, :]
-    columns = points[:, 0, :, None] * shape[1] + points[:, 1, None, :]
+    taps, points = [], []
+    for positions, size in zip(trajectory.T, shape, strict=True):
+        nearest = np.rint(positions)
+        offset = (positions - nearest).astype(np.float32)
+        taps.append([(0.5 - offset) ** 2 / 2, 0.75 - offset**2, (0.5 + offset) ** 2 / 2])
+        cells, wrapped = nearest.astype(np.intp) + size, np.arange(-1, 2 * size + 2, dtype=np.int32) % size
+        points.append([wrapped[tap:].take(cells) for tap in range(3)])
+    values, columns = (np.empty((len(trajectory), 3, 3), dtype) for dtype in (np.float32, np.int32))
+    for y, x in np.ndindex(3, 3):
+        np.multiply(taps[0][y], taps[1][x], out=values[:, y, x])
+        np.add(points[0][y] * shape[1], points[1][x], out=columns[:, y, x])
     starts = np.arange(0, values.size + 1, 9, dtype=np.int32)
     return scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), (len(trajectory), math.prod(shape)))
