@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+import threading
 
 import numba
 import numpy as np
@@ -16,6 +17,7 @@ from sblmri.io.finishing import finished, finished_std
 from sblmri.operators import nufft
 from sblmri.reconstruction import progress, solving
 from sblmri.reconstruction.clock import solver_clock
+from sblmri.reconstruction.worker import Worker
 from sblmri.solvers.refine import refine
 from tests.support.files import assert_close, coil_kspace, read_one, scene
 
@@ -109,10 +111,37 @@ def test_a_failure_in_one_series_stops_the_others(monkeypatch):
             yield sblmri.Frame(next(measurements()))
 
     monkeypatch.setattr(solving, "usable_cores", lambda: 2)
+    monkeypatch.setattr(solving, "SMALL_FRAME_PIXELS", 0)
     common = {"shape": (32, 24), "count": None, "understood": "", "operator": "cartesian"}
     found = [MeasuredSeries(frames=frames, **common) for frames in (endless, broken)]
     with pytest.raises(FileError, match="damaged"):
         solving.solve_scan(found, {}, lambda *_: None, refine=False)
+
+
+def test_a_worker_process_gives_the_same_bits_and_its_death_loses_nothing(monkeypatch):
+    kspace, solved, last_begun = np.stack([KSPACE * MASK[:, None, :, None]] * 3), [], threading.Event()
+    expected = sblmri.reconstruct(kspace, axes="slice,frame,coil,y,x", effort=1)
+    solve, run = Worker.solve, solving.Run
+
+    def solve_and_die(worker, job):
+        solved.append(solve(worker, job))
+        worker.kill()
+        return solved[-1]
+
+    def held_up(job, threads, pause, clock):
+        if job.label == "slice 0":
+            pause()
+            assert last_begun.wait(200)
+        else:
+            last_begun.set()
+        return run(job, threads, pause, clock)
+
+    monkeypatch.setattr(Worker, "solve", solve_and_die)
+    for name, value in {"usable_cores": lambda: 2, "ALONE_SECONDS": 0, "Run": held_up}.items():
+        monkeypatch.setattr(solving, name, value)
+    found = sblmri.reconstruct(kspace, axes="slice,frame,coil,y,x", effort=1)
+    assert [frames and len(frames) for frames in solved] == [3, None]
+    assert np.array_equal(found.images, expected.images) and np.array_equal(found.std, expected.std)
 
 
 def test_progress_shows_only_on_a_terminal_when_the_work_is_long(monkeypatch):

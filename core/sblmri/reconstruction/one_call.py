@@ -33,7 +33,8 @@ def reconstruct(
     from sblmri.reconstruction.collecting import Collected, WarningList
     from sblmri.reconstruction.opening import opened
     from sblmri.reconstruction.progress import ProgressLine
-    from sblmri.reconstruction.solving import SolvedFrame, solve_scan, total_frames
+    from sblmri.reconstruction.run import SolvedFrame
+    from sblmri.reconstruction.solving import solve_scan, total_frames
     from sblmri.solvers.compilation import COMPILING
 
     def keep(index: int, frame: SolvedFrame) -> None:

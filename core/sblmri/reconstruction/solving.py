@@ -1,39 +1,30 @@
 """Every series of a scan solved, side by side on the cores that there are."""
 
 import importlib
-import os
+import math
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from contextlib import ExitStack, suppress
+from typing import Any
 
-from sblmri.data.errors import SolverError
-from sblmri.data.file_errors import FileError
-from sblmri.data.frames import Frame
-from sblmri.data.measurements import Measurements
-from sblmri.data.result import Result
-from sblmri.data.scoring import score
 from sblmri.data.series import MeasuredSeries
 from sblmri.data.settings import Settings
-from sblmri.io.spool import Spool, Spooled
 from sblmri.reconstruction.clock import solver_clock
-from sblmri.solvers import refine as refinement
+from sblmri.reconstruction.cores import usable_cores
+from sblmri.reconstruction.run import Job, Run, SolvedFrame
+from sblmri.reconstruction.worker import Worker
 from sblmri.solvers.compilation import on_compilation
-from sblmri.solvers.step import State, step
+from sblmri.solvers.refine import can_refine
 
-_reading = threading.Lock()
-"""Readers change the process's warning filters while they parse, so only one thread reads at a time."""
-
-
-class SolvedFrame(NamedTuple):
-    """`nmse` is None without a reference. `seconds` is the time since the frame before, less reading and compiling."""
-
-    result: Result
-    nmse: float | None
-    seconds: float
-    warnings: tuple[str, ...]
+MAX_WORKERS = 7
+"""Each takes about 0.3 GB, and up to 0.2 GB more for its job."""
+ALONE_SECONDS = 0.5
+"""A scan that is solved sooner would not repay a worker's start."""
+SMALL_FRAME_PIXELS = 2**15
+"""Larger frames are solved mostly in loops that release the interpreter's lock, so threads serve them."""
 
 
 def solve_scan(
@@ -49,36 +40,16 @@ def solve_scan(
 
     `options` are fields of `Settings`. `refine` applies to the series that can be refined.
     """
-    settings = [Settings(series.shape, series.operator, **options) for series in found]
-    cores = usable_cores()
-    workers = 1 if settings[0].is_dense else min(cores, len(found))
-    stopped, keeping = threading.Event(), threading.Lock()
-
-    def pause() -> None:
-        if stopped.is_set():
-            raise CancelledError
-        on_progress()
-
-    def solve(index: int) -> None:
-        run = _Run(found[index], settings[index], cores // workers, pause, clock)
-        for frame in run.refined() if refine and refinement.can_refine(settings[index]) else run.live():
-            with keeping:
-                keep(index, frame)
-
-    with ExitStack() as stack:
-        clock: Callable[[], float] = time.perf_counter
-        if not settings[0].is_dense:
-            importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
-            stack.enter_context(on_compilation(on_compile))
-            clock = stack.enter_context(solver_clock())
-        if workers == 1:
-            for index in range(len(found)):
-                solve(index)
-            return
-        pool = stack.enter_context(ThreadPoolExecutor(workers, "sblmri-series"))
-        stack.callback(stopped.set)
-        for job in as_completed([pool.submit(solve, index) for index in range(len(found))]):
-            job.result()
+    jobs = []
+    for series in found:
+        settings = Settings(series.shape, series.operator, **options)
+        jobs.append(Job(series.label, settings, refine and can_refine(settings), series.frames))
+    if jobs[0].settings.is_dense:
+        _Lanes(jobs, 1, keep, on_progress, time.perf_counter).run()
+        return
+    importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
+    with on_compilation(on_compile), solver_clock() as clock:
+        _Lanes(jobs, min(usable_cores(), len(jobs), 1 + MAX_WORKERS), keep, on_progress, clock).run()
 
 
 def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
@@ -86,64 +57,74 @@ def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
     return sum(counts) if all(counts) else None
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _Lanes:
+    """Threads that take the jobs in turn. For small frames, each but the first hands its jobs to a process."""
 
-
-class _Run:
     def __init__(
         self,
-        series: MeasuredSeries,
-        settings: Settings,
-        threads: int,
-        pause: Callable[[], None],
+        jobs: list[Job],
+        count: int,
+        keep: Callable[[int, SolvedFrame], None],
+        on_progress: Callable[[], None],
         clock: Callable[[], float],
     ) -> None:
-        self._series, self._settings, self._threads, self._pause, self._clock = series, settings, threads, pause, clock
-        self._since = clock()
+        self._waiting, self._count = deque(enumerate(jobs)), count
+        self._keep, self._on_progress, self._clock = keep, on_progress, clock
+        self._is_small, self._threads = jobs[0].settings.pixels <= SMALL_FRAME_PIXELS, usable_cores() // count
+        self._starting, self._busy = set[Worker](), set[Worker]()
+        self._wanted, self._stopped, self._lock = threading.Event(), threading.Event(), threading.Lock()
 
-    def live(self) -> Iterator[SolvedFrame]:
-        state = State(self._settings)
-        for index, frame in enumerate(self._frames()):
+    def run(self) -> None:
+        if self._count == 1:
+            self._solve()
+            return
+        with ThreadPoolExecutor(self._count, "sblmri-series") as pool:
             try:
-                state, result = step(state, frame.measurements, threads=self._threads)
-            except SolverError as error:
-                raise SolverError(f"{self._series.label}, frame {index}: {error}".removeprefix(", ")) from error
-            yield from self._solved(result, frame.reference, frame.warnings)
+                others = [pool.submit(self._assist if self._is_small else self._solve) for _ in range(self._count - 1)]
+                for lane in as_completed([pool.submit(self._lead), *others]):
+                    lane.result()
+            finally:
+                self._stopped.set()
+                self._dismiss(self._starting, self._busy)
 
-    def refined(self) -> Iterator[SolvedFrame]:
-        """The references wait on disk, since the frames are read long before their results come."""
-        with Spool() as spool:
-            references, notes = Spooled(spool), list[tuple[int | None, tuple[str, ...]]]()
+    def _lead(self) -> None:
+        """Its clock stands still while it compiles, so the workers start when there is a cache for them to load."""
+        self._solve(call_at=self._clock() + ALONE_SECONDS)
+        self._dismiss(self._starting)
 
-            def read() -> Iterator[Measurements]:
-                for index, frame in enumerate(self._frames()):
-                    if index == len(notes):
-                        notes.append((None if frame.reference is None else len(references), frame.warnings))
-                        if frame.reference is not None:
-                            references.append(frame.reference)
-                    yield frame.measurements
+    def _assist(self) -> None:
+        self._wanted.wait()
+        with ExitStack() as stack:
+            with self._lock:
+                if worker := Worker.start() if self._waiting and not self._stopped.is_set() else None:
+                    stack.callback(worker.close)
+                    self._starting.add(worker)
+            if worker and worker.wait_until_ready():
+                with self._lock:
+                    self._starting.remove(worker)
+                    self._busy.add(worker)
+                self._solve(worker)
 
-            results = refinement.refine(self._settings, read, threads=self._threads, pause=self._pause)
-            for index, result in enumerate(results):
-                place, warnings = notes[index]
-                yield from self._solved(result, None if place is None else references[place], warnings)
+    def _solve(self, worker: Worker | None = None, call_at: float = math.inf) -> None:
+        def pause() -> None:
+            if self._stopped.is_set():
+                raise CancelledError
+            if self._clock() >= call_at:
+                self._wanted.set()
+            self._on_progress()
 
-    def _solved(self, result: Result, reference: Any, warnings: tuple[str, ...]) -> Iterator[SolvedFrame]:
-        seconds = self._clock() - self._since
-        yield SolvedFrame(result, score(result, reference), seconds, (*warnings, *result.warnings))
-        self._since = self._clock()
+        for index, job in self._taken():
+            for frame in (worker and worker.solve(job)) or Run(job, self._threads, pause, self._clock):
+                with self._lock:
+                    self._keep(index, frame)
 
-    def _frames(self) -> Iterator[Frame]:
-        frames = None
-        while True:
-            self._pause()
-            start, is_first = self._clock(), frames is None
-            with _reading:
-                frame = next(frames := frames or iter(self._series.frames()), None)
-            self._since += self._clock() - start
-            if frame is None and is_first:
-                raise FileError("the input holds no frames")
-            if frame is None:
-                return
-            yield frame
+    def _taken(self) -> Iterator[tuple[int, Job]]:
+        with suppress(IndexError):
+            while not self._stopped.is_set():
+                yield self._waiting.popleft()
+
+    def _dismiss(self, *groups: set[Worker]) -> None:
+        with self._lock:
+            self._wanted.set()
+            for worker in set[Worker]().union(*groups):
+                worker.kill()

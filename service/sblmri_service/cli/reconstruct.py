@@ -39,7 +39,8 @@ def reconstruct(
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
-    from sblmri.reconstruction.solving import SolvedFrame, solve_scan, total_frames
+    from sblmri.reconstruction.run import SolvedFrame
+    from sblmri.reconstruction.solving import solve_scan, total_frames
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs
 
