@@ -5,6 +5,7 @@ import pytest
 import sblmri_service
 from sblmri import InvalidInputError, SblmriError, Settings
 from sblmri_service import Client, ServerError
+from sblmri_service.client.direct import DirectLine
 from tests.service.samples import SHAPE, gaussian_fields, undisturbed
 from tests.support.server import Server, free_port
 
@@ -36,7 +37,7 @@ def test_a_session_is_sent_read_resumed_and_deleted(client):
 
 
 def test_a_frame_whose_reply_is_lost_is_stored_once(client, monkeypatch):
-    session, real, replies = client.create_session(SHAPE), httpx.Client.send, []
+    session, real, replies = client.create_session(SHAPE), DirectLine.post, []
 
     def lossy(*arguments, **options):
         replies.append(real(*arguments, **options))
@@ -44,9 +45,23 @@ def test_a_frame_whose_reply_is_lost_is_stored_once(client, monkeypatch):
             raise httpx.ReadError("lost")
         return replies[-1]
 
-    monkeypatch.setattr(httpx.Client, "send", lossy)
+    monkeypatch.setattr(DirectLine, "post", lossy)
     assert session.send(**FRAMES[0]) == replies[0].json()
     assert client.session(session.id).info["frames"] == 1
+
+
+@pytest.mark.parametrize("userinfo", ["", "through:httpx@"])
+def test_large_frames_arrive_whole_and_a_bad_one_is_named(server, userinfo):
+    kspace, lines = np.random.default_rng(0).random((32, 40, 128), np.float32).view(np.complex64), np.arange(40)
+    with Client(server.url.replace("//", f"//{userinfo}"), retry_seconds=0) as client:
+        session = client.create_session((64, 64), operator="cartesian")
+        with pytest.raises(InvalidInputError, match="NaN"):
+            session.send(kspace=kspace * np.float32("nan"), lines=lines)
+        first = session.send(kspace=kspace, lines=lines)
+        assert session.send(kspace=kspace[:, ::-1].astype(complex), lines=lines[::-1], index=0) == first
+        session.delete()
+        with pytest.raises(ServerError, match="no session"):
+            session.send(kspace=kspace, lines=lines)
 
 
 def test_following_goes_on_across_a_restart(tmp_path):

@@ -33,9 +33,9 @@ def test_schemathesis_finds_no_server_error(server, tmp_path):
 @given(arrays.arrays(NUMBERS, SHAPES), st.sampled_from("CF"))
 def test_any_numeric_array_survives_an_npz(array, order):
     fields = {"a": np.asarray(array, order=order)}
-    for body in (npz(fields), encode_npz(fields)):
+    for body in (npz(fields), memoryview(bytearray().join(encode_npz(fields)))):
         np.testing.assert_array_equal(parse_npz(body, 2**20)["a"], array, strict=True)
-    with np.load(io.BytesIO(encode_npz(fields | {"b": np.ones(2)}))) as saved:
+    with np.load(io.BytesIO(b"".join(encode_npz(fields | {"b": np.ones(2)})))) as saved:
         np.testing.assert_array_equal(saved["a"], array, strict=True)
         assert saved["b"].tolist() == [1, 1]
 
@@ -48,6 +48,14 @@ def test_a_large_npz_is_read_whole_and_one_changed_bit_is_noticed(save):
     body[len(body) // 2] ^= 1
     with pytest.raises(InvalidInputError, match="damaged"):
         parse_npz(bytes(body), 2**30)
+
+
+def test_only_the_bulk_of_a_client_s_body_is_read_in_place():
+    fields = {"a": np.arange(3), "b": np.arange(20_000.0), "c": np.arange(9_000.0)}
+    body = np.frombuffer(b"".join(encode_npz(fields)), np.uint8).copy()
+    found = parse_npz(body.data, 2**30)
+    np.testing.assert_equal(found, fields)
+    assert [np.shares_memory(array, body) for array in found.values()] == [False, True, False]
 
 
 @given(arrays.arrays(st.sampled_from([np.float64, np.complex128, np.int64, bool]), SHAPES))

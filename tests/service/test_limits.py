@@ -1,6 +1,7 @@
 """Each limit, against a server whose memory is capped. A refusal that does not come times the test out."""
 
 import io
+import re
 import resource
 import socket
 import zipfile
@@ -11,7 +12,7 @@ import pytest
 
 from sblmri_service import Client
 from tests.service.faults import GATE, WAITS, faulty_environment, seeded
-from tests.service.samples import connect, gaussian_fields, metric, new_session, npz, post
+from tests.service.samples import as_json, connect, gaussian_fields, metric, new_session, npz, post
 from tests.support.server import Server, wait_until
 
 pytestmark = pytest.mark.timeout(120)
@@ -85,6 +86,24 @@ def test_a_body_declared_too_large_is_refused_unread(http, server):
         assert connection.recv(100).startswith(b"HTTP/1.1 413")
 
 
+def test_a_connection_goes_on_after_a_body_that_was_read_in_place_or_refused_midway(http, server):
+    path, body = f"{new_session(http)}/frames", as_json(gaussian_fields()).ljust(3 * 2**20)
+    head = f"Content-Length: {len(body)}\r\n\r\n"
+    last = b"GET /healthz HTTP/1.1\r\nHost: localhost\r\nConnection: close\r\n\r\n"
+
+    def statuses():
+        with begin_request(server, path, head) as connection, connection.makefile("rb") as replies:
+            connection.sendall(body + last)
+            return re.findall(rb"HTTP/1.1 (\d+)", replies.read())
+
+    assert statuses() == [b"201", b"200"]
+    with begin_request(server, path, f"Content-Length: {4 * 2**20}\r\n\r\n") as stalled:
+        stalled.sendall(bytes(4 * 2**20 - 1))
+        wait_until(lambda: metric(http, "buffered_bytes") == 4 * 2**20 - 1)
+        assert statuses() == [b"429", b"200"]
+    wait_until(lambda: metric(http, "buffered_bytes") == 0)
+
+
 def test_endless_headers_are_cut_off(server):
     with begin_request(server, "/v1/sessions", "X-Long: ") as connection, pytest.raises(ConnectionError):
         for _ in range(1024):
@@ -101,9 +120,6 @@ def test_a_stalled_sender_holds_up_nobody_and_counts_only_for_what_it_sent(http,
     with begin_request(server, f"{session}/frames", f"Content-Length: {4 * 2**20}\r\n\r\n{{") as stalled:
         assert post(http, session, gaussian_fields()).status_code == 201
         assert http.post(f"{session}/frames", content=large).status_code == 422
-        stalled.sendall(b" " * (4 * 2**20 - 2))
-        wait_until(lambda: metric(http, "buffered_bytes") == 4 * 2**20 - 1)
-        assert http.post(f"{session}/frames", content=large).status_code == 429
     wait_until(lambda: metric(http, "buffered_bytes") == 0)
 
 

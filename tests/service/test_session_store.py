@@ -3,55 +3,79 @@ import gc
 import sqlite3
 import weakref
 from contextlib import closing
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sblmri import Settings, State, parse_frame
 from sblmri.data.continuity import Continuity
 from sblmri_service.errors import StorageFullError
 from sblmri_service.store import bulk, results, session
-from sblmri_service.store.arrays import SCHEMA, read_arrays, write_arrays
+from sblmri_service.store.arrays import LARGEST_BOUND_BYTES, SCHEMA, read_arrays, write_arrays
 from sblmri_service.store.checkpoints import PIECE_BYTES, read_checkpoint, write_checkpoint
+from sblmri_service.store.packing import pack
 from sblmri_service.store.records import FrameResult
 from tests.service.samples import KSPACE_SHAPE, kspace_fields
 
 
 def dead_references():
-    gc.collect()
     return sum(type(thing) is weakref.ref and thing() is None for thing in gc.get_objects())
 
 
-def test_a_long_session_leaves_nothing_in_memory_for_each_write(tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "WRITES_PER_CONNECTION", 20)
+def test_a_long_session_leaves_nothing_behind_for_each_write(tmp_path):
     store = session.SessionStore(tmp_path / "one", Settings((2, 2)))
     store.create()
     store.hold()
     before = dead_references()
-    for index in range(1010):
-        store.write_result(FrameResult(index=index, status="done"), {"image": np.full((2, 2), index)})
+    for index in range(700):
+        result, image = FrameResult(index=index, status="done"), np.full((2, 2), index)
+        store.write_result(result, {"image": image}, durable=index % 10 == 0)
         assert store.read_array(index, "image")[0, 0] == index
     assert dead_references() - before < 500  # Python sweeps those of cursors only after every 200.
+    assert (store.folder / "session.sqlite-wal").stat().st_size < 3 * results.FOLDED_BYTES
     store.release()
-    assert [result.index for result in store.read_results(0, 2000)] == list(range(1010))
+    assert [result.index for result in store.read_results(0, 2000)] == list(range(700))
 
 
 @given(
     arrays.arrays(
         arrays.floating_dtypes() | arrays.complex_number_dtypes() | arrays.integer_dtypes() | arrays.boolean_dtypes(),
-        arrays.array_shapes(min_dims=0, min_side=0, max_side=13),
-    )
+        arrays.array_shapes(min_dims=0, min_side=0, max_side=23),
+    ),
+    st.sampled_from([0, LARGEST_BOUND_BYTES]),
 )
-def test_any_array_comes_back_bit_for_bit(array):
-    with closing(sqlite3.connect(":memory:")) as connection:
+def test_any_array_comes_back_bit_for_bit(array, bound):
+    with (
+        closing(sqlite3.connect(":memory:")) as connection,
+        patch("sblmri_service.store.arrays.LARGEST_BOUND_BYTES", bound),
+    ):
         connection.executescript(SCHEMA)
         write_arrays(connection, 0, "frame", {"a": array.T})
         found = read_arrays(connection, 0, "frame")["a"]
     assert (found.shape, found.dtype, found.tobytes()) == (array.T.shape, array.dtype, array.T.tobytes())
     assert found.flags.writeable
+
+
+def test_in_a_hurry_only_what_shrinks_much_is_packed():
+    noise = np.random.default_rng(0).standard_normal(2**15, np.float32)
+    assert len(pack(noise)) < len(pack(noise, hurried=True)) == noise.nbytes
+    assert len(pack(noise.round(), hurried=True)) < noise.nbytes / 2
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_the_bulk_file_takes_pieces_at_any_address_and_none_of_their_neighbours(tmp_path, monkeypatch, direct):
+    if not direct:
+        monkeypatch.setattr(bulk.os, "pwritev", Mock(side_effect=OSError(errno.EINVAL, "not on this file system")))
+    file, memory = bulk.BulkFile(tmp_path / "bulk"), np.random.default_rng(0).integers(1, 256, 2**15, np.uint8)
+    memory = memory[-memory.ctypes.data % bulk.BLOCK :]
+    pieces = [memory[start:][:length] for start in (0, 1, 4095) for length in (1, 4095, 4096, 4097, 12_288)]
+    offsets = file.append(pieces[:7]) + file.append(pieces[7:])
+    np.testing.assert_equal([file.read(at, len(piece)) for at, piece in zip(offsets, pieces, strict=True)], pieces)
+    assert np.count_nonzero(np.fromfile(tmp_path / "bulk", np.uint8)) == sum(map(len, pieces))
 
 
 def test_arrays_are_packed_and_maps_sent_with_every_frame_are_stored_once_for_each_change(tmp_path):
@@ -98,8 +122,8 @@ def test_large_frames_outlast_a_refused_write_and_a_crash_before_the_commit(tmp_
     frames, file = [parse_frame(store.settings, fields) for fields in kspace_fields(2)], store.folder / "frames.bin"
     store.append(0, frames[0], Continuity(), 0)
     whole = file.read_bytes()
-    with monkeypatch.context() as patch, pytest.raises(StorageFullError):
-        patch.setattr(bulk, "_sync_through_the_drive", Mock(side_effect=OSError(errno.ENOSPC, "full")))
+    with monkeypatch.context() as faulty, pytest.raises(StorageFullError):
+        faulty.setattr(bulk, "_sync_through_the_drive", Mock(side_effect=OSError(errno.ENOSPC, "full")))
         store.append(1, frames[1], Continuity(), 0)
     assert (store.count()[0], file.read_bytes()) == (1, whole)
 

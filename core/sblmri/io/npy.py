@@ -5,7 +5,7 @@ import math
 import struct
 import zipfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from typing import IO, NamedTuple
 
@@ -20,6 +20,9 @@ LONGEST_LISTING = 2**18
 MAX_AXES = 32
 _PIECE_BYTES = 2**17
 _LOCAL_HEADER = struct.Struct("<26x2H")  # It ends with the lengths of the name and extras that follow it.
+# A signature; flags and method; checksum, packed and plain sizes; lengths of name, extras and comment; offset.
+_LISTED = struct.Struct("<4s4x2H4x3I3H8xI")
+_END = struct.Struct("<4s6xH2I2x")  # A signature, the count of members, and the size and offset of their list.
 
 
 class NpyHeader(NamedTuple):
@@ -38,7 +41,7 @@ class NpyHeader(NamedTuple):
 
 
 class NpyArray(NamedTuple):
-    """An array as declared. `read` gives a new, writable one."""
+    """An array as declared. `read` gives a writable one, which may lie in the bytes that were opened."""
 
     name: str
     shape: tuple[int, ...]
@@ -84,16 +87,17 @@ def data_offset(file: IO[bytes], member: zipfile.ZipInfo) -> int:
     return sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))) + file.tell()
 
 
-def open_npy(data: bytes, name: str = "body") -> NpyArray:
-    header = _checked(name, read_header(name, io.BytesIO(data)), len(data))
-    return NpyArray(name, header.shape, header.dtype, partial(_from_bytes, memoryview(data), header))
+def open_npy(data: bytes | memoryview, name: str = "body") -> NpyArray:
+    return _opened(name, memoryview(data), len(data))
 
 
-def open_npz(data: bytes, most_arrays: int, name: str = "body") -> list[NpyArray]:
+def open_npz(data: bytes | memoryview, most_arrays: int, name: str = "body") -> list[NpyArray]:
+    if members := _plain_members(memoryview(data), most_arrays):
+        return [_opened(field, member, len(data)) for field, member in members.items()]
     arrays: dict[str, NpyArray] = {}
     too_many = partial(InvalidInputError, name, f"an .npz of at most {most_arrays} arrays")
     with _unzipping(name):
-        archive = zipfile.ZipFile(_ShortReads(data, partial(too_many, "far more")))
+        archive = zipfile.ZipFile(_ShortReads(bytes(data), partial(too_many, "far more")))
         if len(members := archive.infolist()) > most_arrays:
             raise too_many(str(len(members)))
         for member in members:
@@ -103,9 +107,37 @@ def open_npz(data: bytes, most_arrays: int, name: str = "body") -> list[NpyArray
             check_method(field, member)
             with archive.open(member) as file:
                 header = _checked(field, read_header(field, file), member.file_size)
-            read = partial(_from_member, name, data, archive, member, header)
+            read = partial(_from_member, name, archive, member, header)
             arrays[field] = NpyArray(field, header.shape, header.dtype, read)
     return list(arrays.values())
+
+
+def _plain_members(data: memoryview, most: int) -> dict[str, memoryview] | None:
+    """The members of a sound archive with nothing compressed. All else, and every refusal, is left to zipfile.
+
+    That would copy a frame twice and take a slow checksum of it, for several milliseconds.
+    """
+    members: dict[str, memoryview] = {}
+    with suppress(struct.error, UnicodeError):
+        signature, count, size, at = _END.unpack(data[-_END.size :])
+        if signature != b"PK\x05\x06" or count > most or at + size != len(data) - _END.size:
+            return None
+        for _ in range(count):
+            signature, flags, method, checksum, packed, plain, *lengths, offset = _LISTED.unpack_from(data, at)
+            field = str(data[at + _LISTED.size :][: lengths[0]], "ascii").removesuffix(".npy")
+            start = offset + _LOCAL_HEADER.size + sum(_LOCAL_HEADER.unpack_from(data, offset))
+            members[field] = member = data[start : start + plain]
+            if signature != b"PK\x01\x02" or flags or method or (packed, checksum) != (len(member), crc32(member)):
+                return None
+            at += _LISTED.size + sum(lengths)
+        if len(members) == count and at == len(data) - _END.size:
+            return members
+    return None
+
+
+def _opened(name: str, data: memoryview, whole: int) -> NpyArray:
+    header = _checked(name, read_header(name, io.BytesIO(data[: LONGEST_HEADER + 16])), len(data))
+    return NpyArray(name, header.shape, header.dtype, partial(_from_bytes, data, header, whole))
 
 
 class _ShortReads(io.BytesIO):
@@ -144,17 +176,8 @@ def _checked(name: str, header: NpyHeader, size: int) -> NpyHeader:
     return header
 
 
-def _from_member(
-    name: str, data: bytes, archive: zipfile.ZipFile, member: zipfile.ZipInfo, header: NpyHeader
-) -> np.ndarray:
+def _from_member(name: str, archive: zipfile.ZipFile, member: zipfile.ZipInfo, header: NpyHeader) -> np.ndarray:
     with _unzipping(name):
-        if member.compress_type == zipfile.ZIP_STORED:
-            # Checked in place, ten times as fast as zipfile would: the checksum is most of a frame's parsing.
-            start = data_offset(io.BytesIO(data), member)
-            stored = memoryview(data)[start : start + member.file_size]
-            if len(stored) != member.file_size or crc32(stored) != member.CRC:
-                raise zipfile.BadZipFile(f"wrong checksum for {member.filename}")
-            return _from_bytes(stored, header)
         values = np.empty(header.end - header.offset, np.uint8)
         with archive.open(member) as file:
             file.read(header.offset)
@@ -164,8 +187,11 @@ def _from_member(
         return _shaped(values, header)
 
 
-def _from_bytes(data: memoryview, header: NpyHeader) -> np.ndarray:
-    return _shaped(np.frombuffer(data, np.uint8)[header.offset :].copy(), header)
+def _from_bytes(data: memoryview, header: NpyHeader, whole: int) -> np.ndarray:
+    """In place if it is most of the `whole` bytes, which it keeps in memory, and aligned as a new array would be."""
+    values = np.frombuffer(data, np.uint8)[header.offset :]
+    in_place = not data.readonly and 2 * len(values) > whole and values.ctypes.data % 16 == 0
+    return _shaped(values if in_place else values.copy(), header)
 
 
 def _shaped(values: np.ndarray, header: NpyHeader) -> np.ndarray:

@@ -35,7 +35,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._connection.http.close()
+        self._connection.close()
 
     def create_session(self, shape: Sequence[int], **settings: Any) -> Session:
         """Begin a sequence of (height, width) images. The keywords are the fields of POST /v1/sessions."""
@@ -64,9 +64,8 @@ class Client:
     def _listed(self, kind: str, **query: str) -> list[dict[str, Any]]:
         found: dict[str, dict[str, Any]] = {}
         offset = 0
-        while page := self._connection.request("GET", f"/v1/{kind}?{urlencode(query | {'offset': offset})}").json()[
-            kind
-        ]:
+        path = f"/v1/{kind}?{urlencode(query)}"
+        while page := self._connection.request("GET", f"{path}&offset={offset}").json()[kind]:
             found |= {info["id"]: info for info in page}
             offset += len(page)
         return list(found.values())

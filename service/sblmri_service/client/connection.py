@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Iterator
-from functools import lru_cache
+from urllib.request import getproxies
 
 import httpx
 
 from sblmri import InvalidInputError
+from sblmri_service.client.direct import DirectLine, Parts
 from sblmri_service.errors import ServerError
 
 FIRST_CONTACT_SECONDS = 2
@@ -14,7 +15,7 @@ FIRST_CONTACT_SECONDS = 2
 
 _PASSING_STATUSES = (408, 429, 502, 503, 504)
 _NEVER_ARRIVED = (httpx.ConnectError, httpx.ConnectTimeout)
-_parsed = lru_cache(64)(httpx.URL)
+_TIMEOUT = httpx.Timeout(60, connect=5, read=300)
 
 
 class Connection:
@@ -31,12 +32,15 @@ class Connection:
         if token and not (token.isascii() and token.isprintable()):
             raise InvalidInputError("token", "one word of printable ASCII", "other characters")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self.http = httpx.Client(
-            base_url=address,
-            headers=self._headers,
-            timeout=httpx.Timeout(60, connect=5, read=300),
-            trust_env=address.host not in ("127.0.0.1", "::1", "localhost"),  # A proxy cannot reach those.
-        )
+        remote = address.host not in ("127.0.0.1", "::1", "localhost")  # A proxy cannot reach those.
+        self.http = httpx.Client(base_url=address, headers=self._headers, timeout=_TIMEOUT, trust_env=remote)
+        is_plain = address.scheme == "http" and not address.userinfo and not (remote and getproxies())
+        self._direct = DirectLine(address, _TIMEOUT) if is_plain else None
+
+    def close(self) -> None:
+        self.http.close()
+        if self._direct:
+            self._direct.close()
 
     def pauses(self) -> Iterator[float]:
         """Growing waits between tries, until the patience is spent."""
@@ -47,15 +51,20 @@ class Connection:
             pause = min(1.5 * pause, 1.0)
 
     def request(
-        self, method: str, path: str, body: bytes | None = None, content_type: str = "", *, repeatable: bool = True
+        self,
+        method: str,
+        path: str,
+        body: bytes | Parts | None = None,
+        content_type: str = "",
+        *,
+        repeatable: bool = True,
     ) -> httpx.Response:
         """A successful reply. Unless `repeatable`, the request is sent again only if it surely had no effect."""
         headers = self._headers | {"Content-Type": content_type} if content_type else self._headers
-        request = httpx.Request(method, _parsed(self.url + path), content=body, headers=headers)
         pauses = self.pauses()
         while True:
             try:
-                response = self.http.send(request)
+                response = self._send(method, path, body, headers)
             except httpx.TransportError as error:
                 problem = self.unreachable(error)
                 if isinstance(error, httpx.ReadTimeout) and repeatable and method == "POST" and self._is_alive():
@@ -70,6 +79,14 @@ class Connection:
             if not passing or (pause := next(pauses, None)) is None:
                 raise problem
             time.sleep(pause)
+
+    def _send(self, method: str, path: str, body: bytes | Parts | None, headers: dict[str, str]) -> httpx.Response:
+        """Only a frame comes in parts."""
+        if body is not None and not isinstance(body, bytes):
+            if self._direct:
+                return self._direct.post(path, body, headers)
+            body = b"".join(body)
+        return self.http.request(method, path, content=body, headers=headers)
 
     def _is_alive(self) -> bool:
         try:

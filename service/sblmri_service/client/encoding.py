@@ -15,27 +15,37 @@ from zlib_ng.zlib_ng import crc32
 from sblmri import InvalidInputError
 
 LARGEST_BYTES = 2**31
+_ALIGNMENT = 64
+_PADDING_FIELD = 0xD935
+_JOINED_BYTES = 2**16
 _VERSION = 20
 _FIRST_OF_JANUARY_1980 = 0x21
 
 
-def encode_npz(arrays: Mapping[str, np.ndarray]) -> bytes:
+def encode_npz(arrays: Mapping[str, np.ndarray]) -> list[bytes | memoryview]:
+    """The archive in parts, the large ones being the arrays' own memory. Each array is aligned for use in place."""
     if (total := sum(array.nbytes for array in arrays.values())) > LARGEST_BYTES:
         raise InvalidInputError("frame", f"at most {LARGEST_BYTES} bytes", str(total))
     parts: list[bytes | memoryview] = []
-    listing, offset = b"", 0
+    pending, listing, offset = b"", b"", 0
     for field, array in arrays.items():
         name, header = f"{field}.npy".encode("ascii"), _npy_header(array.dtype.str, array.shape)
         data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
         size, checksum = len(header) + len(data), crc32(data, crc32(header))
-        # Version needed, flags, method, time, date; checksum, packed and plain sizes; lengths of name and extras.
-        facts = struct.pack("<5H3I2H", _VERSION, 0, 0, 0, _FIRST_OF_JANUARY_1980, checksum, size, size, len(name), 0)
-        opening = b"PK\x03\x04" + facts + name
-        parts += [opening, header, data]
-        listing += b"PK\x01\x02" + struct.pack("<H", _VERSION) + facts + struct.pack("<10xI", offset) + name
+        # Version needed, flags, method, time, date; checksum, packed and plain sizes; the length of the name.
+        facts = struct.pack("<5H3IH", _VERSION, 0, 0, 0, _FIRST_OF_JANUARY_1980, checksum, size, size, len(name))
+        padding = -(offset + 34 + len(name)) % _ALIGNMENT
+        extra = struct.pack(f"<2H{padding}x", _PADDING_FIELD, padding)
+        opening = b"PK\x03\x04" + facts + struct.pack("<H", len(extra)) + name + extra
+        pending += opening + header
+        if len(data) > _JOINED_BYTES:
+            parts, pending = [*parts, pending, data], b""
+        else:
+            pending += data
+        listing += b"PK\x01\x02" + struct.pack("<H", _VERSION) + facts + struct.pack("<12xI", offset) + name
         offset += len(opening) + size
     end = b"PK\x05\x06" + struct.pack("<4x2H2I2x", len(arrays), len(arrays), len(listing), offset)
-    return b"".join([*parts, listing, end])
+    return [*parts, pending + listing + end]
 
 
 @lru_cache(64)

@@ -44,18 +44,16 @@ class Session:
         """
         if frame is not None and fields:
             raise InvalidInputError(next(iter(fields)), "a Frame or its fields", "both")
-        if frame is None:
-            frame = parse_frame(self._settings, fields)
         index = self._next_index if index is None else index
-        body = encode_npz({"index": np.asarray(index), **frame.fields()})
-        path = f"{self._path}/frames" if wait else f"{self._path}/frames?wait=false"
-        pauses = self._connection.pauses()
-        while True:
-            result = self._connection.request("POST", path, body, "application/x-npz").json()
-            self._next_index = max(self._next_index, index + 1)
-            if not wait or result["status"] != "queued" or (pause := next(pauses, None)) is None:
-                return result | {"warnings": list(dict.fromkeys([*frame.warnings, *result["warnings"]]))}
-            time.sleep(pause)
+        if frame is None and _is_compact(fields):
+            try:
+                return self._post(fields, index, wait)
+            except ServerError:
+                parse_frame(self._settings, fields)  # Raises if the fault is the frame's.
+                raise
+        frame = frame or parse_frame(self._settings, fields)
+        result = self._post(frame.fields(), index, wait)
+        return result | {"warnings": list(dict.fromkeys([*frame.warnings, *result["warnings"]]))}
 
     def set_coil_maps(self, maps: Any) -> None:
         """Give coil maps (coil, y, x) for the frames from the next one on."""
@@ -127,6 +125,17 @@ class Session:
             if error.status != 404:
                 raise
 
+    def _post(self, fields: dict[str, np.ndarray], index: int, wait: bool) -> dict[str, Any]:
+        body = encode_npz({"index": np.asarray(index), **fields})
+        path = f"{self._path}/frames" if wait else f"{self._path}/frames?wait=false"
+        pauses = self._connection.pauses()
+        while True:
+            result: dict[str, Any] = self._connection.request("POST", path, body, "application/x-npz").json()
+            self._next_index = max(self._next_index, index + 1)
+            if not wait or result["status"] != "queued" or (pause := next(pauses, None)) is None:
+                return result
+            time.sleep(pause)
+
     def _get(self, path: str, refined: bool) -> httpx.Response:
         return self._connection.request("GET", f"{self._path}/{path}{'?refined=true' if refined else ''}")
 
@@ -142,3 +151,12 @@ class Session:
             for chunk in response.iter_bytes():
                 *lines, unfinished = (unfinished + chunk).split(b"\n")
                 yield from (line.decode() for line in lines)
+
+
+def _is_compact(fields: dict[str, Any]) -> bool:
+    """Whether checking them here could not make them smaller, and would only repeat the server's work."""
+    return (
+        fields.keys() - {"reference"} in ({"kspace", "lines"}, {"kspace", "trajectory"})
+        and all(type(array) is np.ndarray and array.dtype.kind in "iufc" for array in fields.values())
+        and fields["kspace"].dtype == np.complex64
+    )

@@ -36,11 +36,18 @@ class Runner:
         self._timeline = timeline
         self._record = timeline.record
         self._context = context
+        self._hurried = False
+        self._last_seconds = 0.0
         self._task: asyncio.Task[None] | None = None
 
     @property
     def running(self) -> bool:
         return self._task is not None and not self._task.done()
+
+    def note_arrival(self) -> bool:
+        """Whether the session is in a hurry, and has no time to pack noise: its solver works more than it waits."""
+        self._hurried = self.running or time.monotonic() - self.last_active < self._last_seconds
+        return self._hurried
 
     def wake(self, arrival: Arrival | None = None) -> None:
         if not self.running:
@@ -95,7 +102,7 @@ class Runner:
 
     def _save(self, outcome: Outcome, log_level: int) -> bool:
         try:
-            self._timeline.store.write_result(outcome.result, outcome.arrays)
+            self._timeline.store.write_result(outcome.result, outcome.arrays, hurried=self._hurried)
         except Exception as error:
             facts = {"session": self._record.id, "frame": outcome.result.index, "cause": str(error)}
             logger.log(log_level, "a result cannot be saved yet", extra=facts)
@@ -108,5 +115,6 @@ class Runner:
         if result.seconds is not None:
             metrics.solve.observe(result.seconds)
             self._context.solver_seconds += result.seconds
+            self._last_seconds = result.seconds
         if result.latency_seconds is not None:
             metrics.latency.observe(result.latency_seconds)

@@ -80,13 +80,14 @@ class LiveSession:
         if self._timeline.unsaved is not None:
             raise StorageFullError("the server's disk is full or cannot be written; the frame was not stored")
         arrival = Arrival(index, frame, asyncio.get_running_loop().create_future())
-        writing = self._context.writing.run(self._store.append, index, frame, continuity, arrived, added)
+        hurried = self.runner.note_arrival()
         # The solve overlaps the write only while the session runs smoothly. After a restart or a refused write the
         # frame goes to the disk first, where a crash that it causes can be traced to it.
         if self.runner.solver.position == index:
             self.runner.wake(arrival)
         try:
-            await writing
+            await asyncio.sleep(0)  # The solve takes longer, so it starts first.
+            await self._context.writing.run(self._store.append, index, frame, continuity, arrived, added, hurried)
         except BaseException:
             arrival.stored.set_result(False)
             raise

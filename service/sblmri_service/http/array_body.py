@@ -6,20 +6,21 @@ import numpy as np
 
 from sblmri.io.npy import NpyArray, open_npy, open_npz
 from sblmri_service.errors import TooLargeError
+from sblmri_service.http.bodies import Body
 
 MOST_ARRAYS = 16
 _ZIP_STARTS = (b"PK\x03\x04", b"PK\x05\x06")
 
 
-def is_npz(body: bytes) -> bool:
-    return body.startswith(_ZIP_STARTS)
+def is_npz(body: Body) -> bool:
+    return bytes(body[:4]) in _ZIP_STARTS
 
 
-def parse_npy(field: str, body: bytes, most_bytes: int) -> np.ndarray:
+def parse_npy(field: str, body: Body, most_bytes: int) -> np.ndarray:
     return _read([open_npy(body, field)], most_bytes)[field]
 
 
-def parse_npz(body: bytes, most_bytes: int) -> dict[str, np.ndarray]:
+def parse_npz(body: Body, most_bytes: int) -> dict[str, np.ndarray]:
     return _read(open_npz(body, MOST_ARRAYS), most_bytes)
 
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from sblmri_service.engine import FrameResult
+from sblmri_service.engine import Engine, FrameResult
 from sblmri_service.errors import StorageFullError, UnavailableError
 from sblmri_service.http.bodies import buffered_body
 from sblmri_service.http.dependencies import EngineDep, FrameIndex, Limit, Offset, Refined, SessionId
@@ -31,13 +31,13 @@ router = APIRouter(tags=["frames"], responses=documented(404))
 async def post_frame(
     id: SessionId,
     request: Request,
-    engine: EngineDep,
     wait: Annotated[bool, Query(description="With false, reply as soon as the frame is on the disk.")] = True,
 ) -> Response:
     """Add one frame, as JSON or as an `.npz` of the same fields. Any 2xx means that it is on the disk.
 
     A repeat with the same `index` and content returns the first result.
     """
+    engine: Engine = request.app.state.engine  # As a dependency it would cost a frame 0.2 ms.
     settings = engine.session(id).settings
     async with buffered_body(request) as body:
         content_type = request.headers.get("content-type", "")

@@ -6,14 +6,13 @@ Format 1 has only the first kind.
 """
 
 import json
-import math
 import sqlite3
 from collections.abc import Mapping
 
 import numpy as np
-from numcodecs import blosc
 
 from sblmri_service.store import bulk
+from sblmri_service.store.packing import pack, unpack
 
 SCHEMA = """
 CREATE TABLE arrays (
@@ -23,7 +22,11 @@ CREATE TABLE arrays (
 );
 """
 
-blosc.use_threads = False
+_INSERT = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, {})"
+
+LARGEST_BOUND_BYTES = 2**24
+"""SQLite makes two copies of a bound value. A larger one is filled in place, which leaks a few bytes until the
+connection closes (CPython issue 144424)."""
 
 
 def write_arrays(
@@ -33,56 +36,36 @@ def write_arrays(
     arrays: Mapping[str, np.ndarray],
     repeats: Mapping[str, int] | None = None,
     file: bulk.BulkFile | None = None,
+    *,
+    hurried: bool = False,
 ) -> None:
     """`repeats` names the arrays that an earlier frame holds in full, and that frame. Large ones go to `file`."""
-    pointers: dict[str, int | str] = dict(repeats or {})
-    packed = {name: _packed(array) for name, array in arrays.items() if name not in pointers}
-    if file and sum(map(len, packed.values())) >= bulk.SMALLEST_BYTES:
-        offset = file.append(list(packed.values()))
-        for name, data in packed.items():
-            pointers[name] = json.dumps([offset, len(data)])
-            offset += len(data)
+    values: dict[str, int | str | memoryview] = dict(repeats or {})
+    packed = {name: pack(array, hurried=hurried) for name, array in arrays.items() if name not in values}
+    values |= {name: data.data for name, data in packed.items()}
+    if file and (large := {name: data for name, data in packed.items() if len(data) >= bulk.SMALLEST_BYTES}):
+        for name, offset in zip(large, file.append(list(large.values())), strict=True):
+            values[name] = json.dumps([offset, len(large[name])])
     for name, array in arrays.items():
-        described = (frame, kind, name, array.dtype.str, json.dumps(array.shape))
-        if name in pointers:
-            connection.execute("INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, ?)", (*described, pointers[name]))
-            continue
-        # Filling a blob in place spares the two copies that binding it would make, one of them under the GIL.
-        statement = "INSERT OR REPLACE INTO arrays VALUES (?, ?, ?, ?, ?, zeroblob(?))"
-        row = connection.execute(statement, (*described, len(packed[name]))).lastrowid
-        assert row is not None
-        with connection.blobopen("arrays", "data", row) as blob:
-            blob.write(packed[name])
+        described, value = (frame, kind, name, array.dtype.str, json.dumps(array.shape)), values[name]
+        if isinstance(value, memoryview) and len(value) > LARGEST_BOUND_BYTES:
+            row = connection.execute(_INSERT.format("zeroblob(?)"), (*described, len(value))).lastrowid
+            assert row is not None
+            with connection.blobopen("arrays", "data", row) as blob:
+                blob.write(value)
+        else:
+            connection.execute(_INSERT.format("?"), (*described, value))
 
 
 def read_arrays(
     connection: sqlite3.Connection, frame: int, kind: str, only: str | None = None, file: bulk.BulkFile | None = None
 ) -> dict[str, np.ndarray]:
-    """Fresh, writable arrays, like those that came in: compiled code treats read-only ones as another type."""
     query = "SELECT name, dtype, shape, data FROM arrays WHERE frame = ? AND kind = ? AND name = coalesce(?, name)"
     found: dict[str, np.ndarray] = {}
     for name, dtype, shape, data in connection.execute(query, (frame, kind, only)).fetchall():
         if isinstance(data, int):
             found |= read_arrays(connection, data, kind, name, file)
         else:
-            stored = file.read(*json.loads(data)) if file and isinstance(data, str) else data
-            found[name] = _unpacked(stored, np.dtype(dtype), json.loads(shape))
+            stored = file.read(*json.loads(data)) if file and isinstance(data, str) else np.frombuffer(data, np.uint8)
+            found[name] = unpack(stored, np.dtype(dtype), json.loads(shape))
     return found
-
-
-def _packed(array: np.ndarray) -> bytes | memoryview:
-    """Lossless. The bits are sorted by their place in a number, since only exponents and zeros have any pattern."""
-    numbers = np.ascontiguousarray(array).reshape(-1).view(array.real.dtype)
-    plain = numbers.view(np.uint8).data
-    if not 0 < len(plain) <= blosc.MAX_BUFFERSIZE:
-        return plain
-    packed: bytes = blosc.compress(numbers, b"lz4", 5, blosc.BITSHUFFLE)
-    return packed if len(packed) < len(plain) else plain
-
-
-def _unpacked(data: bytes, dtype: np.dtype, shape: list[int]) -> np.ndarray:
-    if len(data) == math.prod(shape) * dtype.itemsize:
-        return np.frombuffer(data, dtype).reshape(shape).copy()
-    array = np.empty(shape, dtype)
-    blosc.decompress(data, array.reshape(-1).view(np.uint8))
-    return array

@@ -20,7 +20,7 @@ class RefinedStore(results.ResultStore):
         if not self._path.exists():
             with refusing_when_full():
                 create_database(self._path, results.SCHEMA)
-        with self._transaction(*results.DURABLE_COMMIT) as connection:
+        with self._transaction() as connection:
             connection.execute("DELETE FROM results")
             connection.execute("DELETE FROM arrays")
             arrays.write_arrays(connection, 0, "survey", survey)

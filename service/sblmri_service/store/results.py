@@ -18,13 +18,9 @@ SCHEMA = "CREATE TABLE results (frame INTEGER PRIMARY KEY, status TEXT NOT NULL,
 MIGRATIONS = {2: ""}
 """Format 2 adds ways to hold an array, and leaves the rows of format 1 valid. So only a writer needs to migrate."""
 
-# The write-ahead log is folded into the database when a frame is written, which overlaps its solve. Writing a result,
+# The write-ahead log is folded into the database before a frame is written, which overlaps its solve. Writing a result,
 # for which a reply waits, does so only when a long queue has let the log grow.
-DURABLE_COMMIT = ("FULL", 2**22 // PAGE_BYTES)
-QUICK_COMMIT = ("NORMAL", 2**25 // PAGE_BYTES)
-
-WRITES_PER_CONNECTION = 1000
-"""Until it is closed, a connection keeps a weak reference to every blob that it opened (CPython issue 144424)."""
+FOLDED_BYTES, LONGEST_LOG_BYTES = 2**21, 2**25
 
 
 class ResultStore:
@@ -38,7 +34,7 @@ class ResultStore:
         self._locks = {"read": threading.Lock(), "write": threading.Lock()}
         self._connections: dict[str, sqlite3.Connection] = {}
         self._held = False
-        self._writes = 0
+        self._logged_bytes = 0
 
     def hold(self) -> None:
         self._held = True
@@ -49,12 +45,15 @@ class ResultStore:
             while self._connections:
                 self._connections.popitem()[1].close()
 
-    def write_result(self, result: FrameResult, pictures: Mapping[str, np.ndarray], *, durable: bool = False) -> None:
+    def write_result(
+        self, result: FrameResult, pictures: Mapping[str, np.ndarray], *, durable: bool = False, hurried: bool = False
+    ) -> None:
         """Unless `durable`, it outlives the process, but after a power cut it may have to be computed again."""
-        with self._transaction(*(DURABLE_COMMIT if durable else QUICK_COMMIT)) as connection:
+        with self._transaction(durable=durable) as connection:
             row = (result.index, result.status, result.model_dump_json())
             connection.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?)", row)
-            arrays.write_arrays(connection, result.index, "result", pictures)
+            arrays.write_arrays(connection, result.index, "result", pictures, hurried=hurried)
+            self._logged_bytes += sum(picture.nbytes for picture in pictures.values())
 
     def read_results(self, offset: int, limit: int) -> list[FrameResult]:
         """Up to `limit` results of finished frames, in order."""
@@ -78,23 +77,24 @@ class ResultStore:
         return found[name]
 
     @contextmanager
-    def _transaction(self, synchronous: str, log_pages: int) -> Iterator[sqlite3.Connection]:
+    def _transaction(self, *, durable: bool = True) -> Iterator[sqlite3.Connection]:
         with self._connection("write") as connection, connection:
-            connection.execute(f"PRAGMA synchronous = {synchronous}")
-            connection.execute(f"PRAGMA wal_autocheckpoint = {log_pages}")
+            connection.execute(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            if durable and self._logged_bytes > FOLDED_BYTES:
+                self._logged_bytes = 0
+                connection.execute("PRAGMA wal_checkpoint").fetchall()
+            self._logged_bytes += PAGE_BYTES * 3  # A row, and its place in two indexes.
             yield connection
 
     @contextmanager
     def _connection(self, role: str) -> Iterator[sqlite3.Connection]:
         with self._locks[role], refusing_when_full():
             keep = self._held
-            if role == "write":
-                self._writes += 1
-                keep = keep and self._writes % WRITES_PER_CONNECTION != 0
             try:
                 if role not in self._connections:
                     connection = (open_database if keep or role == "write" else open_to_read)(self._path)
                     self._connections[role] = upgrade(connection, MIGRATIONS) if role == "write" else connection
+                    connection.execute(f"PRAGMA wal_autocheckpoint = {LONGEST_LOG_BYTES // PAGE_BYTES}")
                 yield self._connections[role]
             except (sqlite3.OperationalError, FileNotFoundError) as error:
                 if not self._path.exists():

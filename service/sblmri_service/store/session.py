@@ -14,7 +14,6 @@ from sblmri_service.store import arrays, results
 from sblmri_service.store.bulk import BulkFile
 from sblmri_service.store.database import create_database, sync
 from sblmri_service.store.refined import RefinedStore
-from sblmri_service.store.results import DURABLE_COMMIT
 
 # `coils` and `matrix_rows` are the continuity after that frame. Coil maps that were put to the session wait in
 # `arrays`, as the kind "put", under the index of the frame that they will join.
@@ -51,29 +50,35 @@ class SessionStore(results.ResultStore):
         self._last_stored.clear()
 
     def append(
-        self, index: int, frame: Frame, continuity: Continuity, arrived: float, added: Collection[str] = ()
+        self,
+        index: int,
+        frame: Frame,
+        continuity: Continuity,
+        arrived: float,
+        added: Collection[str] = (),
+        hurried: bool = False,
     ) -> None:
         """On the disk when this returns. `added` names the fields that its sender did not give."""
         flags = sum(ADDED_FLAGS[name] for name in added)
         fields = frame.fields()
         repeats = {name: t for name, (t, last) in self._last_stored.items() if _same_bits(last, fields.get(name))}
-        with self._transaction(*DURABLE_COMMIT) as connection:
+        with self._transaction() as connection:
             connection.execute(
                 "INSERT INTO frames VALUES (?, ?, ?, ?, ?, ?, 0)",
                 (index, arrived, json.dumps(frame.warnings), continuity.coils, continuity.matrix_rows, flags),
             )
             connection.execute("DELETE FROM arrays WHERE frame = ? AND kind = 'put'", (index,))
-            arrays.write_arrays(connection, index, "frame", fields, repeats, self._bulk)
+            arrays.write_arrays(connection, index, "frame", fields, repeats, self._bulk, hurried=hurried)
         for name in (fields.keys() - repeats.keys()).intersection(OFTEN_REPEATED):
             self._last_stored[name] = index, fields[name].copy()
 
     def put_maps(self, next_index: int, maps: np.ndarray) -> None:
-        with self._transaction(*DURABLE_COMMIT) as connection:
+        with self._transaction() as connection:
             arrays.write_arrays(connection, next_index, "put", {"maps": maps})
 
     def note_interruption(self, index: int) -> int:
         """Count a start of the server that found this frame first in the queue, and return the count."""
-        with self._transaction(*DURABLE_COMMIT) as connection:
+        with self._transaction() as connection:
             connection.execute("UPDATE frames SET interruptions = interruptions + 1 WHERE frame = ?", (index,))
             return connection.execute("SELECT interruptions FROM frames WHERE frame = ?", (index,)).fetchone()[0]
 
