@@ -12,8 +12,8 @@ import psutil
 
 from benchmarks.common import add_choices, argument_parser, hardware_line, milliseconds, print_table, running_server
 from benchmarks.loads import LOADS, Load, folder_bytes, solved
+from sblmri.reconstruction.cores import usable_cores
 from sblmri_service import Client
-from sblmri_service.engine.cores import usable_cores
 from tests.support.cluster import Cluster, logged
 from tests.support.server import Server
 

@@ -15,13 +15,13 @@ import psutil
 import pytest
 
 from sblmri import Settings, parse_frame
+from sblmri.reconstruction.cores import usable_cores
 from sblmri.simulation.phantom import paper_series
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri.solvers import step as sequence
 from sblmri.solvers.compilation import COMPILING
 from sblmri.solvers.dense import step as dense
 from sblmri_service.engine import embedded, memory, runner, session, timeline, warm_up
-from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.replay import REBUILDING_FRAMES
 from sblmri_service.engine.solver import REBUILT

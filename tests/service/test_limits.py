@@ -117,7 +117,7 @@ def test_the_image_size_can_be_lowered(http):
 
 def test_a_stalled_sender_holds_up_nobody_and_counts_only_for_what_it_sent(http, server):
     session, large = new_session(http), b" " * 3 * 2**20
-    with begin_request(server, f"{session}/frames", f"Content-Length: {4 * 2**20}\r\n\r\n{{") as stalled:
+    with begin_request(server, f"{session}/frames", f"Content-Length: {4 * 2**20}\r\n\r\n{{"):
         assert post(http, session, gaussian_fields()).status_code == 201
         assert http.post(f"{session}/frames", content=large).status_code == 422
     wait_until(lambda: metric(http, "buffered_bytes") == 0)

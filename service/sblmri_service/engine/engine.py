@@ -14,9 +14,9 @@ from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data import limits
 from sblmri.data.frames import parse_maps
 from sblmri.data.geometry import Geometry
+from sblmri.reconstruction.cores import usable_cores
 from sblmri_service.config import Config
 from sblmri_service.engine.context import Context
-from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.housekeeping import keep_house, resume_queues
 from sblmri_service.engine.refinement.refiner import Refiner

@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
+from sblmri.reconstruction.cores import usable_cores
 from sblmri.solvers.refine import can_refine
 from sblmri_service.engine.context import Context, DiskThreads
-from sblmri_service.engine.cores import usable_cores
 from sblmri_service.engine.refinement.process import RefiningProcess
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.errors import ConflictError, StorageFullError

@@ -11,9 +11,9 @@ from pydantic import BaseModel, Field
 
 from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data.geometry import Geometry
+from sblmri.reconstruction.cores import usable_cores
 from sblmri.solvers.refine import can_refine
 from sblmri_service.engine import Engine
-from sblmri_service.engine.cores import usable_cores
 from sblmri_service.http.viewer.lanes import in_own_thread
 
 MOST_SIDE_BY_SIDE = 16

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sblmri.reconstruction.cores import usable_cores
 from sblmri_service.engine import Engine
-from sblmri_service.engine.cores import usable_cores
 
 LOADS, RESTS = (0.2, 0.45, 0.75), (0, 7, 39)
 """At these shares of the time in the solver, for each two cores, the page's work rests so many times its length."""
