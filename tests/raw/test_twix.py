@@ -43,7 +43,7 @@ def test_a_measured_epi_loses_its_ghost_and_matches_the_gradient_echo(public_dat
     corners = np.concatenate(
         [image[rows, columns] for rows in (np.s_[:6], np.s_[-6:]) for columns in (np.s_[4:14], np.s_[-14:-4])]
     )
-    assert corners.mean() < 0.08 * np.median(image[30:60, 20:60])
+    assert corners.mean() < 0.04 * np.median(image[30:60, 20:60]), "noise alone gives 0.031"
     widths = [(each[44:48].mean(axis=0) > each[44:48].mean() / 2).sum() for each in (image, reference)]
     assert abs(widths[0] - widths[1]) <= 1, "without regridding, the phantom is wider than the field of view"
     assert np.corrcoef(image.ravel(), reference.ravel())[0, 1] > 0.85

@@ -1,8 +1,4 @@
-"""Echo-planar readouts: regridding their ramps, and removing the Nyquist ghost.
-
-Gradient delays and eddy currents make forward and reversed lines differ by a phase that is linear in x. Lines read in
-both directions without phase encoding measure it (Heid 1997), and each direction is turned half of the way.
-"""
+"""Echo-planar readouts: regridding their ramps, and removing the Nyquist ghost."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from sblmri.operators.fourier import to_image, to_kspace
+from sblmri.raw.ghost import measured_ghost, remaining_ghost
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Readout
 from sblmri.raw.whereabouts import image_axes
@@ -45,7 +42,7 @@ class PhaseCorrection:
         self.bytes_held = 0
         self._protocol = protocol
         self._lines: dict[int, list[Readout]] = {}
-        self._ghosts: dict[int, tuple[float, float] | None] = {}
+        self._ghosts: dict[int, np.ndarray | None] = {}
 
     def add(self, readout: Readout) -> None:
         self._lines.setdefault(readout.head.slice, []).append(readout)
@@ -76,39 +73,36 @@ def corrected(readouts: Sequence[Readout], protocol: ScanProtocol) -> tuple[list
         warnings += (NO_PHASE_CORRECTION,)
     lines = [_regridded(readout, protocol) for readout in readouts] if encoding.ramps else list(readouts)
     if both_ways:
-        forward = next(line for line, readout in zip(lines, readouts, strict=True) if not readout.head.reversed)
-        lines = [_unghosted(line, r.head.reversed, forward) for line, r in zip(lines, readouts, strict=True)]
+        lines = _unghosted(lines, np.array([readout.head.reversed for readout in readouts]))
     return lines, warnings
 
 
-def _ghost(lines: Sequence[Readout], protocol: ScanProtocol) -> tuple[float, float] | None:
-    """Lines on both sides of an opposite one are averaged, which cancels the phase that a field offset adds."""
+def _ghost(lines: Sequence[Readout], protocol: ScanProtocol) -> np.ndarray | None:
     if not alternates(lines):
         return None
     groups = [[_regridded(r, protocol).ascending for r in lines if r.head.reversed == way] for way in (False, True)]
     if len({line.shape for group in groups for line in group}) > 1:
         return None
-    forward, backward = (to_image(np.mean(group, axis=0, dtype=complex), (-1,)) for group in groups)
-    lead = (forward * backward.conj()).sum(axis=0)
-    if not (np.isfinite(lead).all() and lead.any()):
-        return None
-    x = np.arange(len(lead)) - len(lead) // 2
-    slope = np.angle(np.vdot(lead[:-1], lead[1:]))
-    offset = np.angle(np.vdot(np.exp(1j * slope * x), lead))
-    weights, rest = np.sqrt(abs(lead)), np.angle(lead * np.exp(-1j * (slope * x + offset)))
-    more = np.linalg.lstsq(np.column_stack([x * weights, weights]), rest * weights)[0]
-    return float(slope + more[0]), float(offset + more[1])
+    return measured_ghost(*(to_image(np.array(group, complex), (-1,)) for group in groups))
 
 
-def _unghosted(line: Readout, was_reversed: bool, forward: Readout) -> Readout:
-    """The measured slope also lines a reversed echo up with the forward ones, whose centre it takes."""
-    if line.ghost is None or line.kept.shape != forward.kept.shape:
-        return line
-    profile, (slope, offset) = to_image(line.ascending, (-1,)), line.ghost
-    width = profile.shape[1]
-    profile *= np.exp((0.5j if was_reversed else -0.5j) * (slope * (np.arange(width) - width // 2) + offset))
+def _unghosted(lines: list[Readout], backward: np.ndarray) -> list[Readout]:
+    """Each direction is turned half of the way, which also gives a reversed echo the centre of the forward ones."""
+    forward = lines[backward.argmin()]
+    rows = [
+        n for n, r in enumerate(lines) if r.ghost is not None and r.ghost.shape == r.kept.shape == forward.kept.shape
+    ]
+    if not rows:
+        return lines
+    rows.sort(key=lambda n: lines[n].head.line)
+    halves = np.where(backward[rows], 0.5, -0.5).astype(np.float32)[:, None, None]
+    profiles = to_image(np.array([lines[n].ascending for n in rows]), (-1,))
+    profiles *= np.exp(halves * np.array([lines[n].ghost for n in rows], np.complex64))
+    if len(rows) > 1 and (np.diff([lines[n].head.line for n in rows]) == 1).all() and np.diff(backward[rows]).all():
+        profiles *= np.exp(halves * remaining_ghost(profiles, backward[rows]).astype(np.complex64))
     centre = forward.head.centre_sample and forward.head.centre_sample - forward.head.discard_pre
-    return _straightened(line, to_kspace(profile, (-1,)), centre)
+    mended = dict(zip(rows, to_kspace(profiles, (-1,)), strict=True))
+    return [_straightened(line, mended[n], centre) if n in mended else line for n, line in enumerate(lines)]
 
 
 def _regridded(readout: Readout, protocol: ScanProtocol) -> Readout:
