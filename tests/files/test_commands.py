@@ -103,6 +103,12 @@ def test_refine_is_offered_only_where_it_would_help(sblmri):
     assert np.array_equal(np.load("refined.npy"), reconstruct("a.npz").images)
 
 
+def test_an_effort_that_changes_nothing_is_reported(sblmri):
+    np.save("images.npy", scene(1, (8, 8)))
+    arguments = ("images.npy", "-o", "a.npy", "--sampling", "gaussian", "--effort", 3)
+    assert "effort changes nothing" in sblmri("reconstruct", *arguments).err
+
+
 def test_simulate_makes_a_scanners_pattern_with_a_stated_geometry(sblmri):
     np.save("images.npy", IMAGES)
     pattern = ("--sampling", "interleaved", "--acceleration", 8, "--centre-lines", 2, "--partial-fourier", 0.75)

@@ -36,6 +36,11 @@ def test_a_volume_becomes_planes_along_the_readout(tmp_path):
         assert_close(kspace_of(planes[7])[:, 0], to_kspace(VOLUMES[..., 7]) * MASK)
 
 
+def test_planes_beyond_cropped_maps_have_none(tmp_path):
+    np.savez(tmp_path / "a.npz", kspace=KSPACE, maps=np.ones((1, 8, 16, 12)) * (np.arange(12) > 0))
+    assert [next(plane.frames()).measurements.maps is None for plane in read(tmp_path / "a.npz")[:2]] == [True, False]
+
+
 def test_an_unnamed_volume_is_asked_about(tmp_path):
     np.save(tmp_path / "a.npy", KSPACE[:, 0])
     with pytest.raises(AmbiguousFileError, match="--axes frame,kz,y,x"):

@@ -103,6 +103,29 @@ def test_a_centre_that_the_echo_contradicts_is_reported(read):
     assert not warnings_of(read(header(), readouts(spiked))[0])
 
 
+@pytest.mark.parametrize(("in_header", "in_readouts"), [(12, 6), (7, 6), (6, 12)])
+def test_the_centre_line_that_siemens_readouts_carry_wins_unless_the_echo_objects(read, in_header, in_readouts):
+    lines = readouts(KSPACE[:, 6:])
+    for line in lines:
+        line.idx.user[5] = in_readouts
+    (frame,) = read(header(lines=(0, 17, in_header)), lines)[0].frames()
+    assert (frame.measurements.lines.tolist(), frame.warnings) == (list(range(6, 24)), ())
+
+
+def test_a_promised_calibration_scan_is_not_missed_without_acceleration(read):
+    assert not warnings_of(read(header(extra=parallel_imaging("separate", 1)), readouts(KSPACE, range(4, 24)))[0])
+
+
+def test_repeats_that_no_counter_tells_apart_are_reported(read):
+    assert "3 times over" in warnings_of(read(header(), readouts(KSPACE) * 3)[0])
+    assert not warnings_of(read(header(), readouts(KSPACE) + readouts(KSPACE, average=1))[0])
+
+
+def test_a_stated_noise_level_follows_the_samples_scale(read):
+    (series,) = read(header((12, 16), SHAPE, fov=(48, 96)), readouts(np.ones((1, *SHAPE))))
+    assert series.settings({"noise_std": 1}).noise_std == next(series.frames()).measurements.kspace[0, 0, 0] == 0.5
+
+
 def spokes(angles, counters):
     paths = radial.radial_trajectory(np.asarray(angles), 48, 24) / 2
     samples = nufft.forward(picture(SQUARE, edge=20)[None], paths.reshape(-1, 2)).reshape(1, -1, 48)
@@ -150,8 +173,11 @@ def test_an_option_that_would_do_nothing_is_refused(reconstruct, option):
         reconstruct(header(), readouts(KSPACE), **{option: 2})
 
 
-def epi_scan(navigators=True):
-    """Ramp sampling 30 mm off centre, with a gradient delay and an eddy current, as Siemens' EPI stylesheet has it."""
+def epi_scan(navigators=True, delays=(0.4,), later=0, image=None):
+    """Ramp sampling 30 mm off centre, with a gradient delay and an eddy current, as Siemens' EPI stylesheet has it.
+
+    Each coil has one of the `delays`, and the image lines have `later` more.
+    """
     times = {
         "rampUpTime": 100,
         "flatTopTime": 150,
@@ -170,13 +196,14 @@ def epi_scan(navigators=True):
     t = 15 + 5 * (np.arange(64) + 0.5) - 175
     k = 64 * np.sign(t) * (abs(t) - np.maximum(abs(t) - 75, 0) ** 2 / 200) / 247.75
     np.testing.assert_allclose(ramp_positions(100, 150, 100, 15, 320, 64), k, atol=1e-3)
-    hybrid, x = to_image(to_kspace(picture()), (-1,)), np.arange(32) - 16
+    hybrid, x = to_image(to_kspace(picture() if image is None else image), (-1,)), np.arange(32) - 16
     place = {"position": (30, 0, 0), "read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
 
     def measured(y, sign, *flags):
         shifted = np.exp(2j * np.pi * 30 / 192 * sign * (t / 5 * 320 / 247.75 - k))
-        data = hybrid[y] @ np.exp(-2j * np.pi * np.outer(x, sign * (k + 0.4)) / 64 + 0.3j * sign) / 8 * shifted
-        return readout(data[None], y, *flags, *["IS_REVERSE"] * (sign < 0), **place)
+        positions = sign * (k + np.add(delays, 0 if flags else later)[:, None, None])
+        data = hybrid[y] @ np.exp(-2j * np.pi * x[:, None] * positions / 64 + 0.3j * sign) / 8 * shifted
+        return readout(data / len(delays) ** 0.5, y, *flags, *["IS_REVERSE"] * (sign < 0), **place)
 
     before = [measured(12, sign, "IS_PHASECORR_DATA", "IS_RTFEEDBACK_DATA") for sign in (-1, 1, -1)]
     return xml, before * navigators + [measured(y, (-1) ** y) for y in range(24)]
@@ -185,6 +212,16 @@ def epi_scan(navigators=True):
 def test_epi_is_regridded_and_loses_its_ghost(reconstruct):
     ((image,),) = reconstruct(*epi_scan())
     assert error_of(image, picture()) < 0.02
+
+
+def test_each_coil_has_its_own_ghost_and_later_echoes_correct_the_first(read):
+    assert error_of(plain(read(*epi_scan(delays=(0.1, 0.6), later=0.1))[0])[0], picture()) < 0.01
+
+
+def test_an_object_that_leaves_no_air_keeps_the_measured_correction(read):
+    image = (0.5 + picture(edge=10)) * np.exp(1j * np.sin(np.arange(24) * np.pi / 12))[:, None]
+    image = image * np.exp(-((np.arange(-16, 16) / 12) ** 8))
+    assert error_of(plain(read(*epi_scan(image=image))[0])[0], image) < 0.01
 
 
 def test_epi_without_phase_correction_lines_says_so(read):

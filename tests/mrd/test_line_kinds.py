@@ -34,7 +34,10 @@ def noise_scans(mixing=MIXING, **fields):
 
 
 def test_whitened_noise_is_uncorrelated_and_equally_strong(tmp_path):
-    path = write_hdf5(tmp_path / "noise.h5", header((64, 64)), noise_scans() + readouts(noise((64, 64), 9)))
+    body_coil = readout(np.ones((2, 99)), 0, "IS_NOISE_MEASUREMENT")
+    path = write_hdf5(
+        tmp_path / "noise.h5", header((64, 64)), [body_coil, *noise_scans(), *readouts(noise((64, 64), 9))]
+    )
     (series,) = read(path, ReadOptions())
     samples = next(series.frames()).measurements.kspace.reshape(4, -1)
     covariance = samples @ samples.conj().T
@@ -63,6 +66,16 @@ def test_given_maps_meet_the_coils_as_they_are(tmp_path):
     np.save(tmp_path / "maps.npy", sensitivities((24, 32), 4))
     (series,) = read(path, ReadOptions(maps=tmp_path / "maps.npy"))
     assert error_of(solved(series)[0], picture()) < 0.02
+
+
+def test_slices_take_their_own_maps_and_are_told_when_they_share_them(tmp_path):
+    lines = [line for number in (0, 1) for line in readouts(kspace_of(picture(), 2), slice=number)]
+    path, maps = write_hdf5(tmp_path / "scan.h5", header(), lines), sensitivities((24, 32), 2)
+    for given, expected, is_shared in ((maps, maps, True), (np.array([maps, 2 * maps]), 2 * maps, False)):
+        np.save(tmp_path / "maps.npy", given)
+        second = read(path, ReadOptions(maps=tmp_path / "maps.npy"))[1]
+        np.testing.assert_allclose(next(second.frames()).measurements.maps, expected, atol=1e-6)
+        assert ("serves every slice" in str(second.doubts)) == is_shared
 
 
 def test_a_noise_scan_of_other_coils_is_refused(reconstruct):

@@ -75,6 +75,7 @@ def test_refined_images_follow_as_further_series_before_the_close(scanner_server
     assert [(i.image_series_index, i.slice, i.repetition) for i in refined] == [
         (2 + n, n, t) for n, t in np.ndindex(2, 3)
     ]
+    assert error_of(refined[0].data[0, 0], picture()) < min(0.05, error_of(images[0].data[0, 0], picture()) / 4)
     url = f"{scanner_server.url}/v1/sessions/{refined[0].meta['SblmriSession']}/frames/0/image.npy?refined=true"
     assert np.array_equal(abs(np.load(io.BytesIO(httpx.get(url).content))), refined[0].data[0, 0])
 

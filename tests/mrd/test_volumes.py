@@ -71,6 +71,15 @@ def test_an_undersampled_dynamic_volume_is_the_same_from_a_file_and_a_stream(tmp
     ]
 
 
+def test_given_maps_give_a_volume_its_true_phase_even_if_they_are_cropped(tmp_path):
+    inside = np.arange(4) > 0
+    truth = volume(8, SIDES) * np.exp(1j * np.arange(4)) * inside
+    np.save(tmp_path / "maps.npy", sensitivities((8, 24), 2)[..., None] * inside)
+    planes = read(tmp_path, header(SIDES, z=8), cartesian(truth, coils=2), maps=tmp_path / "maps.npy")
+    images = np.stack([solved(plane, np.asarray)[0] for plane in planes], axis=-1)
+    assert np.linalg.norm(images - truth) < 0.03 * np.linalg.norm(truth)
+
+
 def test_the_readouts_make_a_volume_of_a_header_that_describes_a_slice(tmp_path):
     planes = read(tmp_path, header(SIDES), cartesian(volume(5, SIDES)))
     assert error_of(np.stack([plain(plane)[0] for plane in planes], axis=-1), volume(5, SIDES)) < 1e-5

@@ -1,6 +1,6 @@
 """What a reader finds in a file, and what the user can tell it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame
 from sblmri.data.geometry import Geometry
-from sblmri.data.settings import OperatorName
+from sblmri.data.settings import OperatorName, Settings
 
 TrajectoryUnits = Literal["cycles-per-fov", "cycles-per-pixel", "radians-per-pixel", "cycles-per-metre", "edge-at-one"]
 Domain = Literal["kspace", "image"]
@@ -117,13 +117,19 @@ class MeasuredSeries(Series):
     """Measurements. `frames()` reads them one at a time; coil maps, if any, ride on the first.
 
     Where the file asks for another (y, x) than `shape`, the solved image is first `interpolated` to that many pixels,
-    and then cut or padded to `crop` about its middle. `geometry` describes the solved pixels.
+    and then cut or padded to `crop` about its middle. `geometry` describes the solved pixels. `gain` is the factor by
+    which the file's samples were scaled.
     """
 
     operator: OperatorName
     frames: Callable[[], Iterator[Frame]]
     crop: tuple[int, int] | None = None
     interpolated: tuple[int, int] | None = None
+    gain: float = 1
+
+    def settings(self, options: Mapping[str, Any]) -> Settings:
+        """`options` are the solver's, with `noise_std` in the file's units."""
+        return Settings(self.shape, self.operator, **options).scaled(self.gain)
 
     @property
     def image_shape(self) -> tuple[int, int]:

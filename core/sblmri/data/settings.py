@@ -1,9 +1,10 @@
 """What is fixed for a whole sequence. The API, the command line and the MRD config derive their fields from here."""
 
 import math
-from dataclasses import Field, dataclass, fields
+from collections.abc import Collection
+from dataclasses import Field, dataclass, fields, replace
 from numbers import Integral, Real
-from typing import Annotated, Any, Literal, NamedTuple, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args, get_origin
 
 import pywt
 
@@ -33,7 +34,7 @@ class Settings:
     wavelet: Annotated[str, "An orthogonal wavelet: haar, dbN, symN or coifN"] = "db4"
     levels: Annotated[int, f"Wavelet levels, from 1 to {limits.MAX_LEVELS}"] = 2
     noise_std: Annotated[float | None, "The noise of one measurement, in the input's units", "learned"] = None
-    effort: Annotated[int, f"From 1, fastest, to {limits.MAX_EFFORT}, most accurate"] = DEFAULT_EFFORT
+    effort: Annotated[int, f"From 1, fastest, to {limits.MAX_EFFORT}, most accurate; for k-space"] = DEFAULT_EFFORT
 
     def __post_init__(self) -> None:
         _check_choice("operator", self.operator, get_args(OperatorName))
@@ -63,6 +64,10 @@ class Settings:
         """Measurements (per coil) advised for the first frame, and for each later one."""
         return round(FIRST_FRAME_FRACTION * self.pixels), round(LATER_FRAME_FRACTION * self.pixels)
 
+    def scaled(self, gain: float) -> Self:
+        """For the same measurements, multiplied by `gain`."""
+        return replace(self, noise_std=self.noise_std and self.noise_std * gain)
+
 
 class SolverOption(NamedTuple):
     """A setting that the user chooses, where `shape` and `operator` follow from the data.
@@ -84,6 +89,12 @@ def _option(setting: Field[Any]) -> SolverOption:
 
 
 SOLVER_OPTIONS = tuple(_option(setting) for setting in fields(Settings) if get_origin(setting.type) is Annotated)
+
+
+def idle_options(settings: Settings, given: Collection[str]) -> list[str]:
+    """A warning for each of the options `given` that changes nothing."""
+    warning = f"The effort changes nothing under the {settings.operator} operator: it applies to k-space."
+    return [warning] * ("effort" in given and settings.is_dense)
 
 
 def _is_integer(value: Any) -> bool:

@@ -11,9 +11,9 @@ import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import MAX_SERIES, FileError, check_size
-from sblmri.data.series import ReadOptions, Series
-from sblmri.io.arrays.companions import with_maps
-from sblmri.io.arrays.variables import open_role
+from sblmri.data.series import ReadOptions, Series, flag_of
+from sblmri.io.arrays.given_maps import with_maps
+from sblmri.io.arrays.noncartesian import open_trajectory
 from sblmri.io.shared_phase import with_shared_phase
 from sblmri.raw import radial
 from sblmri.raw.contents import Contents
@@ -63,23 +63,19 @@ def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> l
             except InvalidInputError as error:
                 if error.field not in SPOKE_OPTIONS:
                     raise
-                raise InvalidInputError("--" + error.field.replace("_", "-"), error.expected, error.received) from None
-            if options.maps and len(planes) > 1:
-                raise InvalidInputError("--maps", "a 2-D scan, since a volume's maps are estimated", "a 3-D one")
+                raise InvalidInputError(flag_of(error.field), error.expected, error.received) from None
+            if options.maps and len(planes) > 1 and not planes[0].plane_of:
+                raise InvalidInputError("--maps", "slices, or one volume", "several slabs")
             found += planes
             check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
-    return [with_maps(series, options) for series in found] if options.maps else with_shared_phase(found)
+    return with_maps(found, options) if options.maps else with_shared_phase(found)
 
 
 def _paths(options: ReadOptions) -> np.ndarray | None:
     """(spoke, sample, 2) with kx first, from the file that `options` names, if any."""
     if options.trajectory is None or options.trajectory in radial.ORDERINGS:
         return None
-    try:
-        array = open_role(Path(options.trajectory), "trajectory", options.max_unpacked_bytes)
-    except FileNotFoundError:
-        expected = f"a file, or one of {', '.join(name for name, _ in radial.OFFERED_ORDERINGS)}"
-        raise InvalidInputError("--trajectory", expected, repr(options.trajectory)) from None
+    array = open_trajectory(options)
     values = np.squeeze(array.whole().T if array.column_major else array.whole())
     if values.ndim == 2 and np.iscomplexobj(values):
         return np.stack([values.real, values.imag], axis=-1)

@@ -1,13 +1,12 @@
 """Readouts in, frames out. A stream and a file differ only in how they learn that a frame is complete."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from sblmri.calibration.whitening import NoiseCovariance
 from sblmri.data import checks
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import AmbiguousFileError
@@ -16,8 +15,9 @@ from sblmri.data.series import ReadOptions
 from sblmri.data.settings import Settings
 from sblmri.raw import epi, radial, reference_lines
 from sblmri.raw.cartesian import place_lines
-from sblmri.raw.echo import centre_warnings
+from sblmri.raw.echo import centre_warnings, recentred
 from sblmri.raw.grid import Grid, make_grid
+from sblmri.raw.noise import Coils
 from sblmri.raw.noncartesian import Scale, find_scale, gather_samples
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Head, Readout, Role, SeriesKey
@@ -25,6 +25,10 @@ from sblmri.raw.spokes import NamedTrajectory
 from sblmri.raw.volume import Planes, split_lines, split_stack, three_dimensional_radial
 
 ONE_PARTITION = "The header describes a 3-D scan, but the readouts have one partition. It was read as a 2-D slice."
+REPEATS = (
+    "This frame's readouts come {} times over with the same counters, and were averaged. "
+    "If the repeats are frames or contrasts, they need the repetition, phase or set counter."
+)
 UNITS_UNUSED = "Trajectory units were given, but this scan needs none."
 
 
@@ -52,7 +56,7 @@ class Assembler:
         if options.fov_mm:
             protocol = replace(protocol, encodings=tuple(each.with_fov(options.fov_mm) for each in protocol.encodings))
         self.protocol, self.options = protocol, options
-        self.noise = NoiseCovariance()
+        self.coils = Coils()
         self.calibration = reference_lines.Calibration(protocol)
         self.scales: dict[int, Scale] = {}
         self.named: dict[int, NamedTrajectory] = {}
@@ -63,7 +67,6 @@ class Assembler:
         self._begun: set[SeriesKey] = set()
         self._frames: dict[FrameKey, list[Readout]] = {}
         self._frame_bytes = 0
-        self._coils: dict[str, tuple[int, bytes]] = {}
 
     @property
     def bytes_held(self) -> int:
@@ -72,21 +75,20 @@ class Assembler:
     @cached_property
     def whitening(self) -> np.ndarray | None:
         """Fixed by the first frame, so that all frames are in the same units."""
-        return None if self.options.maps else self.noise.whitening()
+        return None if self.options.maps else self.coils.noise.whitening()
 
     def add(self, readout: Readout) -> None:
-        """Noise scans count only before the first image line."""
         head = readout.head
-        if head.role is Role.NOISE and not self._cartesian:
-            self._check_coils("noise scan", head)
-            self.noise.add(readout.kept)
+        if head.role is Role.NOISE:
+            self.coils.add_noise(readout)
         elif head.role is Role.PHASE_CORRECTION:
             self._phase_correction.add(readout)
         elif head.role is Role.CALIBRATION:
-            self._check_coils("earlier readouts", head)
+            self.coils.check(head)
             self.calibration.add(self._phase_correction.marked(readout))
         elif head.role is Role.IMAGE:
-            self._check_coils("earlier readouts", head)
+            self.coils.choose_noise(head)
+            self.coils.check(head)
             self.is_cartesian(head)
             self._frames.setdefault(head.key, []).append(self._phase_correction.marked(readout))
             self._frame_bytes += readout.bytes_held
@@ -110,13 +112,13 @@ class Assembler:
         self._begun.add(key.series)
         # Samples that are not finite are refused by name further on.
         with np.errstate(all="ignore"):
-            lacks_scan = self.calibration.awaits_scan(key.series)
+            lacks_scan = first and head.coils > 1 and self.calibration.awaits_scan(key.series) and _has_gaps(readouts)
             integrated, unused = self.calibration.take_integrated(key, readouts, self._frames.keys(), grid)
             content, found = (self._lines if grid.cartesian else self._samples)(readouts + integrated, grid)
             warnings += found + (tuple(self._first_warnings(readouts + integrated, grid)) if first else ())
             if not (self.options.maps or self.options.estimate_maps):
                 reference, unfit = self.calibration.new_reference(key.series, grid)
-                warnings += unused + unfit + (reference_lines.MISSING,) * (first and lacks_scan and head.coils > 1)
+                warnings += unused + unfit + (reference_lines.MISSING,) * lacks_scan
                 if reference is not None and isinstance(content, Planes):
                     content.arrays["calibration"] = self._whitened(reference).swapaxes(0, 1)
                 elif reference is not None and isinstance(content, dict):
@@ -132,6 +134,7 @@ class Assembler:
             if encoding.describes_volume and not volume and self.options.trajectory in radial.ORDERINGS:
                 raise three_dimensional_radial()
             encoding = encoding.as_volume(partitions) if volume else encoding
+            encoding = recentred(encoding, readouts, self.is_cartesian(head)) if self.protocol.siemens else encoding
             self._grids[head.encoding] = make_grid(encoding, self.is_cartesian(head), volume, not self.options.maps)
         if self._grids[head.encoding].z is None and len(partitions) > 1:
             raise InvalidInputError("kspace_encode_step_2", "one partition, as in the first frame", "several")
@@ -140,6 +143,7 @@ class Assembler:
     def _lines(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
         self.ghost_corrected |= readouts[0].ghost is not None and epi.alternates(readouts)
         readouts, warnings = epi.corrected(readouts, self.protocol)
+        warnings += _repeats([(r.head.line, r.head.partition, r.head.average) for r in readouts])
         lines = place_lines(readouts, grid.encoding, grid)
         lines = lines._replace(kspace=self._whitened(lines.kspace))
         if grid.z:
@@ -156,6 +160,7 @@ class Assembler:
         elif number not in self.scales:
             self.scales[number] = find_scale(readouts, grid, self.options.trajectory_units)
         kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[number])
+        warnings += _repeats([(r.trajectory.tobytes(), r.head.partition, r.head.average) for r in readouts])
         kspace = self._whitened(kspace)
         if grid.z:
             return split_stack(kspace, trajectory), warnings
@@ -171,14 +176,17 @@ class Assembler:
         kspace = checks.finite("acquisition data", kspace, np.complex64)
         return kspace if self.whitening is None else np.tensordot(self.whitening, kspace, 1)
 
-    def _check_coils(self, source: str, head: Head) -> None:
-        """Hold a readout's coils to those of the noise scan and of earlier readouts. An empty mask says nothing."""
-        for earlier, (count, mask) in self._coils.items():
-            if head.coils != count:
-                raise InvalidInputError("active_channels", f"{count} coils, as in the {earlier}", str(head.coils))
-            if head.coil_mask and mask and head.coil_mask != mask:
-                raise InvalidInputError("channel_mask", f"the same coils as in the {earlier}", "other coils")
-        self._coils.setdefault(source, (head.coils, head.coil_mask))
+
+def _has_gaps(readouts: Sequence[Readout]) -> bool:
+    """A Siemens header promises a calibration scan even where acceleration is turned off."""
+    cells = np.unique([(readout.head.line, readout.head.partition) for readout in readouts], axis=0)
+    return bool(len(cells) < np.prod(np.ptp(cells, axis=0) + 1))
+
+
+def _repeats(places: Sequence[Hashable]) -> tuple[str, ...]:
+    """A sequence may tell its images apart by counters of its own, or not at all."""
+    times = len(places) // len(set(places))
+    return (REPEATS.format(times),) * (times > 1)
 
 
 def _check_options(options: ReadOptions, cartesian: bool) -> None:

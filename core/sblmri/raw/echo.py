@@ -1,11 +1,13 @@
 """Where the echo peaks, as a check on where the header puts the centre of k-space."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from sblmri.raw.cartesian import echo_samples, phase_encodes
 from sblmri.raw.grid import Grid
+from sblmri.raw.protocol import EncodingSpace, Limit
 from sblmri.raw.readout import Readout
 
 LEAST_OFFSET = 4
@@ -16,6 +18,27 @@ LEAST_CONTRAST = 4
 
 def energies(readouts: Sequence[Readout]) -> np.ndarray:
     return np.array([np.square(abs(readout.kept), dtype=float).sum() for readout in readouts])
+
+
+def recentred(encoding: EncodingSpace, readouts: Sequence[Readout], cartesian: bool) -> EncodingSpace:
+    """With the centres that Siemens readouts carry, unless the echo sides with the header.
+
+    siemens_to_ismrmrd's stylesheets work the header's out by formulas that miss under partial Fourier.
+    """
+    (line, partition), *others = {readout.head.centres for readout in readouts}
+    if others or not (line or partition):
+        return encoding
+    echo = readouts[int(energies(readouts).argmax())].head
+
+    def chosen(limit: Limit, stated: int, peak: int) -> Limit | None:
+        fits = limit.minimum < stated <= limit.maximum and abs(peak - stated) < abs(peak - limit.centre) + LEAST_OFFSET
+        return limit._replace(centre=stated) if fits else None
+
+    return replace(
+        encoding,
+        lines=(cartesian and chosen(encoding.line_range, line, echo.line)) or encoding.lines,
+        partitions=chosen(encoding.partition_range, partition, echo.partition) or encoding.partitions,
+    )
 
 
 def centre_warnings(readouts: Sequence[Readout], grid: Grid) -> Iterator[str]:

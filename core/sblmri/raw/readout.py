@@ -15,8 +15,6 @@ from sblmri.data.geometry import Vector
 BOOKKEEPING_BYTES = 2000
 """What a readout takes in memory beside its samples."""
 
-NO_TRAJECTORY = np.empty((0, 0), np.float32)
-
 
 class Role(Enum):
     """A `CALIBRATION` line serves the coil maps alone. `OTHER` are navigators, dummy scans and the like."""
@@ -62,6 +60,7 @@ class Head:
     """What is known of a readout without its samples. Zero stands for a `centre_sample` that was never set.
 
     A pass is a slice or a repetition. `spoke` counts the earlier readouts of the same series, partition and average.
+    `centres` are the line and the partition at the centre of k-space, as a Siemens scanner states them, or zeros.
     `original` is the reader's own header, for a reply to repeat.
     """
 
@@ -84,6 +83,7 @@ class Head:
     segment: int = 0
     line: int = 0
     partition: int = 0
+    centres: tuple[int, int] = (0, 0)
     spoke: int = 0
     ends_phase: bool = False
     ends_pass: bool = False
@@ -110,13 +110,13 @@ class Head:
 class Readout:
     """`data` is (coil, sample), and `trajectory` is (sample, dimension), with kx first.
 
-    `ghost` is the phase by which forward EPI lines lead reversed ones, as a slope along x and an offset.
+    `ghost` is the logarithm of the factor (coil, x) by which forward EPI lines differ from reversed ones.
     """
 
     head: Head
     data: np.ndarray
     trajectory: np.ndarray
-    ghost: tuple[float, float] | None = None
+    ghost: np.ndarray | None = None
 
     @property
     def kept(self) -> np.ndarray:

@@ -75,6 +75,7 @@ class RecordedScan:
             frames=lambda: (each.frame() for each in assembled()),
             interpolated=grid.interpolated,
             crop=grid.crop,
+            gain=grid.gain,
         )
         if grid.z is None:
             return [whole]
@@ -139,7 +140,7 @@ class RecordedScan:
             not (grid.cartesian or named) and f"trajectory in {assembler.scales[number].units}",
             grid.cartesian and encoding.ramps and "ramps regridded",
             assembler.ghost_corrected and "ghost corrected from phase-correction lines",
-            assembler.whitening is not None and f"pre-whitened from {assembler.noise.samples} noise samples",
+            assembler.whitening is not None and f"pre-whitened from {assembler.coils.noise.samples} noise samples",
             "calibration" in first.frame(grid.planes // 2).fields() and "coil maps from the separate calibration scan",
             assembler.calibration.lines_integrated and "integrated calibration lines",
             contents.averages > 1 and f"{contents.averages} averages",

@@ -68,7 +68,7 @@ class Calibration:
             own = owner == key and not declared
             new = [r for r in block if (r.head.line, r.head.partition) not in rows and r.head.has_trajectory == traced]
             from_zero = {readout.head.line for readout in block}.issuperset(range(len(CENTRE_ROWS)))
-            if (from_zero or not own or len(new) < len(block)) and (scan := self._centred(block)):
+            if (from_zero or not own or len(new) < len(block)) and (scan := self._centred(block, key.series, grid)):
                 self._let_go(self._scans.get(key.series.slice, []))
                 self._scans[key.series.slice], self._served[key.series.slice] = scan, set()
                 del pending[owner]
@@ -88,8 +88,7 @@ class Calibration:
         if scan is None or series in self._served[series.slice] or len(scan[0].data) == 1:
             return None, ()
         self._served[series.slice].add(series)
-        number = scan[0].head.encoding
-        encoding = grid.encoding if number == series.encoding else self._protocol.encoding(number)
+        encoding = self._encoding(scan, series, grid)
         if reason := _misfit(scan, encoding, grid):
             return None, (NOT_USED.format(reason),)
         kspace, measured, mask = place_lines(
@@ -104,9 +103,9 @@ class Calibration:
             centre = split_lines(kspace, mask).arrays["kspace"][..., fit_middle(places, size)].swapaxes(0, 1)
         return (centre, ()) if centre.any() else (None, (NOT_USED.format("it holds only zeros"),))
 
-    def _centred(self, block: list[Readout]) -> list[Readout] | None:
+    def _centred(self, block: list[Readout], series: SeriesKey, grid: Grid) -> list[Readout] | None:
         """The block, numbered like the image lines, if it covers the centre of k-space."""
-        encoding = self._protocol.encoding(block[0].head.encoding)
+        encoding = self._encoding(block, series, grid)
         lines, partitions = np.array([(readout.head.line, readout.head.partition) for readout in block]).T
         peak, centre = energies(block).argmax(), encoding.line_range.centre
         dy, dz = _renumbering(lines, peak, centre), _renumbering(partitions, peak, encoding.partition_range.centre)
@@ -114,6 +113,10 @@ class Calibration:
             return None
         heads = (replace(r.head, line=r.head.line + dy, partition=r.head.partition + dz) for r in block)
         return [replace(readout, head=head) for readout, head in zip(block, heads, strict=True)]
+
+    def _encoding(self, block: Sequence[Readout], series: SeriesKey, grid: Grid) -> EncodingSpace:
+        number = block[0].head.encoding
+        return grid.encoding if number == series.encoding else self._protocol.encoding(number)
 
     def _let_go(self, block: Sequence[Readout]) -> None:
         self.bytes_held -= sum(readout.bytes_held for readout in block)

@@ -37,6 +37,8 @@ class Planes:
 
     def frame(self, plane: int, shape: tuple[int, int]) -> Frame:
         fields = {name: array[plane] for name, array in self.arrays.items()}
+        if "maps" in fields and not fields["maps"].any():
+            del fields["maps"]  # Cropped maps are empty in the planes beyond the object.
         if self.mask is None:
             frame = parse_frame(Settings(shape, "noncartesian"), {**fields, "trajectory": self.trajectory})
         else:
@@ -60,6 +62,7 @@ def split_cartesian(kspace: np.ndarray, mask: np.ndarray | None = None, **images
 
 def split_lines(readouts: np.ndarray, mask: np.ndarray, **images: np.ndarray | None) -> Planes:
     """As `split_cartesian`, from only the measured (coil, line, x) readouts, in the mask's row-major order."""
+    check_maps(images.get("maps"))
     arrays = {"kspace": to_image(checks.finite("kspace", readouts, np.complex64), (-1,)), **images}
     return Planes({name: np.moveaxis(array, -1, 0) for name, array in arrays.items() if array is not None}, mask)
 
@@ -72,8 +75,14 @@ def split_stack(kspace: np.ndarray, trajectory: np.ndarray, **images: np.ndarray
     kspace = checks.finite("kspace", kspace, np.complex64)
     if (np.diff(np.flatnonzero(kspace.any(axis=(0, 2)))) > 1).any():
         raise InvalidInputError("kspace", "every partition of a stack of stars or spirals", "gaps along kz")
+    check_maps(images.get("maps"))
     arrays = {name: np.moveaxis(array, -3, 0) for name, array in images.items() if array is not None}
     return Planes({"kspace": to_image(kspace, (1,)).swapaxes(0, 1), **arrays}, trajectory=trajectory)
+
+
+def check_maps(maps: np.ndarray | None) -> None:
+    if maps is not None and not maps.any():
+        raise InvalidInputError("maps", "a sensitivity above zero somewhere", "only zeros")
 
 
 def three_dimensional_radial() -> InvalidInputError:

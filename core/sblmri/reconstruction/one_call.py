@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from sblmri.data.settings import idle_options
 from sblmri.reconstruction.results import Reconstruction, assembled
 
 
@@ -52,4 +53,5 @@ def reconstruct(
             found, options, keep, refine=refine, on_compile=lambda: line.show(COMPILING), on_progress=line.update
         )
     lines = [*dict.fromkeys(doubt for series in found for doubt in series.doubts), *warnings.lines()]
+    lines += idle_options(found[0].settings(options), options)
     return assembled(images.solved(), std.solved(), estimates, lines, found[0].understood)

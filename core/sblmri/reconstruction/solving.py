@@ -11,7 +11,6 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from sblmri.data.series import MeasuredSeries
-from sblmri.data.settings import Settings
 from sblmri.reconstruction.clock import solver_clock
 from sblmri.reconstruction.cores import usable_cores
 from sblmri.reconstruction.run import Job, Run, SolvedFrame
@@ -42,7 +41,7 @@ def solve_scan(
     """
     jobs = []
     for series in found:
-        settings = Settings(series.shape, series.operator, **options)
+        settings = series.settings(options)
         jobs.append(Job(series.label, settings, refine and can_refine(settings), series.frames))
     if jobs[0].settings.is_dense:
         _Lanes(jobs, 1, keep, on_progress, time.perf_counter).run()

@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sblmri import InvalidInputError, Settings
+from sblmri import InvalidInputError
 from sblmri.data.geometry import Geometry
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series, flag_of
+from sblmri.data.settings import idle_options
 from sblmri.io import read
 from sblmri.io.finishing import finished_geometry
 from sblmri.io.simulated import simulated
@@ -59,11 +60,13 @@ def open_input(
 
 def refinable(found: list[MeasuredSeries], options: dict[str, Any], is_asked: bool) -> bool:
     """Whether `--refine` would work, which it must if it `is_asked`. This also checks the solver's options."""
-    settings = [Settings(series.shape, series.operator, **options) for series in found]
+    settings = [series.settings(options) for series in found]
     others = [one for one in settings if not can_refine(one)]
     if others and is_asked:
         received = f"the {others[0].operator} operator and the {others[0].prior} prior"
         raise InvalidInputError("--refine", "k-space under the tracking prior", received)
+    for warning in idle_options(settings[0], options):
+        say(f"warning: {warning}", sys.stderr)
     return not others
 
 

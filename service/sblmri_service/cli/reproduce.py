@@ -46,7 +46,17 @@ def reproduce(
     import_extra("matplotlib", "paper")
     if any(experiment.noisy for experiment in chosen):
         import_extra("clarabel", "paper")
-    needs_images = images is not None or any(experiment.uses_images for experiment in chosen)
+    uses_images = [experiment.uses_images for experiment in chosen]
+    for name, is_idle, scope in (
+        ("--images", images and not any(uses_images), "experiments 6 and 7"),
+        ("--frames", frames and not any(uses_images), "experiments 6 and 7"),
+        ("--as-printed", as_printed and all(uses_images), "experiments 1 to 5"),
+        ("--variable", variable and not images, "--images"),
+        ("--axes", axes and not images, "--images"),
+    ):
+        if is_idle:
+            say(f"warning: {name} changes nothing here: it applies to {scope}", sys.stderr)
+    needs_images = images is not None or any(uses_images)
     conditions = Conditions(seed, _read(images, variable, axes, frames) if needs_images else None, as_printed)
     output.mkdir(parents=True, exist_ok=True)
 

@@ -80,7 +80,7 @@ def send(
                 title = printable(", ".join(filter(None, (name or source.absolute().name, series.label))))
                 scan = sessions[0].id if sessions else None
                 sessions.append(
-                    client.create_session(series.shape, name=title, scan=scan, **_described(series), **options)
+                    client.create_session(series.shape, name=title, scan=scan, **_described(series, options))
                 )
                 if len(sessions) == 1 < len(found):
                     say(f"scan {sessions[0].id}: {_page(url)}/#/scans/{sessions[0].id}")
@@ -106,10 +106,10 @@ def send(
             )
 
 
-def _described(series: MeasuredSeries) -> dict[str, Any]:
-    names = ("slice", "contrast", "set", "plane_of", "interpolated", "crop")
-    place = {name: getattr(series, name) for name in names}
-    return {"operator": series.operator, "geometry": series.geometry.to_json(), **place}
+def _described(series: MeasuredSeries, options: dict[str, Any]) -> dict[str, Any]:
+    names = ("operator", "slice", "contrast", "set", "plane_of", "interpolated", "crop")
+    solver = {name: getattr(series.settings(options), name) for name in options}
+    return {name: getattr(series, name) for name in names} | solver | {"geometry": series.geometry.to_json()}
 
 
 def _send_frames(client: "Client", session: "Session", frames: Iterable[Frame], rate: float | None, wait: bool) -> None:

@@ -89,14 +89,9 @@ class Choices:
         return self._with_parameters(parameters)
 
     def settings(self, grid: Grid) -> Settings:
-        solver = dict(self.solver)
-        if "noise_std" in solver:
-            solver["noise_std"] *= grid.gain
-        settings = Settings(grid.shape, grid.operator, **solver)
-        if self.shape not in (
-            None,
-            *(list(shape) for shape in (grid.shape, grid.interpolated, grid.image_shape) if shape),
-        ):
+        settings = Settings(grid.shape, grid.operator, **self.solver).scaled(grid.gain)
+        shapes = [list(shape) for shape in (grid.shape, grid.interpolated, grid.image_shape) if shape]
+        if self.shape not in (None, *shapes):
             raise InvalidInputError("shape", f"{list(grid.image_shape)}, as in the header", repr(self.shape))
         if self.operator not in (None, settings.operator):
             raise InvalidInputError("operator", f"{settings.operator}, as in the header", repr(self.operator))

@@ -12,7 +12,7 @@ from sblmri.data.frames import Frame
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
 from sblmri.data.settings import Settings
 from sblmri.io.arrays.centring import find_origins
-from sblmri.io.arrays.companions import Companions, checked_frame, each, masks, measured_in
+from sblmri.io.arrays.companions import SHARED_MAPS, Companions, checked_frame, each, masks, measured_in
 from sblmri.io.arrays.stored import NamedArray, Place
 from sblmri.io.arrays.variables import Variables
 from sblmri.io.hdf5.arrays import LONGEST_PLAIN_READOUT
@@ -72,7 +72,7 @@ def cartesian_series(
     parts.append(f"mask: {mask}" if mask else f"{measured.mean():.0%} of the first frame is measured (not zero)")
     parts += [f"{role}: {named}" for role, named in (("coil maps", maps), ("reference", reference)) if named]
     parts += [] if noise is None else [f"whitened by {noise.shape[1]} noise samples"]
-    doubts = origins.doubts
+    doubts = origins.doubts + (SHARED_MAPS,) * bool(maps and maps.size("slice") < kspace.size("slice"))
     if options.shape and options.shape != stored and keep == stored:
         doubts += (
             f"The size asked for did nothing: it keeps the middle of the image, which is {stored[0]}×{stored[1]}.",

@@ -9,12 +9,14 @@ import numpy as np
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError
 from sblmri.data.frames import MASK_INFERRED, Fields, Frame, parse_frame
-from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+from sblmri.data.series import ReadOptions
 from sblmri.data.settings import Settings
 from sblmri.io import cfl
 from sblmri.io.arrays.axes import Axes, fitting
 from sblmri.io.arrays.stored import FIRST_PLACE, NamedArray, Place, StoredArray
 from sblmri.io.arrays.variables import Variables, open_role
+
+SHARED_MAPS = "One set of coil maps serves every slice. Maps of (slice, coil, y, x) give each slice its own."
 
 
 @dataclass(frozen=True)
@@ -130,30 +132,6 @@ def each(named: NamedArray | None, order: Axes, place: Place = FIRST_PLACE) -> I
     if named is None:
         return itertools.repeat(None)
     return named.repeated(order, place)
-
-
-def with_maps(series: Series, options: ReadOptions) -> Series:
-    """A series from a file that holds no maps, with those of `options` on its first frame."""
-    if options.maps is None or not isinstance(series, MeasuredSeries):
-        return series
-    array = open_role(options.maps, "maps", options.max_unpacked_bytes)
-    found = fitting(
-        array, [("coil", "y", "x"), ("y", "x", "coil"), ("y", "x")], dict(zip("yx", series.shape, strict=True))
-    )
-    if not found:
-        raise misfit(array, "maps", f"(coil, y, x) with (y, x) = {series.shape}")
-    maps = found[-1 if array.column_major else 0]
-
-    def frames() -> Iterator[Frame]:
-        rest = series.frames()
-        for first in itertools.islice(rest, 1):
-            fields = {**first.fields(), "maps": next(maps.frames(("coil", "y", "x")))}
-            yield replace(
-                checked_frame(array, 0, Settings(series.shape, series.operator), fields), warnings=first.warnings
-            )
-        yield from rest
-
-    return replace(series, understood=f"{series.understood}; coil maps: {maps}", frames=frames)
 
 
 def checked_frame(array: StoredArray, index: int, settings: Settings, fields: Fields) -> Frame:

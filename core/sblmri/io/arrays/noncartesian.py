@@ -11,7 +11,7 @@ from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.frames import Frame
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
 from sblmri.data.settings import Settings
-from sblmri.io.arrays.companions import Companions, checked_frame, each
+from sblmri.io.arrays.companions import SHARED_MAPS, Companions, checked_frame, each
 from sblmri.io.arrays.sample_axes import fit_samples, fit_spokes
 from sblmri.io.arrays.samples import Samples
 from sblmri.io.arrays.stored import NamedArray, Place, StoredArray
@@ -72,8 +72,14 @@ def noncartesian_series(
     parts += [f"{spokes} spokes to a frame"] * (len(starts) > 1)
     parts += [f"{role}: {found}" for role, found in (("coil maps", maps), ("reference", reference)) if found]
     parts += [] if noise is None else [f"whitened by {noise.shape[1]} noise samples"]
+    doubts = (SHARED_MAPS,) * bool(maps and maps.size("slice") < kspace.size("slice"))
     whole = MeasuredSeries(
-        shape=shape, count=count, understood="; ".join(parts), operator="noncartesian", frames=lambda: iter(())
+        shape=shape,
+        count=count,
+        doubts=doubts,
+        understood="; ".join(parts),
+        operator="noncartesian",
+        frames=lambda: iter(()),
     )
     if is_stack:
         return as_planes(whole, variables, kspace, volumes, samples.partitions, noise)
@@ -91,16 +97,20 @@ def ask_trajectory(array: StoredArray, found: str) -> AmbiguousFileError:
     return AmbiguousFileError(problem, "trajectory", radial.OFFERED_ORDERINGS)
 
 
+def open_trajectory(options: ReadOptions) -> StoredArray:
+    try:
+        return open_role(Path(str(options.trajectory)), "trajectory", options.max_unpacked_bytes)
+    except FileNotFoundError:
+        expected = f"a file, or one of {', '.join(name for name, _ in radial.OFFERED_ORDERINGS)}"
+        raise InvalidInputError("--trajectory", expected, repr(options.trajectory)) from None
+
+
 def _trajectory_array(variables: Variables, main: StoredArray, options: ReadOptions) -> StoredArray:
     if options.trajectory is None:
         if found := variables.beside(main, "trajectory"):
             return found
         raise ask_trajectory(main, "holds samples off the grid")
-    try:
-        return open_role(Path(options.trajectory), "trajectory", options.max_unpacked_bytes)
-    except FileNotFoundError:
-        expected = f"a file, or one of {', '.join(name for name, _ in radial.OFFERED_ORDERINGS)}"
-        raise InvalidInputError("--trajectory", expected, repr(options.trajectory)) from None
+    return open_trajectory(options)
 
 
 def _stated_shape(variables: Variables, companions: Companions) -> Shape | None:

@@ -17,9 +17,10 @@ from sblmri.data.settings import Settings
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.axes import parse_axes
 from sblmri.io.arrays.cartesian import cartesian_series
-from sblmri.io.arrays.companions import Companions, checked_frame, with_maps
+from sblmri.io.arrays.companions import Companions, checked_frame
 from sblmri.io.arrays.conventions import conventional_axes
 from sblmri.io.arrays.gaussian import gaussian_series
+from sblmri.io.arrays.given_maps import with_maps
 from sblmri.io.arrays.image_axes import image_axes
 from sblmri.io.arrays.kspace_axes import kspace_axes, kspace_pair
 from sblmri.io.arrays.layout import Survey, ask_axes
@@ -83,7 +84,7 @@ def _on_grid(
         found = image_series(
             named, _intro(variables, named, reason, options), functools.partial(variables.geometry, named)
         )
-        return [with_maps(series, options) for series in found]
+        return with_maps(found, options)
 
     companions = Companions.find(variables, main, options)
     if named is None:

@@ -81,6 +81,7 @@ def make_head(header: Any) -> Head:
         segment=counters.segment,
         line=counters.kspace_encode_step_1,
         partition=counters.kspace_encode_step_2,
+        centres=(counters.user[5], counters.user[6]),
         ends_phase=bool(flags & _LAST_IN_PHASE),
         ends_pass=bool(flags & _LAST_IN_PASS),
         ends_measurement=bool(flags & _LAST_IN_MEASUREMENT),
@@ -90,10 +91,10 @@ def make_head(header: Any) -> Head:
 
 def _role(flags: int) -> Role:
     """Siemens flags phase-correction lines as feedback too, and some converters give a shared line both its flags."""
+    if flags & _NOISE:
+        return Role.NOISE
     if flags & _PHASE_CORRECTION:
         return Role.PHASE_CORRECTION
     if flags & _AUXILIARY:
         return Role.OTHER
-    if flags & _NOISE:
-        return Role.NOISE
     return Role.CALIBRATION if flags & (_CALIBRATION | _CALIBRATION_AND_IMAGING) == _CALIBRATION else Role.IMAGE

@@ -22,6 +22,7 @@ from sblmri.raw.contents import list_contents
 from sblmri.raw.recording import Recording
 
 OPTIONS = ("variable", *recorded.OPTIONS)
+NO_GROUPS = "A variable was named, but an MRD stream has no groups to choose from."
 
 
 def is_mrd(path: Path) -> bool:
@@ -42,14 +43,13 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
         series: list[Series] = list(islice(image_series(opener, container, images), MAX_SERIES + 1))
     if series:
         check_size(path, "or more series of images", len(series), MAX_SERIES)
-        for name in recorded.OPTIONS:
-            if getattr(options, name) != getattr(ReadOptions, name):
-                raise InvalidInputError("--" + name.replace("_", "-"), "raw data", "an MRD file of images")
+        options.refuse("an MRD file of images", *recorded.OPTIONS)
         return series
     recorded.check_image_lines(path, contents)
     if container.header_text is None:
         raise InvalidInputError("header", "the XML header that describes the acquisitions", "none")
-    recording = Recording(container.description, parse_header(container.header_text), contents, opener)
+    warnings = (NO_GROUPS,) * bool(options.variable and is_stream(path))
+    recording = Recording(container.description, parse_header(container.header_text), contents, opener, warnings)
     return recorded.recorded_series(path, recording, options)
 
 
