@@ -20,6 +20,8 @@ from sblmri.raw.spokes import number_spoke
 from sblmri.raw.volume import Planes
 from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
 
+_KINDS = {"cartesian": "Cartesian", "epi": "EPI", "goldenangle": "golden-angle"}
+
 
 class ReadoutSource(Protocol):
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]: ...
@@ -127,7 +129,8 @@ class RecordedScan:
         encoded = (encoding.encoded.depth,) * bool(grid.z) + encoding.encoded.matrix
         image = [str(extent.image) for extent in (grid.z, grid.y, grid.x) if extent]
         kind = encoding.trajectory if grid.cartesian or encoding.trajectory != "cartesian" else "non-Cartesian"
-        volume = {"x": "3-D ", "z": "a stack of ", None: ""}[grid.plane_of]
+        kind = _KINDS.get(kind, kind)
+        volume = {"x": "3-D ", "z": "stacked ", None: ""}[grid.plane_of]
         named = assembler.named.get(number)
         facts = [
             f"{self._recording.description}: {volume}{kind} k-space",

@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
 from typing import Any
 
@@ -20,6 +20,8 @@ from sblmri.solvers.refine import can_refine
 
 MAX_WORKERS = 7
 """Each takes about 0.3 GB, and up to 0.2 GB more for its job."""
+MAX_PIXELS_AT_ONCE = 2**20
+"""The solver takes about a kilobyte for each."""
 ALONE_SECONDS = 0.5
 """A scan that is solved sooner would not repay a worker's start."""
 SMALL_FRAME_PIXELS = 2**15
@@ -48,7 +50,8 @@ def solve_scan(
         return
     importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
     with on_compilation(on_compile), solver_clock() as clock:
-        _Lanes(jobs, min(usable_cores(), len(jobs), 1 + MAX_WORKERS), keep, on_progress, clock).run()
+        most = min(1 + MAX_WORKERS, max(1, MAX_PIXELS_AT_ONCE // jobs[0].settings.pixels))
+        _Lanes(jobs, min(usable_cores(), len(jobs), most), keep, on_progress, clock).run()
 
 
 def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
@@ -79,9 +82,12 @@ class _Lanes:
             return
         with ThreadPoolExecutor(self._count, "sblmri-series") as pool:
             try:
-                others = [pool.submit(self._assist if self._is_small else self._solve) for _ in range(self._count - 1)]
-                for lane in as_completed([pool.submit(self._lead), *others]):
-                    lane.result()
+                others = [self._assist if self._is_small else self._solve] * (self._count - 1)
+                lanes = set(map(pool.submit, (self._lead, *others)))
+                while lanes:
+                    ended, lanes = wait(lanes, 0.5, FIRST_COMPLETED)  # On Windows, Ctrl-C ends no endless wait.
+                    for lane in ended:
+                        lane.result()
             finally:
                 self._stopped.set()
                 self._dismiss(self._starting, self._busy)

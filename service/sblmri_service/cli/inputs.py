@@ -34,7 +34,10 @@ def open_input(
     if file.fov_mm:
         options["fov_mm"] = parse_millimetres("--fov-mm", file.fov_mm)
     size = parse_size("--size", plan_values.pop("size")) if "size" in plan_values else None
-    plan = Undersampling(**plan_values)
+    try:
+        plan = Undersampling(**plan_values)
+    except InvalidInputError as error:
+        raise InvalidInputError(flag_of(error.field.removesuffix("_db")), error.expected, error.received) from None
     if "fraction" in plan_values and (plan.sampling in LATTICES or plan.spokes):
         raise InvalidInputError("--fraction", "random lines, or spokes without --spokes", f"{plan.sampling} sampling")
 

@@ -71,8 +71,14 @@ class Summary:
                 self._show(series.label, figures)
 
     def _show(self, label: str, figures: list[tuple[float | None, ...]]) -> None:
-        parts = {"first frame": figures[:1], f"mean of the next {len(figures) - 1}": figures[1:]}
-        for title, part in ({f"refined, mean of {len(figures)}": figures} if self._refined else parts).items():
+        count = len(figures)
+        parts = {
+            "first frame": figures[:1],
+            f"mean of the next {count - 1}" if count > 2 else "second frame": figures[1:],
+        }
+        for title, part in (
+            {"refined" + f", mean of {count}" * (count > 1): figures} if self._refined else parts
+        ).items():
             if part:
                 true, estimated, seconds = map(_mean, zip(*part, strict=True))
                 errors = [f"{_decibels(true)} true"] if true is not None else []

@@ -126,7 +126,7 @@ def _send_frames(client: "Client", session: "Session", frames: Iterable[Frame], 
 def _await_first_result(client: "Client", session: "Session") -> None:
     while not (info := client.session(session.id).info)["finished"]:
         if info["compiling"]:
-            say(f"The server: {COMPILING}", sys.stderr)
+            say(f"on the server: {COMPILING}", sys.stderr)
             return
         time.sleep(POLL_SECONDS)
 

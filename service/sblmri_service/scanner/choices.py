@@ -60,7 +60,10 @@ class Choices:
             if not allowed and type(value) not in ((int, float) if FIELDS[name] is float else (FIELDS[name],)):
                 kinds = {int: "a whole number", float: "a number", bool: "true or false"}
                 raise InvalidInputError(name, kinds[FIELDS[name]], repr(value))
-        ReadOptions(**self.reading)
+        try:
+            ReadOptions(**self.reading)
+        except InvalidInputError as error:  # It names a flag, which a stream does not have.
+            raise InvalidInputError(error.field[2:].replace("-", "_"), error.expected, error.received) from None
         if not can_refine(Settings((1, 1), "cartesian", **self.solver)) and self.refine:
             raise InvalidInputError("prior", "tracking, which refine needs", repr(self.solver["prior"]))
 
