@@ -1,5 +1,6 @@
 """What the demo streams."""
 
+import time
 from collections.abc import Callable, Iterator
 from itertools import chain, cycle, islice
 from typing import NamedTuple
@@ -11,8 +12,11 @@ from sblmri.simulation.undersampling import Undersampling, simulate
 
 DEFAULT_FRAMES = 800
 
-STORED_BYTES_PER_FRAME = 1_400_000
+STORED_BYTES_PER_FRAME = 600_000
 """What a frame of each stream takes in the store, together: measurements, reference, image and uncertainty."""
+
+SIDE = 160
+"""As in real-time cine, whose pixels are about 2 mm."""
 
 AXIAL = (1, 0, 0, 0, 1, 0)
 BREATH_MM = 10
@@ -20,7 +24,10 @@ LOOP = range(9, 133)
 """Five beats and a breath, from one diastole at rest to another, and a whole number of turns of the pattern."""
 
 PAPER_FRAME_SECONDS = 0.2
-"""Slow, to leave the cores to the heart."""
+PAPER_PAUSE_SECONDS = 1
+"""Between its frames while the heart beats, to leave the cores to that."""
+
+MOST_LATE_SECONDS = 0.25
 
 
 class DemoStream(NamedTuple):
@@ -32,8 +39,8 @@ class DemoStream(NamedTuple):
 
 def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
     """The beating heart in simulated k-space, and then the paper's protocol. Each ends after `frames` frames."""
-    heart, paper = Settings((256, 256), "cartesian"), Settings((32, 32), "gaussian")
-    pixel_mm = FIELD_MM / 256
+    heart, paper = Settings((SIDE, SIDE), "cartesian"), Settings((32, 32), "gaussian")
+    pixel_mm = FIELD_MM / SIDE
     return [
         DemoStream(
             "Breathing heart, 4 coils, 4× interleaved",
@@ -45,9 +52,22 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
             "The paper's protocol, 0.6n then 0.3n",
             paper,
             Geometry(frame_seconds=PAPER_FRAME_SECONDS),
-            lambda: simulate(paper_series(paper.shape, frames), Undersampling("gaussian", sparsify=True)),
+            lambda: _paper_protocol(paper.shape, frames),
         ),
     ]
+
+
+def next_due(last: float, interval: float) -> float:
+    """When to send a frame, by the monotonic clock. A late frame's time is made up, but not a long stall's."""
+    now = time.monotonic()
+    return last + interval if last + interval > now - MOST_LATE_SECONDS else now
+
+
+def _paper_protocol(shape: tuple[int, int], frames: int) -> Iterator[Frame]:
+    for index, frame in enumerate(simulate(paper_series(shape, frames), Undersampling("gaussian", sparsify=True))):
+        if 0 < index * PAPER_PAUSE_SECONDS < frames * FRAME_SECONDS:
+            time.sleep(PAPER_PAUSE_SECONDS)
+        yield frame
 
 
 def _looped_heart(shape: tuple[int, int], frames: int) -> Iterator[Frame]:

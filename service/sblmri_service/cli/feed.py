@@ -8,9 +8,7 @@ from typing import Any
 
 from sblmri import Frame, SblmriError
 from sblmri_service.client import Client, Session
-from sblmri_service.demo import DemoStream, demo_streams
-
-MOST_LATE_SECONDS = 0.25
+from sblmri_service.demo import DemoStream, demo_streams, next_due
 
 
 class Feed:
@@ -60,14 +58,11 @@ class Feed:
                 self._report(f"{stream.name}: {_summary(results)}")
 
     def _paced(self, stream: DemoStream) -> Iterator[Frame]:
-        """On a scanner's schedule. A late frame's time is made up, but not a long stall's."""
-        due, seconds = float("-inf"), stream.geometry.frame_seconds or 0
+        due = float("-inf")
         for frame in stream.frames():
-            if due < time.monotonic() - MOST_LATE_SECONDS:
-                due = time.monotonic()
+            due = next_due(due, stream.geometry.frame_seconds or 0)
             if self._stop.wait(max(0, due - time.monotonic())):
                 return
-            due += seconds
             yield frame
 
 

@@ -13,6 +13,7 @@ from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data.geometry import Geometry
 from sblmri.reconstruction.cores import usable_cores
 from sblmri.solvers.refine import can_refine
+from sblmri_service.demo import next_due
 from sblmri_service.engine import Engine
 from sblmri_service.http.viewer.lanes import in_own_thread
 
@@ -89,12 +90,12 @@ async def _feed(engine: Engine, job: Job, source: Source, reading: asyncio.Lock,
     interval = (source.geometry.frame_seconds or 0) if source.paced else 0
     due = time.monotonic()
     while frame is not None:
-        due = max(due, time.monotonic() - interval) + interval
         index = await engine.submit(session.id, frame, block=True)
         job.done += 1
         job.total = job.total and max(job.total, job.done)
         frame = await read(lambda: next(frames, None))
         await engine.wait_for_result(session.id, index)
+        due = next_due(due, interval)
         await asyncio.sleep(max(0, due - time.monotonic()))
     if job.refines and can_refine(source.settings) and session.frames > 1:
         await engine.refine(session.id)
