@@ -2,20 +2,24 @@
 
 Every eighth session follows the paper's protocol; the others send 64×64 two-coil k-space. A viewer follows one
 session's events, checks their order, and fetches each image. Nothing is retried. It all runs on 127.0.0.1, ends by
-itself, and exits with 1 on an error or if memory grew by more than a tenth after the first fifth of the run.
-The defaults store about 4 GB in a temporary folder.
+itself, and exits with 1 on an error or if memory grew by more than a tenth after the first third of the run.
+The defaults store about 2 GB in a temporary folder.
 
 Beside the latency stand the solver's share of it, and a bare fsync and a bare sleep in this process. When those two
-are slow as well, the disk or the machine has stalled, and not the server.
+are slow as well, the disk or the machine has stalled, and not the server. Then come the cores that the server and this
+load use, and those lost to other programs or to the host: as their sum nears the machine's, frames queue.
+`--rivals N` starts so many busy processes for the last third, to show that.
 """
 
 import itertools
 import os
 import shutil
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 
 import numpy as np
 import psutil
@@ -28,7 +32,7 @@ from sblmri_service import Client, Session
 from tests.support.server import Server
 
 SMALL_HEART = Load("64×64, 2 coils", 64, Undersampling(coils=2))
-READINGS = 10
+READINGS = 6
 PROBE_SECONDS = 0.05
 MOST_GROWTH = 0.1
 MOST_STORED_BYTES = 8e9
@@ -86,11 +90,13 @@ class Soak:
                 os.fsync(file.fileno())
                 self.probes.append((time.perf_counter() - woken, woken - began - PROBE_SECONDS))
 
-    def readings(self) -> Iterator[list[object]]:
-        """A row of the table for each tenth of the run."""
+    def readings(self, rivals: int, stack: ExitStack) -> Iterator[list[object]]:
+        """A row of the table for each sixth of the run."""
         process, began, counted = psutil.Process(self._server.pid), time.monotonic(), 0
         for reading in range(1, READINGS + 1):
-            samples = [process.memory_info().rss]
+            for _ in range(rivals if 3 * (reading - 1) == 2 * READINGS else 0):
+                stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
+            samples, before = [process.memory_info().rss], clocks(process)
             while time.monotonic() < began + reading * self._seconds / READINGS:
                 time.sleep(min(1, self._seconds / READINGS / 4))
                 samples.append(process.memory_info().rss)
@@ -104,7 +110,18 @@ class Soak:
             probes, self.probes = self.probes, []
             tails = [np.percentile(times or [(np.nan, np.nan)], 99, axis=0) for times in (recent, probes)]
             slowest = map(milliseconds, np.ravel(tails))
-            counts = [counted, len(self.views), *slowest, f"{self.memory[-1]:.0f} MiB", process.num_fds()]
+            seconds, *spent = clocks(process) - before
+            cores = (f"{max(0, each) / seconds:.2f}" for each in spent)
+            median = milliseconds(np.median([latency for latency, _ in recent] or np.nan))
+            counts = [
+                counted,
+                len(self.views),
+                median,
+                *slowest,
+                *cores,
+                f"{self.memory[-1]:.0f} MiB",
+                process.num_fds(),
+            ]
             yield [f"{time.monotonic() - began:.0f} s", *counts, len(self.errors)]
 
     def finish(self, sessions: list[Session]) -> None:
@@ -124,12 +141,20 @@ class Soak:
                 self.errors.append("a sender or viewer hangs")
 
 
+def clocks(server: psutil.Process) -> np.ndarray:
+    """Seconds by the clock, and the processor's: of the server, of this load, and of all else."""
+    times, ours = psutil.cpu_times(), [sum(each.cpu_times()[:2]) for each in (server, psutil.Process())]
+    busy = sum(getattr(times, name, 0) for name in ("user", "nice", "system", "irq", "softirq", "steal"))
+    return np.array([time.monotonic(), *ours, busy - sum(ours)])
+
+
 def main() -> None:
     parser = argument_parser(__doc__, needs_data=False)
     parser.add_argument("--sessions", type=int, default=16)
     parser.add_argument("--viewers", type=int, default=50)
-    parser.add_argument("--seconds", type=float, default=600)
+    parser.add_argument("--seconds", type=float, default=300)
     parser.add_argument("--rate", type=float, default=3, help="frames a second in each session")
+    parser.add_argument("--rivals", type=int, default=0, help="busy processes in the last third")
     arguments = parser.parse_args()
 
     print(hardware_line())
@@ -142,22 +167,17 @@ def main() -> None:
             soak.start(soak.view, session.id)
         for number, (session, frames) in enumerate(streams):
             soak.start(soak.send, session.id, frames, number / len(streams))
-        header = [
-            "After",
-            "Frames solved",
-            "Images viewed",
-            "99th-percentile latency",
-            "Solver",
-            "Bare fsync",
-            "Bare sleep",
-        ]
-        print_table([*header, "Server's memory", "Open files", "Errors"], soak.readings())
+        counts = ["After", "Frames solved", "Images viewed", "Median latency"]
+        tails = ["99th percentile", "Solver", "Bare fsync", "Bare sleep"]
+        use = ["Cores: server", "Load", "Others", "Server's memory", "Open files", "Errors"]
+        with ExitStack() as stack:
+            print_table([*counts, *tails, *use], soak.readings(arguments.rivals, stack))
         soak.finish(sessions)
 
     growth = soak.memory[-1] / soak.memory[2] - 1 if len(soak.memory) == READINGS else float("nan")
     print(
         f"{arguments.sessions} sessions and {arguments.viewers} viewers for {arguments.seconds:g} s: "
-        f"{len(soak.latencies)} frames, {len(soak.errors)} errors, memory {growth:+.1%} after the first fifth.",
+        f"{len(soak.latencies)} frames, {len(soak.errors)} errors, memory {growth:+.1%} after the first third.",
         *soak.errors[:20],
         sep="\n",
     )

@@ -6,12 +6,16 @@ import { nextPaint, sleep } from "../timing.js";
 const MOST_BYTES = 96 * 2 ** 20;
 /** What a frame costs beyond its pictures, so that tiny frames are bounded too. */
 const OVERHEAD_BYTES = 16_384;
+/** While a fast scan is followed, the pictures beside the image are renewed this seldom. They are most of the cost. */
+const SIDE_REST_MS = 250;
 
 export class FrameLoader {
   #packets = new Map();
   #bytes = 0;
   #shown = null;
   #loading = false;
+  #whole = { at: -Infinity };
+  #catchingUp = null;
 
   /** `onLoad` gets { index, frames, tiles }: a frame for each session, or in a montage a tile for each slice. */
   constructor(view, onLoad) {
@@ -27,12 +31,21 @@ export class FrameLoader {
     this.#loading = true;
     while (!view.signal.aborted) {
       const { montage, playback: { index } } = view;
-      const wants = index < 0 ? [] : montage ? [this.#montage(index)] : view.sessions.map((_, track) => this.#frame(track, index));
-      const asked = wants.map(({ key }) => key).join();
-      if (asked === this.#shown) break;
+      const frames = (layers) => view.sessions.map((_, track) => this.#frame(track, index, layers));
+      let wants = index < 0 ? [] : montage ? [this.#montage(index)] : frames();
+      if (keyOf(wants) === this.#shown) break;
+      const kind = JSON.stringify(wants.map(({ query, facts }) => [facts?.session.id, query]));
+      const brief = !montage && this.#sidesCanWait(kind, index);
+      if (brief) wants = frames(["image"]);
+      if (keyOf(wants) === this.#shown) break;
       try {
-        const [, ...loaded] = await Promise.all([nextPaint(), ...wants.map((want) => this.#get(want))]);
-        this.#shown = asked;
+        let [, ...loaded] = await Promise.all([nextPaint(), ...wants.map((want) => this.#get(want))]);
+        this.#shown = keyOf(wants);
+        clearTimeout(this.#catchingUp);
+        if (brief) {
+          loaded = loaded.map((frame, track) => withSidesOf(this.#whole.loaded[track], frame));
+          this.#catchingUp = setTimeout(() => this.load({ following: true }), SIDE_REST_MS);
+        } else this.#whole = { at: performance.now(), kind, index, loaded };
         this.onLoad({ index, frames: montage ? [] : loaded, tiles: montage && loaded.length ? this.#tilesOf(loaded[0]) : [] });
       } catch {
         await sleep(1000);
@@ -41,11 +54,16 @@ export class FrameLoader {
     this.#loading = false;
   }
 
+  #sidesCanWait(kind, index) {
+    const whole = this.#whole;
+    const recent = performance.now() - whole.at < SIDE_REST_MS;
+    return recent && this.view.playback.mode === "live" && kind === whole.kind && index > whole.index;
+  }
+
   /** A frame is { session, result, refined, pictures, absent, pair }; `absent` says why a layer has no picture. */
-  #frame(track, index) {
-    const { sessions, scan, stage, refinement } = this.view;
+  #frame(track, index, layers = this.view.stage.layersOf(track)) {
+    const { sessions, scan, refinement } = this.view;
     const session = sessions[track];
-    const layers = stage.layersOf(track);
     const pair = layers.includes("phase-difference") && scan.phasePair(session);
     const refined = index < refinement.countOf(session);
     const query = [...layers.map((layer) => ["layer", layer]), ["refined", refined], ...(pair || []).map(({ id }) => ["pair", id])];
@@ -87,5 +105,14 @@ export class FrameLoader {
     this.#packets.delete(key);
   }
 }
+
+const keyOf = (wants) => wants.map(({ key }) => key).join();
+
+const withSidesOf = (earlier, frame) => ({
+  ...frame,
+  pair: earlier.pair,
+  pictures: { ...earlier.pictures, image: frame.pictures.image },
+  absent: { ...earlier.absent, image: frame.absent.image },
+});
 
 const want = (path, query, versions, facts) => ({ path, query, facts, key: JSON.stringify([path, query, versions]) });
