@@ -34,7 +34,7 @@ def test_a_long_session_leaves_nothing_behind_for_each_write(tmp_path):
     for index in range(700):
         result, image = FrameResult(index=index, status="done"), np.full((2, 2), index)
         store.write_result(result, {"image": image}, durable=index % 10 == 0)
-        assert store.read_array(index, "image")[0, 0] == index
+        assert [store.read_array(t, "image")[0, 0] for t in (index // 2, index)] == [index // 2, index]
     assert dead_references() - before < 500  # Python sweeps those of cursors only after every 200.
     assert (store.folder / "session.sqlite-wal").stat().st_size < 3 * results.FOLDED_BYTES
     store.release()

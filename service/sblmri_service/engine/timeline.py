@@ -115,6 +115,8 @@ class Timeline:
             return await self._context.reading.run(self.store.refined.read_array, index, name)
         if self.unsaved is not None and self.unsaved.result.index == index:
             return self.unsaved.arrays[name]
+        if (latest := self.store.latest_array(index, name)) is not None:
+            return latest
         return await self._context.reading.run(self.store.read_array, index, name)
 
     async def window(self, index: int) -> float:

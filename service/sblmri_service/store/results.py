@@ -35,13 +35,14 @@ class ResultStore:
         self._connections: dict[str, sqlite3.Connection] = {}
         self._held = False
         self._logged_bytes = 0
+        self._latest: tuple[int, Mapping[str, np.ndarray]] = -1, {}
 
     def hold(self) -> None:
         self._held = True
 
     def release(self) -> None:
         with self._locks["write"], self._locks["read"]:
-            self._held = False
+            self._held, self._latest = False, (-1, {})
             while self._connections:
                 self._connections.popitem()[1].close()
 
@@ -54,6 +55,8 @@ class ResultStore:
             connection.execute("INSERT OR REPLACE INTO results VALUES (?, ?, ?)", row)
             arrays.write_arrays(connection, result.index, "result", pictures, hurried=hurried)
             self._logged_bytes += sum(picture.nbytes for picture in pictures.values())
+        if self._held:
+            self._latest = result.index, pictures
 
     def read_results(self, offset: int, limit: int) -> list[FrameResult]:
         """Up to `limit` results of finished frames, in order."""
@@ -68,8 +71,15 @@ class ResultStore:
             raise NotFoundError(f"frame {index} has no result")
         return found[0]
 
+    def latest_array(self, index: int, name: str) -> np.ndarray | None:
+        """As `read_array` without blocking, if this is the newest result, which is the one that viewers ask for."""
+        latest, pictures = self._latest
+        return pictures[name].copy() if latest == index and name in pictures else None
+
     def read_array(self, index: int, name: str) -> np.ndarray:
         """A result's `image`, `std` or `support`."""
+        if (latest := self.latest_array(index, name)) is not None:
+            return latest
         with self._connection("read") as connection:
             found = arrays.read_arrays(connection, index, "result", name)
         if not found:
