@@ -19,6 +19,12 @@ find_python() {
     fail "sblmri needs Python 3.11 or later, and found none among: $*. Set PYTHON to one."
 }
 
+# uv is ten times as fast, where the environment has it. It does not read pip's settings, so pip stands behind it.
+install_editable() {
+    "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --editable "$1" 2>/dev/null ||
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$1"
+}
+
 prepare() {
     venv=${SBLMRI_VENV:-$root/.venv}
     case $venv in /*) ;; *) venv=$PWD/$venv ;; esac
@@ -32,8 +38,7 @@ prepare() {
             "$python" -m venv "$venv" >&2 || fail "cannot make $venv (on Debian and Ubuntu, install python3-venv)"
         fi
         echo "Installing sblmri into $venv. This takes a minute or two, once." >&2
-        (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$1]") >&2 ||
-            fail "the installation failed; run this again to retry"
+        (cd "$root" && install_editable ".[$1]") >&2 || fail "the installation failed; run this again to retry"
         echo "$wanted" >"$stamp"
         echo "$wanted" >"$venv/installed-all" # `dev` includes it.
     fi

@@ -35,7 +35,7 @@ def main(folder):
         assert session.refine()["finished"] == 3
         for path in ("/", "/docs", "/openapi.json", "/metrics", f"/v1/sessions/{session.id}/frames/2/image.png"):
             httpx.get(server.url + path, trust_env=False).raise_for_status()
-        assert server.stop() == 0
+        assert server.stop() == 0 and "Cannot cache" not in server.log(), server.log()
     print("The lowest versions work.")
 
 

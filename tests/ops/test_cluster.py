@@ -15,18 +15,21 @@ import numpy as np
 import psutil
 import pytest
 
-from sblmri import InvalidInputError, SblmriError, Settings, State, step
+from sblmri import InvalidInputError, SblmriError, Settings, State, reconstruct, step
 from sblmri.data.measurements import MatrixMeasurements
+from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri.solvers.refine import refine
 from sblmri_service import Client
+from sblmri_service.cli.main import app
 from sblmri_service.engine import cluster as cluster_module
 from sblmri_service.engine import cluster_host
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StartupError
 from tests.support.cluster import Cluster, logged
 from tests.support.demo import clean_environment
+from tests.support.scans import sensitivities, volume
 from tests.support.server import Server, free_port, wait_until
 
 
@@ -113,6 +116,17 @@ def test_a_solver_failure_comes_back_and_leaves_the_state(cluster, server):
             await workers.close()
 
     asyncio.run(scenario())
+
+
+def test_the_planes_of_a_volume_are_spread_over_the_workers_live_and_refined(server, tmp_path):
+    images = np.array([sensitivities((8, 16), 2)[..., None] * volume(8, (16, 4), t) for t in range(2)])
+    mask = np.random.default_rng(0).random((2, 8, 16)) < 0.7
+    np.savez(scan := tmp_path / "scan.npz", kspace=to_kspace(images, (2, 3, 4)), mask=mask)
+    before, output = len(logged(server, "session placed")), tmp_path / "out.npy"
+    for flags in ([], ["--refine"]):
+        app(["send", str(scan), "--url", server.url, "-o", str(output), *flags], standalone_mode=False)
+        np.testing.assert_array_equal(np.load(output), reconstruct(scan, refine=bool(flags)).images)
+    assert len({entry["worker"] for entry in logged(server, "session placed")[before:][:4]}) == 2
 
 
 def test_sessions_outlive_their_workers_and_the_scheduler_with_the_same_images(cluster, server):

@@ -13,7 +13,7 @@ from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import DEFAULT_ACCELERATION
 from sblmri_service import Client
 from sblmri_service.cli import demo as demo_command
-from sblmri_service.demo import BREATH_MM, LOOP, STORED_BYTES_PER_FRAME
+from sblmri_service.demo import BREATH_MM, LOOP, SIDE, STORED_BYTES_PER_FRAME
 from tests.support.demo import DEMO, clean_environment, running
 from tests.support.server import free_port, wait_until
 
@@ -34,7 +34,7 @@ def test_the_demo_finds_a_port_streams_both_series_and_leaves_nothing(tmp_path):
             assert "<html" in httpx.get(demo.url, trust_env=False).text
 
             heart, paper = client.sessions()
-            assert (heart.info["shape"], paper.info["shape"]) == ([256, 256], [32, 32])
+            assert (heart.info["shape"], paper.info["shape"]) == ([SIDE, SIDE], [32, 32])
             assert f"{demo.url}/#/sessions/{heart.id}" in demo.output()
             assert heart.result(3)["nmse"] < 0.02  # The first frame with which the pattern has covered k-space.
             assert [result["method"] for result in paper.results()] == ["sbl"] + 3 * ["sa-sbl-sl"]

@@ -1,5 +1,6 @@
 """Every way to install, in one clean environment outside the checkout. These download the pinned packages."""
 
+import re
 import shutil
 import stat
 import subprocess
@@ -40,7 +41,7 @@ def assert_whole_page(url):
 def test_the_installed_image_starts_guarded_and_takes_the_demo_feed(image, tmp_path):
     services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
     port = str(free_port())
-    assert any(Path(image.env["NUMBA_CACHE_DIR"]).rglob("*.nbi")), "the build did not compile the solver"
+    assert re.search(f"data (loaded from|saved to) '{re.escape(image.env['NUMBA_CACHE_DIR'])}", image.compilation)
 
     def in_container(command):
         words = [image.relocated(word).replace("//server:", "//127.0.0.1:").replace("8000", port) for word in command]
@@ -59,7 +60,7 @@ def test_the_installed_image_starts_guarded_and_takes_the_demo_feed(image, tmp_p
         assert feed.count("2 of 2 frames") == 2
         server.process.terminate()
         assert server.process.wait(60) == 0
-        assert token not in server.output() + feed
+        assert token not in server.output() + feed and "Compiling" not in server.output()
     assert subprocess.run(check, env=image.env, capture_output=True).returncode != 0
 
     with running(start, tmp_path, env) as server, Client(server.url, token) as client:

@@ -2,9 +2,10 @@
 
 Three things differ from a container: the image's paths lie under the folder, no user is made, and the wildcard
 address becomes loopback. The machine's Python stands for that of the base image. Files are copied as from a checkout
-made under umask 077.
+made under umask 077. The compiler finds the machine code of the tests in its cache, which saves half a minute.
 """
 
+import hashlib
 import json
 import os
 import re
@@ -13,6 +14,9 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+from sblmri.solvers.step import warm_up
+from sblmri.solvers.tracking import compiled
 
 ROOT = Path(__file__).parents[2]
 PASSED_ON = re.compile(r"PIP_.*|HOME|.*_PROXY|.*_proxy|SSL_CERT_.*|REQUESTS_CA_BUNDLE|OPENBLAS_.*|LD_LIBRARY_PATH")
@@ -41,7 +45,10 @@ class Image:
             elif keyword == "COPY":
                 self._copy(*text.split())
             elif keyword == "RUN":
-                if not text.startswith("useradd"):
+                if "warm_up" in text:
+                    self._lend_compiled_code()
+                    self.compilation = self.run("sh", "-c", text, NUMBA_DEBUG_CACHE="1")
+                elif not text.startswith("useradd"):
                     self.run("sh", "-c", text)
             elif keyword == "WORKDIR":
                 self.workdir = Path(text)
@@ -61,6 +68,15 @@ class Image:
         )
         assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
         return done.stdout + done.stderr
+
+    def _lend_compiled_code(self):
+        """Numba names the folder by the sources' place. It passes over code from another version of itself."""
+        warm_up()
+        (installed,) = self.folder.glob("opt/*/venv/lib/*/site-packages/sblmri/solvers/tracking/compiled")
+        cache = Path(self.env["NUMBA_CACHE_DIR"]) / f"compiled_{hashlib.sha1(bytes(installed)).hexdigest()}"
+        cache.mkdir()
+        for path in Path(compiled.__file__).parent.glob("__pycache__/*.nb[ic]"):
+            shutil.copy(path, cache)
 
     def _copy(self, *paths):
         *sources, target = paths

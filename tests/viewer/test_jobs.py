@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from sblmri import Settings
+from sblmri import InvalidInputError, Settings
 from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.geometry import Geometry
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.engine import SessionRecord
-from sblmri_service.http.viewer import job_routes
+from sblmri_service.http.viewer import job_routes, uploads
 from sblmri_service.http.viewer.main_path import main_path
 from sblmri_service.http.viewer.uploads import Upload, UploadedFile
 from tests.support.server import wait_until
@@ -163,6 +163,14 @@ def test_a_damaged_file_gets_one_line_and_no_session(http, server):
 )
 def test_a_name_that_would_leave_the_folder_or_clash_is_refused(http, names):
     assert announce(http, [(name, 1) for name in names]).status_code == 422
+
+
+@pytest.mark.parametrize("name", ["..\\out", "C:out", "a/.. /out"])
+def test_on_windows_more_names_would_leave_the_folder(monkeypatch, name):
+    uploads._check_names([name])
+    monkeypatch.setattr(uploads, "sys", SimpleNamespace(platform="win32"))
+    with pytest.raises(InvalidInputError, match="a file's name"):
+        uploads._check_names([name])
 
 
 def test_an_upload_holds_just_what_it_announced(http):

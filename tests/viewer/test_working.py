@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from sblmri.operators.fourier import to_kspace
+from sblmri_service.demo import SIDE
 from tests.support.server import Server
 from tests.viewer.pages import eventually, expect, expect_frame, greys, open_session, panel, part
 from tests.viewer.sessions import Session
@@ -135,7 +136,7 @@ def test_sign_in_first_request_restart_and_demo(page, tmp_path):
 
         page.get_by_role("link", name="Demo").click()
         page.get_by_role("button", name="Run the demo").click()
-        expect(part(page, "facts")).to_contain_text("256×256")
+        expect(part(page, "facts")).to_contain_text(f"{SIDE}×{SIDE}")
         page.get_by_role("button", name="Stop").click()
         expect(page.locator(".job").first).to_contain_text("Stopped")
 

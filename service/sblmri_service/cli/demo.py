@@ -37,7 +37,7 @@ def demo(
 ) -> None:
     """Start a server, stream a phantom of a beating, breathing heart into it, and print the address of the page.
 
-    There are two streams: simulated 256×256 multi-coil k-space, and the paper's protocol at 32×32. When they end,
+    There are two streams: simulated multi-coil k-space at a real-time scan's size and pace, and the paper's protocol at 32×32. When they end,
     the page stays up until Ctrl-C.
     """
     from sblmri_service.cli.feed import Feed

@@ -1,5 +1,6 @@
 """Loading the compiled k-space solver into this process, and the wait when it has to be compiled first."""
 
+import gc
 import importlib
 import threading
 import time
@@ -44,6 +45,7 @@ class WarmUp:
             try:
                 with on_compilation(self._announce):
                     sequence.warm_up()
+                gc.freeze()  # A full collection would walk all of the compiler's objects, and stall a frame to do it.
                 self._warm = True
             finally:
                 if self._compiling:

@@ -1,5 +1,6 @@
 """From an upload and the user's answers to the series that it holds, and from those to what a job feeds."""
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,7 +10,7 @@ from typing import Any
 
 from pydantic import Field
 
-from sblmri import Frame, InvalidInputError, SblmriError, Settings
+from sblmri import Frame, InvalidInputError, SblmriError
 from sblmri.data import limits
 from sblmri.data.file_errors import AmbiguousFileError, FileError
 from sblmri.data.scan import Scan
@@ -69,7 +70,7 @@ def sources_of(
     sources = [
         Source(
             f"{name}, {series.label}" if series.label else name,
-            Settings(series.shape, series.operator, **solver),
+            series.settings(solver),
             series.geometry,
             partial(_frames_with_doubts, series),
             series.count,
@@ -118,7 +119,7 @@ def _in_users_terms(upload: Upload) -> Iterator[None]:
     except AmbiguousFileError:
         raise
     except SblmriError as error:
-        message = str(error).replace(f"{upload.folder}/", "").replace(upload.folder.name, "the files")
+        message = str(error).replace(f"{upload.folder}{os.sep}", "").replace(upload.folder.name, "the files")
         raise FileError(message) from None
     except OSError as error:
         raise FileError(f"{Path(error.filename or 'the file').name}: {error.strerror}") from None

@@ -5,6 +5,7 @@ import bisect
 import itertools
 import secrets
 import shutil
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -150,10 +151,15 @@ def _check_names(names: list[str]) -> None:
     for name in names:
         parts = name.split("/")
         unfit = "\0" in name or any("\ud800" <= character <= "\udfff" for character in name)
-        if unfit or any(part in ("", ".", "..") or len(part.encode()) > 255 for part in parts):
+        if unfit or any(part in ("", ".", "..") or len(part.encode()) > 255 or _is_path(part) for part in parts):
             raise InvalidInputError("name", "a file's name, after its folders if it has any", ascii(name))
     taken = {str(folder) for name in names for folder in PurePosixPath(name).parents}
     for name in names:
         if name in taken:
             raise InvalidInputError("name", "a different name for each file and folder", f"{name!r} twice")
         taken.add(name)
+
+
+def _is_path(part: str) -> bool:
+    """Windows has another separator and drives, and drops dots and spaces from the end of a name."""
+    return sys.platform == "win32" and ("\\" in part or ":" in part or not part.rstrip(". "))
