@@ -3,6 +3,9 @@
 # `prepare EXTRA` makes the virtual environment and installs sblmri into it, unless that was done already for this
 # pyproject.toml. The environment is .venv in the checkout, or $SBLMRI_VENV; $PYTHON chooses the interpreter.
 
+# The tests start a hundred processes, each of which would otherwise compile all that it imports.
+unset PYTHONDONTWRITEBYTECODE
+
 fail() {
     echo "error: $*" >&2
     exit 1

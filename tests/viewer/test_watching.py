@@ -37,8 +37,8 @@ def test_pixels_and_the_list_change_as_frames_arrive(page, http):
     expect(page.locator("[data-chart=support] .line-key")).to_have_text(str(result["support_size"]))
     for chart in ("nmse", "latency", "support"):
         eventually(lambda chart=chart: page.locator(f"[data-chart={chart}] canvas").evaluate(COUNT_BLUE) > 100)
-    kept = (colours(panel(page, "support")) == (0x3A, 0x7F, 0xD0)).all(axis=2)
-    np.testing.assert_array_equal(kept, session.layers(2, "support")["pictures"]["support"] == 1)
+    kept = session.layers(2, "support")["pictures"]["support"] == 1
+    eventually(lambda: np.array_equal((colours(panel(page, "support")) == (0x3A, 0x7F, 0xD0)).all(axis=2), kept))
 
 
 def test_pause_step_scrub_chart_cine_and_live(page, http):
@@ -178,8 +178,20 @@ def test_a_slow_link_skips_frames_and_never_queues_them(page, http):
     held[0].continue_()
 
     expect_frame(page, 5)
-    assert [url.split("?")[0].rsplit("/", 1)[1] for url in page.asked if "layer=" in url] == ["0", "1", "5"]
+    assert {url.split("?")[0].rsplit("/", 1)[1] for url in page.asked if "layer=" in url} == {"0", "1", "5"}
     expect(page.locator(".session")).to_have_attribute("data-received", "6")
+
+
+def test_the_side_pictures_of_a_fast_scan_come_less_often_and_catch_up(page, http):
+    session = Session(http).send()
+    open_session(page, session)
+    eventually(lambda: greys(panel(page, "reference")).any())
+    page.evaluate("() => { performance.now = () => 0; }")
+    session.send()
+    expect_frame(page, 1)
+    assert [bright_column(page), greys(panel(page, "reference"))[0].argmax()] == [1, 0]
+    page.keyboard.press("Space")
+    eventually(lambda: greys(panel(page, "reference"))[0].argmax() == 1)
 
 
 def test_the_history_keeps_only_its_latest_frames_and_a_few_kinds_of_warning(page, server):

@@ -37,8 +37,8 @@ def demo(
 ) -> None:
     """Start a server, stream a phantom of a beating, breathing heart into it, and print the address of the page.
 
-    There are two streams: simulated multi-coil k-space at a real-time scan's size and pace, and the paper's protocol at 32×32. When they end,
-    the page stays up until Ctrl-C.
+    There are two streams: simulated multi-coil k-space at the size and pace of a real-time scan, and the paper's
+    protocol at 32×32. When they end, the page stays up until Ctrl-C.
     """
     from sblmri_service.cli.feed import Feed
     from sblmri_service.config import load_config
