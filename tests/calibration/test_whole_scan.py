@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sblmri import Frame, Settings, State, step
-from sblmri.calibration import deferred, messages, update_coils
+from sblmri.calibration import deferred, messages
 from sblmri.calibration.sharing import SharedCalibration, following
 from sblmri.calibration.survey import survey_coils, surveyed_coils
 from sblmri.operators import nufft
@@ -67,7 +67,7 @@ def test_a_body_that_moves_somewhere_new_extends_the_maps_and_loses_none():
 
 
 def test_scattered_samples_widen_a_small_centre():
-    rng, centre = np.random.default_rng(0), np.outer(central_lines(6), central_lines(6, SHAPE[1]))
+    rng, centre = np.random.default_rng(0), np.hypot(*np.ix_(*(np.arange(n) - n // 2 for n in SHAPE))) <= 4
     models = feed(cartesian(IMAGES, centre | (rng.random(SHAPE) < 0.25), t) for t in range(8))
     assert not models[0].provisional
     assert unexplained_db(models[-1], IMAGES) < -40
@@ -138,15 +138,16 @@ def test_a_stream_serves_each_follower_once_the_leader_has_covered_the_centre():
     assert served == [("b", 1), ("c", 1)]
 
 
-def test_a_deferred_renewal_gives_the_same_bits_without_its_thread_and_after_a_restart(monkeypatch):
+def test_deferred_renewals_wait_their_turn_and_give_the_same_bits_after_a_restart(monkeypatch):
     monkeypatch.setattr(deferred, "LARGE", 0)
-    frames = [cartesian(IMAGES[::2], interleaved(2, t), t) for t in range(12)]
-    models, saved = feed(frames), io.BytesIO()
-    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 7, 11]
-    assert np.array_equal(feed(frames, threads=1)[-1].maps, models[-1].maps)
-    np.savez(saved, **models[-2].arrays)
-    saved.seek(0)
-    assert np.array_equal(update_coils(SHAPE, dict(np.load(saved)), measured(frames[-1])).maps, models[-1].maps)
+    frames = [cartesian(IMAGES[::2], interleaved(2, t), t) for t in range(24)]
+    models = feed(frames)
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 13, 23]
+    for stop in (18, 22):
+        np.savez(saved := io.BytesIO(), **models[stop].arrays)
+        saved.seek(0)
+        resumed = feed(frames[stop + 1 :], arrays=dict(np.load(saved)))
+        assert np.array_equal(resumed[-1].maps, models[-1].maps)
 
 
 @pytest.mark.parametrize("coils", [1, 2])

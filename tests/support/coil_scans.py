@@ -43,11 +43,11 @@ def measured(fields, shape=SHAPE):
     return parse_frame(Settings(shape, "noncartesian" if "trajectory" in fields else "cartesian"), fields).measurements
 
 
-def feed(frames, shape=SHAPE, threads=None):
+def feed(frames, shape=SHAPE, arrays=()):
     """The coil model after each frame. Carried arrays are made read-only, so that a change to one raises."""
-    arrays, models = {}, []
+    arrays, models = dict(arrays), []
     for fields in frames:
-        models.append(update_coils(shape, arrays, measured(fields, shape), threads))
+        models.append(update_coils(shape, arrays, measured(fields, shape)))
         arrays = models[-1].arrays
         for array in arrays.values():
             array.flags.writeable = False

@@ -3,10 +3,12 @@
 ESPIRiT rests on relations between neighbouring samples, which hold only within one image. A frame that has a full
 centre is such an image. Interleaved frames are averaged, line by line: the mean of a moving object is an image too, as
 long as all lines see the same mean. A plain mean leaves ghosts, since each line begins and ends at another time. The
-weights t (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them, and need only the sums Σ t y and Σ t² y.
+weights t (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them, and need only two running means,
+under the weights t and t².
 """
 
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +21,11 @@ from sblmri.operators.nufft import Shape
 
 BLOCK_SIDE = 32
 FULL_CENTRE_SIDE = 6
-FULL_GRIDDED_SHARE = 0.3
+"""A centre is full once it has the disc within this square. Scattered masks often lack the corners."""
+
+FULL_GRIDDED_SHARES = (0.1, 0.3)
+"""Of the block: for the first one, which the maps wait for, and for those after it."""
+
 MAX_POOLED_SAMPLES = 2**14
 
 Pool = dict[str, np.ndarray]
@@ -51,6 +57,11 @@ def gather_centre(shape: Shape, pool: Mapping[str, np.ndarray], frame: KspaceMea
     return _noncartesian(_block_shape(shape), pool, frame)
 
 
+def lacks_centre(known: np.ndarray) -> bool:
+    """Whether a centred (y, x) mask has gaps in its middle."""
+    return not known[_core(known.shape)].all()
+
+
 def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
     """The block of a centred (coil, y, x) array that is no larger than the image."""
     block = np.zeros((len(calibration), *_block_shape(shape)), np.complex64)
@@ -63,19 +74,21 @@ def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.
     """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
     time = int(pool.get("frames", 0)) + 1
     powers, rows = np.array([time, time**2], np.float64), np.flatnonzero(known.any(axis=1))
-    sums = pool["sums"].copy() if pool else np.zeros((2, *samples.shape), np.complex128)
-    sums[:, :, rows] += np.multiply.outer(powers, samples[:, rows])
-    return {
-        "frames": np.asarray(time),
-        "sums": sums,
-        "weights": pool.get("weights", 0) + np.multiply.outer(powers, known),
-    }
+    added = np.multiply.outer(powers, known)
+    weights = pool.get("weights", 0) + added
+    means = pool["means"].copy() if pool else np.zeros((2, *samples.shape), np.complex64)
+    steps = (added[:, None, rows] / np.maximum(weights[:, None, rows], 1)).astype(np.float32)
+    held = means.take(rows, axis=2)
+    means[:, :, rows] = held + steps * (samples.take(rows, axis=1) - held)
+    return {"frames": np.asarray(time), "means": means, "weights": weights}
 
 
 def mean_of(pool: Mapping[str, np.ndarray]) -> np.ndarray:
     """The weighted mean of interleaved frames."""
-    total, weight = ((pool["frames"] + 1) * sums[0] - sums[1] for sums in (pool["sums"], pool["weights"]))
-    return (total * (1 / np.maximum(weight, 1))).astype(np.complex64)
+    (linear, square), (first, second) = pool["weights"], pool["means"]
+    return first + (square / np.maximum((pool["frames"] + 1) * linear - square, 1)).astype(np.float32) * (
+        first - second
+    )
 
 
 def _block_shape(shape: Shape) -> Shape:
@@ -91,32 +104,45 @@ def _block_of(shape: Shape, kspace: np.ndarray, lines: np.ndarray) -> np.ndarray
 
 
 def _cartesian(before: Mapping[str, np.ndarray], block: np.ndarray) -> Centre | None:
-    known, core = known_in(block), tuple(middle(size, FULL_CENTRE_SIDE) for size in block.shape[1:])
+    known, core = known_in(block), _core(block.shape[1:])
     if not known.any():
         return None
     # Scattered samples with a small centre do better in the mean, although each frame has that centre.
-    if known[core].all() and (known[core[0]].all() or kernel_side(block[None]) == KERNEL_SIDES[0]):
+    if known[core].all() and (known[core.any(axis=1)].all() or kernel_side(block[None]) == KERNEL_SIDES[0]):
         return Centre(block, full=True, stalled=False, averaged=False, pool=dict(before))
     pool, stalled = with_samples(before, block, known), bool(before and before["weights"][0][known].all())
-    return Centre(mean_of(pool), bool(pool["weights"][0][core].all()), stalled, averaged=True, pool=pool)
+    return Centre(mean_of(pool), not lacks_centre(pool["weights"][0] > 0), stalled, averaged=True, pool=pool)
+
+
+@lru_cache(4)
+def _core(shape: tuple[int, ...]) -> np.ndarray:
+    y, x = np.ix_(*(np.arange(size) - size // 2 for size in shape))
+    radius = FULL_CENTRE_SIDE // 2
+    return (y**2 + x**2 <= radius**2) & (y < radius) & (x < radius)
 
 
 def _noncartesian(shape: Shape, before: Mapping[str, np.ndarray], frame: NoncartesianMeasurements) -> Centre | None:
+    """Gridding is slow, so after the first block it waits until the pool has as many samples as seem `ample`."""
     near = np.flatnonzero(nufft.in_band(frame.trajectory, shape))
-    near = near[frame.kspace[:, near].any(axis=0)]
+    near = near[known_in(frame.kspace.take(near, axis=1)[:, None])[0]]
     if not len(near):
         return None
-    samples, points, stalled = frame.kspace[:, near], frame.trajectory[near], False
-    if before:
-        repeated = np.isin(_labels(before["points"]), _labels(points))
-        stalled = bool(np.isin(_labels(points), _labels(before["points"])).all())
-        kept = np.flatnonzero(~repeated)[-MAX_POOLED_SAMPLES:]
-        samples = np.concatenate([before["samples"][:, kept], samples], axis=1)
+    samples, points, stalled = frame.kspace.take(near, axis=1), frame.trajectory[near], False
+    if "points" in before:
+        earlier, present = _labels(before["points"]), _labels(points)
+        stalled = bool(np.isin(present, earlier).all())
+        kept = np.flatnonzero(~np.isin(earlier, present))[-MAX_POOLED_SAMPLES:]
+        samples = np.concatenate([before["samples"].take(kept, axis=1), samples], axis=1)
         points = np.concatenate([before["points"][kept], points])
+    pool = {**before, "samples": samples, "points": points}
+    if not stalled and len(points) < min(float(before.get("ample", 0)), MAX_POOLED_SAMPLES):
+        return Centre(np.zeros((len(samples), *shape), np.complex64), False, stalled, averaged=False, pool=pool)
     block = onto_grid(samples, points, shape)
-    share = float(block.any(axis=0).mean())
-    centre = Centre(block, share >= FULL_GRIDDED_SHARE, stalled, averaged=False, pool={})
-    return centre if centre.complete else centre._replace(pool={"samples": samples, "points": points})
+    share = float(known_in(block).mean())
+    centre = Centre(block, share >= FULL_GRIDDED_SHARES["ample" in before], stalled, averaged=False, pool=pool)
+    # The share grows with the square of the count of readouts.
+    ample = 0.9 * len(points) * (FULL_GRIDDED_SHARES[1] / max(share, FULL_GRIDDED_SHARES[0])) ** 0.5
+    return centre._replace(pool={"ample": np.asarray(ample)}) if centre.complete else centre
 
 
 def _labels(points: np.ndarray) -> np.ndarray:

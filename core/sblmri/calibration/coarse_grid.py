@@ -31,7 +31,7 @@ def blurred_images(block: np.ndarray, positions: list[np.ndarray]) -> np.ndarray
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.sum(left.conj() * right, axis=0)
+    return (left.conj() * right).sum(axis=0)
 
 
 def energy_of(maps: np.ndarray) -> np.ndarray:
@@ -51,8 +51,10 @@ def orthogonal_to(maps: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 def smooth(array: np.ndarray, width: float) -> np.ndarray:
     """A Gaussian blur of (..., y, x) that does not wrap round, with a faint tail that reaches everywhere."""
-    down, across = (_blur_matrix(size, width).astype(array.real.dtype) for size in array.shape[-2:])
-    return _separable(down, array, across)
+    is_complex, dtype = np.iscomplexobj(array), array.real.dtype
+    down, across = _blur_matrix(array.shape[-2], width, dtype), _blur_matrix(array.shape[-1], width, dtype, is_complex)
+    rows = np.ascontiguousarray(array).view(dtype).reshape(-1, len(across)) @ across
+    return (down @ rows.reshape(*array.shape[:-1], -1)).view(array.dtype)
 
 
 def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
@@ -68,18 +70,15 @@ def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
 def interpolate(array: np.ndarray, shape: Shape, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
     """Single-precision (..., y, x) at the image's size, or some of its columns."""
     down, across = map(_cubic_matrix, array.shape[-2:], shape)
-    return _separable(down, array, across[columns])
-
-
-def _separable(down: np.ndarray, array: np.ndarray, across: np.ndarray) -> np.ndarray:
-    rows = (array.reshape(-1, array.shape[-1]) @ across.T).reshape(*array.shape[:-1], -1)
+    rows = (array.reshape(-1, array.shape[-1]) @ across[columns].T).reshape(*array.shape[:-1], -1)
     return (down @ rows.view(rows.real.dtype)).view(rows.dtype)
 
 
-@lru_cache(16)
-def _blur_matrix(size: int, width: float) -> np.ndarray:
+@lru_cache(32)
+def _blur_matrix(size: int, width: float, dtype: np.dtype, is_complex: bool = False) -> np.ndarray:
+    """Symmetric. For complex rows it is twice as large, and takes their real and imaginary parts in turn."""
     matrix = np.exp(-0.5 * (np.subtract.outer(*[np.arange(size)] * 2) / max(width * size, 0.5)) ** 2) + 1e-9
-    return matrix / matrix.sum(1).max()
+    return np.kron(matrix / matrix.sum(1).max(), np.eye(1 + is_complex)).astype(dtype)
 
 
 @lru_cache(16)

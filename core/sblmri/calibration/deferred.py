@@ -1,10 +1,9 @@
-"""Renewing the maps of a large frame beside the stream, so that no one frame has to wait for it.
+"""Renewing the maps of a large frame in stages, one with each frame, so that no frame has to wait for all of them.
 
-The state holds the renewal's inputs, and the new maps apply a fixed number of frames later. A thread works them out
-meanwhile. It is only a shortcut: without it, as after a restart, that later frame computes the same bits itself.
+The state holds the renewal's inputs, and the new maps apply a fixed number of frames later. The stages that are done
+meanwhile are only a shortcut: without them, as after a restart, that later frame computes the same bits itself.
 """
 
-import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,16 +13,17 @@ import numpy as np
 from sblmri.calibration.estimate import Blocks
 from sblmri.calibration.fold_evidence import Columns
 from sblmri.calibration.named import Arrays, replaced, within
+from sblmri.calibration.stages import Stages, finished
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
-from sblmri.operators.blas import single_threaded_blas
 
-DELAY_FRAMES = 4
+DELAY_FRAMES = 10
 LARGE = 2**20
 """Coils times pixels, from which renewals are deferred."""
 
-Work = Callable[[Blocks, KspaceMeasurements], Arrays]
+Work = Callable[[Blocks, KspaceMeasurements], Stages[Arrays]]
 
-_started: dict[int, tuple[threading.Thread, list[Arrays]]] = {}
+_begun: dict[int, Stages[Arrays]] = {}
+"""By the `id` of a job's `wait`, which is a new array in each frame, for as long as a state holds that."""
 
 
 def new_job(blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
@@ -35,30 +35,32 @@ def new_job(blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
     return replaced(replaced(job, "frame_", fields), "columns_", columns) | {"wait": np.asarray(DELAY_FRAMES)}
 
 
-def start(job: Arrays, work: Work) -> None:
-    """Begin on another core. The outcome is kept for as long as any state holds the job."""
-    outcome: list[Arrays] = []
-
-    def run() -> None:
-        with suppress(Exception):  # `finish` meets the same failure, in a frame that can report it.
-            outcome.append(_done(job, work))
-
-    key, thread = id(job["samples"]), threading.Thread(target=run, name="sblmri-maps")
-    thread.start()
-    _started[key] = thread, outcome
-    weakref.finalize(job["samples"], _started.pop, key, None)
+def advanced(job: Arrays, work: Work) -> np.ndarray:
+    """Do one more stage, and return the job's next `wait`."""
+    stages, wait = _taken(job, work), np.asarray(job["wait"] - 1)
+    with suppress(Exception):  # `finish` meets the same failure, in the same frame with or without a restart.
+        try:
+            next(stages)
+        except StopIteration as end:
+            stages = _holding(end.value)
+        _begun[id(wait)] = stages
+        weakref.finalize(wait, _begun.pop, id(wait), None)
+    return wait
 
 
 def finish(job: Arrays, work: Work) -> Arrays:
-    thread, outcome = _started.pop(id(job["samples"]), (None, []))
-    if thread:
-        thread.join()
-    return outcome[0] if outcome else _done(job, work)
+    return finished(_taken(job, work))
 
 
-def _done(job: Arrays, work: Work) -> Arrays:
+def _taken(job: Arrays, work: Work) -> Stages[Arrays]:
+    if stages := _begun.pop(id(job["wait"]), None):
+        return stages
     fields, held = within(job, "frame_"), within(job, "columns_")
     frame = NoncartesianMeasurements(**fields) if "trajectory" in fields else CartesianMeasurements(**fields)
     columns = Columns(held["data"], held["lines"], held["positions"], float(held["ghosts"])) if held else None
-    with single_threaded_blas():
-        return work(Blocks(job["samples"], float(job["ghosts"]), columns, bool(job["is_rival"])), frame)
+    return work(Blocks(job["samples"], float(job["ghosts"]), columns, bool(job["is_rival"])), frame)
+
+
+def _holding(outcome: Arrays) -> Stages[Arrays]:
+    yield from ()
+    return outcome

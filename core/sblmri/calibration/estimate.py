@@ -14,6 +14,7 @@ from sblmri.calibration.fold_over import TwoSets
 from sblmri.calibration.named import Arrays, replaced
 from sblmri.calibration.null_space import count_patches, find_null_space
 from sblmri.calibration.residual import peak_of
+from sblmri.calibration.stages import Stages
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.fourier import to_image
 from sblmri.operators.nufft import Shape
@@ -32,23 +33,28 @@ class Blocks(NamedTuple):
     is_rival: bool = False
 
 
-def estimate(shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], frame: KspaceMeasurements) -> Arrays:
+def estimate(
+    shape: Shape, blocks: Blocks, earlier: Mapping[str, np.ndarray], frame: KspaceMeasurements
+) -> Stages[Arrays]:
     """`maps`, `compression`, `second_maps` if the object folds, and what a later estimate needs of this one.
 
     The maps take their phase from `earlier["phase_reference"]`, if there is one. `frame` tests for fold-over.
     """
-    null_space, positions = find_null_space(blocks.samples), grid.positions_of(shape)
-    basis = null_space.basis
+    null_space = yield from find_null_space(blocks.samples)
+    basis, positions = null_space.basis, grid.positions_of(shape)
     widest = max(blocks.samples, key=lambda block: (block.any(axis=0).sum(), abs(block).max()))
     widest = compress(basis, widest * (1 / peak_of(widest)))
     images = grid.blurred_images(widest, positions)
     first, signal, two = maps.first_guess(images, positions), grid.energy_of(images), None
     frame = replace(frame, kspace=compress(basis, frame.kspace))
     if null_space.side > 1:
+        yield
         matrices = maps.image_space(null_space, positions)
         guess, first = first, maps.one_set(matrices, first)
         if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
+            yield
             two = fold_over.candidate(matrices, guess, widest, positions)
+        yield
         # A fold stays, but what ghosts may have feigned is tested again once they have faded.
         is_known = "second" in earlier and "new_scene" not in earlier and (blocks.is_rival or not blocks.columns)
         if two and not is_known and not _folds(shape, first, two, blocks, frame, basis):

@@ -6,6 +6,8 @@ first guess. Where H singles out no vector, as in air, the guess survives. So th
 enough to interpolate.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -105,6 +107,7 @@ def _with_continued_rim(maps: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     return maps
 
 
+@lru_cache(8)
 def _continuation(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The matrix that replaces both ends of a row by the line fitted to the points inside them, and those ends."""
     matrix, rim = np.eye(size, dtype=np.float32), round(_RIM_WIDTH * size)

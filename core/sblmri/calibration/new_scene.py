@@ -24,7 +24,8 @@ BRIGHTENING = 4
 """A block with this many times the peak of all before it starts afresh: those held little but noise."""
 
 DRIFT = 0.1
-"""Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has moved this much."""
+"""Gridding is slow, so settled maps are checked off the grid only when the coils' covariance has turned this much,
+or has grown by `BRIGHTENING`. A beating heart changes its size, but hardly its shape."""
 
 
 def null_space_of(carried: Mapping[str, np.ndarray]) -> NullSpace:
@@ -46,12 +47,15 @@ def has_only_moved(shape: Shape, carried: Arrays, frame: KspaceMeasurements) -> 
 def covariance_of(frame: KspaceMeasurements) -> np.ndarray:
     """Between the coils, over the samples within two cycles of the origin."""
     assert isinstance(frame, NoncartesianMeasurements)
-    samples = frame.kspace[:, np.flatnonzero(frame.trajectory**2 @ np.ones(2, np.float32) <= 4)].astype(np.complex128)
+    y, x = frame.trajectory.T
+    samples = frame.kspace.take(np.flatnonzero(y * y + x * x <= 4), axis=1).astype(np.complex128)
     return samples @ samples.conj().T / max(samples.shape[1], 1)
 
 
 def has_drifted(frame: KspaceMeasurements, covariance: np.ndarray) -> bool:
-    return bool(np.linalg.norm(covariance_of(frame) - covariance) >= DRIFT * np.linalg.norm(covariance))
+    present = covariance_of(frame)
+    size, before = np.linalg.norm(present), np.linalg.norm(covariance)
+    return bool(size >= BRIGHTENING * before or np.linalg.norm(present - covariance * (size / before)) > DRIFT * size)
 
 
 def contradicts(carried: Mapping[str, np.ndarray], block: np.ndarray) -> bool:

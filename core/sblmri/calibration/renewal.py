@@ -13,16 +13,17 @@ from sblmri.calibration.misfit import mean_misfit, noise_share, sets_of
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.null_space import kernel_side
 from sblmri.calibration.schedule import GHOSTS, gathered
+from sblmri.calibration.stages import Stages, finished
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.nufft import Shape
 
 UNFOLDING_ALLOWANCE = 1.15
 """A rival that has found fold-over may fit a frame this much worse by chance, since one frame shows little of that."""
 
-_MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene", "job_")
+_MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene")
 
 
-def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads: int | None) -> Arrays:
+def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
     """The carried arrays after one more frame. `maps` is a new object only if the maps have changed."""
     carried, blocks = gathered(shape, before, frame)
     block = None if frame.calibration is None else calibration_block(shape, frame.calibration)
@@ -33,14 +34,14 @@ def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads: in
     if blocks and (is_urgent or len(frame.kspace) * shape[0] * shape[1] < deferred.LARGE):
         return with_estimate(shape, carried, blocks, frame)
     if job := within(carried, "job_"):
+        work = partial(_new_model, shape, carried)
         if job["wait"] > 1:
-            return carried | {"job_wait": np.asarray(job["wait"] - 1)}
-        carried = _adopted(carried, deferred.finish(job, partial(_new_model, shape, carried)))
-    if blocks:
-        job = deferred.new_job(blocks, frame)
-        if threads != 1:
-            deferred.start(job, partial(_new_model, shape, carried))
-        return replaced(carried, "job_", job)
+            carried = carried | {"job_wait": deferred.advanced(job, work)}
+        else:
+            adopted = _adopted(without(carried, "next_"), deferred.finish(job, work))
+            carried = replaced(adopted, "job_", within(carried, "next_"))
+    if blocks:  # Of those that fall due during a renewal, the latest is kept.
+        return replaced(carried, "next_" if "job_wait" in carried else "job_", deferred.new_job(blocks, frame))
     return carried
 
 
@@ -49,14 +50,14 @@ def is_usable(block: np.ndarray) -> bool:
 
 
 def with_estimate(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
-    return _adopted(carried, _new_model(shape, carried, blocks, frame))
+    return _adopted(without(carried, "job_", "next_"), finished(_new_model(shape, carried, blocks, frame)))
 
 
 def _adopted(carried: Arrays, model: Arrays) -> Arrays:
-    return without(carried, *_MODEL) | model if model else without(carried, "job_")
+    return without(carried, *_MODEL) | model if model else carried
 
 
-def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
+def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasurements) -> Stages[Arrays]:
     """Empty if a rival loses. The first maps that are no guess become the phase reference for all later ones."""
     if "whitening" in carried:
         whitened = partial(compress, carried["whitening"])
@@ -66,13 +67,17 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
     present = _misfit(carried, frame) if blocks.is_rival else np.inf
     if present is None:
         return {}
-    found = estimate(shape, blocks, carried, frame)
+    if blocks.is_rival:
+        yield
+    found = yield from estimate(shape, blocks, carried, frame)
+    yield
     if blocks.is_rival:
         allowance = UNFOLDING_ALLOWANCE if "second" in found and "second" not in carried else 1
         if (_misfit(found, frame) or np.inf) >= allowance * present:
             return {}
         # Single frames are still held to a null space that has their own noise level.
         found = replaced(found, "null_space_", within(carried, "null_space_"))
+        yield
     first = found.pop("first")
     is_anew = "phase_reference" not in carried or "new_scene" in carried or ("second" in found) != ("second" in carried)
     if "settled" in carried and is_anew:

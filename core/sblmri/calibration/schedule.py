@@ -48,6 +48,7 @@ _EVIDENCE = (
     "used_cycles",
     "covariance",
     "job_",
+    "next_",
     "peak",
     "settled",
 )

@@ -31,7 +31,7 @@ def survey_coils(shape: Shape, frames: Iterable[KspaceMeasurements]) -> Arrays:
         for number, measurements in enumerate(frames):
             frame, before = cleaned(shape, measurements)[0], live
             if "settled" not in live or frame.maps is not None or frame.calibration is not None:
-                live = after_frame(shape, live, frame, threads=1)
+                live = after_frame(shape, live, frame)
             if "given" not in live:
                 scan.add(frame)
                 scan.live = live
@@ -97,7 +97,7 @@ class _WholeScan:
         if self.brightest is None:
             return self.live
         frame, live = self.brightest[1], self.live
-        if "settled" not in live or not (self.blocks or "sums" in self.pool):
+        if "settled" not in live or not (self.blocks or "means" in self.pool):
             return live
         held = replaced(replaced(without(live, "blocks"), "pool_", self.pool), "columns_", self.columns)
         if blocks := self.blocks + [live[name] for name in ("calibration",) if name in live]:

@@ -34,7 +34,7 @@ def update_coils(
         before = {"maps": before["maps"], "compression": before["compression"], "phase_reference": before["coarse"]}
     with single_threaded_blas():
         frame, warnings = cleaned(shape, measurements)
-        carried = after_frame(shape, before, frame, threads)
+        carried = after_frame(shape, before, frame)
         changed = carried["maps"] is not before.get("maps")
         # A frame with a full centre has been held to the null space already, and fits as well as those before it.
         is_checked = not changed and "blocks" in carried and "pool_frames" not in carried and "cycle" not in carried
@@ -57,7 +57,7 @@ def cleaned(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements
     return without_spikes(shape, with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame)
 
 
-def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads: int | None) -> Arrays:
+def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
     """The carried arrays after a cleaned frame."""
     coils = len(frame.kspace)
     if not before and frame.noise is not None and (whitening := whitening_of(frame.noise)) is not None:
@@ -68,7 +68,7 @@ def after_frame(shape: Shape, before: Arrays, frame: KspaceMeasurements, threads
         return before
     if coils == 1:
         return with_given(before, np.ones((1, *shape), np.complex64))
-    carried = renewal.renewed(shape, before, frame, threads)
+    carried = renewal.renewed(shape, before, frame)
     if "maps" in carried:
         return carried
     uniform = np.full((coils, *shape), coils**-0.5, np.complex64)  # Stands in until a frame has signal.
