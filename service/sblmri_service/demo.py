@@ -27,8 +27,6 @@ PAPER_FRAME_SECONDS = 0.2
 PAPER_PAUSE_SECONDS = 1
 """Between its frames while the heart beats, to leave the cores to that."""
 
-MOST_LATE_SECONDS = 0.25
-
 
 class DemoStream(NamedTuple):
     name: str
@@ -55,12 +53,6 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
             lambda: _paper_protocol(paper.shape, frames),
         ),
     ]
-
-
-def next_due(last: float, interval: float) -> float:
-    """When to send a frame, by the monotonic clock. A late frame's time is made up, but not a long stall's."""
-    now = time.monotonic()
-    return last + interval if last + interval > now - MOST_LATE_SECONDS else now
 
 
 def _paper_protocol(shape: tuple[int, int], frames: int) -> Iterator[Frame]:

@@ -20,7 +20,7 @@ def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("access")
     (folder / "token").write_text(f"{TOKEN}\r\n", "utf-16")
     flags = ["--token-file", folder / "token", "--allowed-host", "mri.example", "--log-level", "DEBUG"]
-    env = {"SBLMRI_ALLOWED_ORIGINS": "https://proxy.example", "SBLMRI_BODY_TIMEOUT_SECONDS": 2}
+    env = {"SBLMRI_ALLOWED_ORIGINS": "https://proxy.example", "SBLMRI_BODY_TIMEOUT_SECONDS": 1}
     with Server(folder / "data", *flags, env=env) as running:
         yield running
 

@@ -6,7 +6,7 @@ import sblmri_service
 from sblmri import InvalidInputError, SblmriError, Settings
 from sblmri_service import Client, ServerError
 from sblmri_service.client.direct import DirectLine
-from tests.service.samples import SHAPE, gaussian_fields, undisturbed
+from tests.service.samples import SHAPE, as_json, connect, gaussian_fields, undisturbed
 from tests.support.server import Server, free_port
 
 FRAMES = [gaussian_fields(t) for t in range(3)]
@@ -64,16 +64,20 @@ def test_large_frames_arrive_whole_and_a_bad_one_is_named(server, userinfo):
             session.send(kspace=kspace, lines=lines)
 
 
-def test_following_goes_on_across_a_restart(tmp_path):
-    with Server(tmp_path) as server, Client(server.url) as client:
+def test_following_goes_on_across_a_restart_of_a_server_without_uvloop(tmp_path):
+    with Server(tmp_path, prelude="import sys; sys.modules['uvloop'] = None") as server, Client(server.url) as client:
         session = client.create_session(SHAPE)
         results = session.results(follow=True)
         assert session.send(**FRAMES[0]) == next(results)
         server.kill()
         server.start(wait=False)
         assert session.send(**FRAMES[1]) == next(results)
+        with connect(server) as http:
+            bodies = (as_json(fields).ljust(2**20) for fields in FRAMES[:2])
+            replies = [http.post(f"/v1/sessions/{session.id}/frames", content=body).json() for body in bodies]
+        assert replies == [next(results), next(results)]
         session.delete()
-        assert list(results) == []
+        assert list(results) == [] and server.stop() == 0
 
 
 def test_a_server_that_is_not_there_is_named():

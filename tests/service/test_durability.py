@@ -4,6 +4,8 @@ from socket import create_connection
 import pytest
 
 from benchmarks.kills import stream_through_kills
+from sblmri_service.errors import StartupError
+from sblmri_service.store.catalog import Catalog
 from tests.service.faults import CRASHES, GATE, WAITS, faulty_environment, seeded
 from tests.service.samples import (
     KSPACE_SHAPE,
@@ -111,5 +113,5 @@ def test_a_disk_that_refuses_writes_gives_507_and_corrupts_nothing(tmp_path):
 
 
 def test_a_second_server_on_the_directory_is_refused(server):
-    with pytest.raises(RuntimeError, match=r"code 1:\nerror: the data directory .* is in use by another sblmri server"):
-        Server(server.data_dir).__enter__()
+    with pytest.raises(StartupError, match=r"the data directory .* is in use by another sblmri server"):
+        Catalog(server.data_dir)

@@ -11,7 +11,6 @@ from tests.service.samples import (
     KSPACE_SHAPE,
     SHAPE,
     as_json,
-    connect,
     gaussian_fields,
     get_array,
     image,
@@ -24,7 +23,6 @@ from tests.service.samples import (
     post,
     undisturbed,
 )
-from tests.support.server import Server
 
 SEQUENCES = {
     "gaussian": lambda: [gaussian_fields(t) for t in range(3)],
@@ -156,9 +154,3 @@ def test_metrics_count_and_logs_are_json(http, server):
     assert all(metric(http, name) >= 1 for name in names)
     entries = [json.loads(line) for line in server.log().splitlines() if not line.startswith("sblmri is serving")]
     assert any(entry["message"] == "session created" and entry["operator"] for entry in entries)
-
-
-def test_the_server_runs_and_stops_without_uvloop(tmp_path):
-    with Server(tmp_path, prelude="import sys; sys.modules['uvloop'] = None") as server, connect(server) as http:
-        assert post(http, new_session(http), gaussian_fields()).json()["status"] == "done"
-        assert server.stop() == 0

@@ -8,7 +8,8 @@ from typing import Any
 
 from sblmri import Frame, SblmriError
 from sblmri_service.client import Client, Session
-from sblmri_service.demo import DemoStream, demo_streams, next_due
+from sblmri_service.demo import DemoStream, demo_streams
+from sblmri_service.engine.schedule import next_due
 
 
 class Feed:

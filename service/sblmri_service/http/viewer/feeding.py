@@ -13,8 +13,8 @@ from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data.geometry import Geometry
 from sblmri.reconstruction.cores import usable_cores
 from sblmri.solvers.refine import can_refine
-from sblmri_service.demo import next_due
 from sblmri_service.engine import Engine
+from sblmri_service.engine.schedule import next_due
 from sblmri_service.http.viewer.lanes import in_own_thread
 
 MOST_SIDE_BY_SIDE = 16

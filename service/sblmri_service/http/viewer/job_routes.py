@@ -7,7 +7,6 @@ from dataclasses import replace
 from fastapi import APIRouter, Request
 
 from sblmri import Frame
-from sblmri_service.demo import demo_streams
 from sblmri_service.engine import SessionRecord
 from sblmri_service.http.bodies import read_model
 from sblmri_service.http.dependencies import SessionId
@@ -33,6 +32,8 @@ async def end_job(id: str, workshop: WorkshopDep) -> None:
 @router.post("/demo", status_code=201)
 async def run_demo(workshop: WorkshopDep) -> Job:
     """Returns the job of the first stream, which starts last so that it heads the list of sessions."""
+    from sblmri_service.demo import demo_streams  # Its phantom would add a fifth to the server's start.
+
     streams = demo_streams(DEMO_FRAMES)
     for job in workshop.jobs.listed():
         if job.state == "running" and (job.name, job.about) == (streams[0].name, DEMO_ABOUT):
