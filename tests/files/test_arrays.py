@@ -182,7 +182,7 @@ def test_declared_sizes_are_refused_before_anything_is_allocated(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.mat"])
 def test_a_long_file_is_read_in_pieces(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(stored, "PIECE_BYTES", 2**17)
+    monkeypatch.setattr(stored, "PIECE_BYTES", 2**19)
     long = np.zeros((1000, 48, 40), np.float32) + np.arange(1000, dtype=np.float32)[:, None, None]
     savers = {"a.npy": np.save, "a.npz": np.savez_compressed, "a.mat": lambda p, a: scipy.io.savemat(p, {"a": a})}
     savers[name](tmp_path / name, long)

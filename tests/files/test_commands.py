@@ -6,7 +6,6 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 
 import h5py
 import numpy as np
@@ -28,17 +27,17 @@ from tests.support.files import (
     save_dicom,
     scene,
 )
-from tests.support.server import Server, free_port, wait_until
+from tests.support.scanner import TOKEN, shared_server
+from tests.support.server import free_port, wait_until
 
 IMAGES = scene(3, (32, 24))
 KSPACE, MAPS = coil_kspace(IMAGES, 2)
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    token = {"SBLMRI_TOKEN": "the-token-of-these-tests"}
-    with Server(tmp_path_factory.mktemp("store"), env=token) as running, mock.patch.dict(os.environ, token):
-        yield running
+@pytest.fixture
+def server(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("SBLMRI_TOKEN", TOKEN)
+    return shared_server(tmp_path_factory.getbasetemp())
 
 
 def save_slices(folder):
@@ -155,6 +154,7 @@ def test_slices_of_one_frame_share_a_file_and_lose_their_oversampling(sblmri):
         ("a.npy -o out.npy --oversampling 2", "--oversampling: expected"),
         ("a.npy -o out.npy --variable kspace", "--variable: expected a file of named arrays"),
         ("a.npy -o out.npy --fov-mm wide", "--fov-mm: expected HEIGHTxWIDTH"),
+        ("a.npy -o out.npy --snr -99", "--snr: expected"),
         ("a.npy -o out.npy --frame-ms 0", "--frame-ms: expected a number"),
         ("a.npy -o out.npy --refine --prior support", "--refine: expected k-space under the tracking prior"),
         ("a.npy -o out.npy --sampling regular --fraction 0.5", "--fraction: expected random lines"),

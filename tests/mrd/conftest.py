@@ -8,13 +8,12 @@ from sblmri import SblmriError
 from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.file import read_mrd
 from tests.support import scans
-from tests.support.scanner import exchange, mrd_server
+from tests.support.scanner import exchange, shared_server
 
 
 @pytest.fixture(scope="session")
 def scanner_server(tmp_path_factory):
-    with mrd_server(tmp_path_factory.mktemp("mrd")) as server:
-        yield server
+    return shared_server(tmp_path_factory.getbasetemp())
 
 
 @pytest.fixture(params=["file", "stream"])

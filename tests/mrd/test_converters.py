@@ -173,6 +173,12 @@ def test_an_option_that_would_do_nothing_is_refused(reconstruct, option):
         reconstruct(header(), readouts(KSPACE), **{option: 2})
 
 
+@pytest.mark.parametrize("reconstruct", ["stream"], indirect=True)
+def test_a_streams_error_names_the_setting_and_no_flag(reconstruct):
+    with pytest.raises(SblmriError, match=r"^ERROR spokes_per_frame: expected a number"):
+        reconstruct(header(), readouts(KSPACE), spokes_per_frame=0)
+
+
 def epi_scan(navigators=True, delays=(0.4,), later=0, image=None):
     """Ramp sampling 30 mm off centre, with a gradient delay and an eddy current, as Siemens' EPI stylesheet has it.
 

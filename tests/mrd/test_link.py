@@ -3,7 +3,6 @@
 import io
 import json
 
-import httpx
 import numpy as np
 import pytest
 
@@ -32,7 +31,7 @@ SPARSE = [2, 6, 11, 12, 13, 17, 22]
 
 
 def session_of(server, image):
-    return httpx.get(f"{server.url}/v1/sessions/{image.meta['SblmriSession']}").json()
+    return server.http.get(f"/v1/sessions/{image.meta['SblmriSession']}").json()
 
 
 def test_images_carry_the_geometry_and_counters_of_their_frames(scanner_server):
@@ -59,7 +58,7 @@ def test_images_carry_the_geometry_and_counters_of_their_frames(scanner_server):
     session = session_of(scanner_server, image)
     assert (session["name"], session["frames"]) == ("MRD scan (slice 2, contrast 1, set 3)", 2)
     assert (session["shape"], session["geometry"]["pixel_spacing_mm"]) == ([24, 32], [2, 3])
-    stored = httpx.get(f"{scanner_server.url}/v1/sessions/{session['id']}/frames/1/image.npy").content
+    stored = scanner_server.http.get(f"/v1/sessions/{session['id']}/frames/1/image.npy").content
     assert np.array_equal(abs(np.load(io.BytesIO(stored))), image.data[0, 0])
 
 

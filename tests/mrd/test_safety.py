@@ -5,7 +5,6 @@ import contextlib
 import socket
 import struct
 
-import httpx
 import psutil
 import pytest
 
@@ -16,7 +15,7 @@ from sblmri_service.errors import StartupError
 from sblmri_service.scanner import serve_mrd
 from tests.support.scanner import Link, exchange, mrd_server, stored_sessions
 from tests.support.scans import CLOSE, error_of, header, kspace_of, messages, opening, picture, readouts, stream
-from tests.support.server import Server, wait_until
+from tests.support.server import wait_until
 
 KSPACE = kspace_of(picture())
 SCAN = stream(header(), readouts(KSPACE))
@@ -39,12 +38,6 @@ def unfinished_cine(name):
     """The first of two segments of two phases, then a whole frame of another slice, whose image shows both arrived."""
     lines = [line for phase in range(2) for line in readouts(KSPACE, range(4, 20), phase=phase)]
     return opening(header(phase=1, segment=1), f'{{"name": "{name}"}}') + messages(*lines, *readouts(KSPACE, slice=1))
-
-
-def test_mrd_is_off_unless_asked_for(tmp_path):
-    with Server(tmp_path) as server:
-        sockets = psutil.Process(server.pid).net_connections()
-        assert [each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN] == [server.port]
 
 
 def test_only_listed_addresses_may_connect(strict_server):
@@ -98,7 +91,7 @@ def test_a_stalled_sender_holds_up_nobody(scanner_server):
         for link in stalled:
             link.send(SCAN[:-900])
         assert len(exchange(scanner_server, SCAN)[0]) == 1
-        assert httpx.get(f"{scanner_server.url}/healthz").is_success
+        assert scanner_server.http.get("/healthz").is_success
         stalled[0].send(SCAN[-900:])
         (image,) = stalled[0].replies
         assert error_of(image.data[0, 0], picture()) < 0.02
@@ -113,7 +106,7 @@ def test_a_broken_connection_loses_no_frame(scanner_server, reset):
         if reset:
             link.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
     (session,) = wait_until(lambda: stored_sessions(scanner_server, name, finished=2))
-    results = httpx.get(f"{scanner_server.url}/v1/sessions/{session['id']}/frames").json()["frames"]
+    results = scanner_server.http.get(f"/v1/sessions/{session['id']}/frames").json()["frames"]
     assert all(result["status"] == "done" and "broke off" in str(result["warnings"]) for result in results)
 
 
@@ -131,7 +124,7 @@ def test_a_client_that_sends_and_vanishes_loses_no_frame(scanner_server, reset):
     assert wait_until(lambda: stored_sessions(scanner_server, name, finished=8, failed=0))
 
 
-def test_sigterm_stores_what_has_come_and_tells_the_client(tmp_path):
+def test_sigterm_stores_what_has_come_and_tells_the_client_and_mrd_is_off_unless_asked_for(tmp_path):
     with mrd_server(tmp_path) as server, Link(server) as silent, Link(server) as link:
         link.send(unfinished_cine("cine"))
         assert next(link.replies).slice == 1
@@ -139,8 +132,11 @@ def test_sigterm_stores_what_has_come_and_tells_the_client(tmp_path):
         assert "stopping" in list(link.replies)[-1]
         assert "stopping" in next(silent.replies)
         assert "Traceback" not in server.log()
+        server.flags = []
         server.start()
         assert wait_until(lambda: stored_sessions(server, "cine", finished=2, failed=0))
+        sockets = psutil.Process(server.pid).net_connections()
+        assert [each.laddr.port for each in sockets if each.status == psutil.CONN_LISTEN] == [server.port]
 
 
 def test_a_taken_port_is_named(scanner_server):

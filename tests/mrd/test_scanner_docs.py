@@ -2,13 +2,12 @@
 
 import re
 import shlex
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from sblmri_service.cli.main import app
 from tests.support.scans import SHAPE, error_of, header, kspace_of, picture, readouts, write_hdf5
 
 PAGE = (Path(__file__).parents[2] / "docs" / "scanners.md").read_text(encoding="utf-8")
@@ -30,7 +29,8 @@ def test_the_client(scan, scanner_server):
     assert_right(list(names["reconstruct"](str(scan), ("127.0.0.1", scanner_server.mrd_port))))
 
 
-def test_the_command(scan):
+def test_the_command(scan, monkeypatch):
     arguments = shlex.split(re.search(r"^sblmri (reconstruct .*)", PAGE, re.MULTILINE)[1], comments=True)
-    subprocess.run([sys.executable, "-m", "sblmri_service", *arguments], cwd=scan.parent, check=True)
+    monkeypatch.chdir(scan.parent)
+    app(arguments, standalone_mode=False)
     assert_right(np.load(scan.parent / "images.npy"))

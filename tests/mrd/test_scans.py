@@ -3,7 +3,6 @@
 import io
 import json
 
-import httpx
 import numpy as np
 import pytest
 
@@ -26,7 +25,7 @@ def test_a_stream_is_one_scan_with_the_geometry_that_a_file_has(tmp_path, scanne
         place = {"position": (10 * number, 2, 3), "slice_dir": (normal, 0, 0), "acquisition_time_stamp": 16 * t}
         lines += readouts(kspace_of(picture()), repetition=t, slice=number, contrast=echo, **SAGITTAL, **place)
     images, _ = exchange(scanner_server, stream(xml, lines))
-    sessions = httpx.get(f"{scanner_server.url}/v1/scans/{images[0].meta['SblmriSession']}").json()["sessions"]
+    sessions = scanner_server.http.get(f"/v1/scans/{images[0].meta['SblmriSession']}").json()["sessions"]
     assert [(session["slice"], session["contrast"]) for session in sessions] == [(1, 0), (1, 1), (0, 0), (0, 1)]
     expected = Geometry((2, 3), 8, 0.04, (10, 2, 3), (0, sign, 0, 0, 0, -sign), 3, 6)
     assert Geometry.from_json(sessions[1]["geometry"]) == expected
@@ -76,8 +75,8 @@ def test_refined_images_follow_as_further_series_before_the_close(scanner_server
         (2 + n, n, t) for n, t in np.ndindex(2, 3)
     ]
     assert error_of(refined[0].data[0, 0], picture()) < min(0.05, error_of(images[0].data[0, 0], picture()) / 4)
-    url = f"{scanner_server.url}/v1/sessions/{refined[0].meta['SblmriSession']}/frames/0/image.npy?refined=true"
-    assert np.array_equal(abs(np.load(io.BytesIO(httpx.get(url).content))), refined[0].data[0, 0])
+    url = f"/v1/sessions/{refined[0].meta['SblmriSession']}/frames/0/image.npy?refined=true"
+    assert np.array_equal(abs(np.load(io.BytesIO(scanner_server.http.get(url).content))), refined[0].data[0, 0])
 
 
 @pytest.mark.parametrize("phase", [1, 1j])

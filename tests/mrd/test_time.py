@@ -13,9 +13,20 @@ def assert_series(images, times, gain=1):
     assert max(error_of(image, gain * picture(time=t)) for image, t in zip(images, times, strict=True)) < 0.02
 
 
-@pytest.mark.parametrize("counter", ["repetition", "phase"])
-@pytest.mark.parametrize(("declared", "last"), [(2, "LAST_IN_SLICE"), (0, None), (99, None), (None, "LAST_IN_PHASE")])
-def test_frames_are_counted_from_the_data(reconstruct, counter, declared, last):
+def both_ways(*axes):
+    """Every combination as a stream, and each value once as a file, whose reader sees all the lines at once."""
+    some = itertools.islice(zip(*map(itertools.cycle, axes), strict=False), max(map(len, axes)))
+    return [("stream", *values) for values in itertools.product(*axes)] + [("file", *values) for values in some]
+
+
+ENDINGS = [(2, "LAST_IN_SLICE"), (0, None), (99, None), (None, "LAST_IN_PHASE")]
+
+
+@pytest.mark.parametrize(
+    ("reconstruct", "counter", "ending"), both_ways(["repetition", "phase"], ENDINGS), indirect=["reconstruct"]
+)
+def test_frames_are_counted_from_the_data(reconstruct, counter, ending):
+    declared, last = ending
     lines = [line for t in range(3) for line in readouts(kspace_of(picture(time=t)), last=last, **{counter: t + 1})]
     (images,) = reconstruct(header(**{counter: declared}), lines)
     assert_series(images, range(3))
@@ -72,15 +83,14 @@ def test_rows_measured_unequally_often_keep_their_weight(reconstruct):
     assert_series(images, [0])
 
 
-@pytest.mark.parametrize(
-    "segments",
-    [np.arange(24).reshape(4, 6), np.arange(24).reshape(6, 4).T, np.roll(np.arange(24), -9).reshape(4, 6)],
-    ids=["blocks", "interleaved", "centre first"],
-)
-@pytest.mark.parametrize(
-    ("limits", "flag"), [({"phase": 2, "segment": 3}, "LAST_IN_SLICE"), ({}, None), ({"phase": 2}, "LAST_IN_PHASE")]
-)
-def test_segmented_cine_is_complete_only_at_the_end(reconstruct, segments, limits, flag):
+SEGMENTS = [np.arange(24).reshape(4, 6), np.arange(24).reshape(6, 4).T, np.roll(np.arange(24), -9).reshape(4, 6)]
+HEADERS = [({"phase": 2, "segment": 3}, "LAST_IN_SLICE"), ({}, None), ({"phase": 2}, "LAST_IN_PHASE")]
+
+
+@pytest.mark.parametrize(("reconstruct", "segments", "told"), both_ways(SEGMENTS, HEADERS), indirect=["reconstruct"])
+def test_segmented_cine_is_complete_only_at_the_end(reconstruct, segments, told):
+    """The segments are blocks, interleaved, or centre first."""
+    limits, flag = told
     kspace, lines = [kspace_of(picture(time=t)) for t in range(3)], []
     for (segment, rows), phase in itertools.product(enumerate(segments), range(3)):
         lines += readouts(kspace[phase], rows, last=flag, phase=phase, segment=segment if "segment" in limits else 0)

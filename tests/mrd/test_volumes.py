@@ -2,7 +2,6 @@
 
 import json
 
-import httpx
 import numpy as np
 import pytest
 
@@ -65,7 +64,7 @@ def test_an_undersampled_dynamic_volume_is_the_same_from_a_file_and_a_stream(tmp
     replies, texts = exchange(scanner_server, stream(xml, lines))
     assert (texts, replies[0].matrix_size, tuple(replies[0].field_of_view)) == ([], (4, 24, 20), (12, 48, 8))
     np.testing.assert_allclose([reply.data[0] for reply in replies], images, atol=1e-4)
-    sessions = httpx.get(f"{scanner_server.url}/v1/scans/{replies[0].meta['SblmriSession']}").json()["sessions"]
+    sessions = scanner_server.http.get(f"/v1/scans/{replies[0].meta['SblmriSession']}").json()["sessions"]
     assert [session["geometry"]["position_mm"] for session in sessions] == [
         list(p.geometry.position_mm) for p in planes
     ]

@@ -1,20 +1,34 @@
 """The scanner's end of an MRD link, which reads with the `ismrmrd` package's own deserializer."""
 
+import atexit
+import functools
 import socket
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import httpx
 
 from sblmri.io.mrd.library import ismrmrd
 from tests.support.server import Server, free_port
 
+TOKEN = "the-token-of-these-tests"
+
 
 @contextmanager
 def mrd_server(data_dir, *flags, **options):
     port = free_port()
-    with Server(data_dir, "--mrd-port", port, *flags, **options) as server:
+    with (
+        Server(data_dir, "--mrd-port", port, *flags, **options) as server,
+        httpx.Client(base_url=server.url, headers={"Authorization": f"Bearer {TOKEN}"}, timeout=60) as server.http,
+    ):
         server.mrd_port = port
         yield server
+
+
+@functools.cache
+def shared_server(base):
+    """One for all the folders of tests that only send to it. Its HTTP side needs `TOKEN`."""
+    atexit.register((stack := ExitStack()).close)
+    return stack.enter_context(mrd_server(base / "shared", env={"SBLMRI_TOKEN": TOKEN}))
 
 
 class Link:
@@ -49,5 +63,5 @@ def exchange(server, data, **options):
 
 
 def stored_sessions(server, name, **facts):
-    sessions = httpx.get(f"{server.url}/v1/sessions", params={"limit": 100}).json()["sessions"]
+    sessions = server.http.get("/v1/sessions", params={"limit": 100}).json()["sessions"]
     return [session for session in sessions if {"name": name, **facts}.items() <= session.items()]
