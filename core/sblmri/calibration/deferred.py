@@ -15,6 +15,7 @@ from sblmri.calibration.fold_evidence import Columns
 from sblmri.calibration.named import Arrays, replaced, within
 from sblmri.calibration.stages import Stages, finished
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.operators.nufft import Shape
 
 DELAY_FRAMES = 10
 LARGE = 2**20
@@ -24,6 +25,10 @@ Work = Callable[[Blocks, KspaceMeasurements], Stages[Arrays]]
 
 _begun: dict[int, Stages[Arrays]] = {}
 """By the `id` of a job's `wait`, which is a new array in each frame, for as long as a state holds that."""
+
+
+def is_large(shape: Shape, frame: KspaceMeasurements) -> bool:
+    return len(frame.kspace) * shape[0] * shape[1] >= LARGE
 
 
 def new_job(blocks: Blocks, frame: KspaceMeasurements) -> Arrays:

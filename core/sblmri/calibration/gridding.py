@@ -7,7 +7,7 @@ from sblmri.operators import nufft
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import Shape
 
-_GRIDDING_STEPS = 12
+_GRIDDING_STEPS = 6
 _GRIDDING_ERROR = 0.02
 _GRIDDING_MARGIN = 1 / 16
 _PROVISIONAL_SIDE = 7
@@ -24,7 +24,7 @@ def onto_grid(samples: np.ndarray, points: np.ndarray, shape: Shape) -> np.ndarr
 
     To find where that is, a known white image within the field of view's circle goes through the same fit.
     """
-    weights = nufft.density_weights(points, shape)
+    weights = nufft.density_weights(points, shape, rounds=2)
     kernel = nufft.toeplitz_kernel(points, shape, weights)
     y, x = np.ix_(*((np.arange(size) - size // 2) / size for size in shape))
     white = np.exp(2j * np.pi * np.random.RandomState(0).rand(*shape))

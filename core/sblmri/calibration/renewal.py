@@ -11,6 +11,7 @@ from sblmri.calibration.compression import compress
 from sblmri.calibration.estimate import Blocks, estimate
 from sblmri.calibration.misfit import mean_misfit, noise_share, sets_of
 from sblmri.calibration.named import Arrays, replaced, within, without
+from sblmri.calibration.noise_level import noise_variance
 from sblmri.calibration.null_space import kernel_side
 from sblmri.calibration.schedule import GHOSTS, gathered
 from sblmri.calibration.stages import Stages, finished
@@ -19,6 +20,9 @@ from sblmri.operators.nufft import Shape
 
 UNFOLDING_ALLOWANCE = 1.15
 """A rival that has found fold-over may fit a frame this much worse by chance, since one frame shows little of that."""
+
+GOOD_FIT = 1.2
+"""In a large frame, maps whose misfit is within this of the noise meet no rival: it would gain less than it costs."""
 
 _MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene")
 
@@ -31,7 +35,7 @@ def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
         carried = without(carried, "phase_reference", "second") | {"calibration": block, "blocks": block[None]}
         return with_estimate(shape, carried | {"settled": np.asarray(True)}, Blocks(block[None], GHOSTS), frame)
     is_urgent = "settled" not in before or "new_scene" in carried
-    if blocks and (is_urgent or len(frame.kspace) * shape[0] * shape[1] < deferred.LARGE):
+    if blocks and (is_urgent or not deferred.is_large(shape, frame)):
         return with_estimate(shape, carried, blocks, frame)
     if job := within(carried, "job_"):
         work = partial(_new_model, shape, carried)
@@ -65,7 +69,9 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
         blocks = blocks._replace(samples=np.stack([whitened(block) for block in blocks.samples]), columns=columns)
         frame = replace(frame, kspace=whitened(frame.kspace))
     present = _misfit(carried, frame) if blocks.is_rival else np.inf
-    if present is None:
+    if present is None or (
+        blocks.is_rival and deferred.is_large(shape, frame) and present < _good_fit(shape, carried, frame)
+    ):
         return {}
     if blocks.is_rival:
         yield
@@ -87,6 +93,10 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
     if "settled" in carried:
         found["noise_share"] = noise_share(shape, sets_of(found), _compressed(found, frame))
     return found
+
+
+def _good_fit(shape: Shape, model: Arrays, frame: KspaceMeasurements) -> float:
+    return GOOD_FIT * noise_variance(shape, _compressed(model, frame)) * float(model["noise_share"])
 
 
 def _misfit(model: Arrays, frame: KspaceMeasurements) -> float | None:

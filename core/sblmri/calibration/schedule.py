@@ -143,10 +143,13 @@ def _with_block(
         carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:
             return carried, rival_evidence(shape, carried)
-    if len(stack) >= MAX_BLOCKS or (len(stack) and not centre.full):
-        return (carried if on_grid else carried | {"covariance": covariance_of(frame)}), None
+    is_wanted = len(stack) < MAX_BLOCKS and (centre.full or not len(stack))
+    if not on_grid and (not is_wanted or len(stack) == MAX_BLOCKS - 1):
+        carried = carried | {"covariance": covariance_of(frame)}
+    if not is_wanted:
+        return carried, None
     carried = carried | {"blocks": np.concatenate([stack, block[None]])}
     is_due = len(stack) in (0, MAX_BLOCKS - 1) or (
-        count_patches(carried["blocks"], null_space_of(carried).side) >= 2 * carried["patches"]
+        on_grid and count_patches(carried["blocks"], null_space_of(carried).side) >= 2 * carried["patches"]
     )
     return carried, evidence(shape, carried) if is_due else None

@@ -31,20 +31,22 @@ _MAX_SPIKES = 32
 def without_spikes(shape: Shape, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
     """The frame with its spikes left out, and a warning if it had any."""
     energy = _energy(frame.kspace)
-    peaks = [index for index in _prominent(energy) if abs(_positions(shape, frame, index)).max() > RADIUS]
-    positions = _positions(shape, frame, np.arange(len(energy) if peaks else 0))
+    peaks = _prominent(energy)
+    peaks = peaks[abs(_positions(shape, frame, peaks)).max(axis=1) > RADIUS] if len(peaks) else peaks
+    if not len(peaks):
+        return frame, ()
+    positions = _positions(shape, frame, np.arange(len(energy)))
     spikes = [index for index in peaks if _is_alone(positions, energy, index)]
     if not spikes:
         return frame, ()
     ky, kx = positions[spikes[0]]
-    found = "A spike" if len(spikes) == 1 else f"{len(spikes)} spikes, the strongest"
-    warning = (
-        f"{found} at (ky, kx) = ({ky:.0f}, {kx:.0f}) {'was' if len(spikes) == 1 else 'were'} left out of this frame."
-    )
+    place = f"at (ky, kx) = ({ky:.0f}, {kx:.0f})"
+    found = f"A spike {place} was" if len(spikes) == 1 else f"{len(spikes)} spikes, the strongest {place}, were"
+    warning = f"{found} left out of this frame."
     spoiled = np.zeros(len(energy), bool)
     length = frame.kspace.shape[-1]
-    for start, place in (divmod(index, length) for index in spikes):
-        spoiled.reshape(-1, length)[start, max(place - 2, 0) : place + 3] = True
+    for start, at in (divmod(index, length) for index in spikes):
+        spoiled.reshape(-1, length)[start, max(at - 2, 0) : at + 3] = True
     if isinstance(frame, CartesianMeasurements):
         return _without_samples(shape, frame, spoiled.reshape(-1, shape[1]), energy.reshape(-1, shape[1])), (warning,)
     kspace = np.ascontiguousarray(frame.kspace[:, ~spoiled])
@@ -63,12 +65,12 @@ def _energy(kspace: np.ndarray) -> np.ndarray:
 
 def _prominent(energy: np.ndarray) -> np.ndarray:
     """The peaks that stand out along the readout, strongest first."""
-    total = energy.sum(dtype=np.float64)
-    peaks = np.flatnonzero((energy > SHARES[0] * total) & (energy < SHARES[1] * total))
-    flanks = energy.take(peaks[:, None] + _FLANKS, mode="wrap").max(axis=1)
-    beside = energy.take(peaks[:, None] + np.array([-2, -1, 1, 2]), mode="wrap")
-    highest = (energy[peaks] > beside[:, :2].max(axis=1)) & (energy[peaks] >= beside[:, 2:].max(axis=1))
-    peaks = peaks[highest & (energy[peaks] > PROMINENCE * flanks) & (flanks > 0)]
+    total = float(energy.sum())
+    peaks = np.flatnonzero(energy > SHARES[0] * total)
+    flanks, own = energy.take(_FLANKS[:, None] + peaks, mode="wrap").max(axis=0), energy[peaks]
+    peaks = peaks[(own > PROMINENCE * flanks) & (flanks > 0) & (own < SHARES[1] * total)]
+    beside, own = energy.take(np.array([[-2], [-1], [1], [2]]) + peaks, mode="wrap"), energy[peaks]
+    peaks = peaks[(own > beside[:2].max(axis=0)) & (own >= beside[2:].max(axis=0))]
     return peaks[np.argsort(-energy[peaks], kind="stable")[:_MAX_SPIKES]]
 
 

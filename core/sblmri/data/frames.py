@@ -156,21 +156,23 @@ def _cartesian(settings: Settings, fields: Fields) -> CartesianMeasurements:
         lines = np.arange(height)
         kspace = _per_coil("kspace", fields["kspace"], "y, x", settings.shape)
 
-    measured = np.zeros(settings.shape, bool)
+    measured = None
     if "mask" in fields:
         mask = checks.shaped("mask", checks.flags("mask", fields["mask"]), (height,), (height, 1), settings.shape)
-        measured[lines] = mask.reshape(height, -1)[lines]
-    else:
-        measured[lines] = True if "lines" in fields else kspace.any(axis=0)
+        measured = mask.reshape(height, -1)[lines]
+    elif "lines" not in fields:
+        measured = kspace.any(axis=0)
 
     rows = np.argsort(lines)
-    rows = rows[measured[lines[rows]].any(axis=1)]
+    rows = rows if measured is None else rows[measured.any(axis=1)[rows]]
     if not np.array_equal(rows, np.arange(len(lines))):
         lines, kspace = lines[rows], kspace.take(rows, axis=1)
     coil_fields = _coil_fields(settings, fields, len(kspace))
-    if measured[lines].all():
+    if measured is None or measured[rows].all():
         return CartesianMeasurements(kspace, lines, None, **coil_fields)
-    return CartesianMeasurements(np.where(measured[lines], kspace, np.complex64(0)), lines, measured, **coil_fields)
+    mask = np.zeros(settings.shape, bool)
+    mask[lines] = measured[rows]
+    return CartesianMeasurements(np.where(mask[lines], kspace, np.complex64(0)), lines, mask, **coil_fields)
 
 
 def _lines(value: Any, height: int) -> np.ndarray:
@@ -190,8 +192,8 @@ def _noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurement
         raise InvalidInputError("kspace", f"1 to {limits.MAX_SAMPLES} samples per coil", str(samples))
     trajectory = checks.finite("trajectory", fields["trajectory"], np.float32)
     checks.shaped("trajectory", trajectory, (samples, 2))
-    reach = abs(trajectory).max(axis=0)
-    if (reach > max(settings.shape)).any():
+    if abs(trajectory).max() > max(settings.shape):
+        reach = abs(trajectory).max(axis=0)
         half_y, half_x = (n / 2 for n in settings.shape)
         expected = f"(ky, kx) in cycles per field of view, which this image spans to ±{half_y:g} and ±{half_x:g}"
         raise InvalidInputError("trajectory", expected, f"values up to {reach[0]:g} and {reach[1]:g}")
