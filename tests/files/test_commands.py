@@ -222,7 +222,8 @@ def test_send_makes_no_session_from_a_file_that_is_damaged_half_way(sblmri, serv
         assert "late.npy" not in [session.info["name"] for session in client.sessions()]
 
 
-def test_send_names_a_server_that_is_not_there(sblmri):
+def test_send_names_a_server_that_is_not_there(sblmri, monkeypatch):
+    monkeypatch.setattr("sblmri_service.client.connection.FIRST_CONTACT_SECONDS", 0)
     np.save("a.npy", KSPACE)
     assert "no answer from" in sblmri("send", "a.npy", "--url", f"http://127.0.0.1:{free_port()}", fails=True).err
 
