@@ -45,8 +45,8 @@ class Runner:
         return self._task is not None and not self._task.done()
 
     def note_arrival(self) -> bool:
-        """Whether the session is in a hurry, and has no time to pack noise: its solver works more than it waits."""
-        self._hurried = self.running or time.monotonic() - self.last_active < self._last_seconds
+        """Whether the session is in a hurry, and has no time to pack noise: its solver works two thirds of the time."""
+        self._hurried = self.running or time.monotonic() - self.last_active < self._last_seconds / 2
         return self._hurried
 
     def wake(self, arrival: Arrival | None = None) -> None:
