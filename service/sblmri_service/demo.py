@@ -41,7 +41,7 @@ def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
     pixel_mm = FIELD_MM / SIDE
     return [
         DemoStream(
-            "Breathing heart, 4 coils, 4× interleaved",
+            "Real-time cine of a breathing heart, 4 coils, 4× interleaved",
             heart,
             Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS, orientation=AXIAL),
             lambda: _looped_heart(heart.shape, frames),

@@ -92,8 +92,8 @@ def open_npy(data: bytes | memoryview, name: str = "body") -> NpyArray:
 
 
 def open_npz(data: bytes | memoryview, most_arrays: int, name: str = "body") -> list[NpyArray]:
-    if members := _plain_members(memoryview(data), most_arrays):
-        return [_opened(field, member, len(data)) for field, member in members.items()]
+    if plain := _plain_members(memoryview(data), most_arrays):
+        return [_opened(field, member, len(data)) for field, member in plain.items()]
     arrays: dict[str, NpyArray] = {}
     too_many = partial(InvalidInputError, name, f"an .npz of at most {most_arrays} arrays")
     with _unzipping(name):

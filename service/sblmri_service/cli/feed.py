@@ -1,5 +1,6 @@
 """Sending the demo's streams to a server at a scanner's pace."""
 
+import math
 import statistics
 import threading
 import time
@@ -74,4 +75,5 @@ def _summary(results: list[dict[str, Any]]) -> str:
         return text
     nmse, seconds = (statistics.median(result[name] for result in done) for name in ("nmse", "seconds"))
     pace = (len(done) - 1) / max(done[-1]["at"] - done[0]["at"], 1e-3)
-    return f"{text}, {pace:.1f} a second; median NMSE {nmse:.1e}, and {seconds * 1e3:.0f} ms in the solver"
+    decibels = 10 * math.log10(nmse or 1e-30)
+    return f"{text}, {pace:.1f} a second; median NMSE {decibels:.0f} dB, and {seconds * 1e3:.0f} ms in the solver"
