@@ -20,7 +20,7 @@ from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.report import evidence_of, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
-from sblmri.solvers.tracking.uncertainty import causes
+from sblmri.solvers.tracking.uncertainty import error_variance
 
 HOPE = 1.3
 MISFIT_WEIGHT = 5
@@ -41,10 +41,9 @@ def samples(case: Case, models: list[Coils], frames: range, parameters: Paramete
     seen = []
 
     def reporter(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
-        gain = sensitivity.inverse_rss
-        shares = [
-            np.sum(cause * gain[:, ::2, ::2] ** 2, axis=0).mean() for cause in causes(evidence_of(present, coils))
-        ]
+        gain, evidence = sensitivity.inverse_rss, evidence_of(present, coils)
+        causes = (error_variance(evidence, Causes(*one.tolist()))[0] for one in np.eye(len(weights)))
+        shares = [np.sum(cause * gain[:, ::2, ::2] ** 2, axis=0).mean() for cause in causes]
         energy = np.sum(abs(present.inferred.shown * gain) ** 2, axis=0).mean()
         seen.append((np.array(shares) / energy, present.is_alone))
         return report(present, sensitivity, coils, weights)

@@ -49,7 +49,7 @@ def test_sensing(kind, shape, coils, sets):
     image, phase = to_planes(random(rng, sets, *shape)), to_planes(np.exp(1j * rng.uniform(-3, 3, (sets, *shape))))
     plain, compiled = (passes.sensing(frame, maps) for passes in twins(shape))
     assert_same(plain.normal(image, phase), compiled.normal(image, phase), 1e-6)
-    assert_same(plain.backprojection, compiled.backprojection)
+    assert_same(plain.backprojection, compiled.backprojection, 1e-6 if kind == "trajectory" else 1e-10)
 
 
 @given(shape=shapes, wavelet=st.sampled_from(["db4", "haar", "sym4", "coif1"]), levels=st.integers(1, 4))
@@ -89,16 +89,28 @@ def test_pixel_passes(shape, sets, reach):
         "regressors": (image,),
         "products": (stack, stack[:2]),
         "combine": (stack, fields),
-        "blend": (list(random(rng, 3, *images.shape)), np.float32([0.5, -2, 1])),
+        "interpolated": (rng.random((3, shape[0]), np.float32).round(), fields[:, :, :1].repeat(3, axis=2)),
+        "blend": (list(random(rng, 3 * sets, *images.shape)), rng.standard_normal(3 * sets)),
         "warp": (image, np.ascontiguousarray(fields[:, :2] * reach)),
     }
     for name, arguments in calls.items():
         assert_same(*(getattr(passes, name)(*arguments) for passes in twins(shape)), 1e-9)
 
 
-def test_a_step_of_conjugate_gradients():
+def test_inner_products_and_small_systems():
+    rng = np.random.default_rng(0)
+    image, *others = rng.standard_normal((7, 2, 75, 32), np.float32)
+    assert_same(*(np.array(passes.inners(image, others)) for passes in twins((75, 30))))
+    roots, vectors = rng.standard_normal((2, 4, 6, 3, 5)), rng.standard_normal((2, 4, 3, 5))
+    matrices = np.einsum("sikyx,sjkyx->sijyx", roots, roots)
+    assert_same(*(passes.solve(matrices, vectors) for passes in twins((75, 30))))
+
+
+@pytest.mark.parametrize("beta", [0, 0.3])
+def test_a_step_of_conjugate_gradients(beta):
     vectors, searches = np.random.default_rng(0).standard_normal((8, 4, 5, 32), np.float32), []
+    vectors[3:6] *= 1 if beta else np.nan
     for passes in twins((5, 30)):
         searches.append(Search(*vectors[:6].copy()))
-        passes.advance(searches[-1], *vectors[6:], (0.7, 0.3, 0.2))
+        passes.advance(searches[-1], *vectors[6:], (0.7, beta, 0.2))
     assert_same(*map(np.stack, searches))

@@ -26,7 +26,7 @@ def kspace_step(
     prefix = f"{settings.prior}_"
     is_first = "solved" not in arrays
     with single_threaded_blas():
-        coils = update_coils(settings.shape, arrays, measurements, threads)
+        coils = update_coils(settings.shape, arrays, measurements)
         if not has_signal(settings, coils.measurements):
             # Maps that come with a blank frame still have to reach the solver with the next one.
             pending = {"new_maps": np.asarray(True)} if coils.changed else {}

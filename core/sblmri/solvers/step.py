@@ -61,6 +61,6 @@ def prepare_ahead(state: State) -> None:
 
 def warm_up() -> None:
     """Compile the hot loops, or load them from the cache, so that no frame waits for that."""
-    from sblmri.solvers.tracking.compiled import passes
+    from sblmri.solvers.tracking.compiled import warm_up as compiled
 
-    passes.warm_up()
+    compiled.warm_up()

@@ -40,7 +40,8 @@ def smooth(present: Present, neighbours: Sequence[Past]) -> Present:
         weight = variance / (variance + other_variance)
         mean, variance = mean + passes.shrink(weight, other - mean), other_variance * weight
     mean = faded(model, mean, variance, model.energies(guess))
-    prediction = Prediction(phase, mean, observation.residual(mean, phase), mean, own.flow, 1.0)
+    residual = observation.residual(mean, phase)
+    prediction = Prediction(phase, mean, residual, model.energy(residual), mean, own.flow, 1.0)
     # Half of the variance is the neighbours' own error, which the data cannot talk down.
     usual = np.max([neighbour.changes[:, -1] + neighbour.variance[:, -1] for neighbour in neighbours], axis=0)
     inferred = solve_as_expected(observation, prediction, variance / 2, variance / 2, usual)

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from sblmri.data.settings import Settings
+from sblmri.solvers.tracking.memo import derived
 from sblmri.solvers.tracking.parameters import Parameters
 from sblmri.solvers.tracking.passes import Passes
 from sblmri.solvers.tracking.sensing import Sensing
@@ -29,6 +30,9 @@ class Model(NamedTuple):
     def energies(self, image: np.ndarray) -> np.ndarray:
         return self.passes.energies(image, self.parameters.spread)
 
+    def energy(self, image: np.ndarray) -> float:
+        return self.passes.inners(image, [image])[0]
+
     def band_means(self, cells: np.ndarray) -> np.ndarray:
         """From every third row, which is plenty."""
         sample = cells[:, :, ::3]
@@ -46,16 +50,27 @@ class Observation(NamedTuple):
     sensing: Sensing
     noise: float
 
+    @property
+    def noise_energy(self) -> float:
+        """What the noise adds to ‖Aᴴy‖²."""
+        return 2 * self.noise * self.sensing.share * self.model.settings.pixels
+
+    @property
+    def band_coverage(self) -> np.ndarray:
+        """The share of each band that the frame measures."""
+        coverage = self.sensing.coverage
+        return derived(coverage, self.model.passes.wavelets, lambda: self.model.passes.wavelets.band_means(coverage))
+
+    def target(self, phase: np.ndarray) -> np.ndarray:
+        """Aᴴy."""
+        return self.model.passes.without_phase(self.sensing.backprojection, phase)
+
     def residual(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """Aᴴ(y − A image)."""
-        residual = self.model.passes.without_phase(self.sensing.backprojection, phase)
-        residual -= self.sensing.normal(image, phase)
-        return residual
+        return self.model.passes.blend([self.target(phase), self.sensing.normal(image, phase)], [1, -1])
 
     def misfit(self, image: np.ndarray, phase: np.ndarray, residual: np.ndarray) -> float:
         """‖y − A image‖² for each real measurement, given the `residual`. It includes what no image can explain."""
-        rest = self.model.passes.without_phase(self.sensing.backprojection, phase)
-        rest += residual
-        left = self.sensing.energy - float(np.vecdot(image, rest).sum(dtype=np.float64))
+        left = self.sensing.energy - sum(self.model.passes.inners(image, [self.target(phase), residual]))
         rounding = _ROUNDING[self.sensing.on_grid] * self.sensing.energy
         return max(left - rounding, 0) / self.sensing.count

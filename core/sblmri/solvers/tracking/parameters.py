@@ -151,7 +151,13 @@ class Parameters:
     lead: float = 0.04
     """The change must then be sparser than the image by this much, in log evidence for each unknown."""
     clear_lead: float = 0.12
-    """After a larger lead, the comparison waits until that has faded, or until the prediction gets twice as bad."""
+    """After a larger lead, the comparison waits until that has faded, or for a `setback`."""
+    setback: float = 2.0
+    """The prediction leaves this many times more unexplained than the last one did."""
+    noise_allowance: float = 1.5
+    """What is unexplained counts only beyond this multiple of the noise."""
+    repetition: float = 0.9
+    """The same lines repeat when a frame misses this share of what the recent ones missed."""
     large_change: float = 0.015
     """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
     alarm: float = 4.0

@@ -1,8 +1,8 @@
 """Every pass over the pixels that the model makes, in plain NumPy. `compiled.passes` has their fast twins."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import correlate1d
@@ -13,9 +13,6 @@ from sblmri.operators.undecimated import UndecimatedWavelets
 from sblmri.solvers.tracking import hierarchy
 from sblmri.solvers.tracking.planes import padded, to_complex, to_planes
 from sblmri.solvers.tracking.sensing import Sensing
-
-T = TypeVar("T")
-U = TypeVar("U")
 
 DERIVATIVE = (1 / 12, -2 / 3, 0, 2 / 3, -1 / 12)
 
@@ -43,10 +40,6 @@ class Passes:
         self.pooled_rows = max(2, max(settings.shape) // 32)
         self.wavelets = _wavelets((self.height, padded(self.width)), settings.wavelet, settings.levels)
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-        """Two jobs that may be done side by side."""
-        return first(), second()
-
     def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
         return Sensing(frame, maps)
 
@@ -68,15 +61,25 @@ class Passes:
     def advance(
         self, search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: tuple[float, float, float]
     ) -> None:
-        """One step of conjugate gradients on AᴴA + s(G⁻¹ − I), given G and AᴴAG of the residual, and (α, β, s)."""
+        """One step of conjugate gradients on AᴴA + s(G⁻¹ − I), given G and AᴴAG of the residual, and (α, β, s).
+
+        With β = 0, the directions need not have been set.
+        """
         alpha, beta, s = steps
         mean, dual, residual, direction, dual_direction, mapped_direction = search
-        direction[:] = shrunk + beta * direction
-        dual_direction[:] = residual + beta * dual_direction
-        mapped_direction[:] = mapped + s * (residual - shrunk) + beta * mapped_direction
+        for old, new in zip(search[3:], (shrunk, residual, mapped + s * (residual - shrunk)), strict=True):
+            old[:] = new + beta * old if beta else new
         mean += alpha * direction
         dual += alpha * dual_direction
         residual -= alpha * mapped_direction
+
+    def blend(self, images: Sequence[np.ndarray], weights: Sequence[float] | np.ndarray) -> np.ndarray:
+        """A weighted sum of planes, or of complex images."""
+        return np.asarray(sum(np.float32(weight) * image for weight, image in zip(weights, images, strict=True)))
+
+    def inners(self, image: np.ndarray, others: Sequence[np.ndarray]) -> list[float]:
+        """The inner products of planes with each of some others."""
+        return [float(np.vecdot(image, other).sum(dtype=np.float64)) for other in others]
 
     def gains(self, variances: np.ndarray, noise: float) -> np.ndarray:
         return hierarchy.gain(variances, np.float32(noise))
@@ -119,13 +122,18 @@ class Passes:
         sums = np.add.reduceat(each[:, :, 0::2] + each[:, :, 1::2], np.arange(0, self.height, self.pooled_rows), axis=3)
         return np.moveaxis(sums, 2, 0)
 
-    def combine(self, stack: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        """The sum of a stack of planes, each weighted by its field (set, member, y, x)."""
-        return np.einsum("kpyx,pkyx->pyx", stack, fields.repeat(2, axis=0))
+    def solve(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Positive definite systems (set, row, column, …), for the right sides (set, row, …)."""
+        solved = np.linalg.solve(np.moveaxis(matrices, (1, 2), (-2, -1)), np.moveaxis(vectors, 1, -1)[..., None])
+        return np.moveaxis(solved[..., 0], -1, 1)
 
-    def blend(self, images: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-        """A weighted sum of complex images."""
-        return np.asarray(sum(weight * image for weight, image in zip(weights, images, strict=True)))
+    def interpolated(self, bumps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Fields (set, member, y, x) from their `rows` (set, member, knot, x), and each knot's weights along y."""
+        return bumps.T @ rows
+
+    def combine(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sum of a stack of planes, each weighted by its field (set, member, y, x)."""
+        return np.einsum("kpyx,pkyx->pyx", stack, weights.repeat(2, axis=0))
 
     def warp(self, image: np.ndarray, flow: np.ndarray) -> np.ndarray:
         """image(y + u, x + v), for `flow` (set, u or v, y, x): first along y, then along x."""

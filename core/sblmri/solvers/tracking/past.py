@@ -1,11 +1,12 @@
 """What the tracking solver carries from one frame to the next, and its place among a state's arrays."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from sblmri.calibration.named import Arrays, within
+from sblmri.calibration.named import Arrays
 from sblmri.solvers.tracking.pooling import Pool
 from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.sensitivity import Sensitivity
@@ -55,13 +56,14 @@ class Carried(NamedTuple):
 
     @classmethod
     def load(cls, arrays: Mapping[str, np.ndarray]) -> Self:
-        # The compiled loops would be compiled again for an array that is read-only, or in another order.
-        arrays = {name: a if a.flags.carray else a.copy() for name, a in arrays.items()}
-        groups: list[Any] = []
-        for name, kind in (("sensitivity", Sensitivity), ("last", Past), ("reserve", Past), ("pool", Pool)):
-            fields: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in within(arrays, f"{name}_").items()}
-            groups.append(kind(**fields) if fields else None)
-        images = sorted((int(number), image) for number, image in within(arrays, "memory_").items())
+        fields: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        for name, array in arrays.items():
+            group, _, field = name.partition("_")
+            # The compiled loops would be compiled again for an array that is read-only, or in another order.
+            fields[group][field] = (array if array.flags.carray else array.copy()) if array.ndim else array.item()
+        kinds = {"sensitivity": Sensitivity, "last": Past, "reserve": Past, "pool": Pool}
+        groups = [kind(**fields[name]) if name in fields else None for name, kind in kinds.items()]
+        images = sorted((int(number), image) for number, image in fields["memory"].items())
         memory = Memory(tuple(image for _, image in images), arrays["sketches"], images[0][0]) if images else Memory()
         return cls._make([*groups, memory])
 

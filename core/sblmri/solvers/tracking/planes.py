@@ -24,16 +24,11 @@ def aligned_empty(*shape: int) -> np.ndarray:
     return memory[start : start + size].reshape(shape)
 
 
-def aligned_zeros(*shape: int) -> np.ndarray:
-    array = aligned_empty(*shape)
-    array.fill(0)
-    return array
-
-
 def to_planes(images: np.ndarray) -> np.ndarray:
     """From complex (set, y, x)."""
     sets, height, width = images.shape
-    planes = aligned_zeros(2 * sets, height, padded(width))
+    planes = aligned_empty(2 * sets, height, padded(width))
+    planes[..., width:] = 0
     planes[0::2, :, :width], planes[1::2, :, :width] = images.real, images.imag
     return planes
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sblmri.calibration.centre import FULL_CENTRE_SIDE
+from sblmri.calibration.centre import lacks_centre
 from sblmri.data.measurements import CartesianMeasurements
 
 MAX_FRAMES = 16
@@ -68,11 +68,6 @@ def _measured(frame: CartesianMeasurements, shape: tuple[int, ...]) -> np.ndarra
     measured = np.zeros(shape, bool)
     measured[frame.lines] = True
     return measured
-
-
-def lacks_centre(held: np.ndarray) -> bool:
-    reach = FULL_CENTRE_SIDE // 2
-    return not held[tuple(slice(max(n // 2 - reach, 0), n // 2 + reach) for n in held.shape)].all()
 
 
 def _is_unbroken(lines: np.ndarray) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.passes import Search
-from sblmri.solvers.tracking.planes import aligned_zeros, inner
+from sblmri.solvers.tracking.planes import aligned_empty
 
 
 class Mean(NamedTuple):
@@ -43,22 +43,22 @@ def posterior_mean(
     """
     passes, sensing = observation.model.passes, observation.sensing
     if start is None:
-        mean, dual, residual = np.zeros_like(target), np.zeros_like(target), target.copy()
+        mean, dual, residual = (passes.blend([target], [weight]) for weight in (0, 0, 1))
     else:
-        mean, dual = passes.shrink(gains, start), start.copy()
-        residual = target - sensing.normal(mean, phase)
-        residual -= s * (dual - mean)
-    search = Search(mean, dual, residual, *aligned_zeros(3, *target.shape))
+        mean, dual = passes.shrink(gains, start), passes.blend([start], [1])
+        residual = passes.blend([target, sensing.normal(mean, phase), dual, mean], [1, -1, -s, s])
+    search = Search(mean, dual, residual, *aligned_empty(3, *target.shape))
     # Chronopoulos and Gear's form, which needs AᴴA of the preconditioned residual alone.
     done, converged, alpha, before = int(start is not None), False, 1.0, np.inf
     while done < rounds and not converged:
         shrunk = passes.shrink(gains, residual)
-        mapped, size = sensing.normal(shrunk, phase), inner(residual, shrunk)
+        mapped = sensing.normal(shrunk, phase)
+        size, measured, own = passes.inners(shrunk, [residual, mapped, shrunk])
         beta = size / before
-        curvature = inner(shrunk, mapped) + s * (size - inner(shrunk, shrunk)) - beta * size / alpha
+        curvature = measured + s * (size - own) - beta * size / alpha
         if converged := not (size > 0 and curvature > 1e-6 * size * s):
             break
         alpha, before = size / curvature, size
         passes.advance(search, shrunk, mapped, (alpha, beta, s))
         done, converged = done + 1, alpha * size < enough * 2 * observation.model.settings.pixels
-    return Mean(mean, residual + s * (dual - mean), done, converged)
+    return Mean(mean, passes.blend([residual, dual, mean], [1, s, -s]), done, converged)

@@ -7,12 +7,12 @@ import numpy as np
 from sblmri.solvers.tracking.observation import Model, Observation
 from sblmri.solvers.tracking.past import NONE, Past
 from sblmri.solvers.tracking.phase import smooth_phase
-from sblmri.solvers.tracking.planes import complex_inner, inner, turned
+from sblmri.solvers.tracking.planes import complex_inner, turned
 from sblmri.solvers.tracking.recall import Memory, recalled
 from sblmri.solvers.tracking.regression import LocalRegression, measured_shares
 
-_STILL = 0.01
-"""Pixels. A flow that is smaller everywhere is dropped."""
+_STILL = 0.002
+"""Pixels. A flow with a smaller root mean square is dropped."""
 
 
 class Expectation(NamedTuple):
@@ -29,19 +29,19 @@ class Expectation(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """`mean` is m and `residual` is Aᴴ(y − A m). m is `brightness` times the last image, moved by `flow`, and more."""
+    """`mean` is m and `residual` is Aᴴ(y − A m), whose energy is the `innovation`.
+
+    m is `brightness` times the last image, moved by `flow`, and more.
+    """
 
     phase: np.ndarray
     mean: np.ndarray
     residual: np.ndarray
+    innovation: float
     still: np.ndarray
     flow: np.ndarray
     brightness: float
     motion: LocalRegression | None = None
-
-    @property
-    def innovation(self) -> float:
-        return inner(self.residual, self.residual)
 
 
 def expect(model: Model, past: Past) -> Expectation:
@@ -51,12 +51,11 @@ def expect(model: Model, past: Past) -> Expectation:
         return Expectation(phase, zero := np.zeros_like(phase), NONE, zero)
     still = passes.without_phase(past.image, phase)
     still = faded(model, still, past.changes, model.energies(still))
-    flow = parameters.momentum * past.flow
-    if not flow.size or max(flow.max(), -flow.min()) < _STILL:
-        flow = NONE
+    travel = model.energy(past.flow) if past.flow.size else 0
+    flow = passes.blend([past.flow], [parameters.momentum]) if travel > _STILL**2 * past.image.size else NONE
     moved = passes.warp(still, flow) if flow.size else still
     # The coarse passes are for a whole body that moves, as in breathing. Once it is known not to, they are left out.
-    is_local = past.is_tracked and inner(past.flow, past.flow) < parameters.broad_motion**2 * past.image.size
+    is_local = past.is_tracked and travel < parameters.broad_motion**2 * past.image.size
     knots = parameters.motion_knots[-1:] if is_local else parameters.motion_knots
     return Expectation(
         phase, still, flow, moved, LocalRegression(model, passes.regressors(moved), knots) if knots else None
@@ -67,72 +66,77 @@ def faded(model: Model, mean: np.ndarray, changes: np.ndarray, energy: np.ndarra
     """A prediction, less what is too changeable to count on: where `changes` come near the image's own `energy`."""
     if not model.parameters.fading:
         return mean
-    return model.passes.shrink(energy / model.passes.mixed(energy, changes, (1, model.parameters.fading), 1e-30), mean)
+    total = model.passes.mixed(energy, changes, (1, model.parameters.fading), 1e-30)
+    return model.passes.shrink(np.divide(energy, total, out=total), mean)
 
 
 def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
     """The expected image times the one complex number that fits best, which follows fading and a drifting phase."""
-    (phase, still, flow, mean, motion), model = expectation, observation.model
-    target = model.passes.without_phase(observation.sensing.backprojection, phase)
+    (phase, still, flow, mean, motion), model, passes = expectation, observation.model, observation.model.passes
+    target = observation.target(phase)
     mapped = observation.sensing.normal(mean, phase) if model.parameters.carries_mean else mean
-    residual, own = target - mapped, inner(mapped, mapped)
+    residual = passes.blend([target, mapped], [1, -1])
+    innovation, own = model.energy(residual), model.energy(mapped)
     if own > 0:
         # Few lines can mislead: errors in the prediction pull the gain down. So it must explain much of the residual.
         change = complex_inner(mapped, residual) / own
         explained = abs(change) ** 2 * own
-        left = model.parameters.gain_evidence * max(inner(residual, residual) - explained, 0)
+        left = model.parameters.gain_evidence * max(innovation - explained, 0)
         gain = 1 + change * explained**2 / (explained**2 + left**2 + 1e-100)
         if abs(gain - 1) > 1e-3 and gain:
-            size, turn = abs(gain), gain / abs(gain)
-            residual = turned(target, 1 / turn) - size * mapped
-            motion = motion and LocalRegression(model, size * motion.regressors, motion.passes)
-            return Prediction(turned(phase, turn), size * mean, residual, size * still, flow, size, motion)
-    return Prediction(phase, mean, residual, still, flow, 1.0, motion)
+            size, phase = abs(gain), turned(phase, gain / abs(gain))
+            residual = passes.blend([observation.target(phase), mapped], [1, -size])
+            mean, still = (passes.blend([each], [size]) for each in (mean, still))
+            return Prediction(phase, mean, residual, model.energy(residual), still, flow, size, motion)
+    return Prediction(phase, mean, residual, innovation, still, flow, 1.0, motion)
 
 
 def predict(observation: Observation, prediction: Prediction, memory: Memory, shared: np.ndarray) -> Prediction:
     """Improve a prediction `with_gain` by motion, by the memory, and by the view-`shared` image if there is one."""
     if not observation.model.parameters.carries_mean:
         return prediction
-    before, prediction = prediction, _with_motion(observation, prediction)
+    exact, prediction = prediction, _with_motion(observation, prediction)
     difference = recalled(observation, memory, prediction.mean, prediction.residual, prediction.phase)
     if difference is not None:
         prediction = _towards(observation, prediction, difference)
     if shared.size:
-        prediction = _with_residual(observation, prediction)
+        exact = prediction = exact if prediction is exact else _with_residual(observation, prediction)
         difference = observation.model.passes.without_phase(shared, prediction.phase) - prediction.mean
         prediction = _towards(observation, prediction, difference)
-    return before if prediction is before else _with_residual(observation, prediction)
+    return exact if prediction is exact else _with_residual(observation, prediction)
 
 
 def _with_residual(observation: Observation, prediction: Prediction) -> Prediction:
     """The improvements leave the residual only roughly right, or as it was."""
-    return prediction._replace(residual=observation.residual(prediction.mean, prediction.phase))
+    residual = observation.residual(prediction.mean, prediction.phase)
+    return prediction._replace(residual=residual, innovation=observation.model.energy(residual))
 
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
     """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
-    (phase, mean, residual, still, flow, _, motion), (model, sensing, _) = prediction, observation
+    (phase, mean, residual, _, still, flow, brightness, motion), (model, sensing, _) = prediction, observation
     if not motion:
         return prediction
-    regressors, measured = motion.regressors, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
-    fields, changes, mapped, lengths = [], [], list[np.ndarray](), np.empty(0, np.float32)
-    left = residual
+    passes, measured = model.passes, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
+    fields, mapped, left = list[np.ndarray](), list[np.ndarray](), residual
+    gram, evidence = np.zeros((len(motion.passes),) * 2), np.zeros(len(motion.passes))
     for knots in motion.passes:
         if (found := motion.fields(left, knots, measured, sensing.share)) is None:
             continue
+        change, n = passes.combine(motion.regressors, found), len(fields) + 1
         fields.append(found)
-        changes.append(model.passes.combine(regressors, found))
-        mapped.append(observation.sensing.normal(changes[-1], phase))
-        gram = [[inner(change, other) for other in mapped] for change in changes]
-        lengths = np.linalg.lstsq(gram, [inner(change, residual) for change in changes], 1e-5)[0].astype(np.float32)
-        left = residual - model.passes.blend(mapped, lengths)
+        mapped.append(sensing.normal(change, phase))
+        evidence[n - 1], *row = passes.inners(change, [residual, *mapped])
+        gram[n - 1, :n] = gram[:n, n - 1] = row
+        lengths = np.linalg.lstsq(gram[:n, :n], evidence[:n], 1e-5)[0]
+        left = passes.blend([residual, *mapped], [1, *-lengths])
     if not fields:
         return prediction
-    total = model.passes.blend(fields, lengths) if len(fields) > 1 else fields[0] * lengths[0]
-    flow = total[:, :2] + flow if flow.size else total[:, :2].copy()
-    mean = model.passes.warp(still, flow)
-    mean += model.passes.combine(regressors[2:], total[:, 2:])
+    # The regressors are those of the image before its gain.
+    earlier = [flow] if flow.size else []
+    flow = passes.blend([*(each[:, :2] for each in fields), *earlier], [*lengths / brightness, *[1] * len(earlier)])
+    shading = passes.combine(motion.regressors[2:], passes.blend([each[:, 2:] for each in fields], lengths))
+    mean = passes.blend([passes.warp(still, flow), shading], [1, 1])
     return prediction._replace(mean=mean, residual=left, flow=flow)
 
 
@@ -143,4 +147,5 @@ def _towards(observation: Observation, prediction: Prediction, difference: np.nd
     trust = LocalRegression(model, difference[None], (knots,)).fields(residual, knots, np.array([share]), share)
     if trust is None:
         return prediction
-    return prediction._replace(mean=mean + model.passes.combine(difference[None], trust.clip(0, 1)))
+    change = model.passes.combine(difference[None], trust.clip(0, 1, out=trust))
+    return prediction._replace(mean=model.passes.blend([mean, change], [1, 1]))

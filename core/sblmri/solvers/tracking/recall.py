@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sblmri.solvers.tracking.memo import derived
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.planes import to_complex
 
@@ -27,6 +28,15 @@ class Memory(NamedTuple):
         sketches = np.concatenate([self.sketches.reshape(-1, sketch.size), sketch])[dropped:]
         return type(self)((*self.images, image)[dropped:], sketches, self.first + dropped)
 
+    def departures(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sketches less the latest one, and their Gram matrix. Neither waits for the next frame's data."""
+
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            departures = self.sketches - self.sketches[-1:]
+            return departures, (departures @ departures.T).astype(np.float64)
+
+        return derived(self.sketches, "departures", make)
+
 
 def recalled(
     observation: Observation, memory: Memory, mean: np.ndarray, residual: np.ndarray, phase: np.ndarray
@@ -39,16 +49,17 @@ def recalled(
     own, wanted = (
         (_planes_columns(planes, passes.width) * turns).ravel().view(np.float32) for planes in (mean, residual)
     )
-    differences = memory.sketches - own
-    gram, evidence = (differences @ differences.T).astype(np.float64), differences @ wanted
-    gram += np.diag(parameters.memory_ridge * gram.diagonal() + 1e-30)
+    (departures, gram), own = memory.departures(), own - memory.sketches[-1]
+    overlaps, evidence = departures @ own, departures @ wanted - own @ wanted
+    gram = gram - overlaps - overlaps[:, None] + own @ own
+    gram += np.diag(parameters.memory_ridge * gram.diagonal() + 1e-6 * (own @ own) + 1e-30)
     picks = np.argsort(-abs(np.linalg.solve(gram, evidence)), kind="stable")[: parameters.memory_picks]
     weights = np.linalg.solve(gram[np.ix_(picks, picks)], evidence[picks])
     if not weights @ evidence[picks] > parameters.least_recalled * observation.sensing.share * float(wanted @ wanted):
         return None
     weights = (weights / abs(weights).sum()).astype(np.float32)
     blend = passes.blend([memory.images[pick] for pick in picks], weights)
-    return passes.without_phase(blend, phase) - weights.sum() * mean
+    return passes.blend([passes.without_phase(blend, phase), mean], [1, -weights.sum()])
 
 
 def _columns(images: np.ndarray) -> np.ndarray:

@@ -24,31 +24,33 @@ class LocalRegression:
         self._grams = {knots: self._at_knots(sums, knots) for knots in passes}
 
     def _at_knots(self, sums: np.ndarray, knots: int) -> np.ndarray:
+        """(set, first, second, knot along y, knot along x)."""
         _, by_block, along_x, _ = _knots(self._model.settings.shape, knots, self._model.passes.pooled_rows)
-        return (by_block @ sums @ along_x.T).transpose(0, 3, 4, 1, 2).astype(np.float64)
+        return (by_block @ (sums.reshape(-1, sums.shape[4]) @ along_x.T).reshape(*sums.shape[:4], -1)).astype(
+            np.float64
+        )
 
     def fields(self, residual: np.ndarray, knots: int, measured: np.ndarray, share: float) -> np.ndarray | None:
         """u as (set, regressor, y, x), from Aᴴ of the residual. None if it would explain next to nothing.
 
         The frame measures the `share` of k-space, and the share `measured` of each regressor's energy.
         """
-        model, parameters, products = self._model, self._model.parameters, self._model.passes.products
-        along_y, _, along_x, areas = _knots(model.settings.shape, knots, model.passes.pooled_rows)
-        gram = self._grams[knots] * np.sqrt(np.outer(measured, measured))
-        evidence = self._at_knots(products(self.regressors, residual[None]), knots)[..., 0]
-        energy = self._at_knots(products(residual[None], residual[None]), knots)[..., 0]
-        contrast = gram.diagonal(axis1=3, axis2=4) + 1e-30
-        precision = parameters.local_ridge * contrast.mean(axis=(0, 1, 2)) + 1e-6 * contrast
+        model, parameters, passes = self._model, self._model.parameters, self._model.passes
+        along_y, _, along_x, areas = _knots(model.settings.shape, knots, passes.pooled_rows)
+        gram = self._grams[knots] * np.sqrt(measured[:, None] * measured)[..., None, None]
+        evidence = self._at_knots(passes.products(self.regressors, residual[None]), knots)[:, :, 0]
+        energy = self._at_knots(passes.products(residual[None], residual[None]), knots)[:, :, 0]
+        diagonal = gram.reshape(len(gram), -1, *areas.shape)[:, :: len(measured) + 1]
+        contrast = diagonal + 1e-30
+        usual = contrast.sum(axis=(0, 2, 3), keepdims=True) / energy.size
+        diagonal += parameters.local_ridge * usual + 1e-6 * contrast
         if model.settings.method == "sa-sbl-sl":
-            by_chance = contrast * energy / (2 * share * areas[..., None]) + 1e-100
-            precision += contrast * parameters.local_evidence / (evidence**2 / by_chance + 1e-3)
-        if len(measured) == 1:
-            weights = evidence / (contrast + precision)
-        else:
-            weights = np.linalg.solve(gram + precision[..., None] * np.eye(len(measured)), evidence[..., None])[..., 0]
+            by_chance = contrast * (energy / (2 * share * areas)) + 1e-100
+            diagonal += contrast * parameters.local_evidence / (evidence**2 / by_chance + 1e-3)
+        weights = passes.solve(gram, evidence)
         if not np.vdot(weights, evidence) * share > parameters.least_explained * energy.sum():
             return None
-        return along_y.T @ (weights.transpose(0, 3, 1, 2).astype(np.float32) @ along_x)
+        return passes.interpolated(along_y, weights.astype(np.float32) @ along_x)
 
 
 def measured_shares(coverage: np.ndarray, shape: tuple[int, int]) -> np.ndarray:

@@ -9,7 +9,7 @@ from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.planes import inner
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
-from sblmri.solvers.tracking.uncertainty import Evidence, weighted_causes
+from sblmri.solvers.tracking.uncertainty import Evidence, error_variance
 
 HIGH_ERROR = 0.1
 TOO_FEW = f"The estimated NMSE is above {HIGH_ERROR}: too few measurements for this frame's support, or too much noise."
@@ -28,18 +28,13 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Ca
     settings, ratio = model.settings, now.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    causes, pictures = model.passes.both(
-        lambda: weighted_causes(evidence_of(present, coils), weights),
-        lambda: (one_image(inferred.shown * sensitivity.inverse_rss), _support(present)),
-    )
-    image, (support, support_size) = pictures
-    cells = np.sqrt(sum(causes[1:], causes[0]))
-    std = one_image(
-        cells.repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]] * sensitivity.inverse_rss
-    )
+    cells, misfit_share = error_variance(evidence_of(present, coils), weights)
+    image, (support, support_size) = one_image(inferred.shown * sensitivity.inverse_rss), _support(present)
+    std = np.sqrt(cells).repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]]
+    std = one_image(std * sensitivity.inverse_rss)
     error = inner(std, std)
     estimated_nmse = error / max(inner(image, image), error) if error else 1.0
-    of_misfit = estimated_nmse * float(causes.misfit.sum()) / (inner(cells, cells) + 1e-100)
+    of_misfit = estimated_nmse * misfit_share
     return Result(
         image=image * scale,
         std=std * scale,
@@ -74,21 +69,21 @@ def one_image(images: np.ndarray) -> np.ndarray:
 def _support(present: Present) -> tuple[np.ndarray, int]:
     """The picture of `Support` codes, and how many cells were found."""
     (model, _, noise), inferred, _, expected = present
-    found = _nested(model, inferred.energies) > model.parameters.support_level * noise
-    prior = np.zeros_like(found) if expected is None else _nested(model, expected) > 0
+    found = _nested(model, inferred.energies > model.parameters.support_level * noise)
+    prior = np.zeros_like(found) if expected is None else _nested(model, expected > 0)
     return support_codes(prior, found), int(np.count_nonzero(found))
 
 
 def _nested(model: Model, cells: np.ndarray) -> np.ndarray:
     """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients.
 
-    Each is the largest of all planes.
+    Each is true if it is in any plane.
     """
     (height, width), levels = model.settings.shape, model.settings.levels
-    cells, coarsest = cells[..., : (width + 1) // 2], 2 ** (levels - 1)
-    picture = cells[:, -1, ::coarsest, ::coarsest].max(axis=0)
+    cells, coarsest = np.logical_or.reduce(cells)[..., : (width + 1) // 2], 2 ** (levels - 1)
+    picture = cells[-1, ::coarsest, ::coarsest]
     for level in reversed(range(levels)):
-        along_x, along_y, diagonal = cells[:, 3 * level : 3 * level + 3, :: 2**level, :: 2**level].max(axis=0)
+        along_x, along_y, diagonal = cells[3 * level : 3 * level + 3, :: 2**level, :: 2**level]
         upper = np.concatenate([picture[: len(diagonal), : diagonal.shape[1]], along_x], axis=1)
         picture = np.concatenate([upper, np.concatenate([along_y, diagonal], axis=1)])
     return picture[:height, :width]

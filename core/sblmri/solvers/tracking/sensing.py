@@ -54,9 +54,9 @@ class Sensing:
     def energy(self) -> float:
         """‖y‖². Row by row, so that single precision is enough."""
         kspace = self.frame.kspace if self.weights is None else self.frame.kspace * np.sqrt(self.weights)
-        rows = kspace.view(np.float32).ravel()
-        rows = np.pad(rows, (0, -len(rows) % 256)).reshape(-1, 256)
-        return float(np.vecdot(rows, rows).sum(dtype=np.float64))
+        parts = kspace.ravel().view(np.float32)
+        rows, rest = parts[len(parts) % 256 :].reshape(-1, 256), parts[: len(parts) % 256]
+        return float(np.vecdot(rows, rows).sum(dtype=np.float64) + rest @ rest)
 
     @property
     def count(self) -> float:
@@ -82,6 +82,6 @@ def sample_weights(trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray
 
     A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
     """
-    steps = np.hypot(*np.diff(trajectory, axis=0).T)
+    steps = np.hypot(*np.diff(trajectory[:256], axis=0).T)
     spacing = np.median(steps) if len(steps) else 1.0
-    return np.minimum(nufft.density_weights(trajectory, shape), np.float32(np.clip(2 * spacing, 0.25, 1)))
+    return np.minimum(nufft.density_weights(trajectory, shape, 2), np.float32(np.clip(2 * spacing, 0.25, 1)))

@@ -50,8 +50,10 @@ def tracking_step(
 
 def prepare_ahead(settings: Settings, arrays: Mapping[str, np.ndarray]) -> None:
     """Work out what the next frame will expect. It takes one core, and leaves the others to the reply."""
-    sensitivity, last, *_ = Carried.load(within(arrays, PREFIX))
+    sensitivity, last, *_, memory = Carried.load(within(arrays, PREFIX))
     if sensitivity and last:
         model = Model(settings, DEFAULTS, CompiledPasses(settings, 1), sensitivity.seen)
         with single_threaded_blas():
             memo.derived(last.image, expectation_key(model), partial(expect, model, last))
+            if memory.images:
+                memory.departures()

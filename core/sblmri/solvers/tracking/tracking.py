@@ -12,7 +12,7 @@ from sblmri.solvers.tracking.past import NONE, Past
 from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction, predict
 from sblmri.solvers.tracking.recall import Memory
-from sblmri.solvers.tracking.uncertainty import Evidence, blind_variance, posterior_variance
+from sblmri.solvers.tracking.uncertainty import blind_variance, posterior_variance
 
 
 class Present(NamedTuple):
@@ -35,8 +35,7 @@ def begin(observation: Observation, unit: float) -> Present:
     if model.parameters.carries_mean:
         changes = model.parameters.first_changes * np.sqrt(changes) * float(changes.mean()) ** 0.5
     variance = posterior_variance(observation, inferred.variances)
-    evidence = Evidence(observation, inferred, variance, sensing.coverage, NONE)
-    blind = blind_variance(evidence)
+    blind = blind_variance(observation, inferred)
     return Present(
         observation, inferred, Past(inferred.image, changes, variance, NONE, sensing.coverage, blind, unit), None
     )
@@ -48,23 +47,14 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
     parameters, passes, scale = model.parameters, model.passes, prediction.brightness**2
     innovation, prediction = prediction.innovation, predict(observation, prediction, memory, past.shared)
     moved = prediction.mean is not prediction.still
-    motion = model.energies(prediction.mean - prediction.still) if moved else past.changes
+    motion = model.energies(passes.blend([prediction.mean, prediction.still], [1, -1])) if moved else past.changes
     weights = parameters.process_scale * scale, parameters.motion_error * moved
     expected = passes.mixed(past.changes, motion, weights, least=parameters.support_level * noise)
-    inherited = (parameters.inherited * scale * parameters.carries_mean) * past.variance
+    inherited = passes.blend([past.variance], [parameters.inherited * scale * parameters.carries_mean])
 
-    lead, still_missed = (
-        parameters.staleness * past.lead,
-        _still_missed(sensing.coverage, past.covered < parameters.stale),
-    )
-    worsening = innovation / (scale * past.innovation + 1e-100)
-    in_doubt = is_unexpected = False
-    if doubt.can_stand_alone(observation):
-        if parameters.carries_mean and (lead < parameters.clear_lead or worsening > 2):
-            in_doubt = doubt.unexplained_edges(observation, prediction) > parameters.suspicion
-        is_unexpected = in_doubt or worsening > parameters.alarm
-        if parameters.carries_mean and still_missed > 0.9:
-            is_unexpected |= doubt.unexplained_share(observation, prediction) > parameters.large_change
+    still_missed = _still_missed(sensing.coverage, past.covered < parameters.stale)
+    worsening, lead = innovation / (scale * past.innovation + 1e-100), parameters.staleness * past.lead
+    is_unexpected, is_suspect = doubt.doubts(observation, past, prediction, worsening, still_missed)
     if model.settings.method == "sbl":
         expected[:], is_unexpected = 0, True
     if is_unexpected:
@@ -73,21 +63,17 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
     else:
         usual = weights[0] * past.changes[:, -1] + inherited[:, -1]
         inferred = solve_as_expected(observation, prediction, expected, inherited, usual)
-    if in_doubt:
+    if is_suspect:
         alone = begin(observation, past.unit)
         lead = doubt.description_length(observation, alone.inferred) - doubt.description_length(observation, inferred)
         if lead < parameters.lead:
             return alone
 
     kept = parameters.persistence
-    changes, variance = passes.both(
-        lambda: passes.mixed(past.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),
-        lambda: posterior_variance(observation, inferred.variances),
-    )
     now = Past(
         inferred.image,
-        changes,
-        variance,
+        passes.mixed(past.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),
+        posterior_variance(observation, inferred.variances),
         prediction.flow,
         1 - (1 - sensing.coverage) * (1 - parameters.staleness * past.covered),
         past.blind * (scale * still_missed**3),
@@ -111,7 +97,8 @@ def _view_shared(observation: Observation, past: Past, phase: np.ndarray) -> np.
 
 def _still_missed(coverage: np.ndarray, missed: np.ndarray) -> float:
     """The share of what recent frames have `missed` that this one misses too."""
-    return float(np.mean(missed * (1 - coverage)) / missed.mean()) if missed.any() else 0.0
+    missed, coverage = np.broadcast_arrays(missed, coverage)
+    return 1 - float(coverage[missed].mean()) if missed.any() else 0.0
 
 
 def _learned_noise(observation: Observation, inferred: Inferred) -> float:

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter1d
 
 from sblmri.solvers.tracking.inference import Inferred
-from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.observation import Model, Observation
 from sblmri.solvers.tracking.parameters import Causes
-from sblmri.solvers.tracking.planes import inner
 
 _LEAST_MEASURED = 0.02
 _RINGS = 24
@@ -41,8 +40,8 @@ class Evidence(NamedTuple):
 
 def posterior_variance(observation: Observation, variances: np.ndarray) -> np.ndarray:
     """Φ = g τ. A band's τ is the noise, and the aliases of the other cells' errors, over the share that is measured."""
-    model, sensing, noise = observation
-    measured = model.passes.wavelets.band_means(sensing.coverage).clip(_LEAST_MEASURED, 1)
+    model, _, noise = observation
+    measured = observation.band_coverage.clip(_LEAST_MEASURED, 1)
     sample = variances[:, :, ::7, ::5].swapaxes(0, 1).reshape(len(measured), -1)
     level = noise / measured
     for _ in range(2):
@@ -51,42 +50,66 @@ def posterior_variance(observation: Observation, variances: np.ndarray) -> np.nd
     return model.passes.posterior_variances(variances, level)
 
 
-def causes(evidence: Evidence) -> Causes[np.ndarray]:
-    """Each cause's share of E|error|², unweighted, for every cell (set, y, x)."""
-    (model, sensing, noise), inferred, posterior, covered, blind, unexplained, measured_noise, on_magnitudes = evidence
+def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarray, float]:
+    """E|error|² for every cell (set, y, x), as the weighted sum of its causes; and the share that is the misfit's.
+
+    A fully sampled frame is its inverse FFT, whose error is the noise, and no more.
+    """
+    observation, inferred, posterior, covered, blind, unexplained, measured_noise, on_magnitudes = evidence
+    model, sensing, noise = observation
     parameters, shares = model.parameters, model.passes.wavelets.shares
-    planes = np.array([1, parameters.phase_error if on_magnitudes else 1], np.float32)
-    band_means = model.passes.wavelets.band_means
-    gaps = _unresolved(evidence.observation)
-    unresolved = shares * band_means(gaps)
+    if sensing.is_complete:
+        weights = Causes(0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
+    planes, gaps = np.array([1, parameters.phase_error if on_magnitudes else 1]), _unresolved(observation)
+    unresolved = shares * model.passes.wavelets.band_means(gaps)
+    amplified = np.maximum(shares * (1 - observation.band_coverage) - unresolved, 0)
 
-    def summed(cells: np.ndarray, bands: np.ndarray) -> np.ndarray:
-        sums = np.outer(planes, bands).ravel() @ cells.reshape(len(cells) // 2, 2 * len(bands), -1)
-        return sums.reshape(-1, *cells.shape[2:])[..., : (model.passes.width + 1) // 2]
-
-    energy = abs(inferred.image[:, ::2, ::2]) ** 2
-    in_object = energy / (energy + parameters.object_level * noise + 0.1 * energy.mean())
-    in_object *= planes.sum() / (len(energy) * in_object.mean() + 1e-30)
-    left = inner(inferred.mean.residual, inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
+    pixels = inferred.image[:, ::2, ::2]
+    energy = pixels.real**2 + pixels.imag**2
+    usual, both_planes = float(energy.mean()), float(planes.sum()) / len(energy)
+    in_object = energy / (energy + (parameters.object_level * noise + 0.1 * usual))
+    left = model.energy(inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
+    residual = max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)
+    deficit = _deficit(inferred.image, covered > parameters.stale, gaps, parameters.expected_power)
     disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
-    return Causes(
-        posterior=summed(posterior, shares),
-        aliases=summed(inferred.energies, unresolved),
-        amplified=summed(posterior, (shares * band_means(1 - sensing.coverage) - unresolved).clip(0)),
-        noise=np.full_like(energy, planes.sum() * noise * sensing.share / len(energy)),
-        residual=in_object * (max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)),
-        deficit=in_object * _deficit(inferred.image, covered > parameters.stale, gaps, parameters.expected_power),
-        misfit=in_object * max(disagreement, unexplained * float(energy.mean())),
-        inherited=blind if blind.size else np.zeros_like(energy),
-    )
+    misfit = weights.misfit * max(disagreement, unexplained * usual)
+    spread = weights.residual * residual + weights.deficit * deficit + misfit
+
+    cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
+    cells += weights.noise * both_planes * noise * sensing.share
+    cells += _summed(model, posterior, planes, weights.posterior * shares + weights.amplified * amplified)
+    cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved)
+    if blind.size:
+        cells += weights.inherited * blind
+    return cells, misfit * both_planes / (float(cells.mean()) + 1e-100)
+
+
+def blind_variance(observation: Observation, inferred: Inferred) -> np.ndarray:
+    """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
+    model, wavelets = observation.model, observation.model.passes.wavelets
+    weight = 0 if observation.sensing.is_complete else model.parameters.alone_weights.aliases
+    unresolved = wavelets.shares * wavelets.band_means(_unresolved(observation))
+    return np.ascontiguousarray(_summed(model, inferred.energies, np.ones(2), weight * unresolved))
+
+
+def _summed(model: Model, cells: np.ndarray, planes: np.ndarray, bands: np.ndarray) -> np.ndarray:
+    """Over the two planes and the bands of each set, with a weight for each."""
+    sums = (planes[:, None] * bands).ravel().astype(np.float32) @ cells.reshape(len(cells) // 2, 2 * len(bands), -1)
+    return sums.reshape(-1, *cells.shape[2:])[..., : (model.passes.width + 1) // 2]
 
 
 def _unresolved(observation: Observation) -> np.ndarray:
     """What is not measured, and lies in wider gaps than the coils can bridge."""
     model, sensing, _ = observation
-    density = gaussian_filter(sensing.coverage, 1.5, mode="nearest")
+    along_y, along_x = map(_smoothing, np.shape(sensing.coverage))
+    density = along_y @ sensing.coverage @ along_x.T
     bridged = density * (model.parameters.bridged_gap * sensing.coils**0.5)
     return (1 - sensing.coverage) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
+
+
+@lru_cache(maxsize=8)
+def _smoothing(size: int) -> np.ndarray:
+    return gaussian_filter1d(np.eye(size, dtype=np.float32), 1.5, axis=0, mode="nearest")
 
 
 def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, expected: float) -> float:
@@ -120,16 +143,3 @@ def _rings(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Each place's ring, and a factor that about evens out an image's spectrum."""
     radii = np.hypot(*np.meshgrid(*((np.arange(n) - n // 2) / n for n in shape), indexing="ij")).ravel()
     return (radii * _RINGS).astype(np.int64), (radii + 0.02) ** 2
-
-
-def weighted_causes(evidence: Evidence, weights: Causes[float]) -> Causes[np.ndarray]:
-    """These sum to E|error|². A fully sampled frame is its inverse FFT, whose error is the noise, and no more."""
-    if evidence.observation.sensing.is_complete:
-        weights = Causes(0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
-    return Causes(*(weight * each for weight, each in zip(weights, causes(evidence), strict=True)))
-
-
-def blind_variance(evidence: Evidence) -> np.ndarray:
-    """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
-    parts = weighted_causes(evidence, evidence.observation.model.parameters.alone_weights)
-    return parts.aliases

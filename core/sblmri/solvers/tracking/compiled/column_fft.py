@@ -21,11 +21,16 @@ FORWARD, INVERSE = np.bool_(False), np.bool_(True)
 
 
 class Plan(NamedTuple):
-    """`twiddles` is exp(−2πi k / length) as (k, real or imaginary); `frequencies` is what each row ends up holding."""
+    """`twiddles` is exp(−2πi k / length) as (k, real or imaginary). The image begins at the row `start`.
+
+    `frequencies` is what each row ends up holding, and `places` the row of each frequency, padded to whole blocks.
+    """
 
     radices: np.ndarray
     twiddles: np.ndarray
     frequencies: np.ndarray
+    places: np.ndarray
+    start: int = 0
 
 
 @lru_cache(maxsize=16)
@@ -43,7 +48,8 @@ def make_plan(length: int) -> Plan:
         frequencies = (np.arange(radix)[:, None] + radix * frequencies).ravel()
     angles = -2 * np.pi * np.arange(length) / length
     twiddles = np.stack([np.cos(angles), np.sin(angles)], axis=1).astype(np.float32)
-    return Plan(np.array(radices, np.int64), twiddles, frequencies)
+    places = np.concatenate([np.argsort(frequencies), np.arange(length, length + -length % STRIP)])
+    return Plan(np.array(radices, np.int64), twiddles, frequencies, places)
 
 
 @inline
@@ -130,7 +136,10 @@ def _put_four(strip: np.ndarray, row: int, gap: int, values: Four) -> None:
 def _radix_four(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool) -> None:
     gap, pace = span // 4, len(twiddles) // span
     for start in range(0, len(twiddles), span):
-        if inverse:
+        if gap == 1:
+            a, b, c, d = _get_four(strip, start, 1)
+            _put_four(strip, start, 1, _butterfly(a, d, c, b) if inverse else _butterfly(a, b, c, d))
+        elif inverse:
             for j in range(gap):
                 _put_four(strip, start + j, gap, inverse_four(strip, start + j, gap, twiddles, j * pace))
         else:
@@ -149,7 +158,7 @@ def _radix_two(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool
             put(strip, start + j + gap, minus(a, b) if inverse else times(minus(a, b), turn))
 
 
-@part
+@inline
 def _odd_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, inverse: bool, held: np.ndarray) -> None:
     """Inputs q and radix − q share a cosine and a sine, as outputs k and radix − k do."""
     length = len(twiddles)
@@ -195,6 +204,8 @@ def transform(strip: np.ndarray, plan: Plan, first: int, stop: int, inverse: boo
             _radix_four(strip, span, plan.twiddles, inverse)
         elif plan.radices[stage] == 2:
             _radix_two(strip, span, plan.twiddles, inverse)
+        elif plan.radices[stage] == 5:  # As a constant, it unrolls the loops. Every oversampled grid has it.
+            _odd_radix(strip, span, np.int64(5), plan.twiddles, inverse, held)
         else:
             _odd_radix(strip, span, plan.radices[stage], plan.twiddles, inverse, held)
 

@@ -1,4 +1,4 @@
-"""The undecimated wavelet transform of one plane, a row at a time. No band is ever stored whole."""
+"""The undecimated wavelet transform of planes, a row at a time. No band is ever stored whole."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,8 @@ import numpy as np
 from sblmri.operators.undecimated import UndecimatedWavelets
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
 from sblmri.solvers.tracking.compiled.lanes import Lanes, halves, load, load_doubled, store
+from sblmri.solvers.tracking.compiled.native import this_call
+from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
 from sblmri.solvers.tracking.planes import LANES, aligned_empty, padded
 
 Taps = tuple[np.float32, ...]
@@ -17,7 +19,7 @@ class FilterBank(NamedTuple):
     """The filter for one image size, and room to work in.
 
     `first` is the first tap's offset. `rows` (level, analysis or synthesis, y, tap) is where the row that a tap reads
-    starts. `sheets` are three planes for each level, and `lines` six rows with a margin at both ends.
+    starts. `sheets` are three for each plane and level, and `lines` six rows for each seat, with a margin at both ends.
     """
 
     taps: Taps
@@ -27,15 +29,15 @@ class FilterBank(NamedTuple):
     lines: np.ndarray
 
 
-def make_filter_bank(wavelets: UndecimatedWavelets) -> FilterBank:
+def make_filter_bank(wavelets: UndecimatedWavelets, planes: int, seats: int) -> FilterBank:
     (height, width), levels = wavelets.shape, wavelets.levels
     reach = np.array([[sign * 2**level * wavelets.offsets for sign in (1, -1)] for level in range(levels)])
     return FilterBank(
         tuple(wavelets.low.astype(np.float32)),
         int(wavelets.offsets[0]),
         rows=(np.arange(height)[:, None] + reach[:, :, None]) % height * width,
-        sheets=aligned_empty(levels, 3, height + 1, width),  # Without the spare row, they would compete in the cache.
-        lines=aligned_empty(6, width + 2 * padded(int(reach.max()))),
+        sheets=aligned_empty(planes, levels, 3, height + 1, width),  # The spare row keeps them apart in the cache.
+        lines=aligned_empty(seats, 6, width + 2 * padded(int(reach.max()))),
     )
 
 
@@ -76,50 +78,71 @@ def _split_rows(image: np.ndarray, rows: np.ndarray, taps: Taps, lines: np.ndarr
 
 
 @kernel
-def shrink(bank: FilterBank, gains: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
-    """out = Wᵀ gains W image. On the way down each level keeps its coarse image and its details, merged along x."""
-    (height, width), levels, taps, lines = image.shape, len(bank.rows), bank.taps, bank.lines
-    margin, sums, differences = (lines.shape[1] - width) // 2, lines[2], lines[3]
-    for level in range(levels):
-        source = bank.sheets[level - 1, 0] if level else image
-        coarse, upper, lower, gap = bank.sheets[level, 0], bank.sheets[level, 1], bank.sheets[level, 2], 1 << level
-        ahead, behind = margin + bank.first * gap, margin - bank.first * gap
-        for y in range(height):
-            _split_rows(source, bank.rows[level, 0, y], taps, lines)
-            along_x, along_y = gains[3 * level, y // 2], gains[3 * level + 1, y // 2]
-            diagonal = gains[3 * level + 2, y // 2]
+def shrink(task: Task, bank: FilterBank, gains: np.ndarray, image: np.ndarray, out: np.ndarray) -> None:
+    """out = Wᵀ gains W image, in a stage for each level on the way down, one on the way up, and a last one."""
+    if handed_out(task, this_call()):
+        return
+    (planes, height, width), levels, lines = image.shape, len(bank.rows), bank.lines[task.seat]
+    level = min(task.stage, 2 * levels - 1 - task.stage)
+    for row in portion(task, planes * height):
+        p, y = divmod(row, height)
+        sheets = bank.sheets[p]
+        if level == task.stage:
+            _split_rows(sheets[level - 1, 0] if level else image[p], bank.rows[level, 0, y], bank.taps, lines)
+            _down(bank, level, y, gains[p], lines, sheets[level])
+        elif level >= 0:
+            _up(bank, level, y, gains[p], lines, sheets)
+        else:
+            upper, lower, reads, target = sheets[0, 1], sheets[0, 2], bank.rows[0, 1, y], out[p, y]
             for x in range(0, width, LANES):
-                smooth, detail = _split(lines[0], ahead + x, gap, taps)
-                store(coarse[y], x, smooth)
-                store(upper[y], x, detail * load_doubled(along_x, x // 2))
-                smooth, detail = _split(lines[1], ahead + x, gap, taps)
-                smooth, detail = smooth * load_doubled(along_y, x // 2), detail * load_doubled(diagonal, x // 2)
-                store(sums, margin + x, smooth + detail)
-                store(differences, margin + x, smooth - detail)
-            _wrap(sums, width)
-            _wrap(differences, width)
-            for x in range(0, width, LANES):
-                store(lower[y], x, _merge(sums, differences, behind + x, -gap, taps))
-    for level in range(levels - 1, -1, -1):
-        coarse, upper, lower, gap = bank.sheets[level, 0], bank.sheets[level, 1], bank.sheets[level, 2], 1 << level
-        behind, below = margin - bank.first * gap, bank.sheets[min(level + 1, levels - 1)]
-        for y in range(height):
-            for x in range(0, width, LANES):
-                if level == levels - 1:
-                    smooth = load(coarse[y], x) * load_doubled(gains[3 * levels, y // 2], x // 2)
-                else:
-                    smooth = _merge(below[1], below[2], x, bank.rows[level + 1, 1, y], taps)
-                store(sums, margin + x, smooth + load(upper[y], x))
-                store(differences, margin + x, smooth - load(upper[y], x))
-            _wrap(sums, width)
-            _wrap(differences, width)
-            for x in range(0, width, LANES):
-                smooth, detail = _merge(sums, differences, behind + x, -gap, taps), load(lower[y], x)
-                store(upper[y], x, smooth + detail)
-                store(lower[y], x, smooth - detail)
-    for y in range(height):
-        for x in range(0, width, LANES):
-            store(out[y], x, _merge(bank.sheets[0, 1], bank.sheets[0, 2], x, bank.rows[0, 1, y], taps))
+                store(target, x, _merge(upper, lower, x, reads, bank.taps))
+
+
+@inline
+def _down(bank: FilterBank, level: int, y: int, gains: np.ndarray, lines: np.ndarray, sheets: np.ndarray) -> None:
+    """A level keeps its coarse image, and its details with their gains, merged along x."""
+    coarse, upper, lower, taps, gap = sheets[0, y], sheets[1, y], sheets[2, y], bank.taps, 1 << level
+    width, sums, differences = len(coarse), lines[2], lines[3]
+    margin = (lines.shape[1] - width) // 2
+    ahead, behind = margin + bank.first * gap, margin - bank.first * gap
+    along_x, along_y, diagonal = gains[3 * level, y // 2], gains[3 * level + 1, y // 2], gains[3 * level + 2, y // 2]
+    for x in range(0, width, LANES):
+        smooth, detail = _split(lines[0], ahead + x, gap, taps)
+        store(coarse, x, smooth)
+        store(upper, x, detail * load_doubled(along_x, x // 2))
+        smooth, detail = _split(lines[1], ahead + x, gap, taps)
+        smooth, detail = smooth * load_doubled(along_y, x // 2), detail * load_doubled(diagonal, x // 2)
+        store(sums, margin + x, smooth + detail)
+        store(differences, margin + x, smooth - detail)
+    _wrap(sums, width)
+    _wrap(differences, width)
+    for x in range(0, width, LANES):
+        store(lower, x, _merge(sums, differences, behind + x, -gap, taps))
+
+
+@inline
+def _up(bank: FilterBank, level: int, y: int, gains: np.ndarray, lines: np.ndarray, sheets: np.ndarray) -> None:
+    """Leave in a level's last two sheets what `_merge` along y needs."""
+    coarse, upper, lower, taps, gap = (
+        sheets[level, 0, y],
+        sheets[level, 1, y],
+        sheets[level, 2, y],
+        bank.taps,
+        1 << level,
+    )
+    width, sums, differences, last = len(coarse), lines[2], lines[3], len(sheets) - 1
+    margin, below = (lines.shape[1] - width) // 2, min(level + 1, last)
+    first, second, reads, own = sheets[below, 1], sheets[below, 2], bank.rows[below, 1, y], gains[-1, y // 2]
+    for x in range(0, width, LANES):
+        smooth = load(coarse, x) * load_doubled(own, x // 2) if level == last else _merge(first, second, x, reads, taps)
+        store(sums, margin + x, smooth + load(upper, x))
+        store(differences, margin + x, smooth - load(upper, x))
+    _wrap(sums, width)
+    _wrap(differences, width)
+    for x in range(0, width, LANES):
+        smooth, detail = _merge(sums, differences, margin - bank.first * gap + x, -gap, taps), load(lower, x)
+        store(upper, x, smooth + detail)
+        store(lower, x, smooth - detail)
 
 
 @part
@@ -148,31 +171,35 @@ def _spread_rows(cells: np.ndarray, side: np.float32, scale: np.float32, above: 
 
 
 @kernel
-def energies(bank: FilterBank, image: np.ndarray, spread: np.float32, out: np.ndarray) -> None:
-    (height, width), levels, taps, lines = image.shape, len(bank.rows), bank.taps, bank.lines
-    for level in range(levels):
-        source, coarse, gap = bank.sheets[level - 1, 0] if level else image, bank.sheets[level, 0], 1 << level
-        ahead, bands = (lines.shape[1] - width) // 2 + bank.first * gap, 4 if level == levels - 1 else 3
-        for row in range(2 * out.shape[1]):
-            y = min(row, height - 1)
+def energies(task: Task, bank: FilterBank, image: np.ndarray, spread: np.float32, out: np.ndarray) -> None:
+    """A stage for each level, and one that spreads along y."""
+    if handed_out(task, this_call()):
+        return
+    (planes, bands, rows, _), levels, level, lines = out.shape, len(bank.rows), task.stage, bank.lines[task.seat]
+    if level == levels:
+        for index in portion(task, planes * bands):
+            p, band = divmod(index, bands)
+            _spread_rows(out[p, band], spread, np.float32(1 << 2 * min(band // 3, levels - 1)), lines[0])
+        return
+    (height, width), taps, gap = image.shape[1:], bank.taps, 1 << level
+    ahead = (lines.shape[1] - width) // 2 + bank.first * gap
+    for index in portion(task, planes * rows):
+        p, row = divmod(index, rows)
+        source, coarse = bank.sheets[p, level - 1, 0] if level else image[p], bank.sheets[p, level, 0]
+        for half in range(2):
+            y = min(2 * row + half, height - 1)
             _split_rows(source, bank.rows[level, 0, y], taps, lines)
             for x in range(0, width, LANES):
                 smooth, along_x = _split(lines[0], ahead + x, gap, taps)
                 along_y, diagonal = _split(lines[1], ahead + x, gap, taps)
                 store(coarse[y], x, smooth)
                 a, b, c, d = along_x * along_x, along_y * along_y, diagonal * diagonal, smooth * smooth
-                if row % 2:
-                    a, b, c, d = (
-                        a + load(lines[2], x),
-                        b + load(lines[3], x),
-                        c + load(lines[4], x),
-                        d + load(lines[5], x),
-                    )
+                if half:
+                    a, b = a + load(lines[2], x), b + load(lines[3], x)
+                    c, d = c + load(lines[4], x), d + load(lines[5], x)
                 store(lines[2], x, a)
                 store(lines[3], x, b)
                 store(lines[4], x, c)
                 store(lines[5], x, d)
-            for band in range(bands if row % 2 else 0):
-                _pool(lines[2 + band], spread, lines[0], out[3 * level + band, row // 2])
-        for band in range(bands):
-            _spread_rows(out[3 * level + band], spread, np.float32(gap * gap), lines[0])
+        for band in range(4 if level == levels - 1 else 3):
+            _pool(lines[2 + band], spread, lines[0], out[p, 3 * level + band, row])

@@ -47,12 +47,12 @@ def _is_floats(array: Any) -> bool:
     return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
 
 
-def _element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
+def element(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     return builder.gep(context.make_array(array_type)(context, builder, array).data, [index])
 
 
-def _load(builder: Any, element: Any, count: int = LANES) -> Any:
-    return builder.load(builder.bitcast(element, _vector(count).as_pointer()), align=4, typ=_vector(count))
+def _load(builder: Any, pointer: Any, count: int = LANES) -> Any:
+    return builder.load(builder.bitcast(pointer, _vector(count).as_pointer()), align=4, typ=_vector(count))
 
 
 def _splat(builder: Any, number: Any, count: int = LANES) -> Any:
@@ -66,7 +66,7 @@ def _of_width(count: int) -> tuple[Any, Any]:
     @intrinsic
     def load(_: Any, array: Any, index: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return _load(builder, _element(context, builder, array, *arguments), count)
+            return _load(builder, element(context, builder, array, *arguments), count)
 
         return (_LanesType(count)(array, types.intp), emit) if _is_floats(array) else None
 
@@ -90,7 +90,7 @@ def load_doubled(_: Any, array: Any, index: Any) -> Any:
     """Half as many numbers as `load`, each in two neighbouring lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        numbers = _load(builder, _element(context, builder, array, *arguments), LANES // 2)
+        numbers = _load(builder, element(context, builder, array, *arguments), LANES // 2)
         return _shuffled(builder, numbers, numbers, [lane // 2 for lane in range(LANES)])
 
     return (_lanes(array, types.intp), emit) if _is_floats(array) else None
@@ -99,8 +99,8 @@ def load_doubled(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        element = _element(context, builder, array, *arguments[:2])
-        builder.store(arguments[2], builder.bitcast(element, _vector(value.count).as_pointer()), align=4)
+        pointer = element(context, builder, array, *arguments[:2])
+        builder.store(arguments[2], builder.bitcast(pointer, _vector(value.count).as_pointer()), align=4)
 
     return (types.void(array, types.intp, value), emit) if _is_floats(array) else None
 
@@ -116,13 +116,13 @@ def halves(_: Any, evens: Any, odds: Any, index: Any, reads: Any, taps: Any) -> 
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         origins = [
-            _element(context, builder, *pair, arguments[2]) for pair in zip((evens, odds), arguments, strict=False)
+            element(context, builder, *pair, arguments[2]) for pair in zip((evens, odds), arguments, strict=False)
         ]
         sums: list[Any] = [None, None]
         for t in range(taps.count):
             count = context.get_constant(types.intp, t)
             if listed:
-                offset = builder.load(_element(context, builder, reads, arguments[3], count))
+                offset = builder.load(element(context, builder, reads, arguments[3], count))
             else:
                 offset = builder.mul(arguments[3], count)
             tap = _splat(builder, builder.extract_value(arguments[4], t))
@@ -135,30 +135,43 @@ def halves(_: Any, evens: Any, odds: Any, index: Any, reads: Any, taps: Any) -> 
 
 
 @intrinsic
-def transpose(_: Any, source: Any, start: Any, target: Any, place: Any) -> Any:
-    """A square of `STRIP` × `STRIP` numbers, whose rows are 2 · `STRIP` apart in both arrays."""
+def lane_sum(_: Any, value: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total = arguments[0]
+        for bit in reversed(range(value.count.bit_length() - 1)):
+            total = builder.fadd(total, _shuffled(builder, total, total, [i ^ 1 << bit for i in range(value.count)]))
+        return builder.extract_element(total, ir.IntType(32)(0))
+
+    return types.float32(value), emit
+
+
+@intrinsic
+def transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
+    """Swap rows and lanes between `STRIP` rows of two strips. The rows are listed, or follow on from a number."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        origin, end = (
-            _element(context, builder, source, *arguments[:2]),
-            _element(context, builder, target, *arguments[2:]),
-        )
-        offsets = [[context.get_constant(types.intp, 2 * STRIP * row)] for row in range(STRIP)]
-        rows = [_load(builder, builder.gep(origin, offset), STRIP) for offset in offsets]
-        # Swap the off-diagonal blocks of 1, 2, 4, … numbers.
-        for size in (1 << bit for bit in range(STRIP.bit_length() - 1)):
-            upper = [lane + (STRIP - size) * bool(lane & size) for lane in range(STRIP)]
-            for row in (row for row in range(STRIP) if not row & size):
-                pair = rows[row], rows[row + size]
-                rows[row], rows[row + size] = (_shuffled(builder, *pair, [i + by for i in upper]) for by in (0, size))
-        for row, offset in zip(rows, offsets, strict=True):
-            builder.store(row, builder.bitcast(builder.gep(end, offset), _vector(STRIP).as_pointer()), align=4)
+        def place(side: int, row: int, part: int) -> Any:
+            number, rows = context.get_constant(types.intp, row), signature.args[side + 1]
+            if isinstance(rows, types.Array):
+                number = builder.load(element(context, builder, rows, arguments[side + 1], number))
+            else:
+                number = builder.add(number, arguments[side + 1])
+            index = builder.add(builder.mul(number, number.type(2 * STRIP)), number.type(part * STRIP))
+            return element(context, builder, signature.args[side], arguments[side], index)
 
-    return (
-        (types.void(source, types.intp, target, types.intp), emit)
-        if _is_floats(source) and _is_floats(target)
-        else None
-    )
+        for part in (0, 1):
+            rows = [_load(builder, place(0, row, part), STRIP) for row in range(STRIP)]
+            # Swap the off-diagonal blocks of 1, 2, 4, … numbers.
+            for size in (1 << bit for bit in range(STRIP.bit_length() - 1)):
+                upper = [lane + (STRIP - size) * bool(lane & size) for lane in range(STRIP)]
+                orders = upper, [lane + size for lane in upper]
+                for row in (row for row in range(STRIP) if not row & size):
+                    pair = rows[row], rows[row + size]
+                    rows[row], rows[row + size] = (_shuffled(builder, *pair, order) for order in orders)
+            for row, value in enumerate(rows):
+                builder.store(value, builder.bitcast(place(2, row, part), _vector(STRIP).as_pointer()), align=4)
+
+    return (types.void(source, source_rows, target, target_rows), emit) if _is_floats(source) else None
 
 
 def _define(python_operator: Any, instruction: str) -> None:

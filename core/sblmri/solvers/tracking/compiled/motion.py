@@ -1,8 +1,14 @@
-"""Slopes of a plane, and moving an image along a flow. Edges repeat their last pixel."""
+"""Slopes of an image, and moving it along a flow. Edges repeat their last pixel.
+
+Each seat has a room of six rows with margins.
+"""
 
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
+from sblmri.solvers.tracking.compiled.native import this_call
+from sblmri.solvers.tracking.compiled.pixels import parts_of_row
+from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
 from sblmri.solvers.tracking.passes import DERIVATIVE, MAX_SHIFT, WARP_RADIUS
 
 MARGIN = MAX_SHIFT + int(WARP_RADIUS) + 3
@@ -21,18 +27,25 @@ def _with_margins(row: np.ndarray, width: int, line: np.ndarray) -> None:
 
 
 @kernel
-def slopes(plane: np.ndarray, width: int, line: np.ndarray, along_y: np.ndarray, along_x: np.ndarray) -> None:
-    last = len(plane) - 1
-    for y in range(len(plane)):
-        a, b, c, d = plane[max(y - 2, 0)], plane[max(y - 1, 0)], plane[min(y + 1, last)], plane[min(y + 2, last)]
-        down, across, near = along_y[y], along_x[y], line[MARGIN - 2 :]
-        _with_margins(plane[y], width, line)
-        for x in range(width):
-            down[x] = _NEAR * (c[x] - b[x]) + _FAR * (d[x] - a[x])
-        for x in range(width):
-            across[x] = _NEAR * (near[x + 3] - near[x + 1]) + _FAR * (near[x + 4] - near[x])
-        for x in range(width, len(down)):
-            down[x] = across[x] = 0
+def regressors(task: Task, planes: np.ndarray, width: int, rooms: np.ndarray, out: np.ndarray) -> None:
+    if handed_out(task, this_call()):
+        return
+    last, line = planes.shape[1] - 1, rooms[task.seat, 0]
+    for p in range(len(planes)):
+        plane, sign = planes[p], np.float32(1 - 2 * (p % 2))
+        for y in portion(task, len(plane)):
+            a, b, c, d = plane[max(y - 2, 0)], plane[max(y - 1, 0)], plane[min(y + 1, last)], plane[min(y + 2, last)]
+            down, across, same, turned = out[0, p, y], out[1, p, y], out[2, p, y], out[3, p ^ 1, y]
+            row, near = plane[y], line[MARGIN - 2 :]
+            _with_margins(row, width, line)
+            for x in range(width):
+                down[x] = _NEAR * (c[x] - b[x]) + _FAR * (d[x] - a[x])
+            for x in range(width):
+                across[x] = _NEAR * (near[x + 3] - near[x + 1]) + _FAR * (near[x + 4] - near[x])
+            for x in range(width):
+                same[x], turned[x] = row[x], sign * row[x]
+            for x in range(width, len(down)):
+                down[x] = across[x] = same[x] = turned[x] = 0
 
 
 @part
@@ -75,20 +88,21 @@ def _finish(room: np.ndarray, width: int, first: np.ndarray, second: np.ndarray)
 
 
 @kernel
-def warp(
-    pair: np.ndarray, flow: np.ndarray, width: int, rows: tuple[int, int], room: np.ndarray, out: np.ndarray
-) -> None:
-    """Some `rows` of one image's two planes. `room` is six rows with margins."""
-    last = pair.shape[1] - 1
-    for y in range(rows[0], rows[1]):
-        start, stop = _begin(flow[0, y], width, room)
-        for node in range(start, stop):
-            source = min(max(y + node, 0), last)
-            _add_node(node, pair[0, source], pair[1, source], width, room)
-        _finish(room, width, out[0, y], out[1, y])
-        _with_margins(out[0, y], width, room[4])
-        _with_margins(out[1, y], width, room[5])
-        start, stop = _begin(flow[1, y], width, room)
-        for node in range(start, stop):
-            _add_node(node, room[4, MARGIN + node :], room[5, MARGIN + node :], width, room)
-        _finish(room, width, out[0, y], out[1, y])
+def warp(task: Task, planes: np.ndarray, flow: np.ndarray, width: int, rooms: np.ndarray, out: np.ndarray) -> None:
+    if handed_out(task, this_call()):
+        return
+    last, room = planes.shape[1] - 1, rooms[task.seat]
+    for image in range(len(flow)):
+        for y in portion(task, planes.shape[1]):
+            real, imaginary = parts_of_row(out, image, y)
+            start, stop = _begin(flow[image, 0, y], width, room)
+            for node in range(start, stop):
+                first, second = parts_of_row(planes, image, min(max(y + node, 0), last))
+                _add_node(node, first, second, width, room)
+            _finish(room, width, real, imaginary)
+            _with_margins(real, width, room[4])
+            _with_margins(imaginary, width, room[5])
+            start, stop = _begin(flow[image, 1, y], width, room)
+            for node in range(start, stop):
+                _add_node(node, room[4, MARGIN + node :], room[5, MARGIN + node :], width, room)
+            _finish(room, width, real, imaginary)

@@ -1,20 +1,19 @@
 """`Passes`, each as one fused loop, shared among the cores. Tests hold every method to the plain one."""
 
 import threading
-from collections.abc import Callable
-from itertools import cycle
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import saxpy
 
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.settings import Settings
-from sblmri.solvers.tracking.compiled import cells, filters, motion, pixels
-from sblmri.solvers.tracking.compiled.sensing import GridSensing, LineSensing
-from sblmri.solvers.tracking.compiled.team import Span, Team
+from sblmri.solvers.tracking.compiled import cells, fields, filters, motion, pixels, vectors
+from sblmri.solvers.tracking.compiled.sensing import compiled_sensing
+from sblmri.solvers.tracking.compiled.team import Team
 from sblmri.solvers.tracking.hierarchy import Constants
-from sblmri.solvers.tracking.passes import Passes, Search, T, U
-from sblmri.solvers.tracking.planes import aligned_empty, padded
+from sblmri.solvers.tracking.passes import Passes, Search
+from sblmri.solvers.tracking.planes import LANES, aligned_empty, padded
 from sblmri.solvers.tracking.sensing import Sensing
 
 # A frame makes and drops many arrays of about a megabyte. glibc gives their pages back, and faults them in again at
@@ -29,135 +28,119 @@ class CompiledPasses(Passes):
         super().__init__(settings)
         self._team = Team(threads, settings.pixels)
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-        return self._team.both(first, second)
-
     def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
-        if isinstance(frame, CartesianMeasurements) and frame.mask is None:
-            return LineSensing(frame, maps, self._team)
-        return GridSensing(frame, maps, self._team)
+        return compiled_sensing(frame, maps, self._team)
 
     def energies(self, image: np.ndarray, spread: float) -> np.ndarray:
         out = aligned_empty(len(image), len(self.wavelets.shares), (self.height + 1) // 2, image.shape[2] // 2)
-        self._team.each(lambda p: filters.energies(self._bank(), image[p], np.float32(spread), out[p]), len(image))
+        bank, stages = self._bank(len(image)), self.wavelets.levels + 1
+        self._team.run(filters.energies, bank, image, np.float32(spread), out, stages=stages)
         return out
 
     def shrink(self, gains: np.ndarray, image: np.ndarray) -> np.ndarray:
         out = aligned_empty(*image.shape)
-        self._team.each(lambda p: filters.shrink(self._bank(), gains[p], image[p], out[p]), len(image))
+        self._team.run(filters.shrink, self._bank(len(image)), gains, image, out, stages=2 * self.wavelets.levels + 1)
         return out
 
     def advance(
         self, search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: tuple[float, float, float]
     ) -> None:
-        fixed, size = (search, shrunk, mapped, np.array(steps, np.float32)), shrunk[0].size
-        self._team.spans(lambda span: pixels.advance(*fixed, (span[0] * size, span[1] * size)), len(shrunk))
+        self._team.run(vectors.advance, search, shrunk, mapped, np.array(steps, np.float32))
+
+    def blend(self, images: Sequence[np.ndarray], weights: Sequence[float] | np.ndarray) -> np.ndarray:
+        if len(images) > (most := vectors.TERMS):
+            return self.blend([self.blend(images[:most], weights[:most]), *images[most:]], [1, *weights[most:]])
+        terms = _terms([image.ravel().view(np.float32) for image in images])
+        out = aligned_empty(len(terms[0]))
+        self._team.run(vectors.blend, terms, np.array(weights, np.float32), out)
+        return out.view(images[0].dtype).reshape(images[0].shape)
+
+    def inners(self, image: np.ndarray, others: Sequence[np.ndarray]) -> list[float]:
+        if len(others) > (most := vectors.TERMS):
+            return self.inners(image, others[:most]) + self.inners(image, others[most:])
+        out = np.empty((len(others), -(-image.size // vectors.CHUNK), LANES), np.float32)
+        self._team.run(vectors.inners, image.ravel(), _terms([other.ravel() for other in others]), out)
+        return list(np.add.reduce(out, (1, 2), np.float64).tolist())
 
     def gains(self, variances: np.ndarray, noise: float) -> np.ndarray:
-        out = aligned_empty(*variances.shape)
-        cells.gains(variances.ravel(), np.float32(noise), np.float32(1), out.ravel())
-        return out
+        return self._on_cells(cells.gains, [variances], np.array([noise], np.float32), False)
 
     def posterior_variances(self, variances: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        out = aligned_empty(*variances.shape)
-        sources, targets = (array.reshape(-1, out[0, 0].size) for array in (variances, out))
-        for source, target, noise in zip(sources, targets, cycle(noises), strict=False):
-            cells.gains(source, noise, noise, target)
-        return out
+        return self._on_cells(cells.gains, [variances], noises.astype(np.float32), True)
 
     def mixed(
         self, first: np.ndarray, second: np.ndarray, weights: tuple[float, float], offset: float = 0, least: float = 0
     ) -> np.ndarray:
-        out = aligned_empty(*first.shape)
-        cells.mixed(first.ravel(), second.ravel(), np.array([*weights, offset, least], np.float32), out.ravel())
-        return out
+        return self._on_cells(cells.mixed, [first, second], np.array([*weights, offset, least], np.float32))
 
     def learned_variances(
         self, energies: np.ndarray, expected: np.ndarray, inherited: np.ndarray, constants: Constants
     ) -> np.ndarray:
-        out = aligned_empty(*energies.shape)
-        cells.learned_variances(energies.ravel(), expected.ravel(), inherited.ravel(), constants, out.ravel())
-        return out
+        return self._on_cells(cells.learned_variances, [energies, expected, inherited], constants)
 
     def without_phase(self, images: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        out = aligned_empty(*phase.shape)
-        for image, turns, pair in zip(images, _pairs(phase), _pairs(out), strict=True):
-            pixels.without_phase(image.view(np.float32), turns, pair)
+        self._team.run(pixels.without_phase, images.view(np.float32), phase, out := aligned_empty(*phase.shape))
         return out
 
     def with_phase(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
         out = np.empty((len(image) // 2, self.height, self.width), np.complex64)
-        for pair, turns, result in zip(_pairs(image), _pairs(phase), out, strict=True):
-            pixels.with_phase(pair, turns, result.view(np.float32))
+        self._team.run(pixels.with_phase, image, phase, out.view(np.float32))
         return out
 
     def unit_phase(self, field: np.ndarray, seen: np.ndarray) -> np.ndarray:
         out = aligned_empty(2 * len(field), self.height, padded(self.width))
-        for values, flags, pair in zip(field, seen, _pairs(out), strict=True):
-            pixels.unit_phase(values.view(np.float32), flags, pair)
+        self._team.run(pixels.unit_phase, field.view(np.float32), seen, out)
         return out
 
     def regressors(self, image: np.ndarray) -> np.ndarray:
-        out = aligned_empty(4, *image.shape)
-
-        def fill(p: int) -> None:
-            motion.slopes(image[p], self.width, self._lines(1)[0], out[0, p], out[1, p])
-            out[2, p] = image[p]
-            np.multiply(image[p], -1 if p % 2 else 1, out=out[3, p ^ 1])
-
-        self._team.each(fill, len(image))
+        self._team.run(motion.regressors, image, self.width, self._rooms(), out := aligned_empty(4, *image.shape))
         return out
 
     def products(self, firsts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
         blocks = -(-self.height // self.pooled_rows)
         out = aligned_empty(firsts.shape[1] // 2, len(firsts), len(seconds), blocks, firsts.shape[3])
-        self._team.spans(lambda span: pixels.products(firsts, seconds, self.pooled_rows, span, out), blocks)
+        self._team.run(fields.products, firsts, seconds, self.pooled_rows, out)
         return out
 
-    def combine(self, stack: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        out = aligned_empty(*stack.shape[1:])
-        self._team.each(lambda p: pixels.combine(stack, np.ascontiguousarray(fields[p // 2]), p, out[p]), len(out))
+    def solve(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        out = vectors.copy()
+        fields.solve(matrices.copy().reshape(*matrices.shape[:3], -1), out.reshape(*out.shape[:2], -1))
         return out
 
-    def blend(self, images: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
-        total = np.zeros_like(images[0])
-        for weight, image in zip(weights, images, strict=True):
-            saxpy(image.view(np.float32).ravel(), total.view(np.float32).ravel(), a=weight)
-        return total
+    def interpolated(self, bumps: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        out = aligned_empty(*rows.shape[:2], self.height, rows.shape[3])
+        self._team.run(fields.interpolated, bumps, _stacked(rows), _stacked(out))
+        return out
+
+    def combine(self, stack: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        self._team.run(fields.combine, stack, np.ascontiguousarray(weights), out := aligned_empty(*stack.shape[1:]))
+        return out
 
     def warp(self, image: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        out = aligned_empty(*image.shape)
-
-        def move(rows: Span) -> None:
-            for pair, shifts, moved in zip(_pairs(image), flow, _pairs(out), strict=True):
-                motion.warp(pair, shifts, self.width, rows, self._lines(6), moved)
-
-        self._team.spans(move, self.height)
+        self._team.run(motion.warp, image, flow, self.width, self._rooms(), out := aligned_empty(*image.shape))
         return out
 
-    def _lines(self, count: int) -> np.ndarray:
-        return aligned_empty(count, padded(self.width + 2 * motion.MARGIN))
+    def _on_cells(self, work: Callable[..., Any], arrays: list[np.ndarray], *constants: Any) -> np.ndarray:
+        planes, bands, rows, columns = shape = arrays[0].shape
+        out = aligned_empty(planes * bands, rows * columns)
+        self._team.run(work, *[array.reshape(out.shape) for array in arrays], *constants, out)
+        return out.reshape(shape)
 
-    def _bank(self) -> filters.FilterBank:
-        """The calling thread's own, which is likely to be in its core's cache."""
-        if getattr(_own, "wavelets", None) is not self.wavelets:
-            _own.wavelets, _own.bank = self.wavelets, filters.make_filter_bank(self.wavelets)
+    def _rooms(self) -> np.ndarray:
+        return aligned_empty(self._team.size, 6, padded(self.width + 2 * motion.MARGIN))
+
+    def _bank(self, planes: int) -> filters.FilterBank:
+        """The calling thread's own, which is likely to be in the cache."""
+        wavelets, made_for, seats = getattr(_own, "made_for", (None, 0, 0))
+        if wavelets is not self.wavelets or made_for != planes or seats < self._team.size:
+            _own.made_for = self.wavelets, planes, self._team.size
+            _own.bank = filters.make_filter_bank(*_own.made_for)
         return _own.bank
 
 
-def warm_up() -> None:
-    """Run every compiled loop once, for the default wavelet."""
-    passes, images = CompiledPasses(Settings((16, 16), "cartesian"), 1), np.ones((1, 16, 16), np.complex64)
-    planes = passes.unit_phase(images, images != 0)
-    for mask in (None, images[0] != 0):
-        sensing = passes.sensing(CartesianMeasurements(images, np.arange(16), mask), images[None])
-        sensing.normal(passes.without_phase(sensing.backprojection, planes), planes)
-    energy, stack = passes.energies(planes, 0), passes.regressors(planes)
-    passes.learned_variances(energy, energy, passes.mixed(energy, energy, (1, 1)), Constants(*np.ones(5, np.float32)))
-    passes.advance(Search(*np.stack([planes] * 6)), passes.shrink(passes.gains(energy, 1), planes), planes, (1, 1, 1))
-    passes.products(stack, stack)
-    passes.with_phase(passes.warp(passes.combine(stack[:2], planes[None]), planes[None]), planes)
+def _terms(images: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    return (*images, *images[:1] * (vectors.TERMS - len(images)))
 
 
-def _pairs(planes: np.ndarray) -> np.ndarray:
-    return planes.reshape(-1, 2, *planes.shape[1:])
+def _stacked(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, *array.shape[2:])

@@ -1,106 +1,127 @@
-"""`Sensing`, with AᴴA as one fused pass for each coil."""
+"""`Sensing`, with AᴴA in fused passes."""
 
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.fft
 
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
-from sblmri.operators import nufft
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.solvers.tracking.compiled import grid, gridding, lines
 from sblmri.solvers.tracking.compiled.column_fft import Plan, make_plan
-from sblmri.solvers.tracking.compiled.encoding import adjoint_of_lines, lay_out_lines, normal_of_grid, normal_of_lines
+from sblmri.solvers.tracking.compiled.encoding import to_strips
 from sblmri.solvers.tracking.compiled.lanes import STRIP
-from sblmri.solvers.tracking.compiled.team import Span, Team
+from sblmri.solvers.tracking.compiled.stencils import axis_of, scales_of, stencils_of
+from sblmri.solvers.tracking.compiled.team import Team
 from sblmri.solvers.tracking.memo import derived
-from sblmri.solvers.tracking.planes import aligned_empty, aligned_zeros, padded, to_complex, to_planes
+from sblmri.solvers.tracking.planes import aligned_empty, padded, to_complex, to_planes
 from sblmri.solvers.tracking.sensing import Sensing
 
 MAX_RADIX = 31
 """A length with a larger prime factor is transformed faster inside a smooth one of twice the size."""
 
-COIL_GROUPS = 2
-"""On a grid, the coils are summed in this many groups whatever the number of cores, so that the bits are the same."""
+
+def compiled_sensing(frame: KspaceMeasurements, maps: np.ndarray, team: Team) -> Sensing:
+    if isinstance(frame, NoncartesianMeasurements):
+        return TrajectorySensing(frame, maps, team)
+    return (LineSensing if frame.mask is None else MaskSensing)(frame, maps, team)
 
 
-class LineSensing(Sensing):
+class _InStrips(Sensing):
+    def __init__(self, frame: KspaceMeasurements, maps: np.ndarray, team: Team) -> None:
+        super().__init__(frame, maps)
+        self._team = team
+        self._strips = derived(maps, "strips", self._maps_in_strips)
+
+    def _maps_in_strips(self) -> np.ndarray:
+        strips = aligned_empty(padded(self.shape[1]) // STRIP, self.coils, len(self.maps), self.shape[0], 2, STRIP)
+        self._team.run(to_strips, np.ascontiguousarray(self.maps).view(np.float32), strips)
+        return strips
+
+    def _make_rooms(self, *plans: Plan) -> np.ndarray:
+        return aligned_empty(self._team.size, 6, max(len(plan.places) for plan in plans) + 1, 2, STRIP)
+
+    def _make_spectra(self, along_y: Plan, along_x: Plan) -> np.ndarray:
+        # Without the spare row, the blocks would compete in the cache.
+        rows = max(len(along_x.places), along_x.start + padded(self.shape[1])) + 1
+        return aligned_empty(self.coils, len(along_y.places) // STRIP, rows, 2, STRIP)
+
+
+class LineSensing(_InStrips):
     """Whole rows of a Cartesian grid."""
 
     frame: CartesianMeasurements
 
     def __init__(self, frame: CartesianMeasurements, maps: np.ndarray, team: Team) -> None:
-        super().__init__(frame, maps)
-        self._strips, self._team = derived(maps, "strips", lambda: _to_strips(maps)), team
-        weights, self._plan = _in_plan_order(scipy.fft.ifftshift(self.coverage[:, 0]), 0, self.shape[0])
-        self._weights = weights.astype(np.float32)[:, None].repeat(STRIP, axis=1)
+        super().__init__(frame, maps, team)
+        weights, self._plan = _for_quick_plan(self.coverage, 0)
+        self._weights = weights[self._plan.frequencies].repeat(STRIP, axis=1)
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        out, fixed = aligned_empty(*image.shape), (image, phase, self._strips, self._weights, self._plan)
-        self._team.spans(lambda span: normal_of_lines(*fixed, span, self._room(), out), len(self._strips))
+        out, rooms = aligned_empty(*image.shape), self._make_rooms(self._plan)
+        self._team.run(lines.normal_of_lines, image, phase, self._strips, self._weights, self._plan, rooms, out)
         return out
 
     @cached_property
     def backprojection(self) -> np.ndarray:
-        (height, width), rows = self.shape, self.frame.lines
-        lines = aligned_zeros(len(self._strips), self.coils, len(rows), 2, STRIP)
-        lay_out_lines(
-            scipy.fft.ifft(self.frame.kspace, norm="forward"), _centring(height)[rows], _centring(width), lines
-        )
-        no_phase = _no_phase(len(self.maps), self.shape)
-        fixed = lines, _places(height)[(rows - height // 2) % height], no_phase, self._strips, make_plan(height)
-        out = aligned_empty(*no_phase.shape)
-        self._team.spans(lambda span: adjoint_of_lines(*fixed, span, self._room(), out), len(self._strips))
+        (height, width), rows, plan = self.shape, self.frame.lines, make_plan(self.shape[0])
+        hybrid = scipy.fft.ifft(self.frame.kspace, norm="forward")
+        laid_out = aligned_empty(len(self._strips), self.coils, len(rows), 2, STRIP)
+        self._team.run(lines.lay_out_lines, hybrid, _centring(height)[rows], _centring(width), laid_out)
+        no_phase, places = _no_phase(len(self.maps), self.shape), plan.places[(rows - height // 2) % height]
+        out, rooms = aligned_empty(*no_phase.shape), self._make_rooms(plan)
+        self._team.run(lines.adjoint_of_lines, laid_out, places, no_phase, self._strips, plan, rooms, out)
         return to_complex(out, width)
 
-    def _room(self) -> np.ndarray:
-        return aligned_empty(6, len(self._weights) + 1, 2, STRIP)
 
+class MaskSensing(_InStrips):
+    """Any samples of a Cartesian grid."""
 
-class GridSensing(Sensing):
-    """Any sampling for which each coil's AᴴA is a convolution.
-
-    That is a 2-D mask or, on a grid of twice the size, any trajectory (the Toeplitz form).
-    """
-
-    def __init__(self, frame: KspaceMeasurements, maps: np.ndarray, team: Team) -> None:
-        super().__init__(frame, maps)
-        self._strips, self._team = derived(maps, "strips", lambda: _to_strips(maps)), team
-        if isinstance(frame, CartesianMeasurements):
-            spectrum = scipy.fft.ifftshift(self.coverage)
-        else:
-            kernel = partial(nufft.toeplitz_kernel, frame.trajectory, self.shape, self.weights)
-            spectrum = team.both(lambda: self.backprojection, kernel)[1]
-        spectrum, along_y = _in_plan_order(spectrum, 0, self.shape[0])
-        spectrum, along_x = _in_plan_order(spectrum, 1, self.shape[1])
+    def __init__(self, frame: CartesianMeasurements, maps: np.ndarray, team: Team) -> None:
+        super().__init__(frame, maps, team)
+        weights, along_y = _for_quick_plan(self.coverage, 0)
+        weights, along_x = _for_quick_plan(weights, 1)
+        blocks = np.zeros((len(along_y.places), len(along_x.frequencies)), np.float32)
+        blocks[: len(weights)] = weights[:, along_x.frequencies]
+        self._weights = np.ascontiguousarray(blocks.reshape(-1, STRIP, blocks.shape[1]).swapaxes(1, 2))
         self._plans = along_y, along_x
-        spectrum = np.pad(spectrum, ((0, -len(spectrum) % STRIP), (0, 0))).reshape(-1, STRIP, spectrum.shape[1])
-        self._spectrum = np.ascontiguousarray(spectrum.swapaxes(1, 2), np.float32)
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        groups, (blocks, length, _) = min(COIL_GROUPS, self.coils), self._spectrum.shape
-
-        def add_up(group: int) -> np.ndarray:
-            coils: Span = self.coils * group // groups, self.coils * (group + 1) // groups
-            room = aligned_empty(2, max(blocks * STRIP, padded(length)), 2, STRIP)
-            sheets = aligned_empty(2, len(self._strips), len(self.maps), self.shape[0] + 1, 2, STRIP)
-            spectrum, out = aligned_empty(blocks, image.shape[2] + 1, 2, STRIP), aligned_empty(*image.shape)
-            normal_of_grid(image, phase, self._strips, self._spectrum, *self._plans, coils, room, sheets, spectrum, out)
-            return out
-
-        total, *others = self._team.each(add_up, groups)
-        for other in others:
-            total += other
-        return total
+        run, plans, out = self._team.run, self._plans, aligned_empty(*image.shape)
+        rooms, spectra = self._make_rooms(*plans), self._make_spectra(*plans)
+        run(grid.to_spectra, image, phase, self._strips, plans, rooms, spectra)
+        run(grid.masked, spectra, self._weights, self.shape[1], plans[1], rooms)
+        run(grid.from_spectra, spectra, phase, self._strips, plans, rooms, out)
+        return out
 
 
-def _to_strips(maps: np.ndarray) -> np.ndarray:
-    """Complex (set, coil, y, x) as float32 (strip, coil, set, y, real or imaginary, lane)."""
-    sets, coils, height, width = maps.shape
-    if width != padded(width):
-        maps = np.pad(maps, ((0, 0), (0, 0), (0, 0), (0, padded(width) - width)))
-    parts = maps.reshape(sets, coils, height, -1, STRIP).transpose(3, 1, 0, 2, 4)
-    strips = aligned_empty(len(parts), coils, sets, height, 2, STRIP)
-    strips[..., 0, :], strips[..., 1, :] = parts.real, parts.imag
-    return strips
+class TrajectorySensing(_InStrips):
+    """Samples off the grid."""
+
+    def __init__(self, frame: NoncartesianMeasurements, maps: np.ndarray, team: Team) -> None:
+        super().__init__(frame, maps, team)
+        self._stencils, self._signs = stencils_of(frame.trajectory, self.shape)
+        self._plans = axis_of(self.shape[0]).plan, axis_of(self.shape[1]).plan
+        self._slots = np.zeros((self.coils, 2 * len(frame.trajectory), 2), np.float32)
+
+    def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        run, plans, phase = self._team.run, self._plans, phase * scales_of(self.shape)
+        rooms, spectra = self._make_rooms(*plans), self._make_spectra(*plans)
+        run(grid.to_spectra, image, phase, self._strips, plans, rooms, spectra)
+        run(gridding.to_samples, spectra, self._stencils, self.shape[1], plans[1], rooms, self._slots)
+        return self._from_slots(phase, rooms, spectra)
+
+    @cached_property
+    def backprojection(self) -> np.ndarray:
+        np.multiply(self.frame.kspace, self._signs, out=self._slots.view(np.complex64)[:, ::2, 0])
+        self._slots.view(np.complex64)[:, 1::2] = 0
+        scales, plans = _no_phase(len(self.maps), self.shape) * scales_of(self.shape), self._plans
+        return to_complex(self._from_slots(scales, self._make_rooms(*plans), self._make_spectra(*plans)), self.shape[1])
+
+    def _from_slots(self, phase: np.ndarray, rooms: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        run, plans, out = self._team.run, self._plans, aligned_empty(*phase.shape)
+        run(gridding.from_samples, self._slots, self.weights, self._stencils, plans[1], rooms, spectra)
+        run(grid.from_spectra, spectra, phase, self._strips, plans, rooms, out)
+        return out
 
 
 @lru_cache(maxsize=4)
@@ -114,18 +135,12 @@ def _centring(size: int) -> np.ndarray:
     return (np.exp(-2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size) / size**0.5).astype(np.complex64)
 
 
-@lru_cache(maxsize=16)
-def _places(size: int) -> np.ndarray:
-    return np.argsort(make_plan(size).frequencies)
-
-
-def _in_plan_order(weights: np.ndarray, axis: int, size: int) -> tuple[np.ndarray, Plan]:
-    """The same convolution of `size` pixels along `axis`, as weights for a quick transform, scaled for its inverse."""
-    length = weights.shape[axis]
-    if make_plan(length).radices.max(initial=1) > MAX_RADIX:
-        longer = scipy.fft.next_fast_len(2 * size - 1, real=True)
-        offsets = (np.arange(longer) + longer // 2) % longer - longer // 2
-        spread = scipy.fft.ifft(weights, axis=axis).take(offsets % length, axis)
-        weights, length = scipy.fft.fft(spread, axis=axis).real, longer
-    plan = make_plan(length)
-    return weights.take(plan.frequencies, axis) / length, plan
+def _for_quick_plan(weights: np.ndarray, axis: int) -> tuple[np.ndarray, Plan]:
+    """The convolution that centred `weights` make along `axis`, from zero frequency on and scaled for the inverse."""
+    size = length = weights.shape[axis]
+    weights = weights.take(np.arange(size) + size // 2, axis, mode="wrap")
+    if make_plan(size).radices.max(initial=1) > MAX_RADIX:
+        length = scipy.fft.next_fast_len(2 * size - 1, real=True)
+        offsets = (np.arange(length) + length // 2) % length - length // 2
+        weights = scipy.fft.fft(scipy.fft.ifft(weights, axis=axis).take(offsets % size, axis), axis=axis).real
+    return weights / length, make_plan(length)

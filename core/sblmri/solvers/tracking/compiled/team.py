@@ -1,83 +1,177 @@
-"""Work in parts, on several cores when the caller may use them. No part's result depends on who does it."""
+"""A kernel's work in parts, on several cores when the caller may use them. No part's result depends on who does it.
 
+A frame runs about a hundred kernels of a tenth of a millisecond, and waking a Python thread takes as long as that. So
+the partners stay in compiled code, without the GIL, and watch a *board* of shared words. They give way to any other
+thread while they watch, and go to sleep soon after the frame. The caller never waits for a partner that has not begun.
+
+A kernel for `Team.run` takes a `Task`, begins with `if handed_out(task, this_call()): return`, and does its `portion`.
+"""
+
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Callable
 from functools import cache
 from queue import SimpleQueue
-from typing import Any, Generic, TypeVar
+from typing import Any, NamedTuple
 
-T = TypeVar("T")
-U = TypeVar("U")
-Span = tuple[int, int]
+import numpy as np
 
-PIXELS_PER_CORE = 128 * 96
-"""With fewer, waking a thread takes longer than its part of a pass over the image."""
+from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
+from sblmri.solvers.tracking.compiled.native import add, call_c, read, repeat
 
+PIXELS_PER_CORE = 64 * 64
+"""With fewer, handing over a part takes longer than doing it."""
+MOST_SEATS = 32
+PARTS_PER_SEAT = 8
+"""Each seat starts on its own parts, which its cache is likely to hold, and then takes what the others have left."""
 
-class _Job(Generic[T]):
-    """Work for whichever thread claims it first. A frame hands over dozens, and a `Future` costs too much for that."""
+_PARTNER_PATIENCE = 1000
+"""How often a partner gives way, with no work in between, before it sleeps. That is a millisecond or two."""
+_CALLER_PATIENCE = 100_000
+"""How often the caller looks whether a partner has finished, before it gives way between looks."""
 
-    value: T
-    error: BaseException | None = None
-
-    def __init__(self, work: Callable[[Span], T], span: Span) -> None:
-        self._work, self._span = work, span
-        self.claimed, self.unfinished = threading.Lock(), threading.Lock()
-        self.unfinished.acquire()
-
-    def attempt(self) -> None:
-        if self.claimed.acquire(blocking=False):
-            try:
-                self.value = self._work(self._span)
-            except BaseException as error:
-                self.error = error
-            del self._work  # An idle partner still holds its last job, and need not hold the arrays.
-            self.unfinished.release()
+# The board's words. Those that different threads write are a cache line apart.
+_LINE = 16
+_OPEN, _TURNS, _ENTRY, _DATA, _STAGE, _SEATS, _GIVE_WAY = range(7)
+_INSIDE, _CLAIMS = _LINE, 2 * _LINE
 
 
-@cache
-def _partners() -> SimpleQueue[_Job[Any]]:
-    """Their queue. There is one partner for each core but the caller's."""
-    jobs: SimpleQueue[_Job[Any]] = SimpleQueue()
+class Task(NamedTuple):
+    """One `part` of a kernel's `stage`, or −1 for all of its `stages`. No two threads have the same `seat` at once."""
 
-    def serve() -> None:
-        while True:
-            jobs.get().attempt()
-
-    for _ in range(max(1, (os.cpu_count() or 1) - 1)):
-        threading.Thread(target=serve, name="sblmri-partner", daemon=True).start()
-    return jobs
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_partners.cache_clear)  # A forked child has the queue without its threads.
+    stage: int
+    part: int
+    seat: int
+    seats: int
+    stages: int
+    board: np.ndarray
 
 
 class Team:
     def __init__(self, threads: int | None, pixels: int) -> None:
-        self.size = max(1, min(threads or os.cpu_count() or 1, pixels // PIXELS_PER_CORE))
+        self.size = max(1, min(threads or os.cpu_count() or 1, pixels // PIXELS_PER_CORE, MOST_SEATS))
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-        values: list[Any] = self.each(lambda part: second() if part else first(), 2)
-        return values[0], values[1]
+    def run(self, work: Callable[..., Any], *arguments: Any, stages: int = 1) -> None:
+        """Do all parts of a kernel. Each stage begins when the one before is complete."""
+        if self.size == 1:
+            work(Task(-1, 0, 0, 1, stages, _NO_BOARD), *arguments)
+            return
+        try:
+            board = _free_boards.pop()
+        except IndexError:
+            board = _Board()
+        board.invite(self.size)
+        work(Task(-1, 0, 0, self.size, stages, board.words), *arguments)
+        _free_boards.append(board)
 
-    def each(self, work: Callable[[int], T], parts: int) -> list[T]:
-        """[work(0), work(1), …]."""
-        return [value for values in self.spans(lambda span: [*map(work, range(*span))], parts) for value in values]
 
-    def spans(self, work: Callable[[Span], T], count: int) -> list[T]:
-        """Cut 0 to `count` into one (start, stop) for each core. The caller does what no other core has started."""
-        parts = min(self.size, count)
-        if parts <= 1:
-            return [work((0, count))]
-        jobs = [_Job(work, (count * part // parts, count * (part + 1) // parts)) for part in range(parts)]
-        for job in jobs[:0:-1]:
-            _partners().put(job)
-        for job in jobs:
-            job.attempt()
-        for job in jobs:
-            job.unfinished.acquire()  # Also after an error, so that nothing goes on writing to the caller's arrays.
-        if error := next((job.error for job in jobs if job.error), None):
-            raise error
-        return [job.value for job in jobs]
+class _Board:
+    """`taken` are the seats whose partners are watching, or on their way."""
+
+    def __init__(self) -> None:
+        self.words, self.taken = np.zeros(_CLAIMS + _LINE * MOST_SEATS, np.int64), set[int]()
+        if sys.platform == "win32":
+            give_way = ctypes.windll.kernel32.SwitchToThread
+        else:
+            give_way = ctypes.CDLL(None).sched_yield
+        self.words[_GIVE_WAY] = ctypes.cast(give_way, ctypes.c_void_p).value or 0
+
+    def invite(self, seats: int) -> None:
+        for seat in range(1, seats):
+            if seat not in self.taken:
+                self.taken.add(seat)
+                partners().put((self, seat))
+
+
+_NO_BOARD = np.zeros(0, np.int64)
+_free_boards: list[_Board] = []
+"""The last one used comes first, since its partners are still awake."""
+
+
+@cache
+def partners() -> SimpleQueue[tuple[_Board, int]]:
+    """The partners' queue. There is one partner for each core but the caller's."""
+    invitations: SimpleQueue[tuple[_Board, int]] = SimpleQueue()
+
+    def serve() -> None:
+        while True:
+            board, seat = invitations.get()
+            watch(board.words, seat)
+            board.taken.discard(seat)
+
+    watch(_Board().words, 1)  # It is compiled here, so that no thread of ours is in the compiler when Python exits.
+    for _ in range(max(1, (os.cpu_count() or 1) - 1)):
+        threading.Thread(target=serve, name="sblmri-partner", daemon=True).start()
+    return invitations
+
+
+if hasattr(os, "register_at_fork"):  # A forked child has the queue and the boards without their threads.
+    os.register_at_fork(after_in_child=partners.cache_clear)
+    os.register_at_fork(after_in_child=_free_boards.clear)
+
+
+@inline
+def portion(task: Task, count: int) -> range:
+    """The task's share of `count` items."""
+    parts = task.seats * PARTS_PER_SEAT if task.seats > 1 else 1
+    return range(count * task.part // parts, count * (task.part + 1) // parts)
+
+
+@inline
+def handed_out(task: Task, call: tuple[int, int]) -> bool:
+    """If the task is a whole kernel, have all its parts done."""
+    if task.stage < 0:
+        _lead(task.board, task.seats, task.stages, call[0], call[1])
+    return task.stage < 0
+
+
+@part
+def _lead(board: np.ndarray, seats: int, stages: int, entry: int, data: int) -> None:
+    for stage in range(stages):
+        if seats == 1:
+            repeat(entry, data, (stage, 0, 0))
+            continue
+        board[_ENTRY], board[_DATA], board[_STAGE], board[_SEATS] = entry, data, stage, seats
+        for seat in range(seats):
+            board[_CLAIMS + _LINE * seat] = 0
+        board[_TURNS] += 1
+        add(board, _OPEN, board[_TURNS])
+        _take_parts(board, np.int64(0))
+        add(board, _OPEN, -board[_TURNS])
+        looks = 0
+        while read(board, _INSIDE):
+            looks += 1
+            if looks > _CALLER_PATIENCE:
+                call_c(board[_GIVE_WAY])
+
+
+@kernel
+def watch(board: np.ndarray, seat: int) -> None:
+    """A partner counts itself inside, and only then trusts the turn: the caller closes it, and then waits for those."""
+    served = idle = 0
+    while idle < _PARTNER_PATIENCE:
+        turn = read(board, _OPEN)
+        if turn in (0, served):
+            call_c(board[_GIVE_WAY])
+            idle += 1
+            continue
+        add(board, _INSIDE, 1)
+        if read(board, _OPEN) == turn and seat < board[_SEATS]:
+            _take_parts(board, seat)
+            idle = 0
+        add(board, _INSIDE, -1)
+        served = turn
+
+
+@part
+def _take_parts(board: np.ndarray, seat: int) -> None:
+    entry, data, stage, seats = board[_ENTRY], board[_DATA], board[_STAGE], board[_SEATS]
+    for step in range(seats):
+        owner = (seat + step) % seats
+        while True:
+            claim = add(board, _CLAIMS + _LINE * owner, 1)
+            if claim >= PARTS_PER_SEAT:
+                break
+            repeat(entry, data, (stage, owner * PARTS_PER_SEAT + claim, seat))

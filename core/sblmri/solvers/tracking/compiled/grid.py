@@ -1,0 +1,80 @@
+"""AᴴA through each coil's whole 2-D spectrum, and its middle part under a mask.
+
+`spectra` are float32 (coil, block of ky, x or kx, real or imaginary, lane). Each block is a strip whose lanes are eight
+ky in their natural order, so the transform along x is that of any strip.
+"""
+
+import numpy as np
+
+from sblmri.solvers.tracking.compiled.column_fft import (
+    FORWARD,
+    INVERSE,
+    Plan,
+    convolve,
+    transform,
+)
+from sblmri.solvers.tracking.compiled.encoding import add_coil, clear, fused_stages, read, through_maps, write
+from sblmri.solvers.tracking.compiled.jit import kernel
+from sblmri.solvers.tracking.compiled.lanes import STRIP, transpose
+from sblmri.solvers.tracking.compiled.native import this_call
+from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
+
+
+@kernel
+def to_spectra(
+    task: Task,
+    planes: np.ndarray,
+    phase: np.ndarray,
+    maps: np.ndarray,
+    plans: tuple[Plan, Plan],
+    rooms: np.ndarray,
+    spectra: np.ndarray,
+) -> None:
+    """Phase, coil maps, and the transform along y."""
+    if handed_out(task, this_call()):
+        return
+    (along_y, along_x), room = plans, rooms[task.seat]
+    coil, held, turned, fused = room[0], room[1], room[2:4], fused_stages(maps[0, 0], along_y)
+    for strip in portion(task, len(maps)):
+        read(planes, phase, strip, turned)
+        for c in range(maps.shape[1]):
+            through_maps(turned, maps[strip, c], along_y, fused, coil)
+            transform(coil, along_y, fused, len(along_y.radices), FORWARD, held)
+            clear(coil, len(along_y.twiddles), spectra.shape[1] * STRIP)
+            for block in range(spectra.shape[1]):
+                transpose(coil, along_y.places[block * STRIP :], spectra[c, block], along_x.start + strip * STRIP)
+
+
+@kernel
+def from_spectra(
+    task: Task,
+    spectra: np.ndarray,
+    phase: np.ndarray,
+    maps: np.ndarray,
+    plans: tuple[Plan, Plan],
+    rooms: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """The adjoint of `to_spectra`."""
+    if handed_out(task, this_call()):
+        return
+    (along_y, along_x), room = plans, rooms[task.seat]
+    coil, held, totals, fused = room[0], room[1], room[4:6], fused_stages(maps[0, 0], along_y)
+    for strip in portion(task, len(maps)):
+        for c in range(maps.shape[1]):
+            for block in range(spectra.shape[1]):
+                transpose(spectra[c, block], along_x.start + strip * STRIP, coil, along_y.places[block * STRIP :])
+            transform(coil, along_y, fused, len(along_y.radices), INVERSE, held)
+            add_coil(coil, maps[strip, c], along_y, fused, c == 0, totals)
+        write(totals, phase, strip, out)
+
+
+@kernel
+def masked(task: Task, spectra: np.ndarray, weights: np.ndarray, width: int, plan: Plan, rooms: np.ndarray) -> None:
+    """Transform along x, multiply by `weights` (block, kx in the plan's order, lane), and come back."""
+    if handed_out(task, this_call()):
+        return
+    for index in portion(task, len(spectra) * len(weights)):
+        strip = spectra[index // len(weights), index % len(weights)]
+        clear(strip, width, len(plan.twiddles))
+        convolve(strip, plan, np.int64(0), weights[index % len(weights)], rooms[task.seat, 1])
