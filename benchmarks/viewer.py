@@ -41,8 +41,6 @@ def instant(settings, arrays, measurements, threads):
 module.kspace_step, module.warm_up = instant, lambda: None
 """
 
-NO_PACING = "import sblmri_service.http.viewer.pacing as pacing; pacing.RESTS = (0, 0, 0)"
-
 RECORD_DRAWING = """() => {
     const view = document.querySelector(".session");
     window.drawn = [];
@@ -105,12 +103,8 @@ def browser_seconds() -> float:
 
 def demo_pace(browser: Any, frames: int = 200) -> Iterator[list[str]]:
     """The start page's demo on a new server for each row, once its cold start is over."""
-    for label, prelude, watched in [
-        ("nobody", "", False),
-        ("Chromium", "", True),
-        ("Chromium, unpaced", NO_PACING, True),
-    ]:
-        with tempfile.TemporaryDirectory() as folder, Server(folder, prelude=prelude) as server, ExitStack() as stack:
+    for label, watched in [("nobody", False), ("Chromium", True)]:
+        with tempfile.TemporaryDirectory() as folder, Server(folder) as server, ExitStack() as stack:
             http = stack.enter_context(httpx.Client(base_url=server.url, timeout=600, trust_env=False))
             session_id = http.post("/v1/internal/demo").raise_for_status().json()["sessions"][0]
             path = f"/v1/sessions/{session_id}"

@@ -38,7 +38,7 @@ def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
     reuse_large_blocks()
     _allow_open_files()
     WARM_UP.say = lambda text: print(text, flush=True)
-    sys.setswitchinterval(0.001)  # A solver that needs the GIL back should not wait the default 5 ms for it.
+    sys.setswitchinterval(0.0002)  # A frame needs the GIL back many times, and should not wait the default 5 ms.
     with _listen(config.host, config.port) as listener, asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.run(_serve(config, listener, on_ready))
     _abandon_solves()

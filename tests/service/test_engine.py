@@ -25,6 +25,7 @@ from sblmri_service.engine import embedded, memory, runner, session, timeline, w
 from sblmri_service.engine.embedded import EmbeddedWorkers
 from sblmri_service.engine.replay import REBUILDING_FRAMES
 from sblmri_service.engine.solver import REBUILT
+from sblmri_service.engine.threads import SolverThreads
 from sblmri_service.errors import ConflictError, StartupError
 from sblmri_service.http.models import SessionInfo
 from tests.service.samples import (
@@ -185,6 +186,23 @@ def test_memory_is_trimmed_only_after_it_has_grown(monkeypatch):
     assert not trimmer.is_due()
     ballast = np.ones(psutil.Process().memory_info().rss // 8, np.uint8)
     assert trimmer.is_due() == (sys.platform == "linux"), ballast.size
+
+
+def test_a_session_keeps_its_thread_and_waits_for_another_only_when_all_are_busy():
+    async def work():
+        threads, gates = SolverThreads(2), [threading.Event(), threading.Event()]
+        for owner, gate in zip("ab", gates, strict=True):
+            (await threads.take(owner)).submit(gate.wait)
+        assert [await threads.take(owner) for owner in "ab"] == threads.all
+        threads.disown("a")
+        again = asyncio.create_task(threads.take("a"))
+        await asyncio.sleep(0)
+        assert not again.done()
+        gates[1].set()
+        assert await again is threads.all[1]
+        gates[0].set()
+
+    asyncio.run(work())
 
 
 def test_a_lost_state_is_restored(tmp_path):

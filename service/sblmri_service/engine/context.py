@@ -24,7 +24,6 @@ class Context:
 
     config: Config
     workers: Workers
-    solver_seconds: float = 0
     metrics: Metrics = field(default_factory=Metrics)
     reading: DiskThreads = field(default_factory=lambda: DiskThreads(4, "read"))
     writing: DiskThreads = field(default_factory=lambda: DiskThreads(16, "write"))

@@ -96,11 +96,6 @@ class Engine:
         if isinstance(self._context.workers, EmbeddedWorkers):
             self._context.workers.warm_up_soon()
 
-    @property
-    def solver_seconds(self) -> float:
-        """The time that all frames have spent in the solver since the start."""
-        return self._context.solver_seconds
-
     def sessions(self) -> list[SessionRecord]:
         """Newest first, from memory."""
         return [timeline.record for timeline in reversed(self._timelines.values())]

@@ -114,7 +114,6 @@ class Runner:
         (metrics.done if result.status == "done" else metrics.failed).inc()
         if result.seconds is not None:
             metrics.solve.observe(result.seconds)
-            self._context.solver_seconds += result.seconds
             self._last_seconds = result.seconds
         if result.latency_seconds is not None:
             metrics.latency.observe(result.latency_seconds)

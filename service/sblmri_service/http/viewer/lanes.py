@@ -1,8 +1,7 @@
-"""Where the page's blocking work runs: off the event loop, and out of the solver's way."""
+"""Where the page's blocking work runs: off the event loop."""
 
 import asyncio
 import threading
-import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
@@ -17,12 +16,9 @@ MOST_WAITING = 256
 class Lane:
     """One thread for short tasks, however many viewers there are. They skip frames when it cannot keep up."""
 
-    def __init__(self, name: str, rest_per_work: Callable[[], float]) -> None:
+    def __init__(self, name: str) -> None:
         self._thread = ThreadPoolExecutor(1, f"viewer-{name}")
-        self._rest_per_work = rest_per_work
-        self._turn = asyncio.Lock()
         self._waiting = 0
-        self._rested_at = 0.0
 
     async def run(self, work: Callable[[], T]) -> T:
         if self._waiting >= MOST_WAITING:
@@ -38,17 +34,9 @@ class Lane:
         self._thread.shutdown(cancel_futures=True)
 
     async def _run(self, work: Callable[[], T]) -> T:
-        def timed() -> tuple[T, float]:
-            start = time.thread_time()
-            return work(), time.thread_time() - start
-
         self._waiting += 1
         try:
-            async with self._turn:
-                await asyncio.sleep(max(0, self._rested_at - time.monotonic()))
-                outcome, seconds = await asyncio.wrap_future(self._thread.submit(timed))
-                self._rested_at = time.monotonic() + self._rest_per_work() * seconds
-                return outcome
+            return await asyncio.wrap_future(self._thread.submit(work))
         finally:
             self._waiting -= 1
 

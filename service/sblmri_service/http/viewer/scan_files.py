@@ -5,9 +5,9 @@ import shutil
 import tempfile
 import zipfile
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from sblmri.io.solved import Solved
 from sblmri.io.writing import write_scan
@@ -34,9 +34,7 @@ BYTES_PER_PIXEL = 24
 """The most that a pixel takes on the disk meanwhile: restacked, written, and archived."""
 
 
-def write_files(
-    scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Path, rest: Callable[[], None]
-) -> tuple[str, IO[bytes]]:
+def write_files(scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Path) -> tuple[str, IO[bytes]]:
     """The download's name, and its content in a file that goes when it is closed. Several files become a zip."""
     needed = BYTES_PER_PIXEL * sum(len(images) * math.prod(images.shape) for images in scan)
     scratch.mkdir(exist_ok=True)
@@ -44,7 +42,7 @@ def write_files(
         raise StorageFullError(f"The server needs {needed:,} bytes of disk to write this scan, and has {room:,} spare.")
     with refusing_when_full(), tempfile.TemporaryDirectory(dir=scratch) as name:
         folder = Path(name)
-        write_scan(folder / f"{stem}{suffix}", _solved(scan, rest), stack=len(scan) > 1)
+        write_scan(folder / f"{stem}{suffix}", _solved(scan), stack=len(scan) > 1)
         files = sorted(path for path in folder.rglob("*") if path.is_file())
         content = tempfile.TemporaryFile(dir=scratch)  # noqa: SIM115
         if len(files) == 1 and suffix:
@@ -64,30 +62,12 @@ def file_chunks(content: IO[bytes]) -> Iterator[bytes]:
             yield chunk
 
 
-class _RestingImages(Sequence[Any]):
-    """Lets a writer give way to the solver between images."""
-
-    def __init__(self, images: ShownImages, rest: Callable[[], None]) -> None:
-        self._images, self._rest = images, rest
-
-    def __len__(self) -> int:
-        return len(self._images)
-
-    def __getitem__(self, index: Any) -> Any:
-        self._rest()
-        return self._images[index]
-
-
-def _solved(scan: Sequence[ShownImages], rest: Callable[[], None]) -> list[Solved]:
+def _solved(scan: Sequence[ShownImages]) -> list[Solved]:
     """Planes are put together as a volume only if none is missing between them. Otherwise they are saved as slices."""
     places = Counter((images.session.contrast, images.session.set) for images in scan)
     is_whole = all(images.session.slice < places[images.session.contrast, images.session.set] for images in scan)
     fields = ("slice", "contrast", "set", *["plane_of"] * is_whole)
     return [
-        Solved(
-            _RestingImages(images, rest),
-            shown_geometry(images.session),
-            **{name: getattr(images.session, name) for name in fields},
-        )
+        Solved(images, shown_geometry(images.session), **{name: getattr(images.session, name) for name in fields})
         for images in scan
     ]

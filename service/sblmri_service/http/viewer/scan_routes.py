@@ -78,7 +78,7 @@ async def download_scan(id: str, suffix: str, workshop: WorkshopDep, refined: bo
     stem = exports.file_stem(scan.name, scan.records[0].id, refined)
     async with workshop.writing:
         name, content = await in_own_thread(
-            lambda: scan_files.write_files(members, stem, suffix, workshop.uploads.folder, workshop.pacing.rests())
+            lambda: scan_files.write_files(members, stem, suffix, workshop.uploads.folder)
         )
     return workshop.download(scan_files.file_chunks(content), name, "application/octet-stream")
 

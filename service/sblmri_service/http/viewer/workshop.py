@@ -14,7 +14,6 @@ from fastapi.responses import StreamingResponse
 from sblmri_service.engine import Engine
 from sblmri_service.http.viewer.jobs import Jobs
 from sblmri_service.http.viewer.lanes import Lane
-from sblmri_service.http.viewer.pacing import Pacing
 from sblmri_service.http.viewer.uploads import Uploads
 
 SHARED_FRAMES = 8
@@ -29,9 +28,8 @@ class Workshop:
         self.jobs = Jobs(engine)
         self.uploads = Uploads(engine.config)
         self.writing = asyncio.Semaphore(MOST_WRITING)
-        self.pacing = Pacing(engine)
-        self.frame_lane = Lane("frames", self.pacing.rest_per_work)
-        self.series_lane = Lane("series", self.pacing.rest_per_work)
+        self.frame_lane = Lane("frames")
+        self.series_lane = Lane("series")
         self._packets: OrderedDict[Hashable, asyncio.Task[bytes]] = OrderedDict()
 
     async def shared_packet(self, key: Hashable, make: Callable[[], bytes]) -> bytes:
