@@ -11,7 +11,7 @@ from sblmri.calibration.misfit import mixing_of, noise_share, sets_of, unexplain
 from sblmri.calibration.named import Arrays
 from sblmri.calibration.new_scene import null_space_of
 from sblmri.calibration.noise_level import noise_variance
-from sblmri.data.measurements import KspaceMeasurements
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.nufft import Shape
 
 LARGE_MISFIT = 0.01
@@ -75,6 +75,8 @@ def through_model(
     warnings = []
     if provisional and "null_space_basis" in carried and null_space_of(carried).side == 1:
         warnings.append(messages.NO_CENTRE)
+    if len(frame.kspace) == len(sets) == 2 and "cycle" not in carried and _is_undersampled(shape, frame):
+        warnings.append(messages.FOLD_AND_TWO_COILS)
     if unexplained > LARGE_MISFIT:
         warnings.append(messages.misfit(estimated))
     return Coils(
@@ -85,3 +87,7 @@ def through_model(
         source=source,
         noise_variance=noise * float(carried.get("noise_share", 1.0)),
     )
+
+
+def _is_undersampled(shape: Shape, frame: KspaceMeasurements) -> bool:
+    return isinstance(frame, CartesianMeasurements) and bool((np.diff(frame.lines) > 1).any())

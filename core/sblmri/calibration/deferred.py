@@ -11,7 +11,6 @@ from contextlib import suppress
 import numpy as np
 
 from sblmri.calibration.estimate import Blocks
-from sblmri.calibration.fold_evidence import Columns
 from sblmri.calibration.named import Arrays, replaced, within
 from sblmri.calibration.stages import Stages, finished
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
@@ -35,9 +34,8 @@ def new_job(blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
     """A renewal's inputs as plain arrays, with the count of frames to `wait`."""
     names = ("kspace", "lines", "mask", "trajectory")
     fields = {name: array.copy() for name, array in vars(frame).items() if name in names and array is not None}
-    columns = {name: np.asarray(value) for name, value in blocks.columns._asdict().items()} if blocks.columns else {}
-    job = {"samples": blocks.samples, "ghosts": np.asarray(blocks.ghosts), "is_rival": np.asarray(blocks.is_rival)}
-    return replaced(replaced(job, "frame_", fields), "columns_", columns) | {"wait": np.asarray(DELAY_FRAMES)}
+    job = {name: np.asarray(value) for name, value in blocks._asdict().items()}
+    return replaced(job, "frame_", fields) | {"wait": np.asarray(DELAY_FRAMES)}
 
 
 def advanced(job: Arrays, work: Work) -> np.ndarray:
@@ -60,10 +58,9 @@ def finish(job: Arrays, work: Work) -> Arrays:
 def _taken(job: Arrays, work: Work) -> Stages[Arrays]:
     if stages := _begun.pop(id(job["wait"]), None):
         return stages
-    fields, held = within(job, "frame_"), within(job, "columns_")
+    fields = within(job, "frame_")
     frame = NoncartesianMeasurements(**fields) if "trajectory" in fields else CartesianMeasurements(**fields)
-    columns = Columns(held["data"], held["lines"], held["positions"], float(held["ghosts"])) if held else None
-    return work(Blocks(job["samples"], float(job["ghosts"]), columns, bool(job["is_rival"])), frame)
+    return work(Blocks(job["samples"], float(job["ghosts"]), bool(job["is_mature"]), bool(job["is_rival"])), frame)
 
 
 def _holding(outcome: Arrays) -> Stages[Arrays]:

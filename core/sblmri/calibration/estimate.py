@@ -9,7 +9,7 @@ import numpy as np
 from sblmri.calibration import coarse_grid as grid
 from sblmri.calibration import fold_over, maps
 from sblmri.calibration.compression import compress, compression_matrix
-from sblmri.calibration.fold_evidence import Columns, frame_columns, is_real
+from sblmri.calibration.fold_evidence import is_needed
 from sblmri.calibration.fold_over import TwoSets
 from sblmri.calibration.named import Arrays, replaced
 from sblmri.calibration.null_space import count_patches, find_null_space
@@ -23,13 +23,13 @@ from sblmri.operators.nufft import Shape
 class Blocks(NamedTuple):
     """(block, coil, y, x) calibration data, and the share of them that ghosts of motion may hold.
 
-    `columns` test for fold-over, if they are better at that than the frame at hand. The maps of a rival take over
-    only if they fit that frame better than the present ones.
+    The maps of a rival take over only if they fit the frame at hand better than the present ones. A mean that is
+    `mature` has few enough ghosts to overrule an earlier second set.
     """
 
     samples: np.ndarray
     ghosts: float
-    columns: Columns | None = None
+    is_mature: bool = False
     is_rival: bool = False
 
 
@@ -56,10 +56,12 @@ def estimate(
             two = fold_over.candidate(matrices, guess, widest, positions)
         yield
         # A fold stays, but what ghosts may have feigned is tested again once they have faded.
-        is_known = "second" in earlier and "new_scene" not in earlier and (blocks.is_rival or not blocks.columns)
-        if two and not is_known and not _folds(shape, first, two, blocks, frame, basis):
+        is_known = "second" in earlier and "new_scene" not in earlier and not blocks.is_mature
+        if two and not is_known and not is_needed(shape, first, two, blocks.ghosts, None if blocks.is_rival else frame):
             two = None
-        first = two.first if two else first
+        if two:
+            first = two.first
+            yield
     if "phase_reference" in earlier:
         first = grid.in_phase_with(first, compress(basis, earlier["phase_reference"]))
     found = {"first": compress(basis.conj().T, first)}
@@ -74,16 +76,6 @@ def estimate(
     found["patches"] = np.asarray(count_patches(blocks.samples, null_space.side))
     found["compression"] = found["compression"] @ basis
     return replaced(found, "null_space_", null_space._asdict())
-
-
-def _folds(
-    shape: Shape, one: np.ndarray, two: TwoSets, blocks: Blocks, frame: KspaceMeasurements, basis: np.ndarray
-) -> bool:
-    """Ghosts spread over the image, and pooled columns have them too. So those test only a set at the edges."""
-    if blocks.columns and two.inner_share < two.share / 4:
-        pooled = blocks.columns._replace(data=compress(basis, blocks.columns.data))
-        return is_real(shape, one, two, blocks.ghosts, pooled)
-    return not blocks.is_rival and is_real(shape, one, two, blocks.ghosts, frame_columns(frame))
 
 
 def _one_set(shape: Shape, coarse: np.ndarray, signal: np.ndarray, frame: KspaceMeasurements) -> Arrays:

@@ -3,8 +3,8 @@
 Where two parts of the body share a pixel, H(r) has two small eigenvalues. Any basis of their plane would do, so the
 smoothest is taken: its vectors do not swap where the eigenvalues cross.
 
-Ghosts of motion and an object that merely meets the edge also give a second small eigenvalue. So the second set is only
-a candidate until the data bear it out, which `fold_evidence` decides.
+Ghosts of motion also give a second small eigenvalue. So the second set is only a candidate, which `fold_evidence`
+judges.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,8 @@ _LEAST_CONTRAST = 20
 
 class TwoSets(NamedTuple):
     """Unit, orthogonal maps on the coarse grid. The rest is of the second: its `extent` from 0 to 1, its energy, and
-    the share of all energy that it holds, everywhere and where no blur reaches across an edge.
+    the share of all energy that it holds, everywhere and where no blur reaches across an edge. `lines` counts the
+    rows of k-space that it was found from.
     """
 
     first: np.ndarray
@@ -47,6 +48,7 @@ class TwoSets(NamedTuple):
     signal: np.ndarray
     share: float
     inner_share: float
+    lines: int
 
 
 def candidate(
@@ -54,7 +56,7 @@ def candidate(
 ) -> TwoSets | None:
     """Two sets from H, a first guess and a calibration block. None if the second would hold next to nothing."""
     known, energy = block.any(axis=0), grid.energy_of(block)
-    if len(block) < 3 or energy.max() < _LEAST_CONTRAST * np.median(energy[known]):
+    if len(block) < 2 or energy.max() < _LEAST_CONTRAST * np.median(energy[known]):
         return None
     images = grid.blurred_images(block, positions)
     damped, first = Factored(matrices, SMALL_EIGENVALUE).damped, guess
@@ -68,14 +70,17 @@ def candidate(
     second = first_guess(rest, positions)
     for _ in range(4):
         second = grid.unit(grid.orthogonal_to(first, damped(grid.orthogonal_to(first, second))))
-    noise = np.median(grid.energy_of(grid.orthogonal_to(second, grid.orthogonal_to(first, images)))) / (len(guess) - 2)
+    spare = grid.orthogonal_to(first, images)
+    spare = grid.orthogonal_to(second, spare) if len(guess) > 2 else spare  # Two coils have none but the second set.
+    noise = np.median(grid.energy_of(spare)) / max(len(guess) - 2, 1)
     signal = (abs(grid.inner(second, rest)) ** 2 - _NOISE_MARGIN * noise).clip(0)
     if signal.sum() <= MIN_SHARE * total:
         return None
     bright = (signal > FAINTEST * signal.max()).astype(np.float32)
     extent = np.clip(10 * grid.smooth(bright, _MARGIN_WIDTH) - 0.2, 0, 1)
     inside = [abs(position) < 0.5 - _BLUR_CELLS / known.sum(axis).max() for axis, position in enumerate(positions)]
-    return TwoSets(first, second, extent, signal, signal.sum() / total, signal[np.ix_(*inside)].sum() / total)
+    shares = signal.sum() / total, signal[np.ix_(*inside)].sum() / total
+    return TwoSets(first, second, extent, signal, *shares, lines=int(known.sum(axis=0).max()))
 
 
 def at_full_size(

@@ -65,8 +65,7 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
     """Empty if a rival loses. The first maps that are no guess become the phase reference for all later ones."""
     if "whitening" in carried:
         whitened = partial(compress, carried["whitening"])
-        columns = blocks.columns and blocks.columns._replace(data=whitened(blocks.columns.data))
-        blocks = blocks._replace(samples=np.stack([whitened(block) for block in blocks.samples]), columns=columns)
+        blocks = blocks._replace(samples=np.stack([whitened(block) for block in blocks.samples]))
         frame = replace(frame, kspace=whitened(frame.kspace))
     present = _misfit(carried, frame) if blocks.is_rival else np.inf
     if present is None or (

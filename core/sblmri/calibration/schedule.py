@@ -10,7 +10,6 @@ import numpy as np
 
 from sblmri.calibration.centre import Centre, gather_centre, mean_of, with_samples
 from sblmri.calibration.estimate import Blocks
-from sblmri.calibration.fold_evidence import Columns, pooled_columns, with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.new_scene import (
     contradicts,
@@ -37,21 +36,7 @@ MAX_CYCLES = 16
 GHOSTS, GHOSTED_CYCLES = 0.03, 4
 """The share of one cycle's mean that may be ghosts. It falls with the square of the cycles, up to this many."""
 
-_MAX_POOLED_FRAMES = 64
-_EVIDENCE = (
-    "blocks",
-    "patches",
-    "pool_",
-    "columns_",
-    "rival_",
-    "cycle",
-    "used_cycles",
-    "covariance",
-    "job_",
-    "next_",
-    "peak",
-    "settled",
-)
+_EVIDENCE = ("blocks", "pool_", "rival_", "cycle", "used_cycles", "covariance", "job_", "next_", "peak", "settled")
 
 
 def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:
@@ -64,14 +49,10 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
     if centre.complete and is_brighter(before, centre.block):
         return gathered(shape, restarted(before), frame)
     carried = replaced(before, "pool_", centre.pool)
-    most = _MAX_POOLED_FRAMES if centre.averaged else RIVAL_FRAMES[0]
-    is_early = before.get("used_cycles", 0) < GHOSTED_CYCLES and before.get("columns_frames", 0) < most
-    if is_early and has_whole_lines(frame):
-        carried = replaced(carried, "columns_", with_columns(shape, within(before, "columns_"), frame))
     if "cycle" not in before and not centre.complete:
         return carried, None if "settled" in before else _guess(before, centre)
     if centre.averaged:
-        carried, blocks = _with_mean(shape, carried, centre)
+        carried, blocks = _with_mean(carried, centre)
     else:
         carried, blocks = _with_block(shape, carried, centre, frame)
     if blocks:
@@ -80,28 +61,23 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
     return carried, blocks
 
 
-def evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
+def evidence(carried: Mapping[str, np.ndarray]) -> Blocks:
     """The stacked blocks and the mean of interleaved frames, which counts for more as its noise and ghosts fall."""
     blocks, cycles = list(carried.get("blocks", ())), _cycles(carried)
     if cycles >= GHOSTED_CYCLES or not blocks:
         blocks = [*(block / np.float32(max(cycles, 1)) for block in blocks), mean_of(within(carried, "pool_"))]
     ghosts = GHOSTS / (GHOSTED_CYCLES if "blocks" in carried else min(max(cycles, 1), GHOSTED_CYCLES)) ** 2
-    return Blocks(np.stack(blocks), ghosts, _columns(shape, carried) if cycles >= GHOSTED_CYCLES else None)
+    return Blocks(np.stack(blocks), ghosts, is_mature=cycles >= GHOSTED_CYCLES)
 
 
-def rival_evidence(shape: Shape, carried: Mapping[str, np.ndarray]) -> Blocks:
+def rival_evidence(carried: Mapping[str, np.ndarray]) -> Blocks:
     """The mean of the frames that have a full centre."""
-    return Blocks(mean_of(within(carried, "rival_"))[None], GHOSTS, _columns(shape, carried), is_rival=True)
+    return Blocks(mean_of(within(carried, "rival_"))[None], GHOSTS, is_rival=True)
 
 
 def restarted(carried: Mapping[str, np.ndarray]) -> Arrays:
     """Forget the calibration data. The maps hold until the next frame replaces them."""
     return without(carried, *_EVIDENCE) | {"new_scene": np.asarray(True)}
-
-
-def _columns(shape: Shape, carried: Mapping[str, np.ndarray]) -> Columns | None:
-    pool = within(carried, "columns_")
-    return pooled_columns(shape, pool) if pool else None
 
 
 def _guess(before: Arrays, centre: Centre) -> Blocks | None:
@@ -114,14 +90,14 @@ def _cycles(carried: Mapping[str, np.ndarray]) -> float:
     return float(carried.get("pool_frames", 0) / carried["cycle"]) if "cycle" in carried else 0
 
 
-def _with_mean(shape: Shape, carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
+def _with_mean(carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
     carried, blocks = {"cycle": carried["pool_frames"]} | carried, None
     cycles = _cycles(carried)
     if cycles >= max(2 * int(carried.get("used_cycles", 0)), GHOSTED_CYCLES if "blocks" in carried else 1):
-        carried, blocks = carried | {"used_cycles": np.asarray(int(cycles))}, evidence(shape, carried)
+        carried, blocks = carried | {"used_cycles": np.asarray(int(cycles))}, evidence(carried)
     elif cycles >= MAX_CYCLES and contradicts(carried, centre.block):
-        carried = without(carried, "blocks", "columns_") | {"new_scene": np.asarray(True)}
-        blocks = evidence(shape, carried)
+        carried = without(carried, "blocks") | {"new_scene": np.asarray(True)}
+        blocks = evidence(carried)
     return (without(carried, "pool_") if cycles >= MAX_CYCLES else carried), blocks
 
 
@@ -135,14 +111,14 @@ def _with_block(
             carried = restarted(carried)
         elif "job_wait" not in carried:
             stack = np.concatenate([carried["blocks"], block[None]])[-2 * MAX_BLOCKS :]
-            carried = without(carried, "rival_", "columns_") | {"blocks": stack}
-            return carried, evidence(shape, carried)
+            carried = without(carried, "rival_") | {"blocks": stack}
+            return carried, evidence(carried)
     stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
     if has_whole_lines(frame) and count <= RIVAL_FRAMES[-1]:
         rival = with_samples(within(carried, "rival_"), block, known_in(block))
         carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:
-            return carried, rival_evidence(shape, carried)
+            return carried, rival_evidence(carried)
     is_wanted = len(stack) < MAX_BLOCKS and (centre.full or not len(stack))
     if not on_grid and (not is_wanted or len(stack) == MAX_BLOCKS - 1):
         carried = carried | {"covariance": covariance_of(frame)}
@@ -152,4 +128,4 @@ def _with_block(
     is_due = len(stack) in (0, MAX_BLOCKS - 1) or (
         on_grid and count_patches(carried["blocks"], null_space_of(carried).side) >= 2 * carried["patches"]
     )
-    return carried, evidence(shape, carried) if is_due else None
+    return carried, evidence(carried) if is_due else None

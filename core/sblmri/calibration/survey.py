@@ -8,7 +8,6 @@ import numpy as np
 from sblmri.calibration import renewal, schedule
 from sblmri.calibration.centre import Pool, gather_centre, with_samples
 from sblmri.calibration.coils import Coils, through_model
-from sblmri.calibration.fold_evidence import with_columns
 from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.null_space import known_in
 from sblmri.calibration.residual import has_whole_lines, peak_of
@@ -69,7 +68,6 @@ class _WholeScan:
         self.shape = shape
         self.live: Arrays = {}
         self.pool: Pool = {}
-        self.columns: Pool = {}
         self.rival: Pool = {}
         self.blocks: list[np.ndarray] = []
         self.seen, self.stride = 0, 1
@@ -82,8 +80,6 @@ class _WholeScan:
         self.pool = centre.pool
         if self.brightest is None or peak_of(frame.kspace) > self.brightest[0]:
             self.brightest = peak_of(frame.kspace), deepcopy(frame)
-        if has_whole_lines(frame):
-            self.columns = with_columns(self.shape, self.columns, frame)
         if centre.full and not centre.averaged:
             self.blocks += [centre.block] * (self.seen % self.stride == 0)
             self.seen += 1
@@ -99,11 +95,11 @@ class _WholeScan:
         frame, live = self.brightest[1], self.live
         if "settled" not in live or not (self.blocks or "means" in self.pool):
             return live
-        held = replaced(replaced(without(live, "blocks"), "pool_", self.pool), "columns_", self.columns)
+        held = replaced(without(live, "blocks"), "pool_", self.pool)
         if blocks := self.blocks + [live[name] for name in ("calibration",) if name in live]:
             held["blocks"] = np.stack(blocks)
-        model = renewal.with_estimate(self.shape, live, schedule.evidence(self.shape, held), frame)
+        model = renewal.with_estimate(self.shape, live, schedule.evidence(held), frame)
         if self.rival and self.seen > 1:
-            rival = schedule.rival_evidence(self.shape, replaced(held, "rival_", self.rival))
+            rival = schedule.rival_evidence(replaced(held, "rival_", self.rival))
             model = renewal.with_estimate(self.shape, model, rival, frame)
         return model
