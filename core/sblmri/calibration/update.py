@@ -25,9 +25,7 @@ CHECK_EVERY = 4
 """Frames between two checks of given maps."""
 
 
-def update_coils(
-    shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements, threads: int | None = None
-) -> Coils:
+def update_coils(shape: Shape, arrays: Mapping[str, np.ndarray], measurements: KspaceMeasurements) -> Coils:
     """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
     before = within(arrays, PREFIX)
     if "coarse" in before:  # Saved by release d6209a5. Its maps hold until the calibration has begun again.
