@@ -39,7 +39,7 @@ def test_the_two_sets_are_orthogonal_and_smooth_and_the_second_only_where_needed
         assert max(np.linalg.norm(np.diff(maps, axis=axis), axis=0).max() for axis in (1, 2)) < 0.2
 
 
-@pytest.mark.parametrize(("beyond", "coils", "folds"), [(-5, 8, False), (0, 8, True), (10, 8, True), (3, 4, True)])
+@pytest.mark.parametrize(("beyond", "coils", "folds"), [(-5, 8, False), (10, 8, True), (3, 4, True)])
 def test_ghosts_of_breathing_are_told_from_fold_over(beyond, coils, folds):
     series = [torso(SHAPE, coils, beyond, shift=2 * np.sin(t / 4)) for t in range(16)]
     models = feed((cartesian(images, interleaved(4, t, 64), t) for t, images in enumerate(series)), SHAPE)

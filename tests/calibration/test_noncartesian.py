@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from sblmri.calibration import centre, schedule
 from sblmri.calibration.delay import with_delay_corrected
 from sblmri.data.measurements import NoncartesianMeasurements
 from sblmri.operators import nufft
@@ -13,7 +14,7 @@ IMAGES = coil_images(blob(), 4)
 
 @pytest.mark.parametrize(
     ("generate", "count", "frames"),
-    [(nufft.golden_angle_radial, 21, 2), (nufft.golden_angle_radial, 5, 7), (nufft.golden_angle_spiral, 4, 4)],
+    [(nufft.golden_angle_radial, 5, 7), (nufft.golden_angle_spiral, 4, 4)],
 )
 def test_maps_from_a_turning_trajectory(generate, count, frames):
     models = feed(noncartesian(IMAGES, generate(SHAPE, count, t * count), t) for t in range(frames))
@@ -27,6 +28,21 @@ def test_settled_maps_follow_a_new_scene_off_the_grid():
     )
     assert [model.changed for model in models[4:]] == [False, False, True]
     assert unexplained_db(models[-1], series[-1]) < -30
+
+
+def test_21_spokes_settle_the_maps_and_a_pulsing_signal_is_gridded_no_more(monkeypatch):
+    gridded, onto_grid = [], centre.onto_grid
+    monkeypatch.setattr(centre, "onto_grid", lambda *arguments: gridded.append(1) or onto_grid(*arguments))
+    paths = (nufft.golden_angle_radial(SHAPE, 21, 21 * t) for t in range(12))
+    models = feed(noncartesian(IMAGES * (1 + 0.2 * (t % 2 and t > 7)), path, t) for t, path in enumerate(paths))
+    assert not any(model.provisional for model in models)
+    assert len(gridded) == schedule.MAX_BLOCKS
+    assert unexplained_db(models[0], IMAGES) < -30 and unexplained_db(models[-1], IMAGES) < -33
+
+
+def test_two_spokes_of_a_small_image_leave_the_maps_provisional():
+    frame = noncartesian(coil_images(blob((16, 16)), 4), nufft.golden_angle_radial((16, 16), 2))
+    assert feed([frame], (16, 16))[0].provisional
 
 
 def test_oversampled_spokes_show_their_noise():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sblmri import Frame, Settings, State, step
-from sblmri.calibration import deferred, messages
+from sblmri.calibration import deferred, messages, renewal
 from sblmri.calibration.sharing import SharedCalibration, following
 from sblmri.calibration.survey import survey_coils, surveyed_coils
 from sblmri.operators import nufft
@@ -57,6 +57,19 @@ def test_the_mean_replaces_a_narrow_noisy_centre():
     models = feed(frames)
     for model in (models[7], surveyed(frames)[0]):
         assert unexplained_db(model, images) < unexplained_db(models[6], images) - 3
+
+
+def test_large_frames_try_their_mean_only_if_the_maps_fit_badly(monkeypatch):
+    monkeypatch.setattr(deferred, "LARGE", 0)
+    monkeypatch.setattr(deferred, "DELAY_FRAMES", 1)
+    frames = [cartesian(IMAGES[::2], interleaved(2, t, centre=16), t) for t in range(9)]
+    tried, estimate = [], renewal.estimate
+    monkeypatch.setattr(renewal, "estimate", lambda *given: tried.append(given[1].is_rival) or estimate(*given))
+    arrays = feed(frames[:7])[-1].arrays
+    feed(frames[7:], arrays=arrays)
+    assert tried and not any(tried)
+    feed(frames[7:], arrays=arrays | {"coils_maps": np.roll(arrays["coils_maps"], 1, axis=1)})
+    assert tried[-1]
 
 
 def test_a_body_that_moves_somewhere_new_extends_the_maps_and_loses_none():

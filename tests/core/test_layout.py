@@ -1,6 +1,7 @@
 """The promises that the shape of the code keeps."""
 
 import ast
+from functools import cache
 from pathlib import Path
 
 import sblmri
@@ -8,12 +9,18 @@ import sblmri
 CORE = Path(sblmri.__file__).parent
 
 
+def statements(node):
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield child
+            yield from statements(child)
+
+
+@cache
 def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    nodes = statements(ast.parse(path.read_text(encoding="utf-8")))
+    imports = (node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom))
+    return [f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".") for node in imports for alias in node.names]
 
 
 def test_core_knows_nothing_of_the_service():

@@ -23,8 +23,9 @@ BLOCK_SIDE = 32
 FULL_CENTRE_SIDE = 6
 """A centre is full once it has the disc within this square. Scattered masks often lack the corners."""
 
-FULL_GRIDDED_SHARES = (0.1, 0.3)
-"""Of the block: for the first one, which the maps wait for, and for those after it."""
+FULL_GRIDDED_SHARE = 0.3
+FIRST_GRIDDED_SAMPLES = 100
+"""A gridded block is full with that share of its samples. The first, which the maps wait for, needs only these."""
 
 MAX_POOLED_SAMPLES = 2**14
 
@@ -122,7 +123,7 @@ def _core(shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _noncartesian(shape: Shape, before: Mapping[str, np.ndarray], frame: NoncartesianMeasurements) -> Centre | None:
-    """Gridding is slow, so after the first block it waits until the pool has as many samples as seem `ample`."""
+    """Gridding is slow, so after the first block it waits for as many pooled samples as seem `ample`."""
     near = np.flatnonzero(nufft.in_band(frame.trajectory, shape))
     near = near[known_in(frame.kspace.take(near, axis=1)[:, None])[0]]
     if not len(near):
@@ -138,10 +139,10 @@ def _noncartesian(shape: Shape, before: Mapping[str, np.ndarray], frame: Noncart
     if not stalled and len(points) < min(float(before.get("ample", 0)), MAX_POOLED_SAMPLES):
         return Centre(np.zeros((len(samples), *shape), np.complex64), False, stalled, averaged=False, pool=pool)
     block = onto_grid(samples, points, shape)
-    share = float(known_in(block).mean())
-    centre = Centre(block, share >= FULL_GRIDDED_SHARES["ample" in before], stalled, averaged=False, pool=pool)
-    # The share grows with the square of the count of readouts.
-    ample = 0.9 * len(points) * (FULL_GRIDDED_SHARES[1] / max(share, FULL_GRIDDED_SHARES[0])) ** 0.5
+    known, wanted = np.count_nonzero(known_in(block)), FULL_GRIDDED_SHARE * block[0].size
+    is_full = known >= (wanted if "ample" in before else min(wanted, FIRST_GRIDDED_SAMPLES))
+    centre = Centre(block, bool(is_full), stalled, averaged=False, pool=pool)
+    ample = 0.9 * len(points) * (wanted / max(known, 1)) ** 0.5  # The area grows with the square of the readouts.
     return centre._replace(pool={"ample": np.asarray(ample)}) if centre.complete else centre
 
 

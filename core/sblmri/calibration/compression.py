@@ -11,7 +11,7 @@ NEGLIGIBLE_LOSS = (0.003, 0.05)
 
 SMALL_LOSS = (0.05, 0.2)
 AMPLE_COILS = 6
-"""A further quarter of the coils may go at a small loss, while this many remain for each set of maps."""
+"""A further third of the coils may go at a small loss, while this many remain for each set of maps."""
 
 
 def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None, sets: int = 1) -> np.ndarray:
@@ -33,7 +33,7 @@ def compression_matrix(maps: np.ndarray, signal: np.ndarray | None = None, sets:
         np.count_nonzero((lost.sum(1) > mean * lost[-1].sum()) | (lost.max(1) > worst))
         for mean, worst in (NEGLIGIBLE_LOSS, SMALL_LOSS)
     )
-    kept = max(lean, generous - generous // 4, min(generous, AMPLE_COILS * sets))
+    kept = max(lean, generous - generous // 3, min(generous, AMPLE_COILS * sets))
     return np.ascontiguousarray(matrix[::-1][:kept] if kept < coils else np.eye(coils), np.complex64)
 
 
