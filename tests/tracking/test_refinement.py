@@ -10,7 +10,7 @@ from benchmarks.cases import cartesian_case
 from benchmarks.solving import images_of, live, refined
 from benchmarks.uncertainty import gaps_db
 from sblmri.simulation.undersampling import Undersampling
-from sblmri.solvers.refine import windows
+from sblmri.solvers.refine import both_ways, windows
 from tests.support.aims import missed
 from tests.support.coil_scans import blob
 from tests.support.tracking import heart
@@ -39,13 +39,13 @@ def test_refined_images_are_better_than_live_ones(name):
     assert not any(result.provisional for result in results)
 
 
-@pytest.mark.parametrize("name", ["interleaved", "radial", missed("one-coil", by="it is 3.4 dB too hopeful")])
+@pytest.mark.parametrize("name", PLANS)
 def test_refined_images_know_their_error(name):
     assert abs(gaps_db(*solved(name)).mean()) < 3
 
 
 @pytest.mark.parametrize(
-    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="77% of it shows")]
+    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="81% of it shows")]
 )
 def test_a_lesion_shows_in_its_own_frame_and_not_before(coils, fraction, stays):
     healthy, contrast = abs(heart()), 0.2
@@ -69,9 +69,25 @@ def test_the_seam_between_two_windows_does_not_show():
     assert np.max(across - whole) < 0.5
 
 
+def test_the_seams_between_joint_solves_lose_no_frame_and_little_accuracy(monkeypatch):
+    case, whole = solved("interleaved")
+    monkeypatch.setattr(both_ways, "JOINT_PIXELS", 1)
+    assert len(whole) > both_ways.JOINT_FRAMES
+    in_blocks, whole = (case.errors(images_of(results)) for results in (refined(case), whole))
+    assert not np.array_equal(in_blocks, whole)
+    assert 10 * np.log10(in_blocks / whole).max() < 0.7
+
+
+def test_every_frame_of_a_still_scene_gains_from_all_the_others():
+    """Tracking alone leaves the frames at one end far worse."""
+    case = cartesian_case(abs(heart())[:1].repeat(12, axis=0), 4, 0.15)
+    errors = 10 * np.log10(case.errors(images_of(refined(case))))
+    assert np.ptp(errors) < 1
+    assert errors.max() < 10 * np.log10(case.errors(images_of(live(case))).min())
+
+
 def test_threads_change_no_bit():
-    """The image is just large enough to be shared between two."""
-    case = cartesian_case(abs(np.stack([blob((128, 192), (0.02 * t, 0)) for t in range(3)])), 2, 0.3)
+    case = cartesian_case(abs(np.stack([blob((96, 100), (0.02 * t, 0)) for t in range(3)])), 2, 0.3)
     for one, two in zip(refined(case, threads=1), refined(case, threads=2), strict=True):
         np.testing.assert_array_equal(one.image, two.image)
         np.testing.assert_array_equal(one.std, two.std)

@@ -61,6 +61,13 @@ def test_wavelet_passes(shape, wavelet, levels):
     assert_same(*energies)
     gains = rng.random(energies[0].shape, np.float32)
     assert_same(*(passes.shrink(gains, image) for passes in both))
+    assert_same(*(totals := [passes.analysed(image) for passes in both]))
+    other = rng.standard_normal(totals[0].shape, np.float32)
+    for own in (None, gains**2):
+        for passes, total in zip(both, totals, strict=True):
+            passes.accumulate(total, own, other, gains)
+        assert_same(*totals)
+    assert_same(*(passes.synthesised(other) for passes in both))
 
 
 def test_cell_passes():

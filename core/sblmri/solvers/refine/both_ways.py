@@ -1,7 +1,8 @@
-"""One window refined: tracked forwards, tracked backwards, and each frame smoothed between the two."""
+"""One window refined: tracked forwards, tracked backwards, and then solved jointly."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +15,22 @@ from sblmri.data.result import Result
 from sblmri.data.settings import Settings
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.solvers.kspace_step import blank_result, has_signal
-from sblmri.solvers.refine.smoothing import smooth
+from sblmri.solvers.refine.joint import solve_jointly
 from sblmri.solvers.refine.windowing import Window
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
-from sblmri.solvers.tracking.past import Carried, Past
+from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
+from sblmri.solvers.tracking.past import Carried
 from sblmri.solvers.tracking.report import PROVISIONAL, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.sequence import advance
 from sblmri.solvers.tracking.tracking import Present
+
+JOINT_PIXELS = 2**21
+JOINT_FRAMES = 8
+"""Frames are solved jointly until they hold that many pixels, at 250 bytes each, and are at least this many."""
+CONTEXT = 2
+"""Frames on each side that a joint solve reads but leaves to the next one."""
 
 
 class _Posed(NamedTuple):
@@ -41,6 +48,7 @@ def refined_frames(
     threads: int | None,
     pause: Callable[[], None],
     parameters: Parameters = DEFAULTS,
+    reporter: Callable[[Present, Sensitivity, Coils, Causes[float]], Result] = report,
 ) -> list[Result]:
     passes, posed, results = CompiledPasses(settings, threads), list[_Posed](), {}
     with single_threaded_blas():
@@ -55,9 +63,10 @@ def refined_frames(
             is_same = posed and coils.maps is posed[-1].coils.maps
             sensitivity = posed[-1].sensitivity if is_same else Sensitivity.of(coils)
             posed.append(_Posed(number, coils, sensitivity, Model(settings, parameters, passes, sensitivity.seen)))
-        for (number, coils, sensitivity, _), present, is_smoothed, provisional in _both_ways(posed, window, pause):
+        tracked, provisional = _both_ways(posed, pause)
+        for (number, coils, sensitivity, _), present, is_joint in _jointly(tracked, window, pause):
             weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
-            result = report(present, sensitivity, coils, parameters.refined_weights if is_smoothed else weights)
+            result = reporter(present, sensitivity, coils, parameters.refined_weights if is_joint else weights)
             warnings = coils.warnings + (PROVISIONAL,) * provisional + result.warnings
             results[number] = replace(
                 result, warnings=warnings, provisional=provisional, phase_known=not coils.estimated
@@ -65,49 +74,51 @@ def refined_frames(
     return [results[number] for number in window.kept]
 
 
-def _both_ways(
-    posed: list[_Posed], window: Window, pause: Callable[[], None]
-) -> Iterator[tuple[_Posed, Present, bool, bool]]:
-    """From the last kept frame to the first: the frame, its solution, whether that is smoothed, and is provisional."""
-    if not posed:
-        return
-    carried, forwards = Carried(), []
+_Tracked = tuple[_Posed, Present]
+
+
+def _both_ways(posed: list[_Posed], pause: Callable[[], None]) -> tuple[Iterator[_Tracked], bool]:
+    """The frames as tracked on the way back, from the last on; and whether even the last is provisional."""
+    carried, flows, provisional = Carried(), list[np.ndarray | None](), False
     for frame in posed:
         pause()
         present, carried, provisional, _ = advance(frame.model, carried, frame.coils, frame.sensitivity)
-        forwards.append(present.now)
-    if posed[-1].number in window.kept:
-        yield posed[-1], present, False, provisional
-    carried = carried._replace(last=present.now._replace(flow=-present.now.flow), pool=None)
-    for t in reversed(range(len(posed) - 1)):
-        if (frame := posed[t]).number < window.kept.start:
-            return
-        pause()
-        later = present.now
-        model = frame.model
-        if forwards[t + 1].is_tracked and forwards[t].is_tracked:
-            # The way back over a step that was tracked needs no second opinion, and its motion is nearly known.
-            known = replace(
-                model.parameters, suspicion=np.inf, momentum=1.0, motion_knots=model.parameters.motion_knots[-1:]
-            )
-            model = model._replace(parameters=known)
-            carried = carried._replace(last=later._replace(flow=-forwards[t + 1].flow))
-        present, carried, *_ = advance(model, carried, frame.coils, frame.sensitivity)
-        if frame.number not in window.kept:
-            continue
-        sides = [(posed[t + 1], later._replace(flow=present.now.flow))] * (not present.is_alone)
-        sides += [(posed[t - 1], forwards[t - 1]._replace(flow=forwards[t].flow))] if t else []
-        neighbours = [seen for side, past in sides if (seen := _as_seen_by(frame, side, past))]
-        # A frame that was better alone in both directions stays so.
-        is_smoothed = bool(neighbours) and not (present.is_alone and not forwards[t].is_tracked)
-        pause()
-        yield frame, smooth(present, neighbours) if is_smoothed else present, is_smoothed, provisional
+        flows.append(present.now.flow if present.now.is_tracked else None)
+
+    def back(present: Present, carried: Carried) -> Iterator[_Tracked]:
+        yield posed[-1], present
+        carried = carried._replace(last=present.now._replace(flow=-present.now.flow), pool=None)
+        for frame in posed[-2::-1]:
+            pause()
+            model, flow = frame.model, flows.pop()
+            if flow is not None and flows[-1] is not None:
+                # The way back over a step that was tracked needs no second opinion, and its motion is nearly known.
+                knots = model.parameters.motion_knots[-1:]
+                known = replace(model.parameters, suspicion=np.inf, momentum=1.0, motion_knots=knots)
+                model, carried = (
+                    model._replace(parameters=known),
+                    carried._replace(last=present.now._replace(flow=-flow)),
+                )
+            present, carried, *_ = advance(model, carried, frame.coils, frame.sensitivity)
+            yield frame, present
+
+    return back(present, carried) if posed else iter(()), provisional
 
 
-def _as_seen_by(frame: _Posed, side: _Posed, past: Past) -> Past | None:
-    """A neighbour through this frame's maps, if it has as many sets."""
-    if side.sensitivity is frame.sensitivity:
-        return past
-    if len(side.sensitivity.maps) != len(frame.sensitivity.maps):
-        return None
-    return past._replace(image=frame.sensitivity.from_earlier(side.sensitivity, past.image))
+def _jointly(
+    tracked: Iterator[_Tracked], window: Window, pause: Callable[[], None]
+) -> Iterator[tuple[_Posed, Present, bool]]:
+    """The kept frames, and whether each was solved with others. Those have its maps and unit, and are near."""
+    for _, group in groupby(tracked, lambda each: (id(each[0].sensitivity), each[1].now.unit)):
+        run = iter(group)
+        block, done = [next(run)], 0
+        size = max(JOINT_PIXELS // block[0][1].now.image.size, JOINT_FRAMES)
+        while done < len(block):
+            block += islice(run, size - len(block))
+            stop = len(block) - CONTEXT * (len(block) == size)
+            frames, presents = zip(*block, strict=True)
+            solved = solve_jointly(presents, pause) if len(block) > 1 else presents
+            for frame, present in zip(frames[done:stop], solved[done:stop], strict=True):
+                if frame.number in window.kept:
+                    yield frame, present, len(block) > 1
+            block, done = (block[-2 * CONTEXT :], CONTEXT) if len(block) == size else ([], 0)

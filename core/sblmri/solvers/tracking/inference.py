@@ -126,15 +126,20 @@ def _capped(observation: Observation, gains: np.ndarray) -> np.ndarray:
     return gains
 
 
+def beyond_noise(observation: Observation, residual: np.ndarray) -> float:
+    """The share of a residual that is not noise. Fully sampled, all of it counts: that gives the inverse FFT."""
+    if observation.sensing.is_complete:
+        return 1.0
+    of_noise = observation.model.parameters.residual_noise * observation.noise_energy
+    return max(1 - of_noise / (observation.model.energy(residual) + 1e-100), 0)
+
+
 def _inferred(
     observation: Observation, phase: np.ndarray, predicted: np.ndarray, mean: Mean, variances: np.ndarray
 ) -> Inferred:
-    """A last step puts back what the residual holds beyond noise. Fully sampled, all of it: that is the inverse FFT."""
+    """A last step puts back a share of the residual."""
     model, passes, least = observation.model, observation.model.passes, observation.model.parameters.least_consistency
-    share = 1.0
-    if not observation.sensing.is_complete:
-        of_noise = model.parameters.residual_noise * observation.noise_energy
-        share = max(1 - of_noise / (model.energy(mean.residual) + 1e-100), 0)
+    share = beyond_noise(observation, mean.residual)
     image, change = passes.blend([mean.image, predicted], [1, 1]), passes.blend([mean.image, mean.residual], [1, share])
     kept = shown = passes.with_phase(passes.blend([change, predicted], [1, 1]), phase)
     if share < least:

@@ -166,18 +166,30 @@ class Parameters:
     """For how long the frame before an alarming one is tried too."""
 
     # Refinement
-    hindsight: float = 0.4
-    """A neighbour's variance is this share of the energy by which it differs from the frame as tracked…"""
-    foresight: float = 0.3
-    """…plus this share of its own Q and Φ."""
+    hindsight: float = 0.8
+    """The variance of a change is this share of its energy as tracked…"""
+    move_error: float = 0.2
+    """…plus this share of the energy of the move that was expected…"""
+    joint_floor: float = 0.02
+    """…plus this share of σ²."""
+    image_variance: float = 30.0
+    """A frame's own variance is this multiple of its energy, since all the frames repeat much the same claim…"""
+    image_floor: float = 0.3
+    """…plus this share of σ²."""
+    joint_tempering: float = 2.0
+    """τ, in units of σ²."""
+    joint_rounds: tuple[int, ...] = (4, 7, 12, 20, 40)
+    """By effort: the most rounds of conjugate gradients on all frames together."""
+    refined_consistency: float = 0.25
+    """As `least_consistency`."""
 
     # The error estimate
     tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
     alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
-    refined_weights: Causes[float] = Causes(1.06, 2.5, 0, 0.6, 0.5, 0.76, 5, 1)  # noqa: RUF009
-    """The same in a frame solved between its neighbours."""
+    refined_weights: Causes[float] = Causes(1.06, 1.9, 0, 0.13, 0.5, 0.7, 5, 1.15)  # noqa: RUF009
+    """The same in a frame solved jointly with others. Its first three causes are those of the frame as tracked."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""
     bridged_gap: float = 2.1

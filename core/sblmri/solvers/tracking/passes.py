@@ -55,8 +55,22 @@ class Passes:
 
     def shrink(self, gains: np.ndarray, image: np.ndarray) -> np.ndarray:
         """G image = Wᵀ g W image, with a gain g for each cell."""
-        each = gains.repeat(2, axis=-2).repeat(2, axis=-1)[..., : self.height, :]
-        return self.wavelets.adjoint(each * self.wavelets.forward(image))
+        return self.wavelets.adjoint(self._of_coefficients(gains) * self.wavelets.forward(image))
+
+    def analysed(self, image: np.ndarray) -> np.ndarray:
+        """W image, as (plane, band, y, x)."""
+        return self.wavelets.forward(image)
+
+    def synthesised(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.wavelets.adjoint(coefficients)
+
+    def accumulate(self, total: np.ndarray, own: np.ndarray | None, other: np.ndarray, gains: np.ndarray) -> None:
+        """total ← own · (total + gains · other), for coefficients and their cells' factors. `own` may be left out."""
+        total += self._of_coefficients(gains) * other
+        total *= 1 if own is None else self._of_coefficients(own)
+
+    def _of_coefficients(self, cells: np.ndarray) -> np.ndarray:
+        return cells.repeat(2, axis=-2).repeat(2, axis=-1)[..., : self.height, :]
 
     def advance(
         self, search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: tuple[float, float, float]

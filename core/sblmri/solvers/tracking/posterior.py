@@ -9,12 +9,14 @@ G is also the preconditioner. Every vector is then G of a known one, and G⁻¹ 
 and one G. Nothing is assumed of the aliasing, so coherent copies are resolved as exactly as noise-like ones.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.passes import Search
+from sblmri.solvers.tracking.passes import Passes, Search
 from sblmri.solvers.tracking.planes import aligned_empty
 
 
@@ -27,6 +29,14 @@ class Mean(NamedTuple):
     converged: bool
 
 
+class Equations(NamedTuple):
+    """AᴴA, G and s."""
+
+    normal: Callable[[np.ndarray], np.ndarray]
+    shrink: Callable[[np.ndarray], np.ndarray]
+    s: float
+
+
 def posterior_mean(
     observation: Observation,
     phase: np.ndarray,
@@ -37,22 +47,37 @@ def posterior_mean(
     enough: float,
     start: np.ndarray | None = None,
 ) -> Mean:
-    """`target` is Aᴴy. The search begins at G `start`.
+    """Of one frame. `target` is Aᴴy, and `enough` is for each unknown. The search begins at G `start`."""
+    passes, enough = observation.model.passes, enough * 2 * observation.model.settings.pixels
+    equations = Equations(partial(observation.sensing.normal, phase=phase), partial(passes.shrink, gains), s)
+    pair = None if start is None else (passes.shrink(gains, start), passes.blend([start], [1]))
+    return conjugate_gradients(passes, equations, target, rounds, enough, pair)
 
-    It ends early at a round that lowers ‖y − Aμ‖² and the prior's penalty by under `enough` for each unknown.
+
+def conjugate_gradients(
+    passes: Passes,
+    equations: Equations,
+    target: np.ndarray,
+    rounds: int,
+    enough: float,
+    start: tuple[np.ndarray, np.ndarray] | None,
+) -> Mean:
+    """From zero, or from `start`, which is a mean and what the prior shrinks to it. Both are overwritten.
+
+    It ends early at a round that lowers ‖y − Aμ‖² and the prior's penalty by under `enough`.
     """
-    passes, sensing = observation.model.passes, observation.sensing
+    normal, shrink, s = equations
     if start is None:
         mean, dual, residual = (passes.blend([target], [weight]) for weight in (0, 0, 1))
     else:
-        mean, dual = passes.shrink(gains, start), passes.blend([start], [1])
-        residual = passes.blend([target, sensing.normal(mean, phase), dual, mean], [1, -1, -s, s])
+        mean, dual = start
+        residual = passes.blend([target, normal(mean), dual, mean], [1, -1, -s, s])
     search = Search(mean, dual, residual, *aligned_empty(3, *target.shape))
     # Chronopoulos and Gear's form, which needs AᴴA of the preconditioned residual alone.
     done, converged, alpha, before = int(start is not None), False, 1.0, np.inf
     while done < rounds and not converged:
-        shrunk = passes.shrink(gains, residual)
-        mapped = sensing.normal(shrunk, phase)
+        shrunk = shrink(residual)
+        mapped = normal(shrunk)
         size, measured, own = passes.inners(shrunk, [residual, mapped, shrunk])
         beta = size / before
         curvature = measured + s * (size - own) - beta * size / alpha
@@ -60,5 +85,5 @@ def posterior_mean(
             break
         alpha, before = size / curvature, size
         passes.advance(search, shrunk, mapped, (alpha, beta, s))
-        done, converged = done + 1, alpha * size < enough * 2 * observation.model.settings.pixels
+        done, converged = done + 1, alpha * size < enough
     return Mean(mean, passes.blend([residual, dual, mean], [1, s, -s]), done, converged)

@@ -42,7 +42,7 @@ def make_filter_bank(wavelets: UndecimatedWavelets, planes: int, seats: int) -> 
 
 
 @inline
-def _wrap(line: np.ndarray, width: int) -> None:
+def wrap(line: np.ndarray, width: int) -> None:
     """Continue the `width` pixels in the middle of `line` periodically to both its ends."""
     margin = (len(line) - width) // 2
     for x in range(0, margin, LANES):
@@ -51,30 +51,30 @@ def _wrap(line: np.ndarray, width: int) -> None:
 
 
 @inline
-def _split(source: np.ndarray, start: int, reads: Reads, taps: Taps) -> tuple[Lanes, Lanes]:
+def split(source: np.ndarray, start: int, reads: Reads, taps: Taps) -> tuple[Lanes, Lanes]:
     """The low-pass and the high-pass filter."""
     even, odd = halves(source, source, start, reads, taps)
     return even + odd, even - odd
 
 
 @inline
-def _merge(sums: np.ndarray, differences: np.ndarray, start: int, reads: Reads, taps: Taps) -> Lanes:
-    """The adjoint of `_split`, from the sum and the difference of its two outputs."""
+def merge(sums: np.ndarray, differences: np.ndarray, start: int, reads: Reads, taps: Taps) -> Lanes:
+    """The adjoint of `split`, from the sum and the difference of its two outputs."""
     even, odd = halves(sums, differences, start, reads, taps)
     return even + odd
 
 
 @part
-def _split_rows(image: np.ndarray, rows: np.ndarray, taps: Taps, lines: np.ndarray) -> None:
+def split_rows(image: np.ndarray, rows: np.ndarray, taps: Taps, lines: np.ndarray) -> None:
     """Filter along y into the first two `lines`."""
     width = image.shape[1]
     margin, low, high = (lines.shape[1] - width) // 2, lines[0], lines[1]
     for x in range(0, width, LANES):
-        smooth, detail = _split(image, x, rows, taps)
+        smooth, detail = split(image, x, rows, taps)
         store(low, margin + x, smooth)
         store(high, margin + x, detail)
-    _wrap(low, width)
-    _wrap(high, width)
+    wrap(low, width)
+    wrap(high, width)
 
 
 @kernel
@@ -88,14 +88,14 @@ def shrink(task: Task, bank: FilterBank, gains: np.ndarray, image: np.ndarray, o
         p, y = divmod(row, height)
         sheets = bank.sheets[p]
         if level == task.stage:
-            _split_rows(sheets[level - 1, 0] if level else image[p], bank.rows[level, 0, y], bank.taps, lines)
+            split_rows(sheets[level - 1, 0] if level else image[p], bank.rows[level, 0, y], bank.taps, lines)
             _down(bank, level, y, gains[p], lines, sheets[level])
         elif level >= 0:
             _up(bank, level, y, gains[p], lines, sheets)
         else:
             upper, lower, reads, target = sheets[0, 1], sheets[0, 2], bank.rows[0, 1, y], out[p, y]
             for x in range(0, width, LANES):
-                store(target, x, _merge(upper, lower, x, reads, bank.taps))
+                store(target, x, merge(upper, lower, x, reads, bank.taps))
 
 
 @inline
@@ -107,22 +107,22 @@ def _down(bank: FilterBank, level: int, y: int, gains: np.ndarray, lines: np.nda
     ahead, behind = margin + bank.first * gap, margin - bank.first * gap
     along_x, along_y, diagonal = gains[3 * level, y // 2], gains[3 * level + 1, y // 2], gains[3 * level + 2, y // 2]
     for x in range(0, width, LANES):
-        smooth, detail = _split(lines[0], ahead + x, gap, taps)
+        smooth, detail = split(lines[0], ahead + x, gap, taps)
         store(coarse, x, smooth)
         store(upper, x, detail * load_doubled(along_x, x // 2))
-        smooth, detail = _split(lines[1], ahead + x, gap, taps)
+        smooth, detail = split(lines[1], ahead + x, gap, taps)
         smooth, detail = smooth * load_doubled(along_y, x // 2), detail * load_doubled(diagonal, x // 2)
         store(sums, margin + x, smooth + detail)
         store(differences, margin + x, smooth - detail)
-    _wrap(sums, width)
-    _wrap(differences, width)
+    wrap(sums, width)
+    wrap(differences, width)
     for x in range(0, width, LANES):
-        store(lower, x, _merge(sums, differences, behind + x, -gap, taps))
+        store(lower, x, merge(sums, differences, behind + x, -gap, taps))
 
 
 @inline
 def _up(bank: FilterBank, level: int, y: int, gains: np.ndarray, lines: np.ndarray, sheets: np.ndarray) -> None:
-    """Leave in a level's last two sheets what `_merge` along y needs."""
+    """Leave in a level's last two sheets what `merge` along y needs."""
     coarse, upper, lower, taps, gap = (
         sheets[level, 0, y],
         sheets[level, 1, y],
@@ -134,13 +134,13 @@ def _up(bank: FilterBank, level: int, y: int, gains: np.ndarray, lines: np.ndarr
     margin, below = (lines.shape[1] - width) // 2, min(level + 1, last)
     first, second, reads, own = sheets[below, 1], sheets[below, 2], bank.rows[below, 1, y], gains[-1, y // 2]
     for x in range(0, width, LANES):
-        smooth = load(coarse, x) * load_doubled(own, x // 2) if level == last else _merge(first, second, x, reads, taps)
+        smooth = load(coarse, x) * load_doubled(own, x // 2) if level == last else merge(first, second, x, reads, taps)
         store(sums, margin + x, smooth + load(upper, x))
         store(differences, margin + x, smooth - load(upper, x))
-    _wrap(sums, width)
-    _wrap(differences, width)
+    wrap(sums, width)
+    wrap(differences, width)
     for x in range(0, width, LANES):
-        smooth, detail = _merge(sums, differences, margin - bank.first * gap + x, -gap, taps), load(lower, x)
+        smooth, detail = merge(sums, differences, margin - bank.first * gap + x, -gap, taps), load(lower, x)
         store(upper, x, smooth + detail)
         store(lower, x, smooth - detail)
 
@@ -188,10 +188,10 @@ def energies(task: Task, bank: FilterBank, image: np.ndarray, spread: np.float32
         source, coarse = bank.sheets[p, level - 1, 0] if level else image[p], bank.sheets[p, level, 0]
         for half in range(2):
             y = min(2 * row + half, height - 1)
-            _split_rows(source, bank.rows[level, 0, y], taps, lines)
+            split_rows(source, bank.rows[level, 0, y], taps, lines)
             for x in range(0, width, LANES):
-                smooth, along_x = _split(lines[0], ahead + x, gap, taps)
-                along_y, diagonal = _split(lines[1], ahead + x, gap, taps)
+                smooth, along_x = split(lines[0], ahead + x, gap, taps)
+                along_y, diagonal = split(lines[1], ahead + x, gap, taps)
                 store(coarse[y], x, smooth)
                 a, b, c, d = along_x * along_x, along_y * along_y, diagonal * diagonal, smooth * smooth
                 if half:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.settings import Settings
-from sblmri.solvers.tracking.compiled import cells, fields, filters, motion, pixels, vectors
+from sblmri.solvers.tracking.compiled import bands, cells, fields, filters, motion, pixels, vectors
 from sblmri.solvers.tracking.compiled.sensing import compiled_sensing
 from sblmri.solvers.tracking.compiled.team import Team
 from sblmri.solvers.tracking.hierarchy import Constants
@@ -41,6 +41,20 @@ class CompiledPasses(Passes):
         out = aligned_empty(*image.shape)
         self._team.run(filters.shrink, self._bank(len(image)), gains, image, out, stages=2 * self.wavelets.levels + 1)
         return out
+
+    def analysed(self, image: np.ndarray) -> np.ndarray:
+        out = aligned_empty(len(image), len(self.wavelets.shares), *image.shape[1:])
+        self._team.run(bands.analyse, self._bank(len(image)), image, out, stages=self.wavelets.levels)
+        return out
+
+    def synthesised(self, coefficients: np.ndarray) -> np.ndarray:
+        out = aligned_empty(len(coefficients), *coefficients.shape[2:])
+        self._team.run(bands.synthesise, self._bank(len(out)), coefficients, out, stages=self.wavelets.levels + 1)
+        return out
+
+    def accumulate(self, total: np.ndarray, own: np.ndarray | None, other: np.ndarray, gains: np.ndarray) -> None:
+        arrays = total, gains if own is None else own, other, gains
+        self._team.run(bands.accumulate, *map(_stacked, arrays), own is not None)
 
     def advance(
         self, search: Search, shrunk: np.ndarray, mapped: np.ndarray, steps: tuple[float, float, float]

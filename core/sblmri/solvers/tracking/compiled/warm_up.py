@@ -24,6 +24,8 @@ def warm_up() -> None:
     energy, stack = passes.energies(planes, 0), passes.regressors(planes)
     passes.learned_variances(energy, energy, passes.mixed(energy, energy, (1, 1)), Constants(*np.ones(5, np.float32)))
     passes.advance(Search(*np.stack([planes] * 6)), passes.shrink(passes.gains(energy, 1), planes), planes, (1, 1, 1))
+    passes.accumulate(coefficients := passes.analysed(planes), None, coefficients, energy)
+    passes.synthesised(coefficients)
     passes.inners(passes.blend([planes], [1]), [planes])
     passes.products(stack, stack)
     passes.solve(np.ones((1, 1, 1, 1)), np.ones((1, 1, 1)))

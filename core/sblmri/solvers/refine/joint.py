@@ -1,0 +1,62 @@
+"""Tracked frames solved again, all at once.
+
+Tracking keeps one variance for a cell, and forgets which samples it came from. Here every frame's samples count for
+all the others, for as long as the cell does not change.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sblmri.solvers.refine.time_prior import TimePrior
+from sblmri.solvers.tracking.inference import beyond_noise
+from sblmri.solvers.tracking.phase import smooth_phase
+from sblmri.solvers.tracking.planes import aligned_empty
+from sblmri.solvers.tracking.posterior import Equations, Mean, conjugate_gradients
+from sblmri.solvers.tracking.tracking import Present
+
+
+def solve_jointly(frames: Sequence[Present], pause: Callable[[], None]) -> list[Present]:
+    """Two or more `frames`, each tracked from the one before, with the same maps and unit."""
+    model, observations = frames[0].observation.model, [frame.observation for frame in frames]
+    parameters, passes = model.parameters, model.passes
+    phases = [smooth_phase(model, frame.now.image) for frame in frames]
+    images = np.stack(
+        [passes.without_phase(frame.now.image, phase) for frame, phase in zip(frames, phases, strict=True)]
+    )
+    noises = [observation.noise for observation in observations]
+    prior = TimePrior(model, images, [frame.now.flow for frame in frames[1:]], float(np.median(noises)), pause)
+    weights = [prior.noise / (prior.noise + noise - float(np.median(noises))) for noise in noises]
+    stack, flat = images.shape, (-1, *images.shape[2:])
+
+    def each_frame(work: Callable[[int], np.ndarray]) -> np.ndarray:
+        out = aligned_empty(*stack)
+        for t, weight in enumerate(weights):
+            pause()
+            np.multiply(work(t), weight, out=out[t])
+        return out.reshape(flat)
+
+    def normal(planes: np.ndarray) -> np.ndarray:
+        return each_frame(lambda t: observations[t].sensing.normal(planes.reshape(stack)[t], phases[t]))
+
+    equations = Equations(
+        normal, lambda planes: prior.shrink(planes.reshape(stack)).reshape(flat), prior.noise / prior.tau
+    )
+    target = each_frame(lambda t: observations[t].target(phases[t]))
+    start = prior.shrink(images, with_moves=True).reshape(flat), images.reshape(flat)
+    enough = model.by_effort(parameters.tolerance) * prior.noise * 2 * model.settings.pixels * len(frames)
+    found = conjugate_gradients(passes, equations, target, model.by_effort(parameters.joint_rounds), enough, start)
+
+    solved = []
+    for frame, phase, weight, image, residual in zip(
+        frames, phases, weights, found.image.reshape(stack), found.residual.reshape(stack), strict=True
+    ):
+        pause()
+        mean = Mean(image, residual / weight, found.rounds, found.converged)
+        share = max(beyond_noise(frame.observation, mean.residual), parameters.refined_consistency)
+        shown = passes.with_phase(passes.blend([image, mean.residual], [1, share]), phase)
+        misfit = frame.observation.misfit(image, phase, mean.residual)
+        solved.append(
+            frame._replace(inferred=frame.inferred._replace(image=shown, mean=mean, misfit=misfit, shown=shown))
+        )
+    return solved
