@@ -3,7 +3,7 @@
 Every eighth session follows the paper's protocol; the others send 64×64 two-coil k-space. A viewer follows one
 session's events, checks their order, and fetches each image. Nothing is retried. It all runs on 127.0.0.1, ends by
 itself, and exits with 1 on an error or if memory grew by more than a tenth after the first third of the run.
-The defaults store about 1 GB in a temporary folder.
+The defaults store about 2 GB in a temporary folder.
 
 Beside the latency stand the solver's share of it, and a bare fsync and a bare sleep in this process. When those two
 are slow as well, the disk or the machine has stalled, and not the server. Then come the cores that the server and this
@@ -153,7 +153,7 @@ def main() -> None:
     parser.add_argument("--sessions", type=int, default=16)
     parser.add_argument("--viewers", type=int, default=50)
     parser.add_argument("--seconds", type=float, default=300)
-    parser.add_argument("--rate", type=float, default=1.5, help="frames a second in each session")
+    parser.add_argument("--rate", type=float, default=3, help="frames a second in each session")
     parser.add_argument("--rivals", type=int, default=0, help="busy processes in the last third")
     arguments = parser.parse_args()
 
