@@ -3,6 +3,7 @@ import gc
 import sqlite3
 import weakref
 from contextlib import closing
+from itertools import pairwise
 from unittest.mock import Mock, patch
 
 import numpy as np
@@ -67,13 +68,14 @@ def test_in_a_hurry_only_what_shrinks_much_is_packed():
 
 
 @pytest.mark.parametrize("direct", [True, False])
-def test_the_bulk_file_takes_pieces_at_any_address_and_none_of_their_neighbours(tmp_path, monkeypatch, direct):
+def test_the_bulk_file_takes_pieces_of_any_length_and_nothing_else(tmp_path, monkeypatch, direct):
+    monkeypatch.setattr(bulk, "BUFFER_BYTES", 2 * bulk.BLOCK)
+    monkeypatch.setattr(bulk, "_spare_buffers", [])
     if not direct:
-        monkeypatch.setattr(bulk.os, "pwritev", Mock(side_effect=OSError(errno.EINVAL, "not on this file system")))
-    file, memory = bulk.BulkFile(tmp_path / "bulk"), np.random.default_rng(0).integers(1, 256, 2**15, np.uint8)
-    memory = memory[-memory.ctypes.data % bulk.BLOCK :]
-    pieces = [memory[start:][:length] for start in (0, 1, 4095) for length in (1, 4095, 4096, 4097, 12_288)]
-    offsets = file.append(pieces[:7]) + file.append(pieces[7:])
+        monkeypatch.setattr(bulk.os, "pwrite", Mock(side_effect=OSError(errno.EINVAL, "not on this file system")))
+    file, rng = bulk.BulkFile(tmp_path / "bulk"), np.random.default_rng(0)
+    pieces = [rng.integers(1, 256, length, np.uint8) for length in (1, 8191, 4096, 4097, 20_000, 8192, 3)]
+    offsets = [at for start, stop in pairwise((0, 2, 5, 6, 7)) for at in file.append(pieces[start:stop])]
     np.testing.assert_equal([file.read(at, len(piece)) for at, piece in zip(offsets, pieces, strict=True)], pieces)
     assert np.count_nonzero(np.fromfile(tmp_path / "bulk", np.uint8)) == sum(map(len, pieces))
 

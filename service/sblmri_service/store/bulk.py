@@ -1,11 +1,15 @@
 """The file beside a session's database to which the large arrays of its frames are appended.
 
-In the database each byte would be written twice and read once on its way. Here, where the system allows, the disk
-takes it straight from the array (O_DIRECT), which costs a tenth of the processor time of a copy to the page cache.
+In the database each byte would be written twice and read once on its way. Here, on Linux, the disk takes it from
+a buffer of huge pages (O_DIRECT), for a third of the processor time of the way through the page cache.
 """
 
+import itertools
+import mmap
 import os
 import sys
+from collections import deque
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +21,12 @@ SMALLEST_BYTES = 2**17
 """For less, a second fsync would cost more than it saves."""
 
 BLOCK = 4096
-"""Direct writes must be aligned to this, in memory and in the file."""
+"""A direct write begins and ends at a multiple of this."""
+
+HUGE_PAGE, BUFFER_BYTES = 2**21, 2**22
+"""From ordinary pages, which the disk must gather one by one, a write takes twice as long."""
+
+_spare_buffers: deque[np.ndarray] = deque(maxlen=2)
 
 
 class BulkFile:
@@ -32,22 +41,17 @@ class BulkFile:
             size = self._path.stat().st_size
         except FileNotFoundError:
             size = 0
-        start = end = size + -size % BLOCK
-        offsets, blocks = [], []
-        for piece in pieces:
-            offsets.append(end + _address(piece) % BLOCK)
-            blocks += (own := _in_blocks(piece))
-            end += sum(map(len, own))
+        start = size + -size % BLOCK
         try:
-            if not self._write_directly(blocks, start, end):
-                self._write_plainly(blocks, start)
+            if not self._write_directly(pieces, start):
+                self._write_plainly(pieces, start)
             if not size:
                 sync(self._path.parent)
         except OSError:
             with suppress(FileNotFoundError):
                 os.truncate(self._path, size)
             raise
-        return offsets
+        return list(itertools.accumulate(map(len, pieces[:-1]), initial=start))
 
     def read(self, offset: int, length: int) -> np.ndarray:
         data = np.empty(length, np.uint8)
@@ -57,7 +61,7 @@ class BulkFile:
                 raise EOFError(f"{self._path} has been cut short")
         return data
 
-    def _write_directly(self, blocks: list[np.ndarray], start: int, end: int) -> bool:
+    def _write_directly(self, pieces: list[np.ndarray], start: int) -> bool:
         """False if the file system will not, or the disk is full, which a plain write then says."""
         if sys.platform != "linux":
             return False
@@ -67,37 +71,50 @@ class BulkFile:
             return False
         try:
             try:
-                written = os.pwritev(descriptor, [block.data for block in blocks], start)
+                for blocks in _in_blocks(pieces):
+                    if os.pwrite(descriptor, blocks.data, start) != len(blocks):
+                        return False
+                    start += len(blocks)
             except OSError:
                 return False
             _sync_through_the_drive(descriptor)
-            return written == end - start
+            return True
         finally:
             os.close(descriptor)
 
-    def _write_plainly(self, blocks: list[np.ndarray], start: int) -> None:
+    def _write_plainly(self, pieces: list[np.ndarray], start: int) -> None:
         with self._path.open("ab") as file:
             file.truncate(start)
-            file.writelines(block.data for block in blocks)
+            file.writelines(piece.data for piece in pieces)
             file.flush()
             _sync_through_the_drive(file.fileno())
 
 
-def _in_blocks(piece: np.ndarray) -> list[np.ndarray]:
-    """The whole blocks of memory that the piece lies in. The two at its ends are copies, with zeros around it."""
-    head = min(-_address(piece) % BLOCK, len(piece))
-    tail = len(piece) - (len(piece) - head) % BLOCK
-    spare = np.zeros(3 * BLOCK, np.uint8)
-    first, last = spare[-_address(spare) % BLOCK :][: 2 * BLOCK].reshape(2, BLOCK)
-    first[_address(piece) % BLOCK :][:head] = piece[:head]
-    last[: len(piece) - tail] = piece[tail:]
-    return [
-        block for block, used in ((first, head), (piece[head:tail], tail - head), (last, len(piece) - tail)) if used
-    ]
+def _in_blocks(pieces: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """The pieces end to end, a buffer at a time, with zeros up to the end of the last block."""
+    buffer, filled = _buffer(), 0
+    for piece in pieces:
+        while len(piece):
+            part, piece = piece[: len(buffer) - filled], piece[len(buffer) - filled :]
+            buffer[filled : filled + len(part)] = part
+            if not (filled := (filled + len(part)) % len(buffer)):
+                yield buffer
+    if filled:
+        buffer[filled : (end := filled + -filled % BLOCK)] = 0
+        yield buffer[:end]
+    _spare_buffers.append(buffer)
 
 
-def _address(array: np.ndarray) -> int:
-    return array.ctypes.data
+def _buffer() -> np.ndarray:
+    with suppress(IndexError):
+        return _spare_buffers.pop()
+    if sys.platform != "linux":
+        raise OSError("only Linux has such pages")
+    memory = mmap.mmap(-1, BUFFER_BYTES + HUGE_PAGE, mmap.MAP_PRIVATE)
+    with suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    room = np.frombuffer(memory, np.uint8)
+    return room[-room.ctypes.data % HUGE_PAGE :][:BUFFER_BYTES]
 
 
 def _sync_through_the_drive(descriptor: int) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from numcodecs import blosc
 
 SAMPLE_BYTES = 2**14
-WORTH_IT_IN_A_HURRY = 0.75
+WORTH_IT_IN_A_HURRY = 0.5
 """The share to which a sample must shrink. Noise shrinks only to 0.87, for about a millisecond a megabyte."""
 
 blosc.use_threads = False
