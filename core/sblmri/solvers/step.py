@@ -51,12 +51,12 @@ def step(state: State, measurements: Measurements, *, threads: int | None = None
     return replace(state, arrays={**arrays, **counts}), result
 
 
-def prepare_ahead(state: State) -> None:
+def prepare_ahead(state: State, threads: int | None = 1) -> None:
     """Do the part of the next step that needs no measurements. That step is then quicker, and gives the same bits."""
     if state.settings.prior == "tracking" and not state.settings.is_dense:
         from sblmri.solvers.tracking import step as tracking_step
 
-        tracking_step.prepare_ahead(state.settings, state.arrays)
+        tracking_step.prepare_ahead(state.settings, state.arrays, threads)
 
 
 def warm_up() -> None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from sblmri.solvers.tracking.memo import derived
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.planes import to_complex
 
 MAX_BYTES = 2**25
 SKETCH_PIXELS = 4096
@@ -24,7 +23,7 @@ class Memory(NamedTuple):
 
     def with_image(self, image: np.ndarray, most: int) -> Self:
         dropped = max(len(self.images) + 1 - min(most, MAX_BYTES // image.nbytes), 0)
-        sketch = _columns(image).ravel().view(np.float32)[None]
+        sketch = _sketch(image)[None]
         sketches = np.concatenate([self.sketches.reshape(-1, sketch.size), sketch])[dropped:]
         return type(self)((*self.images, image)[dropped:], sketches, self.first + dropped)
 
@@ -45,10 +44,7 @@ def recalled(
     if len(memory.images) < _LEAST_FRAMES:
         return None
     parameters, passes = observation.model.parameters, observation.model.passes
-    turns = _planes_columns(phase, passes.width)
-    own, wanted = (
-        (_planes_columns(planes, passes.width) * turns).ravel().view(np.float32) for planes in (mean, residual)
-    )
+    own, wanted = (_sketch(passes.with_phase(planes, phase)) for planes in (mean, residual))
     (departures, gram), own = memory.departures(), own - memory.sketches[-1]
     overlaps, evidence = departures @ own, departures @ wanted - own @ wanted
     gram = gram - overlaps - overlaps[:, None] + own @ own
@@ -62,12 +58,7 @@ def recalled(
     return passes.blend([passes.without_phase(blend, phase), mean], [1, -weights.sum()])
 
 
-def _columns(images: np.ndarray) -> np.ndarray:
+def _sketch(images: np.ndarray) -> np.ndarray:
     height, width = images.shape[1:]
     pace = min(max(1, height * width // SKETCH_PIXELS), width)
-    return images[..., pace // 2 :: pace]
-
-
-def _planes_columns(planes: np.ndarray, width: int) -> np.ndarray:
-    columns = _columns(planes[..., :width])
-    return to_complex(columns, columns.shape[2])
+    return np.ascontiguousarray(images[..., pace // 2 :: pace]).ravel().view(np.float32)

@@ -29,10 +29,10 @@ class Sensing:
         self.weights: np.ndarray | None = None
         if not isinstance(frame, CartesianMeasurements):
             self.weights = sample_weights(frame.trajectory, self.shape)
-            cells = np.rint(frame.trajectory).astype(np.int64) + np.array(self.shape) // 2
-            places = np.ravel_multi_index(tuple(cells.T), self.shape, mode="clip")
+            y, x = (np.rint(frame.trajectory[:, axis]).astype(np.int32) + n // 2 for axis, n in enumerate(self.shape))
+            places = y.clip(0, self.shape[0] - 1) * self.shape[1] + x.clip(0, self.shape[1] - 1)
             areas = np.bincount(places, self.weights, maps[0, 0].size)
-            self.coverage = np.clip(areas, 1e-9, 1).astype(np.float32).reshape(self.shape)
+            self.coverage = areas.astype(np.float32).clip(1e-9, 1).reshape(self.shape)
         elif frame.mask is None:
             self.coverage = np.zeros((self.shape[0], 1), np.float32)
             self.coverage[frame.lines] = 1

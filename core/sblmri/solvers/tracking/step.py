@@ -48,11 +48,11 @@ def tracking_step(
     return replaced({}, prefix, carried.arrays()), replace(result, provisional=provisional, warnings=warnings)
 
 
-def prepare_ahead(settings: Settings, arrays: Mapping[str, np.ndarray]) -> None:
-    """Work out what the next frame will expect. It takes one core, and leaves the others to the reply."""
+def prepare_ahead(settings: Settings, arrays: Mapping[str, np.ndarray], threads: int | None) -> None:
+    """Work out what the next frame will expect."""
     sensitivity, last, *_, memory = Carried.load(within(arrays, PREFIX))
     if sensitivity and last:
-        model = Model(settings, DEFAULTS, CompiledPasses(settings, 1), sensitivity.seen)
+        model = Model(settings, DEFAULTS, CompiledPasses(settings, threads), sensitivity.seen)
         with single_threaded_blas():
             memo.derived(last.image, expectation_key(model), partial(expect, model, last))
             if memory.images:

@@ -97,8 +97,8 @@ def _view_shared(observation: Observation, past: Past, phase: np.ndarray) -> np.
 
 def _still_missed(coverage: np.ndarray, missed: np.ndarray) -> float:
     """The share of what recent frames have `missed` that this one misses too."""
-    missed, coverage = np.broadcast_arrays(missed, coverage)
-    return 1 - float(coverage[missed].mean()) if missed.any() else 0.0
+    count = np.count_nonzero(missed) * max(coverage.size // missed.size, 1)
+    return 1 - float((coverage * missed).sum()) / count if count else 0.0
 
 
 def _learned_noise(observation: Observation, inferred: Inferred) -> float:

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from sblmri.solvers.tracking.inference import Inferred
 from sblmri.solvers.tracking.observation import Model, Observation
 from sblmri.solvers.tracking.parameters import Causes
+from sblmri.solvers.tracking.sensing import Sensing
 
 _LEAST_MEASURED = 0.02
 _RINGS = 24
@@ -70,7 +71,7 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     in_object = energy / (energy + (parameters.object_level * noise + 0.1 * usual))
     left = model.energy(inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
     residual = max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)
-    deficit = _deficit(inferred.image, covered > parameters.stale, gaps, parameters.expected_power)
+    deficit = _deficit(inferred.image, covered > parameters.stale, gaps, _pace(sensing), parameters.expected_power)
     disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
     misfit = weights.misfit * max(disagreement, unexplained * usual)
     spread = weights.residual * residual + weights.deficit * deficit + misfit
@@ -101,10 +102,15 @@ def _summed(model: Model, cells: np.ndarray, planes: np.ndarray, bands: np.ndarr
 def _unresolved(observation: Observation) -> np.ndarray:
     """What is not measured, and lies in wider gaps than the coils can bridge."""
     model, sensing, _ = observation
-    along_y, along_x = map(_smoothing, np.shape(sensing.coverage))
-    density = along_y @ sensing.coverage @ along_x.T
-    bridged = density * (model.parameters.bridged_gap * sensing.coils**0.5)
-    return (1 - sensing.coverage) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
+    pace = _pace(sensing)
+    along_y, along_x = (_smoothing(size)[::pace] for size in np.shape(sensing.coverage))
+    bridged = along_y @ sensing.coverage @ along_x.T * (model.parameters.bridged_gap * sensing.coils**0.5)
+    return (1 - sensing.coverage[::pace, ::pace]) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
+
+
+def _pace(sensing: Sensing) -> int:
+    """Of a large k-space, every other place along each axis is enough, unless a pattern on the grid may favour it."""
+    return 1 if sensing.on_grid or min(sensing.shape) < 192 else 2
 
 
 @lru_cache(maxsize=8)
@@ -112,20 +118,23 @@ def _smoothing(size: int) -> np.ndarray:
     return gaussian_filter1d(np.eye(size, dtype=np.float32), 1.5, axis=0, mode="nearest")
 
 
-def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, expected: float) -> float:
+def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: int, expected: float) -> float:
     """The mean energy that the image lacks in `gaps` that go unmeasured, against measured places as far out.
 
     A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far
     side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come.
     """
+    covered = covered[::pace, ::pace]
     measured = covered.ravel()
     if measured.all() or not measured.any():
         return 0.0
     if covered.shape[1] == 1:
         columns = images[..., :: max(1, images.shape[2] // _COLUMNS)]
-        power = scipy.fft.fftshift((abs(scipy.fft.fft(columns, axis=1, norm="ortho")) ** 2).sum(axis=0).mean(axis=1))
+        parts = scipy.fft.fft(columns.swapaxes(0, 1).reshape(len(measured), -1), axis=0, norm="ortho").view(np.float32)
+        power = scipy.fft.fftshift(np.vecdot(parts, parts)) / columns.shape[2]
     else:
-        power = scipy.fft.fftshift((abs(scipy.fft.fft2(images, norm="ortho")) ** 2).sum(axis=0)).ravel()
+        spectra = scipy.fft.fftshift(scipy.fft.fft2(images, norm="ortho"), (1, 2))[:, ::pace, ::pace]
+        power = (spectra.real**2 + spectra.imag**2).sum(axis=0).ravel()
     rings, flattening = _rings(covered.shape)
     places, count = 2 * rings + measured, 2 * rings.max() + 2
     (missing, present), (of_missing, of_present), (weights, _) = (

@@ -1,6 +1,6 @@
 """`Sensing`, with AᴴA in fused passes."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import scipy.fft
@@ -104,7 +104,8 @@ class TrajectorySensing(_InStrips):
         self._slots = np.zeros((self.coils, 2 * len(frame.trajectory), 2), np.float32)
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        run, plans, phase = self._team.run, self._plans, phase * scales_of(self.shape)
+        run, plans = self._team.run, self._plans
+        phase = derived(phase, "scaled", partial(np.multiply, phase, scales_of(self.shape)))
         rooms, spectra = self._make_rooms(*plans), self._make_spectra(*plans)
         run(grid.to_spectra, image, phase, self._strips, plans, rooms, spectra)
         run(gridding.to_samples, spectra, self._stencils, self.shape[1], plans[1], rooms, self._slots)
