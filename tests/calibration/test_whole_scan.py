@@ -83,6 +83,7 @@ def test_scattered_samples_widen_a_small_centre():
     rng, centre = np.random.default_rng(0), np.hypot(*np.ix_(*(np.arange(n) - n // 2 for n in SHAPE))) <= 4
     models = feed(cartesian(IMAGES, centre | (rng.random(SHAPE) < 0.25), t) for t in range(8))
     assert not models[0].provisional
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 3]
     assert unexplained_db(models[-1], IMAGES) < -40
 
 

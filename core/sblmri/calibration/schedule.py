@@ -93,7 +93,8 @@ def _cycles(carried: Mapping[str, np.ndarray]) -> float:
 def _with_mean(carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
     carried, blocks = {"cycle": carried["pool_frames"]} | carried, None
     cycles = _cycles(carried)
-    if cycles >= max(2 * int(carried.get("used_cycles", 0)), GHOSTED_CYCLES if "blocks" in carried else 1):
+    growth = 2 if carried["cycle"] > 1 else 4  # A centre from a single frame has no ghosts to lose.
+    if cycles >= max(growth * int(carried.get("used_cycles", 0)), GHOSTED_CYCLES if "blocks" in carried else 1):
         carried, blocks = carried | {"used_cycles": np.asarray(int(cycles))}, evidence(carried)
     elif cycles >= MAX_CYCLES and contradicts(carried, centre.block):
         carried = without(carried, "blocks") | {"new_scene": np.asarray(True)}

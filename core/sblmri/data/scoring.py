@@ -45,8 +45,8 @@ def _relative(error: np.ndarray, reference: np.ndarray) -> float | None:
 def _is_magnitude_of(reference: np.ndarray, image: np.ndarray) -> bool:
     if np.iscomplexobj(reference) or not np.iscomplexobj(image) or reference.min() < 0:
         return False
-    sample = np.s_[:: 1 + len(image) // 64]
-    sample = sample if reference[sample].any() else np.s_[:]
+    step = 1 + len(image) // 64
+    sample = np.s_[:: step if reference[::step].any() else 1]
     weight = reference[sample].astype(np.float64)
     return bool((weight * image[sample].real).sum() < REAL_IMAGE_ALIGNMENT * (weight * abs(image[sample])).sum())
 
