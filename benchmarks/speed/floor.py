@@ -19,6 +19,7 @@ from benchmarks.speed.streams import DESIGNS, Stream, make_stream
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
+from sblmri.solvers.tracking.compiled.stencils import OVERSAMPLING
 from sblmri.solvers.tracking.sensing import Sensing
 
 FRAMES = 30
@@ -33,7 +34,7 @@ def products_per_frame(settings: sblmri.Settings, frames: list[KspaceMeasurement
         def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
             sensing = super().sensing(frame, maps)
             normal = sensing.normal
-            sensing.normal = lambda *arguments: calls.append(None) or normal(*arguments)
+            sensing.normal = lambda image, phase: calls.append(None) or normal(image, phase)
             return sensing
 
     models = calibrated(settings.shape, frames)
@@ -42,12 +43,13 @@ def products_per_frame(settings: sblmri.Settings, frames: list[KspaceMeasurement
 
 
 def fft_seconds(source: Stream, products: float, coils: int) -> float:
-    """Whole lines need transforms along y only. Spokes need them on a grid of twice the size, half of it zeros."""
+    """Whole lines need transforms along y only. Spokes need them on a larger grid, part of it zeros."""
     side = len(source.truth[0])
     if source.operator == "cartesian":
         length, backprojection, product = side, side + len(source.frames[-1]["lines"]), 2 * side
     else:
-        length, backprojection, product = 2 * side, 3 * side, 6 * side
+        length = round(OVERSAMPLING * side)
+        backprojection, product = side + length, 2 * (side + length)
     matrix = np.ones((MATRIX_SIDE, MATRIX_SIDE), np.float32)
     each = 5 * length * np.log2(length) * _on_all_cores(lambda: matrix @ matrix) / (2 * MATRIX_SIDE**3)
     return coils * (backprojection + products * product) * each

@@ -20,11 +20,12 @@ class Design(NamedTuple):
 
 
 class Stream(NamedTuple):
-    """Each frame's fields and its true magnitudes. The first frame's fields hold the maps, if they are given."""
+    """Each frame's fields and its true magnitudes. The first frame's fields hold the true `maps`, if they are given."""
 
     operator: str
     frames: list[dict[str, np.ndarray]]
     truth: list[np.ndarray]
+    maps: np.ndarray
 
 
 DESIGNS = {
@@ -51,6 +52,5 @@ def make_stream(data: Path, design: Design, count: int) -> Stream:
     if design.gives_maps:
         frames[0]["maps"] = maps
     sizes = abs(truth)
-    return Stream(
-        "cartesian" if design.fraction else "noncartesian", frames, [sizes[t % len(sizes)] for t in range(count)]
-    )
+    operator = "cartesian" if design.fraction else "noncartesian"
+    return Stream(operator, frames, [sizes[t % len(sizes)] for t in range(count)], maps)
