@@ -21,7 +21,7 @@ from sblmri.operators.nufft import Shape
 UNFOLDING_ALLOWANCE = 1.15
 """A rival that has found fold-over may fit a frame this much worse by chance, since one frame shows little of that."""
 
-GOOD_FIT = 1.2
+GOOD_FIT = 1.4
 """In a large frame, maps whose misfit is within this of the noise meet no rival: it would gain less than it costs."""
 
 _MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene")
