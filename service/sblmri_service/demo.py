@@ -24,8 +24,8 @@ LOOP = range(9, 133)
 """Five beats and a breath, from one diastole at rest to another, and a whole number of turns of the pattern."""
 
 PAPER_FRAME_SECONDS = 0.2
-PAPER_PAUSE_SECONDS = 1
-"""Between its frames while the heart beats, to leave the cores to that."""
+PAPER_PAUSE_SECONDS = 4
+"""Between its frames while the heart beats, since each takes the time of several of the heart's."""
 
 
 class DemoStream(NamedTuple):

@@ -1,6 +1,7 @@
 import errno
 import gc
 import sqlite3
+import time
 import weakref
 from contextlib import closing
 from itertools import pairwise
@@ -14,12 +15,13 @@ from hypothesis.extra import numpy as arrays
 
 from sblmri import Settings, State, parse_frame
 from sblmri.data.continuity import Continuity
+from sblmri.data.geometry import Geometry
 from sblmri_service.errors import StorageFullError
 from sblmri_service.store import bulk, results, session
 from sblmri_service.store.arrays import LARGEST_BOUND_BYTES, SCHEMA, read_arrays, write_arrays
 from sblmri_service.store.checkpoints import PIECE_BYTES, read_checkpoint, write_checkpoint
 from sblmri_service.store.packing import pack
-from sblmri_service.store.records import FrameResult
+from sblmri_service.store.records import FrameResult, SessionRecord
 from tests.service.samples import KSPACE_SHAPE, kspace_fields
 
 
@@ -59,6 +61,15 @@ def test_any_array_comes_back_bit_for_bit(array, bound):
         found = read_arrays(connection, 0, "frame")["a"]
     assert (found.shape, found.dtype, found.tobytes()) == (array.T.shape, array.dtype, array.T.tobytes())
     assert found.flags.writeable
+
+
+@pytest.mark.parametrize(
+    ("ages", "rate"), [([], None), ([0], None), ([99, 1, 0.5, 0], 2), ([21, 11, 1], 0.1), ([61, 60], None)]
+)
+def test_a_session_s_rate_is_that_of_its_latest_seconds(ages, rate):
+    record, now = SessionRecord("id", "", Settings((2, 2)), Geometry(), 0, 0), time.time()
+    record.finish_times.extend(now - age for age in ages)
+    assert record.frames_per_second == pytest.approx(rate)
 
 
 def test_in_a_hurry_only_what_shrinks_much_is_packed():

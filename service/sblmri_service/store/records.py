@@ -1,6 +1,7 @@
 """What the store keeps about a session, its refinement, and a frame's outcome."""
 
 import time
+from bisect import bisect_left
 from collections import deque
 from dataclasses import dataclass, field
 from typing import Literal
@@ -11,7 +12,7 @@ from sblmri import Settings
 from sblmri.data.geometry import Geometry
 from sblmri.data.settings import Method
 
-RATE_FRAMES = 30
+RATE_FRAMES = 150
 RATE_SECONDS = 5
 
 SOLVING_SECONDS = "How long the queued frame at work has been in the solver, once that is over a second."
@@ -93,8 +94,9 @@ class SessionRecord:
 
     @property
     def frames_per_second(self) -> float | None:
-        """The pace of the latest results, or None once they have stopped coming."""
-        times = self.finish_times
+        """The pace of the latest seconds' results, or None once they have stopped coming."""
+        times = list(self.finish_times)
+        times = times[min(bisect_left(times, times[-1] - RATE_SECONDS), len(times) - 2) :] if times[1:] else times
         if len(times) < 2 or times[-1] <= times[0]:
             return None
         interval = (times[-1] - times[0]) / (len(times) - 1)
