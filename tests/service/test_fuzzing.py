@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 from sblmri import InvalidInputError
-from sblmri_service.client.encoding import encode_npz
+from sblmri.io.npz_parts import encode_npz
 from sblmri_service.config import Config
 from sblmri_service.http import json_body
 from sblmri_service.http.array_body import parse_npz

@@ -12,8 +12,8 @@ import numpy as np
 
 from sblmri import Frame, InvalidInputError, Settings, parse_frame
 from sblmri.data import checks
+from sblmri.io.npz_parts import encode_npz
 from sblmri_service.client.connection import Connection
-from sblmri_service.client.encoding import encode_npz
 from sblmri_service.errors import ServerError
 
 POLL_SECONDS = 0.1

@@ -7,13 +7,12 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from sblmri import Result, SolverError, State
+from sblmri import Result, SblmriError, SolverError, State
 from sblmri.data.measurements import Measurements
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.replay import REBUILDING_FRAMES, Inheritance, restoration
 from sblmri_service.engine.trial import exit_code_of_trial
 from sblmri_service.engine.workers import StateLostError
-from sblmri_service.errors import StorageFullError
 from sblmri_service.store.checkpoints import write_checkpoint
 from sblmri_service.store.session import SessionStore
 
@@ -132,7 +131,7 @@ class SessionSolver:
         started = time.perf_counter()
         try:
             write_checkpoint(self._store.folder, position, state, lambda: self._awaited.wait(CHECKPOINT_PAUSE_SECONDS))
-        except (OSError, StorageFullError) as error:
+        except (OSError, SblmriError) as error:
             logger.warning("no checkpoint was saved", extra={"session": self._id, "cause": str(error)})
         else:
             facts = {"session": self._id, "frame": position, "seconds": time.perf_counter() - started}

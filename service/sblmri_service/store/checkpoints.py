@@ -2,14 +2,15 @@
 
 import logging
 import os
-import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from sblmri import Settings, State
+from sblmri.io.npz_parts import encode_npz
 from sblmri.solvers import step as sequence
+from sblmri_service.store.bulk import BulkFile
 from sblmri_service.store.database import replace_durably
 
 logger = logging.getLogger(__name__)
@@ -20,27 +21,20 @@ _PREFIX = "state."
 
 
 def write_checkpoint(folder: Path, position: int, state: State, pause: Callable[[], object]) -> None:
-    """Save the state that frame `position` starts from, a piece at a time, with a `pause` after each.
+    """Save the state that frame `position` starts from, a piece at a time, with a `pause` between.
 
     Written and synced at once, a large state would keep a core and then the disk from a live frame.
     """
     named = {_PREFIX + name: array for name, array in state.arrays.items()}
     named |= {"position": np.asarray(position), "version": np.asarray(sequence.STATE_VERSION)}
-    draft, synced = folder / f"{FILE_NAME}.draft", 0
+    parts, draft = encode_npz(named), folder / f"{FILE_NAME}.draft"
     try:
-        with draft.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
-            for name, array in named.items():
-                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                    header = np.lib.format.header_data_from_array_1_0(array)
-                    np.lib.format.write_array_header_1_0(member, header)
-                    data = array.ravel("F" if header["fortran_order"] else "C").view(np.uint8)
-                    for start in range(0, len(data), PIECE_BYTES):
-                        member.write(data[start : start + PIECE_BYTES].data)
-                        if file.tell() - synced >= PIECE_BYTES:
-                            file.flush()
-                            os.fsync(file.fileno())
-                            synced = file.tell()
-                            pause()
+        draft.unlink(missing_ok=True)
+        for number, piece in enumerate(_pieces(parts)):
+            if number:
+                pause()
+            BulkFile(draft).append(piece)
+        os.truncate(draft, sum(map(len, parts)))
         replace_durably(draft, folder / FILE_NAME)
     finally:
         draft.unlink(missing_ok=True)
@@ -63,3 +57,16 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
     except Exception as error:
         logger.warning("passing over a damaged checkpoint", extra={"session": folder.name, "cause": repr(error)})
     return 0, State(settings)
+
+
+def _pieces(parts: list[bytes | memoryview]) -> Iterator[list[np.ndarray]]:
+    """Each but the last has just `PIECE_BYTES`, so the bulk file leaves no gap between them."""
+    piece, room = [], PIECE_BYTES
+    for part in parts:
+        rest = np.frombuffer(part, np.uint8)
+        while len(rest) > room:
+            yield [*piece, rest[:room]]
+            piece, rest, room = [], rest[room:], PIECE_BYTES
+        piece.append(rest)
+        room -= len(rest)
+    yield piece
