@@ -37,7 +37,7 @@ def refine_window(settings, surveyed, measurements, window, threads, pause):
 refine.refine_window, refine.survey = refine_window, lambda settings, measurements: dict()
 refine.windows = lambda count: [refine.Window(range(t, t + 1), range(t, t + 1)) for t in range(count)]
 sblmri.step, sequence.warm_up = lambda state, measurements, threads: (state, result(state.settings.shape)), lambda: None
-sequence.prepare_ahead = lambda state: None
+sequence.prepare_ahead = lambda state, threads: None
 """
 
 

@@ -85,4 +85,4 @@ def _solve(state: State, measurements: Measurements, threads: int) -> tuple[Stat
 def _prepare(solved: Future[tuple[State, Result, float]], threads: int) -> None:
     """With a core to spare, the next frame's solve begins while this one's reply is on its way."""
     if threads > 1 and not solved.cancelled() and not solved.exception():
-        sequence.prepare_ahead(solved.result()[0])
+        sequence.prepare_ahead(solved.result()[0], threads)

@@ -61,7 +61,8 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
 
 def _pieces(parts: list[bytes | memoryview]) -> Iterator[list[np.ndarray]]:
     """Each but the last has just `PIECE_BYTES`, so the bulk file leaves no gap between them."""
-    piece, room = [], PIECE_BYTES
+    piece: list[np.ndarray] = []
+    room = PIECE_BYTES
     for part in parts:
         rest = np.frombuffer(part, np.uint8)
         while len(rest) > room:
