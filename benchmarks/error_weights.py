@@ -115,7 +115,8 @@ def main() -> None:
     later = [s for case, models in scans(seeds) for s in samples(case, models, range(len(models)), parameters)]
     refit("tracked_weights", [sample for sample in later if not sample.is_alone])
     cases = (family.generate(family.draw_recipe(seed)) for seed in seeds)
-    refit("refined_weights", [sample for case in cases for sample in refined_samples(case, parameters)])
+    joint = [sample for case in cases for sample in refined_samples(case, parameters) if not sample.is_alone]
+    refit("refined_weights", joint)
 
 
 if __name__ == "__main__":

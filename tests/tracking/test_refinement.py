@@ -1,5 +1,6 @@
 """Hindsight makes the images better, and does not smear them in time."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -84,6 +85,26 @@ def test_every_frame_of_a_still_scene_gains_from_all_the_others():
     errors = 10 * np.log10(case.errors(images_of(refined(case))))
     assert np.ptp(errors) < 1
     assert errors.max() < 10 * np.log10(case.errors(images_of(live(case))).min())
+
+
+@pytest.mark.parametrize("coils", [1, 8])
+@pytest.mark.parametrize("event", ["new scene", "gain up", "gain down"])
+def test_no_frame_beside_a_sudden_change_is_much_worse_than_live(event, coils):
+    series = abs(heart())[:8]
+    if event == "new scene":
+        series[4:] = series[4:, ::-1].transpose(0, 2, 1)
+    case, gains = cartesian_case(series, coils, 0.3), np.ones((8, 1, 1), np.float32)
+    gains[4:] = {"gain up": 300, "gain down": 1 / 300}.get(event, 1)
+    case = replace(case, kspace=case.kspace * gains[:, None], reference=case.reference * gains)
+    before, after = (case.errors(images_of(solve(case))) for solve in (live, refined))
+    assert 10 * np.log10(after / before).max() < 1
+
+
+def test_a_frame_drowned_in_noise_warns_through_one_coil():
+    case = cartesian_case(abs(heart())[:8], 1, 0.3)
+    case.kspace[5] += 0.3 * case.mask[5, :, None] * np.random.default_rng(0).standard_normal(case.kspace[5].shape)
+    for solve in (live, refined):
+        assert [t for t, result in enumerate(solve(case)) if result.warnings] == [5]
 
 
 def test_threads_change_no_bit():

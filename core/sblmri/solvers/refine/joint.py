@@ -55,8 +55,8 @@ def solve_jointly(frames: Sequence[Present], pause: Callable[[], None]) -> list[
         mean = Mean(image, residual / weight, found.rounds, found.converged)
         share = max(beyond_noise(frame.observation, mean.residual), parameters.refined_consistency)
         shown = passes.with_phase(passes.blend([image, mean.residual], [1, share]), phase)
-        misfit = frame.observation.misfit(image, phase, mean.residual)
-        solved.append(
-            frame._replace(inferred=frame.inferred._replace(image=shown, mean=mean, misfit=misfit, shown=shown))
-        )
+        inferred = frame.inferred._replace(image=shown, shown=shown)
+        if not frame.is_alone:  # A frame that is like no other gains little, and keeps its own evidence of its error.
+            inferred = inferred._replace(mean=mean, misfit=frame.observation.misfit(image, phase, mean.residual))
+        solved.append(frame._replace(inferred=inferred))
     return solved

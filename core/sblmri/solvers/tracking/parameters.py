@@ -120,6 +120,8 @@ class Parameters:
     """The largest share of the noise that a fit is taken to have absorbed. Near 1, the learned σ² would never move."""
     most_noise_reduction: float = 30.0
     """How far the learned σ² may fall below the calibration's bound."""
+    noise_jump: float = 8.0
+    """When that bound rises or falls by more than this factor in one frame, the learned σ² goes with it."""
     staleness: float = 0.8
     """What a measurement of a place in k-space, or a comparison, is still worth one frame later."""
     stale: float = 0.15
@@ -166,6 +168,10 @@ class Parameters:
     """For how long the frame before an alarming one is tried too."""
 
     # Refinement
+    discontinuity: float = 10.0
+    """Frames whose energies differ by more than this factor, as after a change of gain, are not solved together."""
+    surer: float = 1.5
+    """A frame's image from the way forward counts in place of that from the way back, if its Φ is smaller by this."""
     hindsight: float = 0.8
     """The variance of a change is this share of its energy as tracked…"""
     move_error: float = 0.2

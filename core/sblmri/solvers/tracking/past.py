@@ -24,6 +24,7 @@ class Past(NamedTuple):
     measuring the same places again will not lower. `innovation` is the energy that the prediction left unexplained,
     and `learned_noise` the σ² that the residual showed. `lead` is how much likelier a frame was as a change than
     alone, when last compared. `age` counts the frames spent in reserve. `shared` is the view-shared image.
+    `noise_bound` is what the calibration made of the noise, in the input's units.
     """
 
     image: np.ndarray
@@ -38,6 +39,7 @@ class Past(NamedTuple):
     lead: float = 0.0
     age: int = 0
     shared: np.ndarray = NONE
+    noise_bound: float = np.inf
 
     @property
     def is_tracked(self) -> bool:

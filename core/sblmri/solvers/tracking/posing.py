@@ -39,10 +39,14 @@ class Scene(NamedTuple):
         noise = (self.noise_variance if given is None else given**2) / unit**2 / 2
         # Only the spare coil combinations of whole lines show the noise itself. Otherwise that was an upper bound.
         is_bound = len(frame.kspace) == 1 or not isinstance(frame, CartesianMeasurements) or frame.mask is not None
-        if past and is_bound and given is None:
-            noise = np.clip(past.learned_noise, noise / self.model.parameters.most_noise_reduction, noise)
-        elif past and past.is_tracked and given is None:
-            noise = max(noise, self.model.parameters.misfit * past.learned_noise)
+        if past and given is None:
+            parameters, rise = self.model.parameters, (self.noise_variance + 1e-100) / (past.noise_bound + 1e-100)
+            is_jump = rise > 0 and max(rise, 1 / rise) > parameters.noise_jump
+            learned = past.learned_noise * (rise if is_jump else 1)
+            if is_bound:
+                noise = np.clip(learned, noise / parameters.most_noise_reduction, noise)
+            elif past.is_tracked:
+                noise = max(noise, parameters.misfit * learned)
         frame = replace(frame, kspace=(frame.kspace.view(np.float32) / np.float32(unit)).view(np.complex64))
         noise = (
             float(np.clip(noise, *np.multiply(NOISE_RANGE, (self.rms / unit) ** 2)))
