@@ -17,7 +17,7 @@ from sblmri.raw import epi, radial, reference_lines
 from sblmri.raw.cartesian import place_lines
 from sblmri.raw.echo import centre_warnings, recentred
 from sblmri.raw.grid import Grid, make_grid
-from sblmri.raw.noise import Coils
+from sblmri.raw.noise import CoilChannels
 from sblmri.raw.noncartesian import Scale, find_scale, gather_samples
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Head, Readout, Role, SeriesKey
@@ -56,7 +56,7 @@ class Assembler:
         if options.fov_mm:
             protocol = replace(protocol, encodings=tuple(each.with_fov(options.fov_mm) for each in protocol.encodings))
         self.protocol, self.options = protocol, options
-        self.coils = Coils()
+        self.coils = CoilChannels()
         self.calibration = reference_lines.Calibration(protocol)
         self.scales: dict[int, Scale] = {}
         self.named: dict[int, NamedTrajectory] = {}

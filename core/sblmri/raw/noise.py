@@ -10,7 +10,7 @@ CoilSet = tuple[int, bytes]
 """How many coils, and which. An empty mask says nothing."""
 
 
-class Coils:
+class CoilChannels:
     """A scan's coils are those of its first line. Noise may come for others too, such as the body coil."""
 
     def __init__(self) -> None:

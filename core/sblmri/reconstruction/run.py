@@ -32,7 +32,7 @@ class SolvedFrame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job:
+class Assignment:
     """`frames` may be called more than once."""
 
     label: str
@@ -52,22 +52,24 @@ class Job:
 
 
 class Run:
-    """A job's frames in order. `pause` is called between any two solves, and may raise to stop."""
+    """An assignment's frames in order. `pause` is called between any two solves, and may raise to stop."""
 
-    def __init__(self, job: Job, threads: int, pause: Callable[[], None], clock: Callable[[], float]) -> None:
-        self._job, self._threads, self._pause, self._clock = job, threads, pause, clock
+    def __init__(
+        self, assignment: Assignment, threads: int, pause: Callable[[], None], clock: Callable[[], float]
+    ) -> None:
+        self._assignment, self._threads, self._pause, self._clock = assignment, threads, pause, clock
         self._since = clock()
 
     def __iter__(self) -> Iterator[SolvedFrame]:
-        return self._refined() if self._job.refine else self._live()
+        return self._refined() if self._assignment.refine else self._live()
 
     def _live(self) -> Iterator[SolvedFrame]:
-        state = State(self._job.settings)
+        state = State(self._assignment.settings)
         for index, frame in enumerate(self._frames()):
             try:
                 state, result = step(state, frame.measurements, threads=self._threads)
             except SolverError as error:
-                raise SolverError(f"{self._job.label}, frame {index}: {error}".removeprefix(", ")) from error
+                raise SolverError(f"{self._assignment.label}, frame {index}: {error}".removeprefix(", ")) from error
             yield from self._solved(result, frame.reference, frame.warnings)
 
     def _refined(self) -> Iterator[SolvedFrame]:
@@ -83,7 +85,7 @@ class Run:
                             references.append(frame.reference)
                     yield frame.measurements
 
-            results = refinement.refine(self._job.settings, read, threads=self._threads, pause=self._pause)
+            results = refinement.refine(self._assignment.settings, read, threads=self._threads, pause=self._pause)
             for index, result in enumerate(results):
                 place, warnings = notes[index]
                 yield from self._solved(result, None if place is None else references[place], warnings)
@@ -94,7 +96,7 @@ class Run:
         self._since = self._clock()
 
     def _frames(self) -> Iterator[Frame]:
-        frames = self._job.read()
+        frames = self._assignment.read()
         while True:
             self._pause()
             start = self._clock()

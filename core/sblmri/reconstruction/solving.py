@@ -13,13 +13,13 @@ from typing import Any
 from sblmri.data.series import MeasuredSeries
 from sblmri.reconstruction.clock import solver_clock
 from sblmri.reconstruction.cores import usable_cores
-from sblmri.reconstruction.run import Job, Run, SolvedFrame
+from sblmri.reconstruction.run import Assignment, Run, SolvedFrame
 from sblmri.reconstruction.worker import Worker
 from sblmri.solvers.compilation import on_compilation
 from sblmri.solvers.refine import can_refine
 
 MAX_WORKERS = 7
-"""Each takes about 0.3 GB, and up to 0.2 GB more for its job."""
+"""Each takes about 0.3 GB, and up to 0.2 GB more for its assignment."""
 MAX_PIXELS_AT_ONCE = 2**20
 """The solver takes about a kilobyte for each."""
 ALONE_SECONDS = 0.5
@@ -41,17 +41,17 @@ def solve_scan(
 
     `options` are fields of `Settings`. `refine` applies to the series that can be refined.
     """
-    jobs = []
+    assignments = []
     for series in found:
         settings = series.settings(options)
-        jobs.append(Job(series.label, settings, refine and can_refine(settings), series.frames))
-    if jobs[0].settings.is_dense:
-        _Lanes(jobs, 1, keep, on_progress, time.perf_counter).run()
+        assignments.append(Assignment(series.label, settings, refine and can_refine(settings), series.frames))
+    if assignments[0].settings.is_dense:
+        _Lanes(assignments, 1, keep, on_progress, time.perf_counter).run()
         return
     importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
     with on_compilation(on_compile), solver_clock() as clock:
-        most = min(1 + MAX_WORKERS, max(1, MAX_PIXELS_AT_ONCE // jobs[0].settings.pixels))
-        _Lanes(jobs, min(usable_cores(), len(jobs), most), keep, on_progress, clock).run()
+        most = min(1 + MAX_WORKERS, max(1, MAX_PIXELS_AT_ONCE // assignments[0].settings.pixels))
+        _Lanes(assignments, min(usable_cores(), len(assignments), most), keep, on_progress, clock).run()
 
 
 def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
@@ -60,19 +60,19 @@ def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
 
 
 class _Lanes:
-    """Threads that take the jobs in turn. For small frames, each but the first hands its jobs to a process."""
+    """Threads that take the assignments in turn. For small frames, each but the first hands them to a process."""
 
     def __init__(
         self,
-        jobs: list[Job],
+        assignments: list[Assignment],
         count: int,
         keep: Callable[[int, SolvedFrame], None],
         on_progress: Callable[[], None],
         clock: Callable[[], float],
     ) -> None:
-        self._waiting, self._count = deque(enumerate(jobs)), count
+        self._waiting, self._count = deque(enumerate(assignments)), count
         self._keep, self._on_progress, self._clock = keep, on_progress, clock
-        self._is_small, self._threads = jobs[0].settings.pixels <= SMALL_FRAME_PIXELS, usable_cores() // count
+        self._is_small, self._threads = assignments[0].settings.pixels <= SMALL_FRAME_PIXELS, usable_cores() // count
         self._starting, self._busy = set[Worker](), set[Worker]()
         self._wanted, self._stopped, self._lock = threading.Event(), threading.Event(), threading.Lock()
 
@@ -118,12 +118,12 @@ class _Lanes:
                 self._wanted.set()
             self._on_progress()
 
-        for index, job in self._taken():
-            for frame in (worker and worker.solve(job)) or Run(job, self._threads, pause, self._clock):
+        for index, assignment in self._taken():
+            for frame in (worker and worker.solve(assignment)) or Run(assignment, self._threads, pause, self._clock):
                 with self._lock:
                     self._keep(index, frame)
 
-    def _taken(self) -> Iterator[tuple[int, Job]]:
+    def _taken(self) -> Iterator[tuple[int, Assignment]]:
         with suppress(IndexError):
             while not self._stopped.is_set():
                 yield self._waiting.popleft()

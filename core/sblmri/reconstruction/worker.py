@@ -16,9 +16,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from sblmri.reconstruction.clock import solver_clock
-from sblmri.reconstruction.run import Job, Run, SolvedFrame
+from sblmri.reconstruction.run import Assignment, Run, SolvedFrame
 
-MAX_JOB_BYTES = 2**26
+MAX_SERIES_BYTES = 2**26
 """Of a series' frames and results, which travel whole."""
 RESULT_BYTES_PER_PIXEL = 13
 
@@ -52,16 +52,16 @@ class Worker:
     def wait_until_ready(self) -> bool:
         return self._exchange(None) is not None
 
-    def solve(self, job: Job) -> list[SolvedFrame] | None:
-        """None if the job is too large, or fails there. Solving it here then gives its images, or its error."""
+    def solve(self, assignment: Assignment) -> list[SolvedFrame] | None:
+        """None if the assignment is too large, or fails there. Solving it here then gives its images, or its error."""
         frames, size = [], 0
-        for frame in job.read():
+        for frame in assignment.read():
             frames.append(frame)
-            size += RESULT_BYTES_PER_PIXEL * job.settings.pixels
+            size += RESULT_BYTES_PER_PIXEL * assignment.settings.pixels
             size += sum(getattr(value, "nbytes", 0) for value in (*vars(frame.measurements).values(), frame.reference))
-            if size > MAX_JOB_BYTES:
+            if size > MAX_SERIES_BYTES:
                 return None
-        return self._exchange(replace(job, frames=partial(iter, frames)))
+        return self._exchange(replace(assignment, frames=partial(iter, frames)))
 
     def kill(self) -> None:
         self._process.kill()
@@ -72,10 +72,10 @@ class Worker:
             pass
         self._process.wait()
 
-    def _exchange(self, job: Job | None) -> Any:
+    def _exchange(self, assignment: Assignment | None) -> Any:
         assert self._process.stdin is not None and self._process.stdout is not None
         try:
-            pickle.dump(job, self._process.stdin, pickle.HIGHEST_PROTOCOL)
+            pickle.dump(assignment, self._process.stdin, pickle.HIGHEST_PROTOCOL)
             self._process.stdin.flush()
             return pickle.load(self._process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -89,6 +89,8 @@ def main() -> None:
     importlib.import_module("sblmri.solvers.kspace_step")
     with solver_clock() as clock, suppress(EOFError):
         while True:
-            job = pickle.load(sys.stdin.buffer)
-            pickle.dump(list(Run(job, 1, lambda: None, clock)) if job else [], replies, pickle.HIGHEST_PROTOCOL)
+            assignment = pickle.load(sys.stdin.buffer)
+            pickle.dump(
+                list(Run(assignment, 1, lambda: None, clock)) if assignment else [], replies, pickle.HIGHEST_PROTOCOL
+            )
             replies.flush()

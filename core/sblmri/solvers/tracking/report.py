@@ -18,7 +18,7 @@ CONTRADICTED = (
     "No image explains this frame to within its noise, so it may hold ghosts. Likely causes: wrong coil maps, an "
     "object that folds into the field of view, a wrong trajectory, or motion or fading during the frame."
 )
-PROVISIONAL = "Provisional: the scan is still on its first round of k-space, so this image may be aliased."
+PROVISIONAL = "Provisional: the samples so far do not cover k-space or its centre, so this image may be aliased."
 FIRST_ROUND = "This frame ends the first round of k-space. If the body moved meanwhile, its error estimate is too low."
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 

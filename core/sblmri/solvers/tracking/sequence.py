@@ -111,8 +111,8 @@ def _go_on(scene: Scene, carried: Carried) -> tuple[Present, Carried]:
     memory = memory if (reserve or present.now).unit == unit else Memory()
     if (reserve or present.now).unit == present.now.unit and model.parameters.carries_mean:
         memory = memory.with_image(present.now.image, model.parameters.memory_frames)
-    now = present.now._replace(noise_bound=scene.noise_variance)
-    return present, Carried(sensitivity, now, reserve, None, memory)
+    present = present._replace(now=present.now._replace(noise_bound=scene.noise_variance))
+    return present, Carried(sensitivity, present.now, reserve, None, memory)
 
 
 def _under_new_maps(model: Model, carried: Carried, sensitivity: Sensitivity) -> Carried:
