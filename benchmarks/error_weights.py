@@ -17,7 +17,7 @@ from benchmarks.solving import calibrated, images_of, measurements, settings_of,
 from sblmri import Result
 from sblmri.calibration import Coils
 from sblmri.solvers.refine import survey, windows
-from sblmri.solvers.refine.both_ways import refined_frames
+from sblmri.solvers.refine.one_window import refined_frames
 from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.report import evidence_of, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity

@@ -11,7 +11,7 @@ from benchmarks.cases import cartesian_case
 from benchmarks.solving import images_of, live, refined
 from benchmarks.uncertainty import gaps_db
 from sblmri.simulation.undersampling import Undersampling
-from sblmri.solvers.refine import both_ways, windows
+from sblmri.solvers.refine import blocks, windows
 from tests.support.aims import missed
 from tests.support.coil_scans import blob
 from tests.support.tracking import heart
@@ -72,8 +72,8 @@ def test_the_seam_between_two_windows_does_not_show():
 
 def test_the_seams_between_joint_solves_lose_no_frame_and_little_accuracy(monkeypatch):
     case, whole = solved("interleaved")
-    monkeypatch.setattr(both_ways, "JOINT_PIXELS", 1)
-    assert len(whole) > both_ways.JOINT_FRAMES
+    monkeypatch.setattr(blocks, "JOINT_PIXELS", 1)
+    assert len(whole) > blocks.JOINT_FRAMES
     in_blocks, whole = (case.errors(images_of(results)) for results in (refined(case), whole))
     assert not np.array_equal(in_blocks, whole)
     assert 10 * np.log10(in_blocks / whole).max() < 0.7

@@ -13,7 +13,7 @@ from sblmri.data.result import Result
 from sblmri.data.settings import Settings
 from sblmri.solvers.dense import step as dense
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 """Goes up when the arrays of a state change their meaning. A state saved under another version must be replayed."""
 
 

@@ -21,12 +21,10 @@ def solve_jointly(frames: Sequence[Present], pause: Callable[[], None]) -> list[
     model, observations = frames[0].observation.model, [frame.observation for frame in frames]
     parameters, passes = model.parameters, model.passes
     phases = [smooth_phase(model, frame.now.image) for frame in frames]
-    images = np.stack(
-        [passes.without_phase(frame.now.image, phase) for frame, phase in zip(frames, phases, strict=True)]
-    )
-    noises = [observation.noise for observation in observations]
-    prior = TimePrior(model, images, [frame.now.flow for frame in frames[1:]], float(np.median(noises)), pause)
-    weights = [prior.noise / (prior.noise + noise - float(np.median(noises))) for noise in noises]
+    images = np.stack(list(map(passes.without_phase, [frame.now.image for frame in frames], phases)))
+    usual = float(np.median([observation.noise for observation in observations]))
+    prior = TimePrior(model, images, [frame.now.flow for frame in frames[1:]], usual, pause)
+    weights = [prior.noise / (prior.noise - usual + observation.noise) for observation in observations]
     stack, flat = images.shape, (-1, *images.shape[2:])
 
     def each_frame(work: Callable[[int], np.ndarray]) -> np.ndarray:
@@ -39,9 +37,10 @@ def solve_jointly(frames: Sequence[Present], pause: Callable[[], None]) -> list[
     def normal(planes: np.ndarray) -> np.ndarray:
         return each_frame(lambda t: observations[t].sensing.normal(planes.reshape(stack)[t], phases[t]))
 
-    equations = Equations(
-        normal, lambda planes: prior.shrink(planes.reshape(stack)).reshape(flat), prior.noise / prior.tau
-    )
+    def shrink(planes: np.ndarray) -> np.ndarray:
+        return prior.shrink(planes.reshape(stack)).reshape(flat)
+
+    equations = Equations(normal, shrink, prior.noise / prior.tau)
     target = each_frame(lambda t: observations[t].target(phases[t]))
     start = prior.shrink(images, with_moves=True).reshape(flat), images.reshape(flat)
     enough = model.by_effort(parameters.tolerance) * prior.noise * 2 * model.settings.pixels * len(frames)

@@ -69,6 +69,6 @@ def refine_window(
     `pause` is called between any two solves. It may block, to let other work go first, or raise, to stop.
     """
     # Imported on first use, so that a program which only sends frames never loads the compiler.
-    from sblmri.solvers.refine.both_ways import refined_frames
+    from sblmri.solvers.refine.one_window import refined_frames
 
     return refined_frames(settings, surveyed, measurements, window, threads, pause or (lambda: None))
