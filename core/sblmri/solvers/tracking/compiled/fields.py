@@ -21,11 +21,10 @@ def products(task: Task, firsts: np.ndarray, seconds: np.ndarray, rows: int, out
                 a, b = firsts[i, 2 * image], firsts[i, 2 * image + 1]
                 for j in range(len(seconds)):
                     c, d, sums = seconds[j, 2 * image], seconds[j, 2 * image + 1], out[image, i, j, block]
-                    for x in range(0, width, LANES):
-                        total = splat(0.0)
-                        for at in range(start + x, stop, width):
-                            total = total + (load(a, at) * load(c, at) + load(b, at) * load(d, at))
-                        store(sums, x, total)
+                    for row in range(start, stop, width):
+                        for x in range(0, width, LANES):
+                            term = load(a, row + x) * load(c, row + x) + load(b, row + x) * load(d, row + x)
+                            store(sums, x, load(sums, x) + term if row > start else term)
 
 
 @kernel
