@@ -6,12 +6,11 @@ from pathlib import Path
 
 from benchmarks import bart, catalogue
 from benchmarks.common import add_choices, argument_parser, hardware_line
-from benchmarks.speed import arrays, floor, live, refinement
+from benchmarks.speed import floor, live, refinement
 from sblmri.solvers.step import warm_up
 
 TABLES = {
     "pace": live.pace_table,
-    "arrays": arrays.arrays_table,
     "causal": live.causal_table,
     "floor": floor.floor_table,
     "length": refinement.length_table,

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks import catalogue, peers
 from benchmarks.cases import Case, magnitude_score_db
 from benchmarks.common import decibels, milliseconds, print_table, running_server
+from benchmarks.speed.peer import quickest_bart
 from benchmarks.speed.streams import DESIGNS, Stream, make_stream
 from benchmarks.speed.tuned import CAUSAL
 from benchmarks.streaming import stream, timed_send, typical
@@ -55,11 +56,13 @@ def race(clients: list[Client], source: Stream) -> Iterator[tuple[float, float, 
 
 def pace_table(options: Namespace) -> None:
     def row(name: str) -> list[str]:
-        runs = list(race(clients, make_stream(options.data, DESIGNS[name], options.frames)))
+        runs = list(race(clients, source := make_stream(options.data, DESIGNS[name], options.frames)))
+        seconds, iterations, score = quickest_bart(source)
+        of_bart.append([name, milliseconds(seconds), str(iterations), decibels(score), f"{seconds / runs[0][0]:.0f}×"])
         cells = [cell for *times, score in runs for cell in (*map(milliseconds, times), decibels(score))]
         return [name, *cells, *(f"{theirs[0] / runs[0][0]:.2f}×" for theirs in runs[1:])]
 
-    header = ["Stream", "Median", "99th percentile", "NMSE"]
+    header, of_bart = ["Stream", "Median", "99th percentile", "NMSE"], []
     with ExitStack() as stack:
         clients = [stack.enter_context(running_server())[1]]
         if options.release:
@@ -68,10 +71,11 @@ def pace_table(options: Namespace) -> None:
         for design in DESIGNS.values():  # Whatever a server loads or compiles on first use is kept out of its times.
             list(race(clients, make_stream(options.data, design._replace(coils=2), 3)))
         print_table(header, map(row, DESIGNS))
+    print_table(["Stream", "BART", "Its iterations", "Its NMSE", "Speed-up"], of_bart)
 
 
 def causal_table(options: Namespace) -> None:
-    """BART runs once, between sblmri's passes."""
+    """The series of one coil. BART runs once, between sblmri's passes."""
 
     def row(name: str, case: Case) -> list[str]:
         ours = [stream(client, case).seconds[1:] for _ in range(OUR_PASSES)]
@@ -83,4 +87,4 @@ def causal_table(options: Namespace) -> None:
 
     header = ["Case", "Median", "99th percentile", "`bart_causal`", "Its iterations", "Its NMSE", "Speed-up"]
     with running_server() as (_, client):
-        print_table(header, starmap(row, catalogue.chosen(options, catalogue.RANDOM_LINES).items()))
+        print_table(header, starmap(row, catalogue.chosen(options, tuple(CAUSAL)).items()))

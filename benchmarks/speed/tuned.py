@@ -5,7 +5,7 @@ Each timed run prints its NMSE too, which shows a setting that has gone stale.
 
 from benchmarks.peers import LIGHT_TV, STRONG_TV
 
-CAUSAL = {"heart-1": (0.0015, 40), "heart-8": (0.004, 15), "speech-1": (0.004, 30), "breast-1": (0.004, 30)}
+CAUSAL = {"heart-1": (0.0015, 40), "speech-1": (0.004, 30), "breast-1": (0.004, 30)}
 """The weight, and the fewest iterations that keep `bart_causal` within 0.2 dB of its best."""
 
 OFFLINE = {

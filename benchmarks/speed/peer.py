@@ -1,19 +1,16 @@
-"""The streams of the clinical arrays beside BART, at the fewest iterations that keep it within 0.2 dB of its best.
+"""BART on a stream, at the fewest iterations that keep it within 0.2 dB of its best.
 
 BART gets the true maps, and the coils compressed to as many as sblmri keeps. Neither is counted in its time. On lines
 it solves the change from its previous image. On spokes it solves each frame alone, and gets the gain that fits best.
 """
 
-from argparse import Namespace
 from collections.abc import Iterator
 
 import numpy as np
 
 from benchmarks import bart, peers
 from benchmarks.cases import SPOKES, Case, magnitude_score_db
-from benchmarks.common import decibels, milliseconds, print_table, running_server
-from benchmarks.speed.live import race
-from benchmarks.speed.streams import DESIGNS, Stream, make_stream
+from benchmarks.speed.streams import Stream
 from benchmarks.tuning import CLOSE_ENOUGH_DB, timed
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.operators import nufft
@@ -51,23 +48,10 @@ def bart_on_spokes(case: Case, iterations: int) -> Iterator[np.ndarray]:
         yield peers.fit_gain(abs(bart.pics_radial(*spokes, case.maps, weights, options)[0]), truth)
 
 
-def arrays_table(options: Namespace) -> None:
-    def row(name: str) -> list[str]:
-        source = make_stream(options.data, DESIGNS[name], options.frames)
-        case, peer = compressed_case(source), bart_on_lines if source.operator == "cartesian" else bart_on_spokes
-        list(race([client], source._replace(frames=source.frames[:3], truth=source.truth[:3])))
-        runs = {iterations: timed(peer, case, (iterations,)) for iterations in LADDER}
-        scores = {iterations: magnitude_score_db(images, case.reference) for iterations, (images, _) in runs.items()}
-        fewest = min(n for n in LADDER if scores[n] <= min(scores.values()) + CLOSE_ENOUGH_DB)
-        (ours, *_), theirs = next(race([client], source)), float(np.median(runs[fewest][1][1:]))
-        return [
-            name,
-            *map(milliseconds, (ours, theirs)),
-            str(fewest),
-            decibels(scores[fewest]),
-            f"{theirs / ours:.1f}×",
-        ]
-
-    with running_server() as (_, client):
-        names = [name for name, design in DESIGNS.items() if not design.gives_maps]
-        print_table(["Stream", "Median", "BART", "Its iterations", "Its NMSE", "Speed-up"], map(row, names))
+def quickest_bart(source: Stream) -> tuple[float, int, float]:
+    """A frame's median seconds, the iterations, and the NMSE of magnitudes."""
+    case, peer = compressed_case(source), bart_on_lines if source.operator == "cartesian" else bart_on_spokes
+    runs = {iterations: timed(peer, case, (iterations,)) for iterations in LADDER}
+    scores = {iterations: magnitude_score_db(images, case.reference) for iterations, (images, _) in runs.items()}
+    fewest = min(n for n in LADDER if scores[n] <= min(scores.values()) + CLOSE_ENOUGH_DB)
+    return float(np.median(runs[fewest][1][1:])), fewest, scores[fewest]
