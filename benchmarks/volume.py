@@ -113,7 +113,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=128)
     parser.add_argument("--depth", type=int, default=32)
     parser.add_argument("--coils", type=int, default=8)
-    parser.add_argument("--frames", type=int, default=12)
+    parser.add_argument("--frames", type=int, default=8)
     parser.add_argument("--acceleration", type=float, default=8)
     parser.add_argument("--weights", type=float, nargs="+", default=[4e-3], help="BART's, for time")
     parser.add_argument("--iterations", type=int, default=100, help="BART's")
