@@ -12,7 +12,7 @@ from sblmri.solvers.refine.time_prior import TimePrior
 from sblmri.solvers.tracking.inference import beyond_noise
 from sblmri.solvers.tracking.phase import smooth_phase
 from sblmri.solvers.tracking.planes import aligned_empty
-from sblmri.solvers.tracking.posterior import Equations, Mean, conjugate_gradients
+from sblmri.solvers.tracking.posterior import Equations, conjugate_gradients
 from sblmri.solvers.tracking.tracking import Present
 
 
@@ -51,11 +51,9 @@ def solve_jointly(frames: Sequence[Present], pause: Callable[[], None]) -> list[
         frames, phases, weights, found.image.reshape(stack), found.residual.reshape(stack), strict=True
     ):
         pause()
-        mean = Mean(image, residual / weight, found.rounds, found.converged)
-        share = max(beyond_noise(frame.observation, mean.residual), parameters.refined_consistency)
-        shown = passes.with_phase(passes.blend([image, mean.residual], [1, share]), phase)
-        inferred = frame.inferred._replace(image=shown, shown=shown)
-        if not frame.is_alone:  # A frame that is like no other gains little, and keeps its own evidence of its error.
-            inferred = inferred._replace(mean=mean, misfit=frame.observation.misfit(image, phase, mean.residual))
-        solved.append(frame._replace(inferred=inferred))
+        share = max(beyond_noise(frame.observation, residual / weight), parameters.refined_consistency)
+        shown = passes.with_phase(passes.blend([image, residual], [1, share / weight]), phase)
+        # The evidence of a frame's error stays that of its tracking: a joint fit leaves too little residual to tell it.
+        mean = frame.inferred.mean._replace(rounds=found.rounds, converged=found.converged)
+        solved.append(frame._replace(inferred=frame.inferred._replace(mean=mean, shown=shown)))
     return solved

@@ -123,7 +123,8 @@ def _under_new_maps(model: Model, carried: Carried, sensitivity: Sensitivity) ->
     if len(image) != len(last.image):
         # Which set a pixel belongs to is now in doubt, so each set starts with the variances of all.
         changes, variance = (np.tile(cells[:2], (len(image), 1, 1, 1)) for cells in (last.changes, last.variance))
-        last, memory = last._replace(changes=changes, variance=variance, flow=NONE, blind=NONE), Memory()
+        blind = np.pad(last.blind.sum(axis=0, keepdims=True), ((0, len(image) - 1), (0, 0), (0, 0)))
+        last, memory = last._replace(changes=changes, variance=variance, flow=NONE, blind=blind), Memory()
     elif np.linalg.norm(image - last.image) ** 2 > model.parameters.same_image * np.linalg.norm(image) ** 2:
         memory = Memory()
     return Carried(sensitivity, last._replace(image=image, shared=NONE), None, pool, memory)
