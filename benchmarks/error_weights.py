@@ -1,9 +1,9 @@
-"""Fit `Parameters.alone_weights`, `tracked_weights` and `refined_weights` on the generated family, and print them.
+"""Fit `Parameters.alone_weights` and `tracked_weights` on the generated family, and print them.
 
 The fit is by least squares on the gap in dB between the estimate and the true error. A hopeful gap counts for more.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,8 +16,6 @@ from benchmarks.common import argument_parser
 from benchmarks.solving import calibrated, images_of, measurements, settings_of, tracked
 from sblmri import Result
 from sblmri.calibration import Coils
-from sblmri.solvers.refine import survey, windows
-from sblmri.solvers.refine.one_window import refined_frames
 from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.report import evidence_of, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
@@ -38,8 +36,9 @@ class Sample(NamedTuple):
     is_alone: bool
 
 
-def recorder(seen: list[tuple[np.ndarray, bool]]) -> Callable[..., Result]:
-    """A reporter that also notes each frame's shares, and whether it was solved alone."""
+def samples(case: Case, models: list[Coils], frames: range, parameters: Parameters) -> Iterator[Sample]:
+    """Of those `frames`, solved as a sequence of their own, that are not provisional."""
+    seen = []
 
     def reporter(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
         gain, evidence = sensitivity.inverse_rss, evidence_of(present, coils)
@@ -49,27 +48,12 @@ def recorder(seen: list[tuple[np.ndarray, bool]]) -> Callable[..., Result]:
         seen.append((np.array(shares) / energy, present.is_alone))
         return report(present, sensitivity, coils, weights)
 
-    return reporter
-
-
-def judged(case: Case, results: list[Result], seen: list[tuple[np.ndarray, bool]]) -> Iterator[Sample]:
-    for (shares, is_alone), error, result in zip(seen, case.errors(images_of(results)), results, strict=True):
+    part = slice(frames.start, frames.stop)
+    results = list(tracked(settings_of(case), models[part], parameters=parameters, reporter=reporter))
+    errors = replace(case, reference=case.reference[part]).errors(images_of(results))
+    for (shares, is_alone), error, result in zip(seen, errors, results, strict=True):
         if not result.provisional:
             yield Sample(shares, float(error), is_alone)
-
-
-def samples(case: Case, models: list[Coils], frames: range, parameters: Parameters) -> Iterator[Sample]:
-    """Of those `frames`, solved as a sequence of their own."""
-    part, seen = slice(frames.start, frames.stop), []
-    results = list(tracked(settings_of(case), models[part], parameters=parameters, reporter=recorder(seen)))
-    return judged(replace(case, reference=case.reference[part]), results, seen)
-
-
-def refined_samples(case: Case, parameters: Parameters) -> Iterator[Sample]:
-    settings, frames, seen = settings_of(case), list(measurements(case)), []
-    (window,), surveyed = windows(len(frames)), survey(settings, frames)
-    results = refined_frames(settings, surveyed, frames, window, None, lambda: None, parameters, recorder(seen))
-    return judged(case, results, seen[::-1])
 
 
 def gaps_db(found: list[Sample], weights: np.ndarray) -> np.ndarray:
@@ -114,9 +98,6 @@ def main() -> None:
     parameters = replace(DEFAULTS, alone_weights=refit("alone_weights", alone, inherited=0))
     later = [s for case, models in scans(seeds) for s in samples(case, models, range(len(models)), parameters)]
     refit("tracked_weights", [sample for sample in later if not sample.is_alone])
-    cases = (family.generate(family.draw_recipe(seed)) for seed in seeds)
-    joint = [sample for case in cases for sample in refined_samples(case, parameters) if not sample.is_alone]
-    refit("refined_weights", joint)
 
 
 if __name__ == "__main__":

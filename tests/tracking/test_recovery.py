@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks import family
 from benchmarks.cases import heart_series
+from benchmarks.solving import calibrated, live, measurements
+from benchmarks.uncertainty import gaps_db
 from sblmri.solvers.kspace_step import NO_SIGNAL
 from sblmri.solvers.tracking.report import FIRST_ROUND, RESTARTED, TOO_FEW
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
@@ -97,3 +100,10 @@ def test_the_frame_that_ends_the_first_round_says_so():
     results = reconstruct(scan(SERIES[:5], sampling="interleaved", acceleration=3, coils=4))
     assert [result.provisional for result in results] == [True, True, False, False, False]
     assert [FIRST_ROUND in result.warnings for result in results] == [False, False, True, False, False]
+
+
+def test_the_error_of_repeated_lines_is_still_estimated_after_a_second_set_of_maps_comes():
+    case = family.generate(family.draw_recipe(1009)).first(10)
+    sets = [coils.second_maps is not None for coils in calibrated(case.shape, measurements(case))]
+    assert (sets[0], sets[-1]) == (False, True)
+    assert gaps_db(case, live(case)).min() > -4

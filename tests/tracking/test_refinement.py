@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import family
-from benchmarks.cases import cartesian_case
+from benchmarks.cases import CASES, cartesian_case
 from benchmarks.solving import images_of, live, refined
 from benchmarks.uncertainty import gaps_db
 from sblmri.simulation.undersampling import Undersampling
@@ -105,6 +105,12 @@ def test_a_frame_drowned_in_noise_warns_through_one_coil():
     case.kspace[5] += 0.3 * case.mask[5, :, None] * np.random.default_rng(0).standard_normal(case.kspace[5].shape)
     for solve in (live, refined):
         assert [t for t, result in enumerate(solve(case)) if result.warnings] == [5]
+
+
+def test_the_refined_frames_of_a_noisy_scan_know_their_error(public_data):
+    """On the way back, a frame must not be predicted by its own image."""
+    case = CASES["breast-1"](public_data)
+    assert gaps_db(case, refined(case)).min() > -3
 
 
 def test_threads_change_no_bit():

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
-from sblmri.solvers.refine.both_ways import Posed, Tracked
+from sblmri.solvers.refine.both_ways import Tracked
 from sblmri.solvers.refine.joint import solve_jointly
 from sblmri.solvers.refine.windowing import Window
 from sblmri.solvers.tracking.planes import inner
-from sblmri.solvers.tracking.tracking import Present
 
 JOINT_PIXELS = 2**20
 JOINT_FRAMES = 8
@@ -17,10 +16,8 @@ CONTEXT = 2
 """Frames on each side that a joint solve reads but leaves to the next one."""
 
 
-def in_blocks(
-    tracked: Iterator[Tracked], window: Window, pause: Callable[[], None]
-) -> Iterator[tuple[Posed, Present, bool]]:
-    """The kept frames, and whether each was solved with others."""
+def in_blocks(tracked: Iterator[Tracked], window: Window, pause: Callable[[], None]) -> Iterator[Tracked]:
+    """The kept frames, each solved with those that are near it and like it."""
     for _, group in groupby(_in_runs(tracked), itemgetter(0)):
         run = map(itemgetter(1), group)
         block, done = [next(run)], 0
@@ -32,7 +29,7 @@ def in_blocks(
             solved = solve_jointly(presents, pause) if len(block) > 1 else presents
             for frame, present in zip(frames[done:stop], solved[done:stop], strict=True):
                 if frame.number in window.kept:
-                    yield frame, present, len(block) > 1
+                    yield frame, present
             block, done = (block[-2 * CONTEXT :], CONTEXT) if len(block) == size else ([], 0)
 
 

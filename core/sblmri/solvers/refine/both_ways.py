@@ -55,6 +55,8 @@ def both_ways(posed: list[Posed], pause: Callable[[], None]) -> tuple[Iterator[T
                 known = replace(model.parameters, suspicion=np.inf, momentum=1.0, motion_knots=knots)
                 model = model._replace(parameters=known)
                 carried = carried._replace(last=present.now._replace(flow=-flow))
+            # A frame's own image fits its samples too well, and would hide its error.
+            carried = carried._replace(memory=carried.memory.without(forwards[-1].image))
             present, carried, *_ = advance(model, carried, frame.coils, frame.sensitivity)
             yield frame, _with_surer_image(present, forwards[-1])
 

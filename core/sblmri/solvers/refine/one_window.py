@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from sblmri.calibration import Coils
 from sblmri.calibration.survey import surveyed_coils
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.measurements import DenseMeasurements, Measurements
@@ -18,10 +17,9 @@ from sblmri.solvers.refine.both_ways import Posed, both_ways
 from sblmri.solvers.refine.windowing import Window
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
+from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
 from sblmri.solvers.tracking.report import PROVISIONAL, report
 from sblmri.solvers.tracking.sensitivity import Sensitivity
-from sblmri.solvers.tracking.tracking import Present
 
 
 def refined_frames(
@@ -32,7 +30,6 @@ def refined_frames(
     threads: int | None,
     pause: Callable[[], None],
     parameters: Parameters = DEFAULTS,
-    reporter: Callable[[Present, Sensitivity, Coils, Causes[float]], Result] = report,
 ) -> list[Result]:
     passes, posed, results = CompiledPasses(settings, threads), list[Posed](), {}
     with single_threaded_blas():
@@ -48,9 +45,9 @@ def refined_frames(
             sensitivity = posed[-1].sensitivity if is_same else Sensitivity.of(coils)
             posed.append(Posed(number, coils, sensitivity, Model(settings, parameters, passes, sensitivity.seen)))
         tracked, provisional = both_ways(posed, pause)
-        for (number, coils, sensitivity, _), present, is_joint in in_blocks(tracked, window, pause):
-            weights = parameters.refined_weights if is_joint else parameters.tracked_weights
-            result = reporter(present, sensitivity, coils, parameters.alone_weights if present.is_alone else weights)
+        for (number, coils, sensitivity, _), present in in_blocks(tracked, window, pause):
+            weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
+            result = report(present, sensitivity, coils, weights)
             warnings = coils.warnings + (PROVISIONAL,) * provisional + result.warnings
             results[number] = replace(
                 result, warnings=warnings, provisional=provisional, phase_known=not coils.estimated

@@ -194,8 +194,6 @@ class Parameters:
     """Of each cause, in a frame that follows another."""
     alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
-    refined_weights: Causes[float] = Causes(1.06, 1.9, 0, 0.13, 0.5, 0.7, 5, 1.15)  # noqa: RUF009
-    """The same in a frame solved jointly with others. Its first three causes are those of the frame as tracked."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""
     bridged_gap: float = 2.1

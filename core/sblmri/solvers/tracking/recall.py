@@ -27,6 +27,10 @@ class Memory(NamedTuple):
         sketches = np.concatenate([self.sketches.reshape(-1, sketch.size), sketch])[dropped:]
         return type(self)((*self.images, image)[dropped:], sketches, self.first + dropped)
 
+    def without(self, image: np.ndarray) -> Self:
+        kept = [index for index, each in enumerate(self.images) if each is not image]
+        return type(self)(tuple(self.images[index] for index in kept), self.sketches[kept], self.first)
+
     def departures(self) -> tuple[np.ndarray, np.ndarray]:
         """The sketches less the latest one, and their Gram matrix. Neither waits for the next frame's data."""
 
