@@ -46,7 +46,7 @@ def test_refined_images_know_their_error(name):
 
 
 @pytest.mark.parametrize(
-    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="81% of it shows")]
+    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="84% of it shows")]
 )
 def test_a_lesion_shows_in_its_own_frame_and_not_before(coils, fraction, stays):
     healthy, contrast = abs(heart()), 0.2
