@@ -40,13 +40,13 @@ def samples(case: Case, models: list[Coils], frames: range, parameters: Paramete
     """Of those `frames`, solved as a sequence of their own, that are not provisional."""
     seen = []
 
-    def reporter(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
+    def reporter(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
         gain, evidence = sensitivity.inverse_rss, evidence_of(present, coils)
-        causes = (error_variance(evidence, Causes(*one.tolist()))[0] for one in np.eye(len(weights)))
+        causes = (error_variance(evidence, Causes(*one.tolist()))[0] for one in np.eye(len(Causes._fields)))
         shares = [np.sum(cause * gain[:, ::2, ::2] ** 2, axis=0).mean() for cause in causes]
         energy = np.sum(abs(present.inferred.shown * gain) ** 2, axis=0).mean()
         seen.append((np.array(shares) / energy, present.is_alone))
-        return report(present, sensitivity, coils, weights)
+        return report(present, sensitivity, coils)
 
     part = slice(frames.start, frames.stop)
     results = list(tracked(settings_of(case), models[part], parameters=parameters, reporter=reporter))

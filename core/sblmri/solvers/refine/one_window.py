@@ -46,8 +46,7 @@ def refined_frames(
             posed.append(Posed(number, coils, sensitivity, Model(settings, parameters, passes, sensitivity.seen)))
         tracked, provisional = both_ways(posed, pause)
         for (number, coils, sensitivity, _), present in in_blocks(tracked, window, pause):
-            weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
-            result = report(present, sensitivity, coils, weights)
+            result = report(present, sensitivity, coils)
             warnings = coils.warnings + (PROVISIONAL,) * provisional + result.warnings
             results[number] = replace(
                 result, warnings=warnings, provisional=provisional, phase_known=not coils.estimated

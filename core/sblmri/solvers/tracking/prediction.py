@@ -50,7 +50,7 @@ def expect(model: Model, past: Past) -> Expectation:
     if not parameters.carries_mean:
         return Expectation(phase, zero := np.zeros_like(phase), NONE, zero)
     still = passes.without_phase(past.image, phase)
-    still = faded(model, still, past.changes, model.energies(still))
+    still = _faded(model, still, past.changes)
     travel = model.energy(past.flow) if past.flow.size else 0
     flow = passes.blend([past.flow], [parameters.momentum]) if travel > _STILL**2 * past.image.size else NONE
     moved = passes.warp(still, flow) if flow.size else still
@@ -62,10 +62,11 @@ def expect(model: Model, past: Past) -> Expectation:
     )
 
 
-def faded(model: Model, mean: np.ndarray, changes: np.ndarray, energy: np.ndarray) -> np.ndarray:
-    """A prediction, less what is too changeable to count on: where `changes` come near the image's own `energy`."""
+def _faded(model: Model, mean: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """A prediction, less what is too changeable to count on: where `changes` come near the image's own energy."""
     if not model.parameters.fading:
         return mean
+    energy = model.energies(mean)
     total = model.passes.mixed(energy, changes, (1, model.parameters.fading), 1e-30)
     return model.passes.shrink(np.divide(energy, total, out=total), mean)
 
@@ -100,7 +101,8 @@ def predict(observation: Observation, prediction: Prediction, memory: Memory, sh
     if difference is not None:
         prediction = _towards(observation, prediction, difference)
     if shared.size:
-        exact = prediction = exact if prediction is exact else _with_residual(observation, prediction)
+        if prediction is not exact:
+            exact = prediction = _with_residual(observation, prediction)
         difference = observation.model.passes.without_phase(shared, prediction.phase) - prediction.mean
         prediction = _towards(observation, prediction, difference)
     return exact if prediction is exact else _with_residual(observation, prediction)

@@ -5,7 +5,6 @@ import numpy as np
 from sblmri.calibration import Coils
 from sblmri.data.result import Result, support_codes
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.planes import inner
 from sblmri.solvers.tracking.sensitivity import Sensitivity
 from sblmri.solvers.tracking.tracking import Present
@@ -23,12 +22,12 @@ FIRST_ROUND = "This frame ends the first round of k-space. If the body moved mea
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 
 
-def report(present: Present, sensitivity: Sensitivity, coils: Coils, weights: Causes[float]) -> Result:
+def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
     (model, sensing, noise), inferred, now, expected = present
     settings, ratio = model.settings, now.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    cells, misfit_share = error_variance(evidence_of(present, coils), weights)
+    cells, misfit_share = error_variance(evidence_of(present, coils), present.error_weights)
     image, (support, support_size) = one_image(inferred.shown * sensitivity.inverse_rss), _support(present)
     std = np.sqrt(cells).repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]]
     std = one_image(std * sensitivity.inverse_rss)

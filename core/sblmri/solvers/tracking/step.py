@@ -14,7 +14,7 @@ from sblmri.operators.blas import single_threaded_blas
 from sblmri.solvers.tracking import memo
 from sblmri.solvers.tracking.compiled.passes import CompiledPasses
 from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
+from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
 from sblmri.solvers.tracking.passes import Passes
 from sblmri.solvers.tracking.past import Carried
 from sblmri.solvers.tracking.prediction import expect
@@ -35,15 +35,14 @@ def tracking_step(
     parameters: Parameters = DEFAULTS,
     prefix: str = PREFIX,
     passes: type[Passes] = CompiledPasses,
-    reporter: Callable[[Present, Sensitivity, Coils, Causes[float]], Result] = report,
+    reporter: Callable[[Present, Sensitivity, Coils], Result] = report,
 ) -> tuple[Arrays, Result]:
     """Returns only the arrays named `prefix`…. The frame must hold a sample that is not zero."""
     carried = Carried.load(within(arrays, prefix))
     sensitivity = carried.sensitivity if carried.sensitivity and not coils.changed else Sensitivity.of(coils)
     model = Model(settings, parameters, passes(settings, threads), sensitivity.seen)
     present, carried, provisional, warnings = advance(model, carried, coils, sensitivity)
-    weights = parameters.alone_weights if present.is_alone else parameters.tracked_weights
-    result = reporter(present, sensitivity, coils, weights)
+    result = reporter(present, sensitivity, coils)
     warnings = (PROVISIONAL,) * provisional + warnings + result.warnings
     return replaced({}, prefix, carried.arrays()), replace(result, provisional=provisional, warnings=warnings)
 

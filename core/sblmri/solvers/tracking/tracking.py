@@ -8,6 +8,7 @@ from sblmri.data.measurements import CartesianMeasurements
 from sblmri.solvers.tracking import doubt
 from sblmri.solvers.tracking.inference import Inferred, solve_as_expected, solve_from_nothing
 from sblmri.solvers.tracking.observation import Observation
+from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.past import NONE, Past
 from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction, predict
@@ -26,6 +27,11 @@ class Present(NamedTuple):
     @property
     def is_alone(self) -> bool:
         return self.expected is None
+
+    @property
+    def error_weights(self) -> Causes[float]:
+        parameters = self.observation.model.parameters
+        return parameters.alone_weights if self.is_alone else parameters.tracked_weights
 
 
 def begin(observation: Observation, unit: float) -> Present:
