@@ -29,7 +29,7 @@ def assert_same(plain, compiled, tolerance=1e-10):
 
 def measurements(kind, shape, coils, rng):
     if kind == "trajectory":
-        fields = {"kspace": random(rng, coils, 300), "trajectory": rng.uniform(-0.5, 0.5, (300, 2)) * shape}
+        fields = {"kspace": random(rng, coils, 300), "trajectory": rng.uniform(-0.55, 0.55, (300, 2)) * shape}
         return sblmri.parse_frame(sblmri.Settings(shape, "noncartesian"), fields).measurements
     mask = rng.random(shape[:1] if kind == "lines" else shape) < 0.4
     mask.flat[0] = True
@@ -41,6 +41,8 @@ def measurements(kind, shape, coils, rng):
 @given(shape=shapes, coils=st.integers(1, 3), sets=st.integers(1, 2))
 @example(shape=(67, 37), coils=2, sets=2)
 @example(shape=(1, 1), coils=1, sets=1)
+@example(shape=(20, 33), coils=8, sets=1)
+@example(shape=(33, 20), coils=11, sets=1)
 @example(shape=(64, 30), coils=3, sets=1)
 @example(shape=(256, 16), coils=2, sets=2)
 def test_sensing(kind, shape, coils, sets):
@@ -48,6 +50,7 @@ def test_sensing(kind, shape, coils, sets):
     frame, maps = measurements(kind, shape, coils, rng), random(rng, sets, coils, *shape)
     image, phase = to_planes(random(rng, sets, *shape)), to_planes(np.exp(1j * rng.uniform(-3, 3, (sets, *shape))))
     plain, compiled = (passes.sensing(frame, maps) for passes in twins(shape))
+    assert compiled.share == pytest.approx(plain.share, 1e-5)
     assert_same(plain.normal(image, phase), compiled.normal(image, phase), 1e-6)
     assert_same(plain.backprojection, compiled.backprojection, 1e-6 if kind == "trajectory" else 1e-10)
 

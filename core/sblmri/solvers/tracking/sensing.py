@@ -14,6 +14,7 @@ from sblmri.operators.encoding import encoding_of
 from sblmri.solvers.tracking.planes import to_complex, to_planes
 
 COMPLETE = 0.995
+DENSITY_ROUNDS = 2
 
 
 class Sensing:
@@ -28,7 +29,7 @@ class Sensing:
         self.on_grid = isinstance(frame, CartesianMeasurements)
         self.weights: np.ndarray | None = None
         if not isinstance(frame, CartesianMeasurements):
-            self.weights = sample_weights(frame.trajectory, self.shape)
+            self.weights = self._sample_weights(frame.trajectory)
             y, x = (np.rint(frame.trajectory[:, axis]).astype(np.int32) + n // 2 for axis, n in enumerate(self.shape))
             places = y.clip(0, self.shape[0] - 1) * self.shape[1] + x.clip(0, self.shape[1] - 1)
             areas = np.bincount(places, self.weights, maps[0, 0].size)
@@ -76,12 +77,14 @@ class Sensing:
         weighted = kspace if self.weights is None else kspace * self.weights
         return np.stack([encoding_of(self.frame, maps).adjoint(weighted) for maps in self.maps])
 
+    def _sample_weights(self, trajectory: np.ndarray) -> np.ndarray:
+        """The area that each sample off the grid stands for. Weighting by it brings the eigenvalues of AᴴA near 1.
 
-def sample_weights(trajectory: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """The area that each sample off the grid stands for. Weighting by it brings the eigenvalues of AᴴA near 1.
+        A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
+        """
+        steps = np.hypot(*np.diff(trajectory[:256], axis=0).T)
+        spacing = np.median(steps) if len(steps) else 1.0
+        return np.minimum(self._density(trajectory), np.float32(np.clip(2 * spacing, 0.25, 1)))
 
-    A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
-    """
-    steps = np.hypot(*np.diff(trajectory[:256], axis=0).T)
-    spacing = np.median(steps) if len(steps) else 1.0
-    return np.minimum(nufft.density_weights(trajectory, shape, 2), np.float32(np.clip(2 * spacing, 0.25, 1)))
+    def _density(self, trajectory: np.ndarray) -> np.ndarray:
+        return nufft.density_weights(trajectory, self.shape, DENSITY_ROUNDS)

@@ -110,7 +110,7 @@ def _unresolved(observation: Observation) -> np.ndarray:
 
 def _pace(sensing: Sensing) -> int:
     """Of a large k-space, every other place along each axis is enough, unless a pattern on the grid may favour it."""
-    return 1 if sensing.on_grid or min(sensing.shape) < 192 else 2
+    return 1 if sensing.on_grid or min(sensing.shape) < 192 or any(n % 4 for n in sensing.shape) else 2
 
 
 @lru_cache(maxsize=8)
@@ -133,7 +133,9 @@ def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: in
         parts = scipy.fft.fft(columns.swapaxes(0, 1).reshape(len(measured), -1), axis=0, norm="ortho").view(np.float32)
         power = scipy.fft.fftshift(np.vecdot(parts, parts)) / columns.shape[2]
     else:
-        spectra = scipy.fft.fftshift(scipy.fft.fft2(images, norm="ortho"), (1, 2))[:, ::pace, ::pace]
+        # Folding an image leaves every `pace`-th sample of its spectrum.
+        folded = images.reshape(len(images), pace, len(covered), pace, -1).sum(axis=1).sum(axis=2) / np.float32(pace)
+        spectra = scipy.fft.fftshift(scipy.fft.fft2(folded, norm="ortho"), (1, 2))
         power = (spectra.real**2 + spectra.imag**2).sum(axis=0).ravel()
     rings, flattening = _rings(covered.shape)
     places, count = 2 * rings + measured, 2 * rings.max() + 2

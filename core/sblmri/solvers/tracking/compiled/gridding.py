@@ -1,4 +1,8 @@
-"""Between the `spectra` of `grid` and samples off the grid, one block of ky at a time while that is in the cache."""
+"""Between the `spectra` of `grid` and samples off the grid, one block of ky at a time while that is in the cache.
+
+All coils share a sample's taps. So for the interpolation a block is turned into a *tile* (kx, ky, real or imaginary,
+lane), whose lanes are a *group* of eight coils. A tile goes on past the last kx, with the first ones again.
+"""
 
 from typing import NamedTuple
 
@@ -7,6 +11,7 @@ import numpy as np
 from sblmri.solvers.tracking.compiled.column_fft import (
     FORWARD,
     INVERSE,
+    Complex,
     Plan,
     get,
     plus,
@@ -16,7 +21,7 @@ from sblmri.solvers.tracking.compiled.column_fft import (
 )
 from sblmri.solvers.tracking.compiled.encoding import clear
 from sblmri.solvers.tracking.compiled.jit import inline, kernel
-from sblmri.solvers.tracking.compiled.lanes import lane_sum, load_strip, splat_strip
+from sblmri.solvers.tracking.compiled.lanes import STRIP, splat_strip, transpose
 from sblmri.solvers.tracking.compiled.native import this_call
 from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
 
@@ -27,72 +32,114 @@ TAPS = 6
 class Stencils(NamedTuple):
     """A sample *visits* the one or two blocks that its taps along y lie in. Block b's visits begin at `starts[b]`.
 
-    A row of `visits` is a slot (twice the sample's number, plus one for a second visit), the place in `along_y` of
-    the taps of the block's lanes, the row of `along_x` that has the other taps, and the first kx that they touch.
+    A row of `visits` is a slot (twice the sample's number, plus one for a second visit), the first row of the tile
+    that it touches, how many ky it touches, and the places of its first taps in `along_y` and in `along_x`.
+    `touched` (block, kx of the tile) is what any visit touches.
     """
 
     starts: np.ndarray
     visits: np.ndarray
     along_y: np.ndarray
     along_x: np.ndarray
-    rows: np.ndarray
-    """(first kx, tap): the rows of a transformed strip."""
+    touched: np.ndarray
+
+
+class Samples(NamedTuple):
+    """A sample is the sum of its two `slots` (group, slot, real or imaginary, lane).
+
+    `starts` (group, lane) is where each coil's spectra start, in rows. The first group's first lanes may be spare:
+    they name the first coil too, which is written after them. Each seat has one of the `tiles`.
+    """
+
+    slots: np.ndarray
+    starts: np.ndarray
+    tiles: np.ndarray
 
 
 @kernel
-def to_samples(
-    task: Task, spectra: np.ndarray, stencils: Stencils, width: int, plan: Plan, rooms: np.ndarray, slots: np.ndarray
-) -> None:
-    """Transform along x, and interpolate. A sample is the sum of its two `slots` (coil, slot, real or imaginary)."""
+def to_samples(task: Task, spectra: np.ndarray, stencils: Stencils, width: int, plan: Plan, samples: Samples) -> None:
+    """Transform along x, and interpolate."""
     if handed_out(task, this_call()):
         return
-    strip, held = rooms[task.seat, 0], rooms[task.seat, 1]
+    tile, length = samples.tiles[task.seat], len(plan.twiddles)
     for block in portion(task, spectra.shape[1]):
-        visits = stencils.visits[stencils.starts[block] : stencils.starts[block + 1]]
-        for c in range(len(spectra) if len(visits) else 0):
-            source, out = spectra[c, block], slots[c]
+        visits, touched = stencils.visits[stencils.starts[block] : stencils.starts[block + 1]], stencils.touched[block]
+        for c in range(len(spectra)):
+            strip = spectra[c, block]
             clear(strip, 0, plan.start)
-            for x in range(plan.start, plan.start + width):
-                put(strip, x, get(source, x))
-            clear(strip, plan.start + width, len(plan.twiddles))
-            transform(strip, plan, np.int64(0), len(plan.radices), FORWARD, held)
+            clear(strip, plan.start + width, length)
+            transform(strip, plan, np.int64(0), len(plan.radices), FORWARD, tile)
+        for group in range(len(samples.starts)):
+            slots, coils = samples.slots[group], samples.starts[group]
+            for kx in range(len(touched)):
+                if touched[kx]:
+                    transpose(spectra[0, block, plan.places[kx % length] :], coils, tile, kx * STRIP)
             for v in range(len(visits)):
-                slot, lanes, taps, rows = _stencil(stencils, visits[v])
-                total = scaled(get(strip, rows[0]), taps[0])
-                for tap in range(1, TAPS):
-                    total = plus(total, scaled(get(strip, rows[tap]), taps[tap]))
-                out[slot, 0], out[slot, 1] = lane_sum(total[0] * lanes), lane_sum(total[1] * lanes)
+                slot, first, count, along_y, along_x = _stencil(stencils, visits[v])
+                total = splat_strip(0.0), splat_strip(0.0)
+                for ky in range(count):
+                    total = plus(total, scaled(_gathered(tile, first + ky, along_x), along_y[ky]))
+                put(slots, slot, total)
 
 
 @kernel
 def from_samples(
-    task: Task,
-    slots: np.ndarray,
-    weights: np.ndarray,
-    stencils: Stencils,
-    plan: Plan,
-    rooms: np.ndarray,
-    spectra: np.ndarray,
+    task: Task, samples: Samples, weights: np.ndarray, stencils: Stencils, plan: Plan, spectra: np.ndarray
 ) -> None:
     """The adjoint of `to_samples`, with a weight for each sample."""
     if handed_out(task, this_call()):
         return
+    tile, length = samples.tiles[task.seat], len(plan.twiddles)
     for block in portion(task, spectra.shape[1]):
-        visits = stencils.visits[stencils.starts[block] : stencils.starts[block + 1]]
+        visits, touched = stencils.visits[stencils.starts[block] : stencils.starts[block + 1]], stencils.touched[block]
         for c in range(len(spectra)):
-            strip, parts = spectra[c, block], slots[c]
-            clear(strip, 0, len(strip))
+            clear(spectra[c, block], 0, spectra.shape[2])
+        for group in range(len(samples.starts)):
+            slots, coils = samples.slots[group], samples.starts[group]
+            for kx in range(len(touched)):
+                clear(tile, kx * STRIP, (kx + touched[kx]) * STRIP)
             for v in range(len(visits)):
-                slot, lanes, taps, rows = _stencil(stencils, visits[v])
-                other, weight = slot ^ np.uint32(1), weights[slot >> np.uint32(1)]
-                real, imaginary = parts[slot, 0] + parts[other, 0], parts[slot, 1] + parts[other, 1]
-                value = lanes * splat_strip(weight * real), lanes * splat_strip(weight * imaginary)
-                for tap in range(TAPS):
-                    row = rows[tap]
-                    put(strip, row, plus(get(strip, row), scaled(value, taps[tap])))
-            transform(strip, plan, np.int64(0), len(plan.radices), INVERSE, rooms[task.seat, 1])
+                slot, first, count, along_y, along_x = _stencil(stencils, visits[v])
+                value = scaled(plus(get(slots, slot), get(slots, slot ^ 1)), weights[slot >> np.uint32(1)])
+                for ky in range(count):
+                    _scatter(tile, first + ky, along_x, scaled(value, along_y[ky]))
+            for row in range((TAPS - 1) * STRIP):
+                put(tile, row, plus(get(tile, row), get(tile, length * STRIP + row)))
+            for kx in range(length):
+                if touched[kx]:
+                    transpose(tile, kx * STRIP, spectra[0, block, plan.places[kx] :], coils)
+        for c in range(len(spectra)):
+            transform(spectra[c, block], plan, np.int64(0), len(plan.radices), INVERSE, tile)
+
+
+@kernel
+def fill_slots(task: Task, kspace: np.ndarray, signs: np.ndarray, coils: np.ndarray, slots: np.ndarray) -> None:
+    """From complex `kspace` (coil, sample) times each sample's sign. `coils` (group, lane) numbers each lane's."""
+    if handed_out(task, this_call()):
+        return
+    for group in range(len(coils)):
+        for sample in portion(task, len(signs)):
+            out = slots[group, 2 * sample]
+            for lane in range(STRIP):
+                value = kspace[coils[group, lane], sample]
+                out[0, lane], out[1, lane] = signs[sample] * value.real, signs[sample] * value.imag
+            clear(slots[group], 2 * sample + 1, 2 * sample + 2)
 
 
 @inline
 def _stencil(stencils: Stencils, visit: np.ndarray) -> tuple:
-    return visit[0], load_strip(stencils.along_y, visit[1]), stencils.along_x[visit[2]], stencils.rows[visit[3]]
+    return visit[0], visit[1], visit[2], stencils.along_y[visit[3] :], stencils.along_x[visit[4] :]
+
+
+@inline
+def _gathered(tile: np.ndarray, row: int, taps: np.ndarray) -> Complex:
+    total = scaled(get(tile, row), taps[0])
+    for tap in range(1, TAPS):
+        total = plus(total, scaled(get(tile, row + tap * STRIP), taps[tap]))
+    return total
+
+
+@inline
+def _scatter(tile: np.ndarray, row: int, taps: np.ndarray, value: Complex) -> None:
+    for tap in range(TAPS):
+        put(tile, row + tap * STRIP, plus(get(tile, row + tap * STRIP), scaled(value, taps[tap])))

@@ -135,17 +135,6 @@ def halves(_: Any, evens: Any, odds: Any, index: Any, reads: Any, taps: Any) -> 
 
 
 @intrinsic
-def lane_sum(_: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        total = arguments[0]
-        for bit in reversed(range(value.count.bit_length() - 1)):
-            total = builder.fadd(total, _shuffled(builder, total, total, [i ^ 1 << bit for i in range(value.count)]))
-        return builder.extract_element(total, ir.IntType(32)(0))
-
-    return types.float32(value), emit
-
-
-@intrinsic
 def transpose(_: Any, source: Any, source_rows: Any, target: Any, target_rows: Any) -> Any:
     """Swap rows and lanes between `STRIP` rows of two strips. The rows are listed, or follow on from a number."""
 

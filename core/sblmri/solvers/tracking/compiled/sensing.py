@@ -6,7 +6,8 @@ import numpy as np
 import scipy.fft
 
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
-from sblmri.solvers.tracking.compiled import grid, gridding, lines
+from sblmri.operators.nufft import in_band
+from sblmri.solvers.tracking.compiled import density, grid, gridding, lines
 from sblmri.solvers.tracking.compiled.column_fft import Plan, make_plan
 from sblmri.solvers.tracking.compiled.encoding import to_strips
 from sblmri.solvers.tracking.compiled.lanes import STRIP
@@ -14,7 +15,7 @@ from sblmri.solvers.tracking.compiled.stencils import axis_of, scales_of, stenci
 from sblmri.solvers.tracking.compiled.team import Team
 from sblmri.solvers.tracking.memo import derived
 from sblmri.solvers.tracking.planes import aligned_empty, padded, to_complex, to_planes
-from sblmri.solvers.tracking.sensing import Sensing
+from sblmri.solvers.tracking.sensing import DENSITY_ROUNDS, Sensing
 
 MAX_RADIX = 31
 """A length with a larger prime factor is transformed faster inside a smooth one of twice the size."""
@@ -101,28 +102,47 @@ class TrajectorySensing(_InStrips):
         super().__init__(frame, maps, team)
         self._stencils, self._signs = stencils_of(frame.trajectory, self.shape)
         self._plans = axis_of(self.shape[0]).plan, axis_of(self.shape[1]).plan
-        self._slots = np.zeros((self.coils, 2 * len(frame.trajectory), 2), np.float32)
+        self._groups = np.arange(-(-self.coils % STRIP), self.coils).clip(0).reshape(-1, STRIP)
+        self._slots = aligned_empty(len(self._groups), 2 * len(frame.trajectory), 2, STRIP)
+        self._slots[:] = 0
 
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
-        run, plans = self._team.run, self._plans
+        run, plans, (rooms, spectra, samples) = self._team.run, self._plans, self._make_room()
         phase = derived(phase, "scaled", partial(np.multiply, phase, scales_of(self.shape)))
-        rooms, spectra = self._make_rooms(*plans), self._make_spectra(*plans)
         run(grid.to_spectra, image, phase, self._strips, plans, rooms, spectra)
-        run(gridding.to_samples, spectra, self._stencils, self.shape[1], plans[1], rooms, self._slots)
-        return self._from_slots(phase, rooms, spectra)
+        run(gridding.to_samples, spectra, self._stencils, self.shape[1], plans[1], samples)
+        return self._from_slots(phase, rooms, spectra, samples)
 
     @cached_property
     def backprojection(self) -> np.ndarray:
-        np.multiply(self.frame.kspace, self._signs, out=self._slots.view(np.complex64)[:, ::2, 0])
-        self._slots.view(np.complex64)[:, 1::2] = 0
-        scales, plans = _no_phase(len(self.maps), self.shape) * scales_of(self.shape), self._plans
-        return to_complex(self._from_slots(scales, self._make_rooms(*plans), self._make_spectra(*plans)), self.shape[1])
+        self._team.run(gridding.fill_slots, self.frame.kspace, self._signs, self._groups, self._slots)
+        return to_complex(
+            self._from_slots(_scales_alone(len(self.maps), self.shape), *self._make_room()), self.shape[1]
+        )
 
-    def _from_slots(self, phase: np.ndarray, rooms: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    def _density(self, trajectory: np.ndarray) -> np.ndarray:
+        weights = in_band(trajectory, self.shape).astype(np.float32)
+        density.iterate(trajectory, DENSITY_ROUNDS, np.empty(self.shape, np.float32), weights)
+        return weights
+
+    def _make_room(self) -> tuple[np.ndarray, np.ndarray, gridding.Samples]:
+        spectra = self._make_spectra(*self._plans)
+        tiles = aligned_empty(self._team.size, self._stencils.touched.shape[1] * STRIP, 2, STRIP)
+        starts = self._groups * spectra.shape[1] * spectra.shape[2]
+        return self._make_rooms(*self._plans), spectra, gridding.Samples(self._slots, starts, tiles)
+
+    def _from_slots(
+        self, phase: np.ndarray, rooms: np.ndarray, spectra: np.ndarray, samples: gridding.Samples
+    ) -> np.ndarray:
         run, plans, out = self._team.run, self._plans, aligned_empty(*phase.shape)
-        run(gridding.from_samples, self._slots, self.weights, self._stencils, plans[1], rooms, spectra)
+        run(gridding.from_samples, samples, self.weights, self._stencils, plans[1], spectra)
         run(grid.from_spectra, spectra, phase, self._strips, plans, rooms, out)
         return out
+
+
+@lru_cache(maxsize=4)
+def _scales_alone(sets: int, shape: tuple[int, int]) -> np.ndarray:
+    return _no_phase(sets, shape) * scales_of(shape)
 
 
 @lru_cache(maxsize=4)

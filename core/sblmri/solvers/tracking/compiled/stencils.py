@@ -18,16 +18,13 @@ STEPS = 4096
 
 
 class Axis(NamedTuple):
-    """The image lies in the middle of the `plan`, so its spectrum alternates in sign, and so do the `taps` (step, tap).
+    """The image lies in the middle of the `plan`, so its spectrum alternates in sign, and so do the `taps`.
 
-    `in_lanes` has them in one row, with a block of zeros around each step's. `rows` are as in `Stencils`. `scales`
-    undo, for each pixel, the shading that the interpolation causes.
+    Those are listed step by step. `scales` undo, for each pixel, the shading that the interpolation causes.
     """
 
     plan: Plan
     taps: np.ndarray
-    in_lanes: np.ndarray
-    rows: np.ndarray
     scales: np.ndarray
 
 
@@ -42,9 +39,7 @@ def axis_of(size: int) -> Axis:
     scales = i0(beta) * root / (TAPS * np.sinh(root) * np.sqrt(size))
     plan = make_plan(length)._replace(start=length // 2 - size // 2)
     taps = (taps * (-1) ** np.arange(TAPS)).astype(np.float32)
-    in_lanes = np.pad(taps, ((0, 1), (STRIP, STRIP - TAPS))).ravel()
-    rows = plan.places[(np.arange(length)[:, None] + np.arange(TAPS)) % length].astype(np.uint32)
-    return Axis(plan, taps, in_lanes, rows, scales.astype(np.float32))
+    return Axis(plan, taps.ravel(), scales.astype(np.float32))
 
 
 @lru_cache(maxsize=4)
@@ -57,20 +52,32 @@ def stencils_of(trajectory: np.ndarray, shape: tuple[int, int]) -> tuple[Stencil
     """Also each sample's sign, which the stencils leave out since it cancels in AᴴA."""
     along_y, along_x = map(axis_of, shape)
     (ky, step_y), (kx, step_x) = (_on_grid(trajectory[:, axis], size) for axis, size in enumerate(shape))
-    block, lane, blocks = ky // STRIP, ky % STRIP, len(along_y.rows) // STRIP
-    visits = np.stack([2 * np.arange(len(ky), dtype=np.int32), (2 * step_y + 1) * STRIP - lane, step_x, kx], axis=1)
-    again = np.flatnonzero(lane > STRIP - TAPS)
-    visits = np.concatenate([visits, visits.take(again, axis=0) + np.array([1, STRIP, 0, 0], np.int32)])
+    block, lane, blocks = ky // STRIP, ky % STRIP, len(along_y.plan.twiddles) // STRIP
+    counts, slots = np.minimum(STRIP - lane, TAPS), 2 * np.arange(len(ky), dtype=np.int32)
+    visits = np.stack([slots, kx * STRIP + lane, counts, step_y * TAPS, step_x * TAPS])
+    again = np.flatnonzero(counts < TAPS)
+    slots, rows, done, of_y, of_x = visits.take(again, axis=1)
+    visits = np.concatenate([visits, [slots + 1, rows - STRIP + done, TAPS - done, of_y + done, of_x]], axis=1)
     block = np.concatenate([block, (block[again] + 1) % blocks]).astype(np.uint16)
     order = np.argsort(block, kind="stable")
-    starts, visits = np.searchsorted(block[order], np.arange(blocks + 1)), visits.take(order, axis=0).view(np.uint32)
+    starts = np.searchsorted(block[order], np.arange(blocks + 1))
+    touched = _touched(block, visits[1] // STRIP, blocks, len(along_x.plan.twiddles))
     signs = (1 - 2 * ((ky + kx) & 1)).astype(np.float32)
-    return Stencils(starts, visits, along_y.in_lanes, along_x.taps, along_x.rows), signs
+    return Stencils(starts, visits.T.take(order, axis=0).view(np.uint32), along_y.taps, along_x.taps, touched), signs
+
+
+def _touched(block: np.ndarray, first: np.ndarray, blocks: int, length: int) -> np.ndarray:
+    """The kx that a tile has twice always count."""
+    touched = np.zeros((blocks, length + TAPS - 1), bool)
+    touched.ravel()[block * np.intp(touched.shape[1]) + first] = touched[:, 0] = touched[:, length] = True
+    for _ in range(TAPS - 1):
+        touched[:, 1:] |= touched[:, :-1]
+    return touched
 
 
 def _on_grid(frequencies: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The first grid point that each sample touches, and its step beyond the one before it."""
-    length = len(axis_of(size).rows)
+    length = len(axis_of(size).plan.twiddles)
     steps = np.floor(frequencies.clip(-size, size).astype(np.float64) * (length * STEPS / size)).astype(np.int32)
     points = steps // STEPS
     return (points - (TAPS // 2 - 1)) % length, steps - points * STEPS
