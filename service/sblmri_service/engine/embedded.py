@@ -83,6 +83,6 @@ def _solve(state: State, measurements: Measurements, threads: int) -> tuple[Stat
 
 
 def _prepare(solved: Future[tuple[State, Result, float]], threads: int) -> None:
-    """With a core to spare, the next frame's solve begins while this one's reply is on its way."""
+    """With a core to spare, the next frame's solve begins while that core sends this one's reply."""
     if threads > 1 and not solved.cancelled() and not solved.exception():
-        sequence.prepare_ahead(solved.result()[0], threads)
+        sequence.prepare_ahead(solved.result()[0], threads - 1)
