@@ -24,7 +24,8 @@ from sblmri.solvers.tracking.uncertainty import error_variance
 
 HOPE = 1.3
 MISFIT_WEIGHT = 5
-"""Not fitted: the family's maps are seldom wrong enough to tell it."""
+UNFOLDED_WEIGHT = 3.5
+"""Not fitted: the family's maps are seldom wrong enough to tell them. The second comes from `family.draw_breathing`."""
 ALONE_FRAMES = (0, 9, 14)
 
 
@@ -95,9 +96,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 56), metavar=("FIRST", "STOP"))
     seeds = range(*parser.parse_args().seeds)
     alone = [s for scan in scans(seeds) for t in ALONE_FRAMES for s in samples(*scan, range(t, t + 1), DEFAULTS)]
-    parameters = replace(DEFAULTS, alone_weights=refit("alone_weights", alone, inherited=0))
+    parameters = replace(DEFAULTS, alone_weights=refit("alone_weights", alone, inherited=0, unfolded=0))
     later = [s for case, models in scans(seeds) for s in samples(case, models, range(len(models)), parameters)]
-    refit("tracked_weights", [sample for sample in later if not sample.is_alone])
+    refit("tracked_weights", [sample for sample in later if not sample.is_alone], unfolded=UNFOLDED_WEIGHT)
 
 
 if __name__ == "__main__":

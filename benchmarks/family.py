@@ -4,7 +4,7 @@ A seed draws the size, the anatomy, breathing, the phase, 1 to 32 coils, an SNR 
 and whether the body folds into the field of view. No scan comes with maps or a noise level.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -19,7 +19,8 @@ from sblmri.simulation.undersampling import Undersampling
 @dataclass(frozen=True)
 class Recipe:
     """`breath` is the largest shift in pixels, `roughness` the phase's fine part in radians, and `view` the share of
-    the body's height that the field of view spans. `flicker` is detail that is new in each frame, as from flow."""
+    the body's height that the field of view spans. `flicker` is detail that is new in each frame, as from flow.
+    A breath's length is drawn from `breath_frames`."""
 
     seed: int
     shape: tuple[int, int]
@@ -31,6 +32,7 @@ class Recipe:
     view: float = 1
     frames: int = 24
     repeats_lines: bool = False
+    breath_frames: tuple[float, float] = (20, 70)
 
     def __str__(self) -> str:
         plan = self.plan
@@ -82,6 +84,16 @@ def draw_recipe(seed: int, sides: tuple[int, int] = (72, 136)) -> Recipe:
     )
 
 
+def draw_breathing(seed: int) -> Recipe:
+    """Lines from a clinical array, and a body that always breathes and half the time folds in. It strains the maps."""
+    recipe, rng = draw_recipe(7 * seed + (0, 2, 3, 5, 0, 1)[seed % 6], (72, 120)), np.random.default_rng([seed, 9])
+    plan = replace(recipe.plan, coils=int(rng.choice([6, 8, 12, 16, 24])), snr_db=float(rng.uniform(22, 42)))
+    if plan.acceleration:
+        plan = replace(plan, acceleration=int(rng.integers(2, 5)))
+    breath = float(rng.uniform(1, 5))
+    return replace(recipe, plan=plan, breath=breath, view=float(rng.choice([1, rng.uniform(0.6, 0.95)])))
+
+
 def generate(recipe: Recipe) -> Case:
     """The reference is the root sum of squares of the noise-free coil images; with one coil, that coil's image."""
     rng, plan = np.random.default_rng([recipe.seed, 1]), recipe.plan
@@ -108,7 +120,7 @@ def moving_body(recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     series = {"heart": _heart, "organs": _organs}[recipe.anatomy](fine, recipe.frames, rng)
     grid = np.indices(fine, np.float32)
     reach = (1 + 0.3 * _field(fine, 0.25, rng)) * np.array([1, rng.uniform(-0.5, 0.5)])[:, None, None]
-    period, start = rng.uniform(20, 70), rng.uniform(0, 2 * np.pi)
+    period, start = rng.uniform(*recipe.breath_frames), rng.uniform(0, 2 * np.pi)
     static = rng.uniform(0.3, 2) * _field(fine, 0.4, rng) + recipe.roughness * 0.5 * _field(fine, 0.05, rng)
     drift, images = recipe.roughness * 0.04 * _field(fine, 0.5, rng), []
     for t, image in enumerate(series):

@@ -51,9 +51,11 @@ def breaches(case: Case, results: list[Result]) -> Breaches:
 def main() -> None:
     parser = argument_parser(__doc__, needs_data=False)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1100), metavar=("FIRST", "STOP"))
-    found = []
-    for seed in range(*parser.parse_args().seeds):
-        case = family.generate(recipe := family.draw_recipe(seed))
+    parser.add_argument("--breathing", action="store_true", help="only clinical arrays, and bodies that breathe")
+    options, found = parser.parse_args(), []
+    draw = family.draw_breathing if options.breathing else family.draw_recipe
+    for seed in range(*options.seeds):
+        case = family.generate(recipe := draw(seed))
         found.append(breaches(case, live(case)))
         for line in found[-1].described():
             print(f"Seed {seed} ({recipe}): {line}", flush=True)

@@ -11,6 +11,7 @@ from sblmri.calibration import fold_over, maps
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.fold_evidence import is_needed
 from sblmri.calibration.fold_over import TwoSets
+from sblmri.calibration.fold_room import with_room
 from sblmri.calibration.named import Arrays, replaced
 from sblmri.calibration.null_space import count_patches, find_null_space
 from sblmri.calibration.residual import peak_of
@@ -51,7 +52,8 @@ def estimate(
         yield
         matrices = maps.image_space(null_space, positions)
         guess, first = first, maps.one_set(matrices, first)
-        if isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE:
+        may_fold = isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE
+        if may_fold:
             yield
             two = fold_over.candidate(matrices, guess, widest, positions)
         yield
@@ -59,6 +61,9 @@ def estimate(
         is_known = "second" in earlier and "new_scene" not in earlier and not blocks.is_mature
         if two and not is_known and not is_needed(shape, first, two, blocks.ghosts, None if blocks.is_rival else frame):
             two = None
+        # A second set doubles a frame's time, so none is begun for a body that has kept still.
+        if two or (may_fold and "has_moved" in earlier):
+            two = with_room(first, signal, two)
         if two:
             first = two.first
             yield

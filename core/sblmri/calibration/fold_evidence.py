@@ -18,7 +18,7 @@ SIGNIFICANCE = 3
 """A frame bears out a second set that explains this share of it, beyond this many standard deviations of chance."""
 
 MAX_EXTENT, FAINT_GHOSTS = 0.5, 0.002
-"""A second set over this much of the image is taken for ghosts, until their share has fallen to this."""
+"""A second set over this much of the image is taken for ghosts, until their share is below this or the set's own."""
 
 MAX_INNER_PARTS = (0.25, 0.9)
 """With less than these parts of its energy further in, a second set lies at the edges; or at least reaches them."""
@@ -34,7 +34,7 @@ def is_needed(shape: Shape, one: np.ndarray, two: TwoSets, ghosts: float, frame:
 
     Without a `frame` to test it on, only a set at the edges is.
     """
-    if two.extent.mean() > MAX_EXTENT and ghosts > FAINT_GHOSTS:
+    if two.extent.mean() > MAX_EXTENT and ghosts > max(FAINT_GHOSTS, two.share):
         return False
     is_at_edges = two.inner_share < MAX_INNER_PARTS[0] * two.share
     if is_at_edges and (two.share > SLIGHT_SHARE or two.lines < AMPLE_LINES):

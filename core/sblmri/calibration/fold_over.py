@@ -46,9 +46,9 @@ class TwoSets(NamedTuple):
     second: np.ndarray
     extent: np.ndarray
     signal: np.ndarray
-    share: float
-    inner_share: float
-    lines: int
+    share: float = 0
+    inner_share: float = 0
+    lines: int = 0
 
 
 def candidate(

@@ -9,7 +9,7 @@ from sblmri.calibration.compression import compress
 from sblmri.calibration.misfit import mixing_of, sets_of, unexplained_share
 from sblmri.calibration.named import Arrays, within
 from sblmri.calibration.noise_level import noise_variance
-from sblmri.calibration.null_space import NullSpace, violation
+from sblmri.calibration.null_space import NullSpace, known_in, violation
 from sblmri.calibration.residual import has_whole_lines, peak_of
 from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
 from sblmri.operators.nufft import Shape
@@ -42,6 +42,13 @@ def has_only_moved(shape: Shape, carried: Arrays, frame: KspaceMeasurements) -> 
         return False
     virtual = replace(frame, kspace=compress(mixing_of(carried), frame.kspace))
     return unexplained_share(sets_of(carried), virtual, noise_variance(shape, virtual)) < HARMFUL_MISFIT
+
+
+def departure(block: np.ndarray, other: np.ndarray) -> float:
+    """The share of one block that no multiple of the other explains, over the samples that both have."""
+    one, two = ((each * known_in(rest)).astype(np.complex128) for each, rest in ((block, other), (other, block)))
+    energies = np.vdot(one, one).real * np.vdot(two, two).real
+    return float(1 - abs(np.vdot(one, two)) ** 2 / energies) if energies else 0.0
 
 
 def covariance_of(frame: KspaceMeasurements) -> np.ndarray:

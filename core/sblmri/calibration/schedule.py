@@ -1,7 +1,7 @@
 """Which calibration data are kept, and when maps are due to be estimated from them.
 
 Until the centre of k-space has been covered, each frame gives a provisional guess. Then the maps are due whenever the
-data have doubled, up to a limit, and after that only when new data contradict them.
+data have doubled, up to a limit; when the body has moved; and when new data contradict them.
 """
 
 from collections.abc import Mapping
@@ -14,6 +14,7 @@ from sblmri.calibration.named import Arrays, replaced, within, without
 from sblmri.calibration.new_scene import (
     contradicts,
     covariance_of,
+    departure,
     has_drifted,
     has_only_moved,
     is_brighter,
@@ -36,7 +37,23 @@ MAX_CYCLES = 16
 GHOSTS, GHOSTED_CYCLES = 0.03, 4
 """The share of one cycle's mean that may be ghosts. It falls with the square of the cycles, up to this many."""
 
-_EVIDENCE = ("blocks", "pool_", "rival_", "cycle", "used_cycles", "covariance", "job_", "next_", "peak", "settled")
+MOVED_MEAN, MOVED_FRAME = 0.006, 0.02
+"""The body has moved when the mean departs by this share from the one that gave the maps, or a frame from all that did.
+Maps are poor where it has not been, though too little to contradict them, and unfolding amplifies that."""
+
+_EVIDENCE = (
+    "blocks",
+    "pool_",
+    "rival_",
+    "cycle",
+    "used_",
+    "has_moved",
+    "covariance",
+    "job_",
+    "next_",
+    "peak",
+    "settled",
+)
 
 
 def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:
@@ -52,7 +69,7 @@ def gathered(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> tuple[A
     if "cycle" not in before and not centre.complete:
         return carried, None if "settled" in before else _guess(before, centre)
     if centre.averaged:
-        carried, blocks = _with_mean(carried, centre)
+        carried, blocks = _with_mean(carried, centre, frame)
     else:
         carried, blocks = _with_block(shape, carried, centre, frame)
     if blocks:
@@ -90,7 +107,7 @@ def _cycles(carried: Mapping[str, np.ndarray]) -> float:
     return float(carried.get("pool_frames", 0) / carried["cycle"]) if "cycle" in carried else 0
 
 
-def _with_mean(carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
+def _with_mean(carried: Arrays, centre: Centre, frame: KspaceMeasurements) -> tuple[Arrays, Blocks | None]:
     carried, blocks = {"cycle": carried["pool_frames"]} | carried, None
     cycles = _cycles(carried)
     growth = 2 if carried["cycle"] > 1 else 4  # A centre from a single frame has no ghosts to lose.
@@ -99,7 +116,30 @@ def _with_mean(carried: Arrays, centre: Centre) -> tuple[Arrays, Blocks | None]:
     elif cycles >= MAX_CYCLES and contradicts(carried, centre.block):
         carried = without(carried, "blocks") | {"new_scene": np.asarray(True)}
         blocks = evidence(carried)
+    elif has_whole_lines(frame) and _mean_has_moved(carried, centre.block):
+        carried, blocks = carried | {"has_moved": np.asarray(True)}, evidence(carried)
+    if blocks:
+        carried = carried | {"used_mean": centre.block}
     return (without(carried, "pool_") if cycles >= MAX_CYCLES else carried), blocks
+
+
+def _mean_has_moved(carried: Arrays, mean: np.ndarray) -> bool:
+    """Asked at the end of a cycle, where the mean has the fewest ghosts, unless a renewal is under way."""
+    cycles = _cycles(carried)
+    if cycles % 1 or cycles < (GHOSTED_CYCLES if "blocks" in carried else 2) or "job_wait" in carried:
+        return False
+    return "used_mean" in carried and departure(mean, carried["used_mean"]) > MOVED_MEAN
+
+
+def _fold_has_moved(carried: Arrays, block: np.ndarray) -> bool:
+    """The null space cannot tell, since it admits the second set beyond the extent that the maps give it."""
+    if "second" not in carried or "job_wait" in carried:
+        return False
+    return all(departure(block, stacked) > MOVED_FRAME for stacked in carried["blocks"][::-1])
+
+
+def _stacked_on(carried: Arrays, block: np.ndarray) -> Arrays:
+    return carried | {"blocks": np.concatenate([carried["blocks"], block[None]])[-2 * MAX_BLOCKS :]}
 
 
 def _with_block(
@@ -111,8 +151,7 @@ def _with_block(
         if not has_only_moved(shape, carried, frame):
             carried = restarted(carried)
         elif "job_wait" not in carried:
-            stack = np.concatenate([carried["blocks"], block[None]])[-2 * MAX_BLOCKS :]
-            carried = without(carried, "rival_") | {"blocks": stack}
+            carried = _stacked_on(without(carried, "rival_"), block)
             return carried, evidence(carried)
     stack, count = carried.get("blocks", block[None][:0]), int(carried.get("rival_frames", 0)) + 1
     if has_whole_lines(frame) and count <= RIVAL_FRAMES[-1]:
@@ -120,6 +159,9 @@ def _with_block(
         carried = replaced(carried, "rival_", rival)
         if count in RIVAL_FRAMES:
             return carried, rival_evidence(carried)
+    if len(stack) >= MAX_BLOCKS and centre.full and _fold_has_moved(carried, block):
+        carried = _stacked_on(carried, block)
+        return carried, evidence(carried)
     is_wanted = len(stack) < MAX_BLOCKS and (centre.full or not len(stack))
     if not on_grid and (not is_wanted or len(stack) == MAX_BLOCKS - 1):
         carried = carried | {"covariance": covariance_of(frame)}

@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class Causes(NamedTuple, Generic[T]):
-    """The causes of a frame's error. The first four come from the model, and the next three from the measurements."""
+    """The causes of a frame's error. The first five come from the model, and the next three from the measurements."""
 
     posterior: T
     """Φ."""
@@ -15,6 +15,8 @@ class Causes(NamedTuple, Generic[T]):
     """What was found, in the part of k-space that neither samples nor coils resolve."""
     amplified: T
     """Φ again, in the part that only the coils resolve: unfolding amplifies noise."""
+    unfolded: T
+    """What was found in that part, under estimated maps: the larger a change, the less they were calibrated for it."""
     noise: T
     """The noise that is put back with the residual."""
     residual: T
@@ -190,9 +192,9 @@ class Parameters:
     """As `least_consistency`."""
 
     # The error estimate
-    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
+    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 3.5, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
-    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
+    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""

@@ -25,8 +25,8 @@ _COLUMNS = 32
 class Evidence(NamedTuple):
     """What is known of a solved frame's error. `posterior` is Φ, and the next two are as in `Past`.
 
-    `unexplained` and `measured_noise`, which is a σ², are the calibration's. With `on_magnitudes`, an error
-    in the phase does not count.
+    `unexplained` and `measured_noise`, which is a σ², are the calibration's. Where the maps are
+    estimated, an error in the phase does not count.
     """
 
     observation: Observation
@@ -36,7 +36,7 @@ class Evidence(NamedTuple):
     blind: np.ndarray
     unexplained: float = 0.0
     measured_noise: float = np.inf
-    on_magnitudes: bool = False
+    is_estimated: bool = False
 
 
 def posterior_variance(observation: Observation, variances: np.ndarray) -> np.ndarray:
@@ -56,12 +56,12 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
 
     A fully sampled frame is its inverse FFT, whose error is the noise, and no more.
     """
-    observation, inferred, posterior, covered, blind, unexplained, measured_noise, on_magnitudes = evidence
+    observation, inferred, posterior, covered, blind, unexplained, measured_noise, is_estimated = evidence
     model, sensing, noise = observation
     parameters, shares = model.parameters, model.passes.wavelets.shares
     if sensing.is_complete:
-        weights = Causes(0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
-    planes, gaps = np.array([1, parameters.phase_error if on_magnitudes else 1]), _unresolved(observation)
+        weights = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
+    planes, gaps = np.array([1, parameters.phase_error if is_estimated else 1]), _unresolved(observation)
     unresolved = shares * model.passes.wavelets.band_means(gaps)
     amplified = np.maximum(shares * (1 - observation.band_coverage) - unresolved, 0)
 
@@ -79,7 +79,9 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
     cells += weights.noise * both_planes * noise * sensing.share
     cells += _summed(model, posterior, planes, weights.posterior * shares + weights.amplified * amplified)
-    cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved)
+    change = 2 * float(model.band_means(inferred.energies) @ amplified) / (usual + 1e-100) if is_estimated else 0
+    unfolded = weights.unfolded * change**0.5 * amplified
+    cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved + unfolded)
     if blind.size:
         cells += weights.inherited * blind
     return cells, misfit * both_planes / (float(cells.mean()) + 1e-100)
