@@ -70,6 +70,38 @@ def test_the_loops_over_trains_echoes_slices_and_repetitions(tmp_path, job):
     assert PATIENT not in repr(found)
 
 
+@pytest.mark.parametrize(("encodings", "listed"), [(1, False), (2, False), (1, True)], ids=["FLASH", "flow", "360"])
+def test_a_movie_gives_frames_though_it_declares_echo_images(tmp_path, encodings, listed):
+    """ParaVision 360 lists the line of every frame, and here they differ."""
+    order = np.arange(6 * encodings).reshape(2, 3, encodings).swapaxes(0, 1).ravel()
+    truth = [picture(time=item) * (1 + item) for item in range(len(order))]
+    steps = (STEPS[:, None] + np.arange(3) * listed) % 24
+    readouts = np.array([kspace_of(truth[item])[:, row[item // encodings % 3]] for row in steps for item in order])
+    movie = {"PVM_NMovieFrames": 3, "ACQ_n_echo_images": 3, "ACQ_repetition_time": [8], "NSLICES": 2}
+    if listed:
+        movie |= {"PVM_EncGen4D": "Yes", "PVM_EncGenSteps1": steps.ravel() - 12, "PVM_EncGenSteps2": "( 72 )\n@72*(0)"}
+    found = read_bruker(
+        write_experiment(tmp_path, readouts, NI=len(order), ACQ_obj_order=order, **movie), ReadOptions()
+    )
+    assert [(s.count, s.contrast, s.geometry.frame_seconds) for s in found] == [(3, 0, 0.008)] * 2 * encodings
+    for series in found:
+        expected = np.reshape(truth, (2, 3, encodings, 24, 32))[series.slice, :, series.set]
+        assert error_of(plain(series) / 1e6, expected) < 1e-4
+
+
+def test_every_second_bipolar_echo_is_turned_round(tmp_path):
+    readouts = np.array([kspace_of(picture())[:, y, ::way] for y in STEPS for way in (1, -1, 1)])
+    folder = write_experiment(tmp_path, readouts, NI=3, ACQ_n_echo_images=3, EchoAcqMode="allEchoes")
+    assert [error_of(plain(s)[0] / 1e6, picture()) < 1e-4 for s in read_bruker(folder, ReadOptions())] == [True] * 3
+
+
+def test_a_stopped_scan_keeps_its_whole_repetitions(tmp_path):
+    readouts = np.tile(kspace_of(picture())[:, STEPS].swapaxes(0, 1), (3, 1, 1))[:-5]
+    (series,) = read_bruker(write_experiment(tmp_path, readouts, NR=9, ACQ_completed="No"), ReadOptions())
+    assert error_of(plain(series) / 1e6, np.array([picture()] * 2)) < 1e-4
+    assert "after 2 of its 9" in next(series.frames()).warnings[0]
+
+
 @pytest.mark.parametrize("encoding", ["latin-1", "utf-8-sig", "utf-16"])
 def test_parameters_may_be_saved_in_any_encoding(tmp_path, encoding):
     method = write_experiment(tmp_path, kspace_of(picture())[:, STEPS].swapaxes(0, 1)) / "method"
@@ -90,6 +122,7 @@ def test_a_volume(tmp_path):
     [
         ({"NR": 2}, "holds 24 readouts, and its parameters describe 48"),
         ({"Method": "<Bruker:EPI>"}, "only Cartesian"),
+        ({"PVM_MbEncNBands": 2}, "multi-slice"),
         ({"PVM_Fov": "nothing"}, "damaged"),
         ({"ACQ_phase_factor": 5}, "whole echo trains"),
     ],

@@ -1,7 +1,7 @@
 """Where each readout of a Cartesian ParaVision scan belongs.
 
 They are stored in the order of the acquisition's loops, from the innermost: the lines of one excitation (the phase
-factor), the objects (echoes or frames within slices), the excitations, the partitions, the repetitions.
+factor), the objects (echoes within frames within slices), the excitations, the partitions, the repetitions.
 """
 
 from pathlib import Path
@@ -15,31 +15,64 @@ from sblmri.raw.protocol import EncodingSpace, Limit, Space
 
 
 def count_loops(path: Path, parameters: ParameterFiles, dimensions: int, stored: float) -> tuple[HeadTable, int]:
-    """Lines and partitions are still counted from the centre. Also returns the number of slices."""
-    lines = parameters.numbers("PVM_EncSteps1")
-    partitions = parameters.numbers("PVM_EncSteps2") if dimensions == 3 else np.zeros(1)
-    lines, partitions = np.tile(lines, len(partitions)), np.repeat(partitions, len(lines))
-    if "PVM_EncGenSteps1" in parameters:
-        lines = parameters.numbers("PVM_EncGenSteps1")
-        partitions = parameters.numbers("PVM_EncGenSteps2") if dimensions == 3 else np.zeros(len(lines))
+    """Lines and partitions are still counted from the centre. Also returns the number of slices.
+
+    Of a scan that was stopped, only the whole repetitions are counted.
+    """
     objects, slices, factor, repetitions = (
         parameters.count(name, 1) for name in ("NI", "NSLICES", "ACQ_phase_factor", "NR")
     )
-    if stored != (expected := repetitions * objects * len(lines)) or not expected:
-        raise damaged(path, KIND, f"it holds {stored:g} readouts, and its parameters describe {expected}")
-    check_size(path, "readouts", expected, MAX_READOUTS)
+    check_size(path, "readouts", int(max(stored, objects)), MAX_READOUTS)
     order = parameters.numbers("ACQ_obj_order", range(objects)).astype(int)
     if objects % slices or sorted(order) != list(range(objects)):
         raise damaged(path, KIND, "its objects do not make whole slices")
-    repetition, shot, item, echo = np.indices((repetitions, len(lines) // factor, objects, factor)).reshape(4, -1)
-    each, step = objects // slices, shot * factor + echo
-    if len(step) != expected:
+    each = objects // slices
+    frames, inner = _within_slice(parameters, each)
+    steps = _steps(parameters, dimensions, frames)
+    once = objects * len(steps)
+    if parameters.text("ACQ_completed") == "No" and 0 < once <= stored < repetitions * once:
+        repetitions = int(stored // once)
+    elif stored != repetitions * once or not stored:
+        raise damaged(path, KIND, f"it holds {stored:g} readouts, and its parameters describe {repetitions * once}")
+    if len(steps) % factor:
         raise damaged(path, KIND, "its lines do not make whole echo trains")
-    counters = {"ACQ_n_echo_images": "contrast", "ACQ_n_movie_frames": "phase", "PVM_NMovieFrames": "phase"}
-    inner = next((counter for name, counter in counters.items() if parameters.count(name, 1) == each), "set")
-    table = HeadTable(line=lines[step].astype(int), partition=partitions[step].astype(int), repetition=repetition)
-    table.update({"slice": order[item] // each, "phase": np.zeros_like(item), inner: order[item] % each})
+    repetition, shot, item, echo = np.indices((repetitions, len(steps) // factor, objects, factor)).reshape(4, -1)
+    number, frame, image = np.unravel_index(order[item], (slices, frames, each // frames))
+    line, partition = steps[shot * factor + echo, frame].T
+    table = HeadTable(line=line, partition=partition, repetition=repetition, slice=number, phase=frame)
+    table[inner] = image
+    table["reversed"] = (image % 2 == 1) & (parameters.text("EchoAcqMode") == "allEchoes")
     return table, slices
+
+
+def frame_seconds(parameters: ParameterFiles, table: HeadTable) -> float | None:
+    """A movie that measures one line of each frame in turn has a frame every TR."""
+    if table["phase"].any():
+        plain = parameters.count("PVM_NMovieFrames", 1) > 1 and parameters.count("ACQ_phase_factor", 1) == 1
+        return parameters.numbers("ACQ_repetition_time", 0).item(0) / 1000 if plain else None
+    whole = parameters.numbers("PVM_ScanTime", 0).item(0) / 1000
+    return whole / parameters.count("NR", 1) if table["repetition"].any() else None
+
+
+def _within_slice(parameters: ParameterFiles, objects: int) -> tuple[int, str]:
+    """A slice's frames, and the counter for each frame's images. FLASH counts a movie's frames as echo images too."""
+    echoes, frames = parameters.count("ACQ_n_echo_images", 1), parameters.count("PVM_NMovieFrames", 1)
+    if frames < 2 or objects % frames:
+        frames = objects if echoes != objects == parameters.count("ACQ_n_movie_frames", 1) else 1
+    return frames, "contrast" if objects // frames in (echoes, parameters.count("PVM_NEchoImages", 1)) else "set"
+
+
+def _steps(parameters: ParameterFiles, dimensions: int, frames: int) -> np.ndarray:
+    """(step, frame, 2): each frame's line and partition. ParaVision 360 may list a movie's for every frame."""
+    general = "PVM_EncGenSteps1" in parameters
+    name = "PVM_EncGenSteps" if general else "PVM_EncSteps"
+    lines = parameters.numbers(name + "1")
+    partitions = parameters.numbers(name + "2") if dimensions == 3 else np.zeros(len(lines) if general else 1)
+    if not general:
+        lines, partitions = np.tile(lines, len(partitions)), np.repeat(partitions, len(lines))
+    listed = frames if general and parameters.text("PVM_EncGen4D") == "Yes" else 1
+    steps = np.column_stack([lines, partitions]).astype(int).reshape(-1, listed, 2)
+    return np.broadcast_to(steps, (len(steps), frames, 2))
 
 
 def encoding_space(parameters: ParameterFiles, table: HeadTable, dimensions: int, samples: int) -> EncodingSpace:
@@ -62,4 +95,5 @@ def encoding_space(parameters: ParameterFiles, table: HeadTable, dimensions: int
     if not min(*matrix, *fov, *wide) >= 1e-3 or min(matrix) < 1 or not np.isfinite(wide).all():
         raise ValueError("no matrix or field of view")
     lines, partitions = (Limit(0, n - 1, n // 2) for n in sizes[1:])
-    return EncodingSpace(encoded, recon, "cartesian", lines, partitions)
+    separate = parameters.text("PVM_EncPpiRefScan") == "Yes"
+    return EncodingSpace(encoded, recon, "cartesian", lines, partitions, separate_calibration=separate)

@@ -11,16 +11,17 @@ from typing import BinaryIO
 import numpy as np
 
 from sblmri.data.file_errors import FileError, damaged, parsing
-from sblmri.io.bruker.loops import count_loops, encoding_space
+from sblmri.io.bruker.loops import count_loops, encoding_space, frame_seconds
 from sblmri.io.bruker.parameters import KIND, ParameterFiles, placements
 from sblmri.io.recorded import HeadTable
 from sblmri.raw.contents import list_contents
-from sblmri.raw.protocol import EncodingSpace, ScanProtocol
+from sblmri.raw.protocol import EncodingSpace, ScanProtocol, check_single_band
 from sblmri.raw.readout import Placement, Readout, Role, check_coil_count
 from sblmri.raw.recording import Recording
 
 NUMBER_TYPES = {"GO_32BIT_SGN_INT": "i4", "GO_16BIT_SGN_INT": "i2", "GO_32BIT_FLOAT": "f4"}
 BLOCK_BYTES = 1024
+STOPPED = "The scan was stopped after {} of its {} repetitions."
 UNSUPPORTED = {
     "PVM_EpiNShots": "an EPI",
     "PVM_SpiralNbOfInterleaves": "a spiral",
@@ -76,19 +77,21 @@ def open_scan(path: Path) -> Recording:
         placed = placements(reconstruction, slices) if dimensions == 2 else None
         shifts = _shifts(parameters, reconstruction, encoding, slices)
         scans = _Scans(path, number, stride, samples, coils, table, encoding, shifts, placed)
-        seconds = parameters.numbers("PVM_ScanTime", 0)[0] / 1000 / parameters.count("NR", 1)
+        done, planned = table["repetition"].max() + 1, parameters.count("NR", 1)
         protocol = ScanProtocol(
             (encoding,),
             echo_times_ms=tuple(parameters.numbers("ACQ_echo_time", ()).tolist()),
             repetition_time_ms=parameters.numbers("ACQ_repetition_time", 0).item(0),
-            frame_seconds=seconds if table["repetition"].any() and not table["phase"].any() else None,
+            frame_seconds=frame_seconds(parameters, table),
         )
     heads = ((row, table.head(row, role=Role.IMAGE, samples=samples, coils=coils)) for row in range(len(table["line"])))
-    return Recording(f"Bruker {KIND} {path.name}", protocol, list_contents(heads), scans.opened)
+    warnings = (STOPPED.format(done, planned),) if done < planned else ()
+    return Recording(f"Bruker {KIND} {path.name}", protocol, list_contents(heads), scans.opened, warnings)
 
 
 def _check_cartesian(path: Path, parameters: ParameterFiles) -> int:
     """Returns the number of spatial dimensions."""
+    check_single_band(parameters.count("PVM_MbEncNBands", 1))
     kind = next((kind for name, kind in UNSUPPORTED.items() if name in parameters), None)
     if re.search("EPI|Epi|UTE|ZTE|SPIRAL|Spiral|CSI", parameters.text("Method").rpartition(":")[2]):
         kind = kind or "an EPI, radial, spiral or spectroscopic"
