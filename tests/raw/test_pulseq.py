@@ -82,6 +82,23 @@ def test_partitions_make_a_volume(tmp_path):
     assert error_of(np.stack([plain(plane)[0] for plane in planes], axis=-1), volume(4)) < 1e-4
 
 
+def test_epi_that_ends_a_step_late_keeps_its_matrix_and_its_centres(tmp_path):
+    """Forward lines run from kx = -15 to 16, reversed ones from 15 to -16, and ky from -11 to 12."""
+    sequence, kspace = pp.Sequence(), kspace_of(picture(edge=10))
+    gradient = pp.make_trapezoid("x", flat_area=32 / FOV[0], flat_time=1.6e-3)
+    adc = pp.make_adc(32, duration=1.6e-3, delay=gradient.rise_time + 2.5e-5)
+    sequence.add_block(pp.make_block_pulse(0.2, duration=2e-4, use="excitation"))
+    sequence.add_block(pp.make_trapezoid("x", area=-gradient.area / 2), pp.make_trapezoid("y", area=-12 / FOV[1]))
+    samples = []
+    for y in range(24):
+        sequence.add_block(pp.make_trapezoid("y", area=1 / FOV[1]))
+        sequence.add_block(adc, pp.scale_grad(gradient, (-1) ** y), pp.make_delay(2e-3))
+        samples.append(kspace[:, (y + 1) % 24, (16 + (-1) ** y * np.arange(-15, 17)) % 32])
+    (series,) = read(tmp_path, sequence, samples)
+    assert error_of(plain(series)[0], picture(edge=10)) < 1e-3
+    assert "no phase-correction lines" in next(series.frames()).warnings[0]
+
+
 def test_spokes_bring_their_trajectory(tmp_path):
     sequence, angles = pp.Sequence(), 1.94 * np.arange(6)
     for angle in angles:

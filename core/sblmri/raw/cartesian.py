@@ -135,6 +135,8 @@ def _reversed_centre(group: Sequence[Readout], stated: int, length: int, forward
     For a symmetric echo the two are a sample apart, and the one that lines up with the forward readouts is right.
     For an asymmetric echo they are far apart, and the echo itself shows which.
     """
+    if group[0].head.centre_ascends:
+        return stated
     candidates = (stated, length - 1 - stated)
     if abs(candidates[0] - candidates[1]) <= 3:
         aim = length // 2 if forward is None else forward

@@ -59,6 +59,7 @@ class Placement(NamedTuple):
 class Head:
     """What is known of a readout without its samples. Zero stands for a `centre_sample` that was never set.
 
+    With `centre_ascends`, that is known to count in ascending kx, even on a reversed readout.
     A pass is a slice or a repetition. `spoke` counts the earlier readouts of the same series, partition and average.
     `centres` are the line and the partition at the centre of k-space, as a Siemens scanner states them, or zeros.
     `original` is the reader's own header, for a reply to repeat.
@@ -69,6 +70,7 @@ class Head:
     coils: int
     coil_mask: bytes = b""
     centre_sample: int = 0
+    centre_ascends: bool = False
     discard_pre: int = 0
     discard_post: int = 0
     has_trajectory: bool = False

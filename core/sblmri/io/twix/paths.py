@@ -60,6 +60,7 @@ def encode_paths(
         return _encoding(along_z, along_y, along_x, "non-Cartesian")
     along_x, ramps = _readout(paths, x, int(np.flatnonzero(roles == Role.IMAGE)[0]), fov[x])
     table["line"][rows], table["centre_sample"][rows] = along_y.counters, along_x.counters
+    table["centre_ascends"] = np.ones(len(index.mdh), bool)
     table["reversed"][rows] = [each[-1, x] < each[0, x] for each in paths]
     return replace(_encoding(along_z, along_y, along_x, "epi" if ramps else "cartesian"), ramps=ramps)
 
@@ -91,8 +92,10 @@ def _steps(positions: np.ndarray, used: np.ndarray, fov_mm: float, tolerance: fl
     ):
         if step and abs((exact := (positions - origin) / step) - exact.round())[used].max() < 0.1:
             steps = np.where(used, exact.round(), 0).astype(int)
-            count = max(-2 * steps.min(), 2 * steps.max() + 1)
-            return _sized(steps + count // 2, int(count), step, fov_mm)
+            count = _matrix(-int(steps.min()), int(steps.max()))
+            counters = steps + count // 2
+            # To the FFT of an even matrix, the step N / 2 is -N / 2.
+            return _sized(counters % count if counters.min() == 1 else counters, count, step, fov_mm)
     return None
 
 
@@ -104,7 +107,14 @@ def _readout(paths: list[np.ndarray], x: int, first: int, fov_mm: float) -> tupl
     if np.ptp(steps) > 0.02 * step and samples <= MAX_RAMP_SAMPLES:
         return _sized(np.full(len(paths), samples // 2), samples, step, fov_mm), tuple((ascending / step).tolist())
     centres = np.array([np.nan_to_num(-each[:, x].min() / step + 0.05) for each in paths]).round().astype(int)
-    return _sized(centres, max(2 * centres.item(first), 2 * (samples - centres.item(first)) - 1), step, fov_mm), None
+    return _sized(centres, _matrix(centres.item(first), samples - 1 - centres.item(first)), step, fov_mm), None
+
+
+def _matrix(before: int, after: int) -> int:
+    """From the steps on either side of the centre. Sequences put an even matrix's extra step at either end."""
+    if after > before + 1:
+        return 2 * (after + after % 2)
+    return 2 * max(before, after) + (before == after)
 
 
 def _sized(counters: np.ndarray, count: int, step: float, fov_mm: float) -> _Steps:

@@ -1,6 +1,7 @@
 """What a Pulseq sequence says of its readouts: labels, and where its gradients put each one in k-space."""
 
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +61,8 @@ def follow_sequence(
         table["repetition"][rows] += run * (table["repetition"][rows].max() + 1)
     else:
         evenly &= _count_repeats(table, rows[image], "repetition", table["contrast"][rows[image]])
+    if encoding.trajectory == "cartesian" and _alternates(table, rows[image]):
+        encoding = replace(encoding, trajectory="epi")
     protocol = ScanProtocol((encoding,), True, tuple(echoes.tolist()), next(iter(repetition.tolist()), None))
     return protocol, (REPEATS_AVERAGED,) * (not evenly)
 
@@ -86,6 +89,11 @@ def _label(table: dict[str, np.ndarray], rows: np.ndarray, labels: dict[str, np.
     for role, chosen in ((Role.CALIBRATION, reference & ~also_image), (Role.PHASE_CORRECTION, navigator)):
         table["role"][rows[chosen]] = role
     table["role"][rows[noise]] = Role.NOISE
+
+
+def _alternates(table: dict[str, np.ndarray], rows: np.ndarray) -> bool:
+    """Whether the lines of one echo run both ways, as those of EPI do."""
+    return np.unique(table["reversed"][rows[table["contrast"][rows] == table["contrast"][rows[0]]]]).size == 2
 
 
 def _count_repeats(table: dict[str, np.ndarray], rows: np.ndarray, counter: str, within: np.ndarray) -> bool:
