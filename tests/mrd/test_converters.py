@@ -93,6 +93,15 @@ def test_integrated_lines_of_each_set_join_their_own_frames(read):
         assert [(len(frame.measurements.lines), frame.warnings) for frame in series.frames()] == [(16, ())] * 2
 
 
+def test_skipped_lines_that_are_written_as_zeros_are_not_measurements(read):
+    kspace = KSPACE[..., 8:] * (np.arange(24) % 2 == 0)[:, None]
+    (flat,) = read(header(), readouts(kspace, center_sample=8))
+    assert next(flat.frames()).measurements.lines.tolist() == list(range(0, 24, 2))
+    slab = [each for z in range(3) for each in readouts(kspace, center_sample=8, kspace_encode_step_2=z)]
+    frame = next(read(header(z=3, kspace_encoding_step_2=(0, 2, 1)), slab)[16].frames())
+    assert frame.measurements.mask.sum() == 3 * 12
+
+
 def test_a_centre_that_the_echo_contradicts_is_reported(read):
     (series,) = read(header(lines=(0, 17, 12)), readouts(KSPACE[:, 6:]))
     assert "at line 12, but the echo peaks at line 6" in warnings_of(series)

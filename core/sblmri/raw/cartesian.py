@@ -37,6 +37,9 @@ def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid
     ky, kz = phase_encodes(readouts, encoding, grid.z is not None)
     y, z = ky + mask.shape[1] // 2, kz + len(mask) // 2
     inside = (y >= 0) & (y < mask.shape[1]) & (z >= 0) & (z < len(mask))
+    # GE's converter writes the lines that were skipped as zeros.
+    filled = np.array([readout.data[0, 0] != 0 or readout.data.any() for readout in readouts])
+    inside &= filled | ~filled[inside].any()
     cells, places = np.unique((z * mask.shape[1] + y)[inside], return_inverse=True)
     mask.flat[cells] = True
     kspace = np.zeros((len(readouts[0].data), len(cells), width), np.complex64)
