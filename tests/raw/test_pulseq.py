@@ -36,9 +36,9 @@ def shot(sequence, ky=0, kz=0, direction=(1, 0, 0), echoes=1, frequency=0, **lab
         sequence.add_block(adc, *gradients)
 
 
-def read(folder, sequence, samples, name="scan.seq", **options):
-    sequence.set_definition("FOV", FOV)
+def read(folder, sequence, samples, name="scan.seq", fov=FOV, **options):
     with warnings.catch_warnings(action="ignore"):
+        sequence.set_definition("FOV", fov)
         sequence.write(str(folder / name), check_timing=False)
     path = write_twix(folder / "scan.dat", measurement(protocol((100, 100)), [line(each) for each in samples]))
     return read_twix(path, ReadOptions(**options))
@@ -99,11 +99,12 @@ def test_epi_that_ends_a_step_late_keeps_its_matrix_and_its_centres(tmp_path):
     assert "no phase-correction lines" in next(series.frames()).warnings[0]
 
 
-def test_spokes_bring_their_trajectory(tmp_path):
+@pytest.mark.parametrize(("pieces", "unit"), [(1, 1), (2, 1), (1, 1000)], ids=["whole", "split ADC", "FOV in mm"])
+def test_spokes_bring_their_trajectory(tmp_path, pieces, unit):
     sequence, angles = pp.Sequence(), 1.94 * np.arange(6)
     for angle in angles:
         shot(sequence, direction=(np.cos(angle), np.sin(angle), 0))
-    (series,) = read(tmp_path, sequence, np.ones((6, 1, 32)), spokes_per_frame=3)
+    (series,) = read(tmp_path, sequence, np.ones((6 * pieces, 1, 32 // pieces)), fov=unit * FOV, spokes_per_frame=3)
     found = np.concatenate([frame.measurements.trajectory for frame in series.frames()])
     expected = np.column_stack([0.75 * np.sin(angles), np.cos(angles)])[:, None] * (np.arange(32) - 16)[:, None]
     assert (series.shape, series.count) == ((24, 32), 2)
@@ -118,3 +119,6 @@ def test_another_scans_sequence_and_a_kooshball_are_refused(tmp_path):
         read(tmp_path, sequence, np.ones((4, 1, 32)))
     with pytest.raises(SblmriError, match="3-D radial"):
         read(tmp_path, sequence, np.ones((3, 1, 32)))
+    (tmp_path / "scan.seq").write_text("[VERSION]\nmajor 1\nminor 5\nrevision 1\n\nextension UNHEARD_OF 1\n")
+    with pytest.raises(SblmriError, match="features that pypulseq"):
+        read_twix(tmp_path / "scan.dat", ReadOptions())

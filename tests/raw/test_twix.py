@@ -77,8 +77,19 @@ def test_the_noise_scan_comes_from_the_adjustment_with_the_same_channels(tmp_pat
         read(path, variable="3")
 
 
-def test_a_separate_reference_scan_rides_on_the_first_frame(tmp_path):
-    reference = lines(KSPACE[:, 6:18], None, "PATREFSCAN")
+def test_lines_at_another_gain_are_corrected_or_else_reported(tmp_path):
+    weaker = KSPACE / np.array([-8 + 4j, 7])[:, None, None]
+    readouts = lines(KSPACE, [*range(9), *range(15, 24)]) + lines(weaker, range(9, 15), "RAWDATACORRECTION")
+    factors = '<ParamArray."axRawDataCorrectionFactor">\n{\n{ {  { -8.0  }  { 4.0  } } {  { 7.0  }  { } } }\n}'
+    (path := tmp_path / "a.dat").write_bytes(measurement(protocol(), readouts, vb=True, Meas=factors))
+    assert error_of(plain(read(path)[0])[0], picture()) < 1e-5
+    path.write_bytes(measurement(protocol(), readouts, vb=True))
+    assert "another gain" in next(read(path)[0].frames()).warnings[0]
+
+
+@pytest.mark.parametrize("first", [0, 1, 6])
+def test_a_separate_reference_scan_rides_on_the_first_frame(tmp_path, first):
+    reference = [line(KSPACE[:, 6 + y], "PATREFSCAN", Lin=first + y, centre=first + 6) for y in range(12)]
     text = protocol(sPat__ucRefScanMode=4, sPat__lAccelFactPE=2)
     (series,) = read(write_twix(tmp_path / "a.dat", measurement(text, reference + lines(KSPACE, range(0, 24, 2)))))
     (frame,) = series.frames()
@@ -92,6 +103,11 @@ def test_free_counters_that_tell_images_apart_become_sets(tmp_path):
         (0, True),
         (1, True),
     ]
+
+
+def test_a_free_counter_that_follows_the_repetition_leaves_one_series(tmp_path):
+    path = write_twix(tmp_path / "a.dat", measurement(protocol(), lines(KSPACE) + lines(KSPACE, Rep=1, Ida=1)))
+    assert [series.count for series in read(path)] == [2]
 
 
 def test_a_volume_with_slice_oversampling(tmp_path):

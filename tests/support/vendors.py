@@ -49,8 +49,8 @@ def protocol(shape=SHAPE, **more):
     return "### ASCCONV BEGIN ###\n" + "".join(f"{k}\t = \t{v}\n" for k, v in values.items()) + "### ASCCONV END ###"
 
 
-def measurement(text, readouts, vb=False, ended=True):
-    sections = {"Config": f'<ParamString."tPatientName">  {{ "{PATIENT}" }}', "MeasYaps": text}
+def measurement(text, readouts, vb=False, ended=True, **more):
+    sections = {"Config": f'<ParamString."tPatientName">  {{ "{PATIENT}" }}', "MeasYaps": text, **more}
     header = b"".join(n.encode() + b"\0" + struct.pack("<I", len(t)) + t.encode() for n, t in sections.items())
     parts = [struct.pack("<2I", 8 + len(header), len(sections)), header]
     kind = mdh_def.VB17_header if vb else mdh_def.Scan_header

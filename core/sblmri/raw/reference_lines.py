@@ -108,7 +108,9 @@ class Calibration:
         encoding = self._encoding(block, series, grid)
         lines, partitions = np.array([(readout.head.line, readout.head.partition) for readout in block]).T
         peak, centre = energies(block).argmax(), encoding.line_range.centre
-        dy, dz = _renumbering(lines, peak, centre), _renumbering(partitions, peak, encoding.partition_range.centre)
+        own_line, own_partition = block[0].head.centres if self._protocol.siemens else (0, 0)
+        dy = _renumbering(lines, peak, centre, own_line)
+        dz = _renumbering(partitions, peak, encoding.partition_range.centre, own_partition)
         if not set((lines + dy - centre).tolist()).issuperset(CENTRE_ROWS):
             return None
         heads = (replace(r.head, line=r.head.line + dy, partition=r.head.partition + dz) for r in block)
@@ -122,11 +124,13 @@ class Calibration:
         self.bytes_held -= sum(readout.bytes_held for readout in block)
 
 
-def _renumbering(counters: np.ndarray, peak: np.intp, centre: int) -> int:
-    """A separate scan may count its steps from 0, with its middle as the centre. Its echo shows whether it does."""
+def _renumbering(counters: np.ndarray, peak: np.intp, centre: int, stated: int) -> int:
+    """A separate scan may count about a `stated` centre of its own, or from 0 about its middle. Its echo shows it."""
     count, echo = len(np.unique(counters)), int(counters[peak])
-    from_zero = count == counters.max() + 1 and abs(echo - count // 2) <= max(1, count // 4)
-    return centre - count // 2 if from_zero and abs(echo - count // 2) < abs(echo - centre) else 0
+    for own in (stated, count // 2 if count == counters.max() + 1 else 0):
+        if own and abs(echo - own) <= max(1, count // 4) and abs(echo - own) < abs(echo - centre):
+            return centre - own
+    return 0
 
 
 def _misfit(scan: Sequence[Readout], encoding: EncodingSpace, grid: Grid) -> str | None:

@@ -14,6 +14,7 @@ TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "propeller"}
 THREE_DIMENSIONAL = 4
 SEPARATE_REFERENCE = (4, 8, 256)
 SINUSOIDAL_RAMPS = 4
+_GAINS = re.compile(r'"axRawDataCorrectionFactor">.{0,2000}?{ ({  {[^\n]*)', re.DOTALL)
 _SLICE = "sSliceArray.asSlice[0]."
 
 
@@ -24,10 +25,18 @@ class TwixParameters:
         lines = (line.partition("=") for line in texts.get("MeasYaps", "").splitlines())
         self._protocol = {name.strip(): value.partition("#")[0].strip() for name, _, value in lines}
         self._derived = texts.get("Meas", "")
+        self._gains = next(filter(None, map(_GAINS.search, texts.values())), None)
 
     @property
     def is_pulseq(self) -> bool:
         return bool(re.search("pulseq|external", self._protocol.get("tSequenceFileName", ""), re.IGNORECASE))
+
+    def gains(self, coils: int) -> np.ndarray | None:
+        """Each channel's complex factor for the readouts that are flagged for raw data correction."""
+        pairs = re.findall(r"{ +{([-+.\deE ]*)} +{([-+.\deE ]*)} +}", self._gains[1]) if self._gains else []
+        gains = np.array([complex(*(float(part.strip() or 0) for part in pair)) for pair in pairs], np.complex64)
+        gains = np.trim_zeros(gains, "b")
+        return gains if len(gains) == coils and gains.all() else None
 
     def number(self, name: str, default: float = 0) -> float:
         """The header leaves out what is zero."""

@@ -44,6 +44,11 @@ def head_table(mdh: np.ndarray) -> HeadTable:
     return table
 
 
+def needs_gain(mdh: np.ndarray) -> np.ndarray:
+    """Which readouts the receiver took at another gain, as VB does the centre of a turbo spin echo."""
+    return mdh["EvalInfoMask"] & np.uint64(bits("RAWDATACORRECTION")) != 0
+
+
 def placement(header: np.void) -> Placement:
     """The quaternion, scalar first, turns (phase, read, slice) into the patient's axes."""
     w, x, y, z = header["SliceData"]["Quaternion"].tolist()
@@ -62,6 +67,9 @@ def _add_free_counters(table: HeadTable, counters: np.ndarray) -> None:
     image = table["role"] == Role.IMAGE
     free = np.column_stack([counters[name][image] for name in _FREE_COUNTERS])
     if not len(free) or not np.ptp(free[:, 1:], axis=0).any():
+        return
+    places = np.column_stack([table[name][image] for name in _COUNTERS])
+    if len(np.unique(places, axis=0)) == len(places):
         return
     sets = np.unique(free, axis=0, return_inverse=True)[1].ravel()
     lines = np.column_stack([table["line"][image], table["partition"][image]])

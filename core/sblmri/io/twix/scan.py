@@ -9,6 +9,7 @@ from sblmri.data.file_errors import FileError, parsing
 from sblmri.data.series import ReadOptions
 from sblmri.io.twix import pulseq
 from sblmri.io.twix.header import TwixParameters, scan_protocol
+from sblmri.io.twix.heads import needs_gain
 from sblmri.io.twix.measurements import KIND, Measurement, list_measurements
 from sblmri.io.twix.source import TwixIndex
 from sblmri.raw.contents import list_contents
@@ -16,6 +17,7 @@ from sblmri.raw.readout import Role
 from sblmri.raw.recording import Recording
 
 STOPPED = "The measurement has no end mark, so it was stopped or cut short. Its last frame may lack lines."
+NO_GAINS = "Some lines were received at another gain, and the header lacks its factors. The contrast may be wrong."
 
 
 def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]:
@@ -29,12 +31,20 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]
             raise FileError(f"{path.name}: has no image lines ({len(index.mdh)} noise or other readouts)")
         description = f"{KIND}, measurement {number} of {len(measurements)}" if len(measurements) > 1 else KIND
         warnings: tuple[str, ...] = () if index.ended else (STOPPED,)
+        if (flagged := needs_gain(lines)).any() and not flagged.all():
+            index.gains = parameters.gains(int(lines["UsedChannels"][0]))
+            warnings += (NO_GAINS,) * (index.gains is None and index.measurement.is_vb)
         unnumbered = len(lines) > 1 and not (lines["Counter"]["Lin"].any() or lines["Counter"]["Par"].any())
         if sequence := pulseq.find_sequence(path, options, parameters.is_pulseq or unnumbered):
             from sblmri.io.twix.sequence import follow_sequence
 
-            protocol, found = follow_sequence(sequence, index, options.fov_mm)
+            protocol, pieces, found = follow_sequence(sequence, index, options.fov_mm)
             description, warnings = f"{description}, Pulseq sequence {sequence.name}", warnings + found
+            if pieces > 1:
+                description += f" ({pieces} readouts to an arm)"
+                options = replace(
+                    options, spokes_per_frame=options.spokes_per_frame and options.spokes_per_frame * pieces
+                )
             options = replace(options, trajectory=None) if options.trajectory == str(sequence) else options
         else:
             protocol = scan_protocol(parameters, lines)

@@ -1,6 +1,7 @@
 """What a Pulseq sequence says of its readouts: labels, and where its gradients put each one in k-space."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sblmri.data.errors import import_extra
-from sblmri.data.file_errors import FileError, parsing
+from sblmri.data.file_errors import FileError, damaged, parsing
 from sblmri.io.recorded import plain_text
 from sblmri.io.twix.paths import encode_paths
 from sblmri.io.twix.source import TwixIndex
@@ -16,35 +17,35 @@ from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Role
 
 LABELS = {"SLC": "slice", "ECO": "contrast", "SET": "set", "REP": "repetition", "PHS": "phase", "AVG": "average"}
+WIDEST_METRES = 5
+"""A larger field of view is in millimetres, as early sequences defined it."""
 REPEATS_AVERAGED = "The sequence measures some lines more often than others, and labels no frames. They were averaged."
 
 
 def follow_sequence(
     path: Path, index: TwixIndex, fov_mm: tuple[float, float] | None
-) -> tuple[ScanProtocol, tuple[str, ...]]:
-    """Renumber the index's readouts as the sequence has them, and return its protocol and any warning.
+) -> tuple[ScanProtocol, int, tuple[str, ...]]:
+    """Renumber the index's readouts as the sequence has them. Returns its protocol, readouts per ADC, and any warning.
 
     How the sequence's axes lie in the patient depends on the scanner's interpreter, so the slices stay unplaced.
     """
-    pypulseq = import_extra("pypulseq", "vendors")
-    with plain_text(path) as copy, parsing(path, "Pulseq"):
-        sequence = pypulseq.Sequence()
-        sequence.read(str(copy), detect_rf_use=True)
+    sequence = _read(path)
+    with parsing(path, "Pulseq"):
         blocks = (sequence.get_block(number) for number, events in sequence.block_events.items() if events[5])
         lengths = np.array([block.adc.num_samples for block in blocks], int)
-        rows, runs = _matching_rows(path, index, lengths)
+        rows, runs, starts = _matching_rows(path, index, lengths)
+        events = np.tile(np.cumsum(lengths).searchsorted(starts, "right"), runs)
         positions, _, _, _, times = sequence.calculate_kspace()
         excited, tuning = sequence.rf_times()[:2]
-        labels = {
-            name: np.resize(values, len(rows)) for name, values in sequence.evaluate_labels(evolution="adc").items()
-        }
-        fov = 1000 * np.resize(np.array(sequence.definitions.get("FOV", 0), float), 3)
+        labels = sequence.evaluate_labels(evolution="adc")
+        labels = {name: np.resize(values, len(lengths))[events] for name, values in labels.items()}
+        fov = np.resize(np.array(sequence.definitions.get("FOV", 0), float), 3)
+        fov *= 1000 if fov.max() < WIDEST_METRES else 1
         echoes, repetition = (
             1000 * np.ravel(sequence.definitions.get(name, ())).astype(float) for name in ("TE", "TR")
         )
-        starts = np.cumsum(lengths) - lengths
         shots = np.tile(np.searchsorted(excited, times[starts]) - 1, runs)
-    table, run = index.table, np.arange(len(rows)) // len(lengths)
+    table, run = index.table, np.arange(len(rows)) // len(starts)
     index.placed = False
     _label(table, rows, labels)
     table["role"][rows[(shots < 0) & (table["role"][rows] == Role.IMAGE)]] = Role.NOISE
@@ -53,6 +54,9 @@ def follow_sequence(
     if fov_mm:
         fov[:2] = fov_mm[::-1]
     encoding = encode_paths(path, index, rows, np.split(positions.T, starts[1:]) * runs, fov)
+    pieces = int(np.bincount(events[image]).max()) // runs
+    if pieces > 1 and encoding.trajectory != "non-Cartesian":
+        raise FileError(f"{path.name}: the scanner split each Cartesian line into {pieces}, which is not supported")
     if "SLC" not in labels:
         table["slice"][rows] = np.unique(np.round(tuning[0]), return_inverse=True)[1][shots]
         table["slice"][rows] = np.unique(table["slice"][rows[image]]).searchsorted(table["slice"][rows])
@@ -64,16 +68,31 @@ def follow_sequence(
     if encoding.trajectory == "cartesian" and _alternates(table, rows[image]):
         encoding = replace(encoding, trajectory="epi")
     protocol = ScanProtocol((encoding,), True, tuple(echoes.tolist()), next(iter(repetition.tolist()), None))
-    return protocol, (REPEATS_AVERAGED,) * (not evenly)
+    return protocol, pieces, (REPEATS_AVERAGED,) * (not evenly)
 
 
-def _matching_rows(path: Path, index: TwixIndex, lengths: np.ndarray) -> tuple[np.ndarray, int]:
-    """The rows that the sequence played, and how many times it ran. The scanner may add a noise scan of its own."""
+def _read(path: Path) -> Any:
+    pypulseq = import_extra("pypulseq", "vendors")
+    with plain_text(path) as copy, suppress(FileError), parsing(path, "Pulseq"):
+        sequence = pypulseq.Sequence()
+        sequence.read(str(copy), detect_rf_use=True)
+        return sequence
+    raise damaged(path, "Pulseq", f"or it has features that pypulseq {pypulseq.__version__} lacks, such as rotations")
+
+
+def _matching_rows(path: Path, index: TwixIndex, lengths: np.ndarray) -> tuple[np.ndarray, int, np.ndarray]:
+    """The rows that the sequence played, how many times it ran, and the sample at which each row of a run starts.
+
+    The scanner may add a noise scan of its own, and it splits a long ADC, such as a spiral's, into several readouts.
+    """
     table = index.table
     for rows in (np.arange(len(index.mdh)), np.flatnonzero(table["role"] != Role.NOISE)):
-        runs = len(rows) // max(1, len(lengths))
-        if runs and np.array_equal(table["samples"][rows], np.tile(lengths, runs)):
-            return rows, runs
+        samples = table["samples"][rows].astype(int)
+        runs, rest = divmod(int(samples.sum()), max(1, int(lengths.sum())))
+        if lengths.any() and runs and not rest and len(rows) % runs == 0:
+            once = samples[: len(rows) // runs]
+            if np.array_equal(samples, np.tile(once, runs)) and np.isin(lengths.cumsum(), once.cumsum()).all():
+                return rows, runs, once.cumsum() - once
     raise FileError(
         f"{path.name}: not the sequence of {index.measurement.path.name}: it has {len(lengths)} readouts with "
         f"{lengths.sum()} samples in all, and the scan {len(index.mdh)} with {table['samples'].sum()}"

@@ -8,7 +8,7 @@ from typing import BinaryIO, Self
 import numpy as np
 
 from sblmri.io.recorded import HeadTable
-from sblmri.io.twix.heads import head_table, placement
+from sblmri.io.twix.heads import head_table, needs_gain, placement
 from sblmri.io.twix.measurements import Measurement
 from sblmri.raw.readout import Head, Readout, Role
 
@@ -25,6 +25,7 @@ class TwixIndex:
     placed: bool = True
     paths: Sequence[np.ndarray] = field(default_factory=list)
     noise: "TwixIndex | None" = None
+    gains: np.ndarray | None = None
 
     @classmethod
     def of(cls, measurement: Measurement, file: BinaryIO) -> Self:
@@ -46,7 +47,11 @@ class TwixIndex:
             return self.noise.readout(file, row - len(self.mdh))
         where = placement(self.mdh[row]) if self.placed else None
         head = self.table.head(row, placement=where, has_trajectory=bool(self.paths))
+        if self.placed and head.role is Role.CALIBRATION:
+            head.centres = self.mdh["CenterLin"].item(row), self.mdh["CenterPar"].item(row)
         head.coil_mask, data = self.measurement.channels(file, self.offsets.item(row), head.samples, head.coils)
+        if self.gains is not None and self.gains.shape == (head.coils,) and needs_gain(self.mdh[row]):
+            data *= self.gains[:, None]
         return Readout(head, data, self.paths[row] if self.paths else np.empty((head.samples, 0)))
 
     @contextmanager
