@@ -102,6 +102,10 @@ def test_skipped_lines_that_are_written_as_zeros_are_not_measurements(read):
     assert frame.measurements.mask.sum() == 3 * 12
 
 
+def test_sense_on_a_reduced_field_of_view_is_reported(read):
+    assert "50% of the image's" in warnings_of(read(header(SHAPE, (12, 32)), readouts(KSPACE[:, ::2]))[0])
+
+
 def test_a_centre_that_the_echo_contradicts_is_reported(read):
     (series,) = read(header(lines=(0, 17, 12)), readouts(KSPACE[:, 6:]))
     assert "at line 12, but the echo peaks at line 6" in warnings_of(series)

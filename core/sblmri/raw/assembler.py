@@ -29,6 +29,12 @@ REPEATS = (
     "This frame's readouts come {} times over with the same counters, and were averaged. "
     "If the repeats are frames or contrasts, they need the repetition, phase or set counter."
 )
+FOLDED = (
+    "The encoded field of view is {:.0%} of the image's. If that is SENSE, as Philips stores it, the image is folded: "
+    "the lines then need numbering on the full matrix."
+)
+LEAST_PHASE_FOV = 0.7
+"""As a share of the image's. A rectangular field of view is seldom narrower."""
 UNITS_UNUSED = "Trajectory units were given, but this scan needs none."
 
 
@@ -168,6 +174,8 @@ class Assembler:
 
     def _first_warnings(self, readouts: Sequence[Readout], grid: Grid) -> list[str]:
         warnings = list(centre_warnings(readouts, grid)) if grid.cartesian else []
+        if grid.cartesian and readouts[0].head.coils > 1 and (share := grid.encoding.oversampling[0]) < LEAST_PHASE_FOV:
+            warnings.append(FOLDED.format(share))
         needs_units = not (grid.cartesian or self.named)
         warnings += [UNITS_UNUSED] * (self.options.trajectory_units is not None and not needs_units)
         return warnings + [ONE_PARTITION] * (grid.encoding.describes_volume and grid.z is None)
