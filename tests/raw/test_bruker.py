@@ -109,6 +109,17 @@ def test_parameters_may_be_saved_in_any_encoding(tmp_path, encoding):
     assert error_of(plain(read_bruker(tmp_path, ReadOptions())[0])[0] / 1e6, picture()) < 1e-4
 
 
+@pytest.mark.parametrize(("offset", "position"), [(16, (8, 6, 3)), (0, None)])
+def test_a_slice_with_anti_aliasing_is_placed_if_it_was_cut_evenly(tmp_path, offset, position):
+    folder = write_experiment(tmp_path, kspace_of(picture())[:, STEPS].swapaxes(0, 1))
+    (images := folder / "pdata" / "1").mkdir(parents=True)
+    sizes = {"RECO_ft_size": [64, 24], "RECO_size": [32, 24], "RECO_transposition": [0]}
+    write_parameters(images / "reco", RECO_offset=[[offset], [0]], **sizes)
+    place = {"VisuCoreOrientation": [np.eye(3).ravel()], "VisuCorePosition": [[0, 0, 3]], "VisuCoreExtent": [16, 12]}
+    write_parameters(images / "visu_pars", **place)
+    assert read_bruker(folder, ReadOptions())[0].geometry.position_mm == position
+
+
 def test_a_volume(tmp_path):
     """Its middle lies three pixels along the phase axis."""
     readouts = to_kspace(np.roll(volume(), -3, 1), (0, 1, 2))[:, STEPS].reshape(-1, 1, 32)

@@ -50,8 +50,15 @@ def placements(reconstruction: ParameterFiles, slices: int) -> list[Placement] |
     if not all(name in reconstruction for name in needed):
         return None
     axes, corners, extent, transposed = map(reconstruction.numbers, needed)
-    whole = not reconstruction.numbers("RECO_offset", 0).any()
-    if not whole or len(extent) != 2 or len(corners) != 3 * slices or len(axes) != 9 * slices:
+    # Anti-aliasing is cut from both sides alike. Any other cut moves the image's middle.
+    spare = reconstruction.numbers("RECO_ft_size", 0) - reconstruction.numbers("RECO_size", 0)
+    offsets = np.array(reconstruction.value("RECO_offset", 0), float)
+    if (
+        abs(offsets.T - spare / 2).max() > 0.5
+        or len(extent) != 2
+        or len(corners) != 3 * slices
+        or len(axes) != 9 * slices
+    ):
         return None
     # The list has an entry for each echo or frame too, and is not sure to be in the slices' order.
     if len(set(transposed)) > 1:
