@@ -101,13 +101,14 @@ def test_epi_that_ends_a_step_late_keeps_its_matrix_and_its_centres(tmp_path):
 
 @pytest.mark.parametrize(("pieces", "unit"), [(1, 1), (2, 1), (1, 1000)], ids=["whole", "split ADC", "FOV in mm"])
 def test_spokes_bring_their_trajectory(tmp_path, pieces, unit):
-    sequence, angles = pp.Sequence(), 1.94 * np.arange(6)
+    sequence, angles = pp.Sequence(), 1.94 * (np.arange(6) % 5)
     for angle in angles:
         shot(sequence, direction=(np.cos(angle), np.sin(angle), 0))
     (series,) = read(tmp_path, sequence, np.ones((6 * pieces, 1, 32 // pieces)), fov=unit * FOV, spokes_per_frame=3)
     found = np.concatenate([frame.measurements.trajectory for frame in series.frames()])
     expected = np.column_stack([0.75 * np.sin(angles), np.cos(angles)])[:, None] * (np.arange(32) - 16)[:, None]
     assert (series.shape, series.count) == ((24, 32), 2)
+    assert not next(series.frames()).warnings
     np.testing.assert_allclose(found, expected.reshape(-1, 2), atol=0.02)
 
 

@@ -38,7 +38,7 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]
         if sequence := pulseq.find_sequence(path, options, parameters.is_pulseq or unnumbered):
             from sblmri.io.twix.sequence import follow_sequence
 
-            protocol, pieces, found = follow_sequence(sequence, index, options.fov_mm)
+            protocol, pieces, found = follow_sequence(sequence, index, options)
             description, warnings = f"{description}, Pulseq sequence {sequence.name}", warnings + found
             if pieces > 1:
                 description += f" ({pieces} readouts to an arm)"

@@ -10,6 +10,7 @@ import numpy as np
 
 from sblmri.data.errors import import_extra
 from sblmri.data.file_errors import FileError, damaged, parsing
+from sblmri.data.series import ReadOptions
 from sblmri.io.recorded import plain_text
 from sblmri.io.twix.paths import encode_paths
 from sblmri.io.twix.source import TwixIndex
@@ -22,9 +23,7 @@ WIDEST_METRES = 5
 REPEATS_AVERAGED = "The sequence measures some lines more often than others, and labels no frames. They were averaged."
 
 
-def follow_sequence(
-    path: Path, index: TwixIndex, fov_mm: tuple[float, float] | None
-) -> tuple[ScanProtocol, int, tuple[str, ...]]:
+def follow_sequence(path: Path, index: TwixIndex, options: ReadOptions) -> tuple[ScanProtocol, int, tuple[str, ...]]:
     """Renumber the index's readouts as the sequence has them. Returns its protocol, readouts per ADC, and any warning.
 
     How the sequence's axes lie in the patient depends on the scanner's interpreter, so the slices stay unplaced.
@@ -51,8 +50,8 @@ def follow_sequence(
     table["role"][rows[(shots < 0) & (table["role"][rows] == Role.IMAGE)]] = Role.NOISE
     if not (image := table["role"][rows] == Role.IMAGE).any():
         raise FileError(f"{path.name}: the sequence has no image lines")
-    if fov_mm:
-        fov[:2] = fov_mm[::-1]
+    if options.fov_mm:
+        fov[:2] = options.fov_mm[::-1]
     encoding = encode_paths(path, index, rows, np.split(positions.T, starts[1:]) * runs, fov)
     pieces = int(np.bincount(events[image]).max()) // runs
     if pieces > 1 and encoding.trajectory != "non-Cartesian":
@@ -63,7 +62,7 @@ def follow_sequence(
     evenly = "ECO" in labels or _count_repeats(table, rows[image], "contrast", (shots + len(excited) * run)[image])
     if labels.keys() & {"REP", "PHS", "AVG"}:
         table["repetition"][rows] += run * (table["repetition"][rows].max() + 1)
-    else:
+    elif not options.spokes_per_frame:
         evenly &= _count_repeats(table, rows[image], "repetition", table["contrast"][rows[image]])
     if encoding.trajectory == "cartesian" and _alternates(table, rows[image]):
         encoding = replace(encoding, trajectory="epi")
