@@ -11,7 +11,7 @@ from sblmri.data.series import ReadOptions
 from sblmri.io import read
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
-from tests.support.files import assert_close, images_of, kspace_of, read_one, save_mat73, scene
+from tests.support.files import assert_close, images_of, kspace_of, read_one, save_cfl, save_mat73, scene
 
 Y, X = np.meshgrid(np.linspace(-1, 1, 48), np.linspace(-1, 1, 40), indexing="ij")
 
@@ -66,6 +66,84 @@ def test_a_cine_in_the_usual_order_needs_no_flag(tmp_path_factory, coils, shift,
     lines = (np.random.default_rng(seed).random(48) < share) | (abs(np.arange(48) - 24) < 4)
     kspace = measured(images, coils, seed) * lines[:, None]
     assert_close(kspace_of(read_one(saved(tmp_path_factory.getbasetemp(), "a.npy", kspace))), kspace)
+
+
+CINE = [body(0.8, t / 60) for t in range(6)]
+
+
+def ours(folder, kspace):
+    np.savez(folder / "a.npz", kspace=kspace)
+    return folder / "a.npz"
+
+
+@pytest.mark.parametrize("step", [1, 3])
+@pytest.mark.parametrize("save", [ours, lambda folder, kspace: saved(folder, "a.npy", kspace)])
+def test_coils_before_frames_are_not_taken_for_the_reverse(save, step, tmp_path):
+    kspace = measured(CINE, 4) * (np.arange(48) % step == np.arange(6)[:, None] % step)[:, None, :, None]
+    path = save(tmp_path, kspace.swapaxes(0, 1))
+    with pytest.raises(AmbiguousFileError, match=r"looks like frames.*--axes coil,frame,y,x"):
+        read(path)
+    assert_close(kspace_of(read_one(path, axes="coil,frame,y,x")), kspace)
+    assert read_one(save(tmp_path, kspace)).doubts == ()
+
+
+def test_our_own_layout_is_read_as_stated_but_with_a_warning_if_the_values_disagree(tmp_path):
+    assert "--axes 1,frame,y,x" in read_one(ours(tmp_path, measured(CINE).swapaxes(0, 1))).doubts[0]
+    assert "--axes slice,coil,y,x" in read_one(ours(tmp_path, measured(SLICES, 6))).doubts[0]
+
+
+def test_the_chance_zeros_of_integer_samples_are_no_change_of_pattern(tmp_path):
+    kspace = np.round(500 * measured(CINE, 4)) * (np.arange(48) % 2 == 0)[:, None]
+    series = read_one(saved(tmp_path, "a.npy", kspace))
+    assert_close(kspace_of(series), kspace)
+    assert series.doubts == ()
+
+
+@pytest.mark.parametrize(("axis", "right"), [(1, "frame,complex,y,x"), (3, "frame,y,x,complex")])
+def test_real_and_imaginary_parts_are_not_taken_for_coils_or_images(axis, right, tmp_path):
+    kspace = measured(CINE)[:, 0]
+    parts = np.stack([kspace.real, kspace.imag], axis)
+    for path in (ours(tmp_path, parts), saved(tmp_path, "a.npy", parts)):
+        with pytest.raises(AmbiguousFileError, match=f"--axes {right}"):
+            read(path)
+        assert_close(kspace_of(read_one(path, axes=right))[:, 0], kspace)
+    images = to_image(kspace)
+    path = saved(tmp_path, "a.npy", np.stack([images.real, images.imag], axis))
+    with pytest.raises(AmbiguousFileError, match=f"--axes {right}"):
+        read(path)
+    assert_close(images_of(read_one(path, axes=right)), images)
+
+
+@pytest.mark.parametrize(
+    ("change", "doubt"),
+    [
+        (lambda kspace: kspace[:, :, 14:], "peaks at index 10 of 34 along y"),
+        (lambda kspace: to_image(kspace, (-1,)), "Along x the values look like an image"),
+        (np.real, "is real"),
+    ],
+)
+def test_what_no_flag_can_mend_is_a_warning(change, doubt, tmp_path):
+    series = read_one(ours(tmp_path, change(measured(CINE, 8))))
+    assert series.count == 6 and doubt in series.doubts[0]
+
+
+@pytest.mark.parametrize(
+    ("coils", "order", "right"),
+    [(4, (2, 3, 1, 0), "y,x,coil,frame"), (4, (0, 1, 2, 3), "frame,coil,y,x"), (1, (0, 1, 2), "frame,y,x")],
+)
+def test_a_cfl_file_that_is_not_in_bart_s_order(coils, order, right, tmp_path):
+    kspace = measured(CINE, coils)
+    path = save_cfl(tmp_path / "a", kspace.squeeze().transpose(order))
+    with pytest.raises(AmbiguousFileError, match=f"--axes {right} "):
+        read(path)
+    assert_close(kspace_of(read_one(path, axes=right)), kspace)
+
+
+def test_a_spiral_that_lingers_near_the_centre_is_not_taken_for_a_grid(tmp_path):
+    profile = np.exp(-(((np.arange(256) - 60) / 45) ** 2))
+    arms = profile[:, None] * np.exp(2j * np.pi * np.random.default_rng(0).random((256, 24)))
+    with pytest.raises(AmbiguousFileError, match="24 spokes or spiral arms of 256 samples"):
+        read(saved(tmp_path, "a.mat", arms))
 
 
 def test_a_long_axis_is_time_unless_it_looks_like_coils(tmp_path):

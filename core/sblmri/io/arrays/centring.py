@@ -73,11 +73,12 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
         return Origins(names * (len(axes) // len(names)))
     stack = _sample(kspace, axes)
     is_long = np.array(stack.shape[1:]) >= 8
-    k_start, k_middle = _shares(stack)
+    k_middle, k_start = evidence.focus(stack)
     k_at_zero = k_start > np.maximum(0.5, 3 * k_middle)
     k_at_zero &= is_long | k_at_zero.all()
     # Without a shift, the middle of the image comes out at index 0.
-    middle, border = _shares(scipy.fft.ifftn(stack, axes=range(1, stack.ndim)))
+    border, middle = evidence.focus(scipy.fft.ifftn(stack, axes=range(1, stack.ndim)))
+    misfits = _misfits(stack, axes, middle)
     ratio = (middle + 1e-12) / (border + 1e-12)
     suspect = (ratio < DIM) & (border > 1 / 8) & is_long
 
@@ -89,7 +90,7 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
         shifted = " and ".join(np.array(axes)[np.not_equal(named(image_at_zero), "centred")])
         value = _spelled(named(image_at_zero))
         doubt = f"The k-space was not centred along {shifted}, and was read with --centring {value}."
-        return Origins(named(image_at_zero), (doubt,))
+        return Origins(named(image_at_zero), (*misfits, doubt))
 
     is_sure = (suspect & (ratio < EMPTY)).any()
     if k_at_zero.all() and (ratio < 1).all() and ratio.prod() < 1 / 16:
@@ -99,31 +100,48 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
     if k_at_zero.any() and ratio.prod() > 4 and not suspect.any():
         return found(False)
     if k_at_zero.any() or is_sure:
-        choices = dict.fromkeys(map(named, (True, suspect, False)))
+        choices = dict.fromkeys(map(named, (True, suspect, k_at_zero, False)))
         problem = f"{kspace.array.path.name}: k-space is not centred, and does not show the image's origin"
         raise AmbiguousFileError(problem, "centring", [(_spelled(names), _meaning(names)) for names in choices])
-    if not suspect.any():
-        return Origins(named(False))
+    if not suspect.any() and not ((ratio < 1).all() and ratio.prod() < 1 / 3 and is_long.all()):
+        return Origins(named(False), misfits)
     advice = (
         f"If it is shifted by half the field of view, add --centring {_spelled(named(suspect | (ratio < 1).all()))}."
     )
-    return Origins(named(False), (f"The image is brighter at its border than in its middle. {advice}",))
+    return Origins(
+        named(False),
+        (
+            *misfits,
+            f"The image is brighter at its border than in its middle. {advice}",
+        ),
+    )
 
 
 def _sample(kspace: NamedArray, axes: tuple[str, ...]) -> np.ndarray:
     """Some coils of the first frame, and for a plane some later frames."""
     first = next(kspace.frames(("coil", *axes)))
     stack = evidence.normalised(first[:: -(-len(first) // (8 if len(axes) == 2 else 4))])
-    if len(axes) > 2 or "complex" in kspace.axes:
+    if len(axes) > 2:
         return stack
-    return np.concatenate([stack, evidence.planes(kspace.array, (kspace.axes.index("y"), kspace.axes.index("x")))])
+    return np.concatenate([stack, evidence.planes(kspace.values, (kspace.axes.index("y"), kspace.axes.index("x")))])
 
 
-def _shares(stack: np.ndarray) -> np.ndarray:
-    """For each axis but the first, the shares of the energy around index 0 and around N // 2, as two rows."""
-    energy = np.square(abs(stack)).sum(axis=0)
-    profiles = [np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(energy.shape)]
-    return np.array([[evidence.around(p, at * (len(p) // 2)) for p in profiles] for at in (0, 1)]) / (energy.sum() or 1)
+def _misfits(stack: np.ndarray, axes: tuple[str, ...], spectral: np.ndarray) -> tuple[str, ...]:
+    """The axes that no shift would centre. `spectral` is the share of the energy that an FFT gathers along each."""
+    profiles, found = evidence.profiles(stack), []
+    centres = list(map(evidence.centre_of, profiles))
+    shares = list(map(evidence.around, profiles, centres))
+    for name, n, centre, share, transformed in zip(axes, stack.shape[1:], centres, shares, spectral, strict=True):
+        if n >= 8 and share < 0.5 < min(transformed, max(shares)):
+            found.append(
+                f"Along {name} the values look like an image. If they are one, take that axis back to k-space."
+            )
+        elif centre not in (0, n // 2):
+            found.append(
+                f"K-space peaks at index {centre} of {n} along {name}, and not in the middle. Partial Fourier or an "
+                "asymmetric echo needs zeros for the missing side, and samples off the grid need --trajectory."
+            )
+    return tuple(found)
 
 
 def _spelled(centrings: tuple[str, ...]) -> str:

@@ -1,5 +1,6 @@
 """An array's axes, in the formats and data sets that fix them."""
 
+import itertools
 import re
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from sblmri.data.file_errors import FileError
 from sblmri.io import cfl
 from sblmri.io.arrays import evidence
-from sblmri.io.arrays.axes import spelled
-from sblmri.io.arrays.layout import ask_axes
+from sblmri.io.arrays.axes import Axes
+from sblmri.io.arrays.kspace_axes import kspace_choices
+from sblmri.io.arrays.layout import PLAIN_FOCUS, Survey, ask_axes
 from sblmri.io.arrays.stored import NamedArray, StoredArray
 from sblmri.io.arrays.variables import SMALLEST_IMAGE_SIDE, Variables
 
@@ -39,7 +41,8 @@ def _ours(variables: Variables, main: StoredArray) -> NamedArray | None:
         fits = mask and mask.shape in ((shape[0], *shape[2:4]), shape[2:4])
         energy = evidence.partition_energies(volume := NamedArray(main, _OUR_VOLUME))
         peak = max(energy[0], energy[shape[2] // 2])
-        if fits or (peak == energy.max() and peak >= 4 * np.median(np.delete(energy, energy.argmax()))):
+        is_peaked = peak == energy.max() and peak >= 4 * np.median(np.delete(energy, energy.argmax()))
+        if fits or (is_peaked and evidence.is_spectrum(main, (3, 4), {2: int(energy.argmax())})):
             return volume
     return None
 
@@ -61,6 +64,7 @@ def _bart(main: StoredArray, off_grid: bool) -> NamedArray:
     if len(spatial) < 2 - off_grid:
         raise FileError(f"{main.path.name}: expected two of BART's dimensions 0 to 2 to be longer than 1, got {main}")
     is_volume = len(spatial) == 3 and not off_grid and evidence.gathers_along(main, (0, 1), 2)
+    is_volume = is_volume and any(evidence.is_spectrum(main, (0, 1), {2: at}) for at in (main.shape[2] // 2, 0))
     names = {axis: name for name, axis in cfl.DIMENSIONS.items() if name != "maps"}
     names |= dict(
         zip(spatial, ("sample", "spoke") if off_grid else ("x", "y", "kz") if is_volume else "yx", strict=False)
@@ -70,8 +74,19 @@ def _bart(main: StoredArray, off_grid: bool) -> NamedArray:
     if not unnamed:
         return NamedArray(main, axes)
     what = f"has something on BART's dimension {unnamed[0]}"
-    if len(unnamed) > 1:
-        raise FileError(f"{main.path.name}: {main} {what}; name every axis with --axes, as in {spelled(axes)}")
     free = [name for name in ("frame", "slice", "coil", "echo", "set") if name not in axes]
-    choices = [(*axes[: unnamed[0]], name, *axes[unnamed[0] + 1 :]) for name in free]
-    raise ask_axes(main, what, choices + [("x", "y", "kz", *axes[3:])] * (unnamed == [2] and not off_grid))
+    orders = itertools.islice(itertools.permutations(free, len(unnamed)), 6)
+    choices = [tuple(dict(zip(unnamed, one, strict=True)).get(*own) for own in enumerate(axes)) for one in orders]
+    choices += [("x", "y", "kz", *axes[3:])] * (unnamed == [2] and not off_grid)
+    if 2 in unnamed and not off_grid and len(main.shape) <= 5:
+        choices = _as_any_array(Survey(main), choices)
+    raise ask_axes(main, what, choices)
+
+
+def _as_any_array(survey: Survey, barts: list[Axes]) -> list[Axes]:
+    """`writecfl` saves an array in whatever order it has."""
+    best = max(survey.scores, key=survey.scores.__getitem__)
+    if survey.scores[best] < PLAIN_FOCUS:
+        return barts
+    likely = [axes for axes in barts if best == (0, 1) or "kz" in axes]
+    return list(dict.fromkeys(kspace_choices(survey, best) + likely))

@@ -1,5 +1,6 @@
 """What an array's values say about its layout. Each test reads a few planes, however long the array is."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from sblmri.io.arrays.stored import NamedArray, StoredArray
 
 Pair = tuple[int, int]
 
+LONG_AXIS = 32
+"""Along a shorter axis, which may be of coils, energy can gather anywhere by chance."""
+
 
 class Focus(NamedTuple):
-    """For each of two axes, the share of the energy in the eighth around its middle, and around its ends."""
+    """For each axis, the share of the energy in the eighth around its middle, and around its ends."""
 
     middle: np.ndarray
     ends: np.ndarray
@@ -36,10 +40,28 @@ def planes(array: StoredArray, pair: Pair) -> np.ndarray:
     return np.stack([plane(array, pair, share=share) for share in (0, 0.5, 1)])
 
 
-def focus(stack: np.ndarray) -> Focus:
+def profiles(stack: np.ndarray) -> list[np.ndarray]:
+    """For each axis but the first, the share of the energy at each index."""
     energy = np.square(abs(stack)).sum(axis=0)
-    profiles = [energy.sum(axis=1 - axis) / (energy.sum() or 1) for axis in (0, 1)]
-    return Focus(*(np.array([around(p, origin * (len(p) // 2)) for p in profiles]) for origin in (1, 0)))
+    energy = energy / (energy.sum() or 1)
+    return [np.moveaxis(energy, axis, 0).reshape(n, -1).sum(axis=1) for axis, n in enumerate(energy.shape)]
+
+
+def focus(stack: np.ndarray) -> Focus:
+    along = profiles(stack)
+    return Focus(*(np.array([around(p, origin * (len(p) // 2)) for p in along]) for origin in (1, 0)))
+
+
+def centre_of(profile: np.ndarray) -> int:
+    """Where k = 0 lies: in the middle, at the start, or, if far more energy gathers elsewhere, at the peak."""
+    usual, peak = max((len(profile) // 2, 0), key=lambda at: around(profile, at)), int(profile.argmax())
+    is_elsewhere = len(profile) >= LONG_AXIS and around(profile, peak) > max(0.25, 2 * around(profile, usual))
+    return peak if is_elsewhere else usual
+
+
+def loose_focus(stack: np.ndarray) -> float:
+    """The score of k-space whose centre may lie anywhere."""
+    return math.prod(around(profile, centre_of(profile)) for profile in profiles(stack))
 
 
 def spectral_focus(stack: np.ndarray) -> float:
@@ -56,7 +78,9 @@ def readout_axis(stack: np.ndarray) -> int | None:
     """The axis, 0 or 1, along which every line passes through the centre of k-space, as spokes and spiral arms do."""
     for axis in (0, 1):
         peaks, profile = abs(stack).max(axis=(0, 1 + axis)), np.square(abs(stack)).sum(axis=(0, 2 - axis))
-        if around(profile, int(profile.argmax())) > 0.6 * profile.sum() and np.quantile(peaks, 0.1) > 0.4 * peaks.max():
+        # A spiral may linger near the centre, so along a long axis less need gather there.
+        least = (0.3 if len(profile) >= 4 * LONG_AXIS else 0.6) * profile.sum()
+        if around(profile, int(profile.argmax())) > least and np.quantile(peaks, 0.1) > 0.4 * peaks.max():
             return axis
     return None
 
@@ -96,6 +120,11 @@ def gathers_along(array: StoredArray, pair: Pair, axis: int) -> bool:
         if peak > 0.5 and energy.argmax() == middle and around(energy, middle) > 0.7 * energy.sum():
             return True
     return False
+
+
+def is_spectrum(array: StoredArray, pair: Pair, positions: dict[int, int]) -> bool:
+    """Whether the energy of one plane gathers along both of its axes."""
+    return all(around(own, centre_of(own)) > 0.4 for own in profiles(plane(array, pair, positions)[None]))
 
 
 def partition_energies(kspace: NamedArray) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from sblmri.data import limits
 from sblmri.io.arrays import evidence
-from sblmri.io.arrays.axes import Axes
+from sblmri.io.arrays.axes import Axes, spelled
 from sblmri.io.arrays.evidence import Pair
 from sblmri.io.arrays.layout import PLAIN_FOCUS, USUAL_SHARE, Survey, ask_axes
 from sblmri.io.arrays.neighbours import Neighbours
@@ -16,35 +17,41 @@ USUAL_COILS = 64
 """Few arrays have more."""
 
 
+class Reading(NamedTuple):
+    named: NamedArray
+    reason: str = ""
+    doubts: tuple[str, ...] = ()
+
+
 def kspace_pair(survey: Survey) -> Pair:
     """The axes along which the energy gathers at the centre."""
     best = max(survey.scores, key=survey.scores.__getitem__)
     if survey.scores.get(survey.usual, -1) >= USUAL_SHARE * survey.scores[best] or len(survey.scores) == 1:
         return survey.usual if survey.usual in survey.scores else best
-    if survey.scores[best] < PLAIN_FOCUS and survey.usual in survey.scores:
-        return survey.usual
+    if survey.usual in survey.scores:
+        is_long = min(survey.array.shape[axis] for axis in survey.usual) >= evidence.LONG_AXIS
+        is_off_centre = is_long and evidence.loose_focus(survey.planes[survey.usual]) > survey.scores[best]
+        if is_off_centre or survey.scores[best] < PLAIN_FOCUS:
+            return survey.usual
     rivals = [pair for pair, score in survey.scores.items() if score >= 0.7 * survey.scores[best]]
     if len(rivals) > 1:
-        choices = _kspace_choices(survey, best) if _partitions(survey, best) else list(map(survey.filled, rivals))
+        choices = kspace_choices(survey, best) if _partitions(survey, best) else list(map(survey.filled, rivals))
         raise ask_axes(survey.array, "does not show which two axes are y and x", choices)
     return best
 
 
-def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -> tuple[NamedArray, str]:
-    """The axes of Cartesian k-space, and the reason for them. `hints` are lengths that other arrays imply."""
+def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -> Reading:
+    """The axes of Cartesian k-space. `hints` are lengths that other arrays imply."""
     pair, shape = kspace_pair(survey), survey.array.shape
     rest = [axis for axis in survey.long_axes if axis not in pair]
     is_usual = not survey.array.column_major and len(shape) == 4 and pair == (2, 3)
     if len(rest) > 2:
-        raise ask_axes(survey.array, "has more axes than frame, coil, y and x", _kspace_choices(survey, pair))
+        raise ask_axes(survey.array, "has more axes than frame, coil, y and x", kspace_choices(survey, pair))
     if _partitions(survey, pair):
         raise ask_axes(
-            survey.array, "peaks in the middle of three axes, as a volume's k-space does", _kspace_choices(survey, pair)
+            survey.array, "peaks in the middle of three axes, as a volume's k-space does", kspace_choices(survey, pair)
         )
-    if is_usual and is_our_layout:
-        return NamedArray(survey.array, ("frame", "coil", "y", "x")), ""
-    found = evidence.focus(survey.planes[pair])
-    along = {axis: Neighbours(survey.array, pair, axis, found.ends.prod() > found.middle.prod()) for axis in rest}
+    along = {axis: Neighbours(survey.array, pair, axis, survey.planes[pair]) for axis in rest}
     orders = itertools.permutations(("coil", "frame"), len(rest))
     readings = [survey.named(pair, dict(zip(rest, order, strict=True))) for order in orders]
     possible = [named for named in readings if named.size("coil") <= limits.MAX_COILS] or readings
@@ -57,13 +64,29 @@ def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -
         named, reason = agreeing[0], "the arrays that go with it have those lengths"
     else:
         named, reason = _with_time(survey, pair, possible, along)
-    for axis in rest:
-        name = named.axes[axis]
-        is_hinted = hints.get(name) == shape[axis]
-        if not is_hinted and (along[axis].unlike_coils if name == "coil" else along[axis].unlike_time):
-            problem = f"is k-space, but its axis of {shape[axis]} does not look like {name}s"
-            raise ask_axes(survey.array, problem, _kspace_choices(survey, pair))
-    return named, reason
+    unproven = {named.axes[axis]: along[axis] for axis in rest if hints.get(named.axes[axis]) != shape[axis]}
+    return Reading(named, reason, _doubts(survey, pair, named, unproven, is_usual and is_our_layout))
+
+
+def _doubts(
+    survey: Survey, pair: Pair, named: NamedArray, along: dict[str, Neighbours], is_stated: bool
+) -> tuple[str, ...]:
+    """What the values say against a reading. That is a question, or if it is little or the layout stated, a warning."""
+    coils, frames = along.get("coil"), along.get("frame")
+    is_time = coils is not None and coils.like_time
+    if coils and (coils.resampled or (is_time and frames and frames.differ_by_gains and not frames.sign_of_time)):
+        problem = f"is k-space, but its axis of {named.size('coil')} looks like frames, not coils"
+        raise ask_axes(survey.array, problem, kspace_choices(survey, pair))
+    for name, own in along.items():
+        is_odd = own.unlike_coils if name == "coil" else own.unlike_time
+        finding = f"axis of {named.size(name)} does not look like {name}s"
+        if is_odd and not is_stated:
+            raise ask_axes(survey.array, f"is k-space, but its {finding}", kspace_choices(survey, pair))
+        if is_odd or (name == "coil" and is_time):
+            likely = {"coil": "frame", "frame": "slice"} if is_time else {name: "slice"}
+            axes = spelled([likely.get(one, one) if named.size(one) > 1 else "" for one in named.axes])
+            return (f"The {finding}, but was read so. If that is wrong, name the axes, as in --axes {axes}.",)
+    return ()
 
 
 def _with_time(
@@ -76,22 +99,23 @@ def _with_time(
     elif len(long) == 1:
         signs = {long[0]: "it is long, and does not look like coils"}
     if len(signs) != 1:
-        raise ask_axes(survey.array, "is k-space, but does not show coils from frames", _kspace_choices(survey, pair))
+        raise ask_axes(survey.array, "is k-space, but does not show coils from frames", kspace_choices(survey, pair))
     ((axis, sign),) = signs.items()
     return next(named for named in readings if named.axes[axis] == "frame"), f"axis {axis} is time: {sign}"
 
 
-def _partitions(survey: Survey, pair: Pair) -> list[int]:
-    long = [axis for axis in survey.long_axes if axis not in pair and survey.array.shape[axis] >= SMALLEST_IMAGE_SIDE]
+def _partitions(survey: Survey, pair: Pair, fewest: int = SMALLEST_IMAGE_SIDE) -> list[int]:
+    long = [axis for axis in survey.long_axes if axis not in pair and survey.array.shape[axis] >= fewest]
     return [axis for axis in long if evidence.gathers_along(survey.array, pair, axis)][:1]
 
 
-def _kspace_choices(survey: Survey, pair: Pair) -> list[Axes]:
-    """Every plausible reading around `pair`, with those of a volume first if the values show one."""
+def kspace_choices(survey: Survey, pair: Pair) -> list[Axes]:
+    """Every plausible reading around `pair`. Those of a volume come first, unless it would be very thin."""
     planes = [{pair[0]: "y", pair[1]: "x"}]
-    for third in _partitions(survey, pair):
+    for third in _partitions(survey, pair) or _partitions(survey, pair, 4):
         names = ("x", "y", "kz") if survey.array.column_major else ("kz", "y", "x")
-        planes.insert(0, dict(zip(sorted((*pair, third)), names, strict=True)))
+        is_likely = survey.array.shape[third] >= SMALLEST_IMAGE_SIDE
+        planes.insert(0 if is_likely else 1, dict(zip(sorted((*pair, third)), names, strict=True)))
     choices = []
     for known in planes:
         rest = [axis for axis in survey.long_axes if axis not in known]

@@ -20,7 +20,7 @@ PLAIN_FOCUS = 0.25
 USUAL_SHARE = 0.6
 """The usual pair of axes is kept if it scores this share of the best."""
 
-_PLURALS = {"kz": "partitions of a volume", "echo": "echoes"}
+_PLURALS = {"kz": "partitions of a volume", "echo": "echoes", "complex": "parts, real and imaginary"}
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,11 @@ class Survey:
         """Complex values are k-space unless their spectrum is the more concentrated of the two."""
         if self.array.dtype.kind != "c":
             return "image"
-        own = max(self.scores.values())
-        spectral = max(map(evidence.spectral_focus, self.planes.values()))
+        best = max(self.scores, key=self.scores.__getitem__)
+        own = self.scores[best]
+        # Across frames and coils k-space is as smooth as an image, so a plain spectrum is compared with itself alone.
+        is_plain = own >= PLAIN_FOCUS and min(self.planes[best].shape[1:]) >= evidence.LONG_AXIS
+        spectral = max(map(evidence.spectral_focus, [self.planes[best]] if is_plain else self.planes.values()))
         if spectral <= max(own, PLAIN_FOCUS):
             return "kspace"
         # The k-space of a small object is spread out too, but it peaks at the very centre.

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sblmri.io.arrays.evidence import Pair, plane
+from sblmri.io.arrays.evidence import Pair, centre_of, plane, profiles
 from sblmri.io.arrays.stored import StoredArray
 
 ALIKE = 0.85
@@ -29,13 +29,14 @@ _FEWEST_SAMPLES = 32
 
 
 class Neighbours:
-    """`at_ends` says that k-space has its centre at index 0."""
+    """`sample` holds some planes of `pair`, which show where k-space has its centre."""
 
-    def __init__(self, array: StoredArray, pair: Pair, axis: int, at_ends: bool) -> None:
+    def __init__(self, array: StoredArray, pair: Pair, axis: int, sample: np.ndarray) -> None:
         length = array.shape[axis]
         starts = sorted({0, (length - 2) // 4, (length - 2) // 2})
-        self._plane = lambda index: (np.fft.fftshift if at_ends else np.asarray)(plane(array, pair, {axis: index}))
-        self._far = length // 3
+        shift = [len(profile) // 2 - centre_of(profile) for profile in profiles(sample)]
+        self._plane = lambda index: np.roll(plane(array, pair, {axis: index}), shift, (0, 1))
+        self._far = max(1, length // 3)
         pairs = [[self._plane(start), self._plane(start + 1)] for start in starts]
         self._pairs = [both for both in pairs if all(map(np.any, both))]
 
@@ -49,6 +50,15 @@ class Neighbours:
         return None
 
     @property
+    def like_time(self) -> bool:
+        """Noise alone can give close coils a sign of time, but those far apart differ by their gains."""
+        return bool(self.sign_of_time) and not self.like_coils and not self.differ_by_gains
+
+    @property
+    def differ_by_gains(self) -> bool:
+        return not _beyond_gain(*self._apart)
+
+    @property
     def unlike_time(self) -> bool:
         likenesses = [_edge_likeness(*both) for both in self._clear]
         return not self._pattern_changes and max(likenesses, default=1) < SAME_EDGES
@@ -58,14 +68,22 @@ class Neighbours:
         """Coils differ in phase as a rule, so neighbours in phase need less to count against them."""
         in_phase = all(_correlation(*both).real > ALIKE for both in self._clear)
         shares = [share for both in self._clear if (share := _unexplained(*both)) is not None]
-        return self._pattern_changes or min(shares, default=0) > UNRELATED * (1 if in_phase else 1.5)
+        return self.resampled or min(shares, default=0) > UNRELATED * (1 if in_phase else 1.5)
 
     @property
     def like_coils(self) -> bool:
         """Whether two far apart differ much, and yet only by smooth gains."""
-        first, far = _centre(self._plane(0)), _centre(self._plane(self._far))
-        unexplained = _unexplained(first, far)
-        return abs(_correlation(first, far)) < ALIKE and unexplained is not None and unexplained < UNRELATED / 2
+        unexplained = _unexplained(*self._apart)
+        return abs(_correlation(*self._apart)) < ALIKE and unexplained is not None and unexplained < UNRELATED / 2
+
+    @property
+    def resampled(self) -> bool:
+        """Whether the pattern changes by more than the chance zeros of integer samples do."""
+        return any(np.sum((a != 0) != (b != 0)) > 0.3 * np.sum((a != 0) | (b != 0)) for a, b in self._pairs)
+
+    @cached_property
+    def _apart(self) -> list[np.ndarray]:
+        return [_centre(self._plane(index)) for index in (0, self._far)]
 
     @cached_property
     def _pattern_changes(self) -> bool:
@@ -125,9 +143,13 @@ def _unexplained(first: np.ndarray, second: np.ndarray) -> float | None:
 
 def _moved(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two k-spaces are alike, and differ by more than a smooth gain."""
+    return _correlation(first, second).real > ALIKE and _beyond_gain(first, second)
+
+
+def _beyond_gain(first: np.ndarray, second: np.ndarray) -> bool:
     patches = _patches(first)
     measured = patches.all(axis=1)
-    if _correlation(first, second).real <= ALIKE or measured.sum() < _FEWEST_SAMPLES:
+    if measured.sum() < _FEWEST_SAMPLES:
         return False
     patches, target = patches[measured], second[1:-1, 1:-1].ravel()[measured]
     smooth, constant = (

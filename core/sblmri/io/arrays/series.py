@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,9 @@ from sblmri.io.arrays.gaussian import gaussian_series
 from sblmri.io.arrays.given_maps import with_maps
 from sblmri.io.arrays.image_axes import image_axes
 from sblmri.io.arrays.kspace_axes import kspace_axes, kspace_pair
-from sblmri.io.arrays.layout import Survey, ask_axes
+from sblmri.io.arrays.layout import Survey
 from sblmri.io.arrays.noncartesian import ask_trajectory, noncartesian_series
+from sblmri.io.arrays.parts import REAL_KSPACE, domain_of_parts, refuse_parts
 from sblmri.io.arrays.stored import NamedArray, Place, StoredArray
 from sblmri.io.arrays.variables import Variables, named_domain, number_kind, open_variables
 from sblmri.io.arrays.volumes import cartesian_volume
@@ -66,16 +68,16 @@ def _on_grid(
     for name in ("trajectory_units", "oversampling", "gradient_delay", "spokes_per_frame"):
         if getattr(options, name) is not None:
             raise InvalidInputError(flag_of(name), "a trajectory (--trajectory)", "none")
-    if named is None and main.dtype.kind != "c" and main.shape[-1] == 2 and domain == "kspace" and len(main.shape) > 2:
-        usual = ("frame", "coil", "y", "x", "complex")[-len(main.shape) :]
-        raise ask_axes(main, "is real, and its last axis may hold real and imaginary parts", [usual])
-    survey = Survey(main, (named.axes.index("y"), named.axes.index("x")) if named else None)
+    if named is None:
+        refuse_parts(main, domain)
+    survey = Survey(named.values, (named.axes.index("y"), named.axes.index("x"))) if named else Survey(main)
     is_volume = bool(named and "kz" in named.axes)
     stated = options.axes or variables.fastmri or is_volume or (main.name == "kspace" and len(main.shape) == 4)
     if not stated and main.dtype.kind == "c" and domain != "image" and not variables.beside(main, "mask"):
         _refuse_spokes(survey)
-    domain = domain or ("kspace" if named and (is_volume or "complex" in named.axes) else survey.domain())
-    reason = ""
+    has_parts = bool(named and "complex" in named.axes)
+    domain = domain or ("kspace" if is_volume else domain_of_parts(survey) if has_parts else survey.domain())
+    reason, doubts = "", (REAL_KSPACE,) * (survey.array.dtype.kind != "c")
     if domain == "image":
         named, reason = (named, "") if named else image_axes(survey)
         if is_volume:
@@ -90,11 +92,13 @@ def _on_grid(
     if named is None:
         shape = [main.shape[axis] for axis in kspace_pair(survey)]
         is_ours = variables.is_our_layout and main.name == "kspace"
-        named, reason = kspace_axes(survey, companions.hints((shape[0], shape[1])), is_ours)
+        named, reason, of_axes = kspace_axes(survey, companions.hints((shape[0], shape[1])), is_ours)
+        doubts += of_axes
     if named.size("coil") > limits.MAX_COILS:
         raise FileError(f"{variables.path.name}: expected at most {limits.MAX_COILS} coils, got {named}; see --axes")
     read = cartesian_volume if named.size("kz") > 1 else cartesian_series
-    return read(variables, named, companions, options, _intro(variables, named, reason, options))
+    found = read(variables, named, companions, options, _intro(variables, named, reason, options))
+    return [replace(series, doubts=series.doubts + doubts) for series in found]
 
 
 def image_series(named: NamedArray, intro: str, geometry: Callable[[Place], Geometry]) -> list[Series]:

@@ -5,7 +5,7 @@ import math
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -85,6 +85,19 @@ class NamedArray:
     @property
     def _frame_values(self) -> int:
         return self.array.size // math.prod(map(self.size, ("frame", *Place._fields)))
+
+    @property
+    def values(self) -> StoredArray:
+        """The array, with an axis of real and imaginary parts made into one of length 1."""
+        if "complex" not in self.axes:
+            return self.array
+        axis = self.axes.index("complex")
+
+        def read(index: Index) -> np.ndarray:
+            return to_complex(*np.split(self.array.read((*index[:axis], slice(None), *index[axis + 1 :])), 2, axis))
+
+        shape = (*self.array.shape[:axis], 1, *self.array.shape[axis + 1 :])
+        return replace(self.array, shape=shape, dtype=np.result_type(self.array.dtype, np.complex64), read=read)
 
     def places(self) -> Iterator[tuple[Place, dict[str, Any]]]:
         """Each series, with the fields of `Series` that tell it from the others."""
