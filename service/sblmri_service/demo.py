@@ -1,6 +1,6 @@
 """What the demo streams."""
 
-import time
+import threading
 from collections.abc import Callable, Iterator
 from itertools import chain, cycle, islice
 from typing import NamedTuple
@@ -38,33 +38,36 @@ class DemoStream(NamedTuple):
 def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
     """The beating heart in simulated k-space, and then the paper's protocol. Each ends after `frames` frames."""
     heart, paper = Settings((SIDE, SIDE), "cartesian"), Settings((32, 32), "gaussian")
-    pixel_mm = FIELD_MM / SIDE
+    pixel_mm, heart_ended = FIELD_MM / SIDE, threading.Event()
     return [
         DemoStream(
             "Real-time cine of a breathing heart, 4 coils, 4× interleaved",
             heart,
             Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS, orientation=AXIAL),
-            lambda: _looped_heart(heart.shape, frames),
+            lambda: _looped_heart(heart.shape, frames, heart_ended),
         ),
         DemoStream(
             "The paper's protocol, 0.6n then 0.3n",
             paper,
             Geometry(frame_seconds=PAPER_FRAME_SECONDS),
-            lambda: _paper_protocol(paper.shape, frames),
+            lambda: _paper_protocol(paper.shape, frames, heart_ended),
         ),
     ]
 
 
-def _paper_protocol(shape: tuple[int, int], frames: int) -> Iterator[Frame]:
+def _paper_protocol(shape: tuple[int, int], frames: int, heart_ended: threading.Event) -> Iterator[Frame]:
     for index, frame in enumerate(simulate(paper_series(shape, frames), Undersampling("gaussian", sparsify=True))):
-        if 0 < index * PAPER_PAUSE_SECONDS < frames * FRAME_SECONDS:
-            time.sleep(PAPER_PAUSE_SECONDS)
+        if index:
+            heart_ended.wait(PAPER_PAUSE_SECONDS)
         yield frame
 
 
-def _looped_heart(shape: tuple[int, int], frames: int) -> Iterator[Frame]:
+def _looped_heart(shape: tuple[int, int], frames: int, ended: threading.Event) -> Iterator[Frame]:
     """Simulated before the first frame goes, so that the simulation does not take the solver's time."""
     images = islice(beating_heart(shape, LOOP.stop, BREATH_MM), LOOP.start, LOOP.start + frames)
     first, *rest = simulate(images, Undersampling("interleaved", coils=4))
     again = parse_frame(Settings(shape, "cartesian"), first.fields() | {"maps": None})
-    yield from islice(chain([first], cycle([*rest, again])), frames)
+    try:
+        yield from islice(chain([first], cycle([*rest, again])), frames)
+    finally:
+        ended.set()

@@ -13,7 +13,7 @@ from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import DEFAULT_ACCELERATION
 from sblmri_service import Client
 from sblmri_service.cli import demo as demo_command
-from sblmri_service.demo import BREATH_MM, LOOP, SIDE, STORED_BYTES_PER_FRAME
+from sblmri_service.demo import BREATH_MM, LOOP, SIDE, STORED_BYTES_PER_FRAME, demo_streams
 from tests.support.demo import DEMO, clean_environment, running
 from tests.support.server import free_port, wait_until
 
@@ -75,6 +75,17 @@ def test_the_heart_s_loop_has_no_seam():
     images = np.array(list(islice(beating_heart((24, 24), LOOP.stop, BREATH_MM), LOOP.start, None)))
     changes = np.linalg.norm(images - np.roll(images, 1, axis=0), axis=(1, 2))
     assert changes[0] < 1.1 * changes[1:].max() and len(LOOP) % DEFAULT_ACCELERATION == 0
+
+
+def test_the_paper_s_stream_gives_way_for_as_long_as_the_heart_beats(monkeypatch):
+    heart, paper = (stream.frames() for stream in demo_streams(3))
+    ended = []
+    monkeypatch.setattr("threading.Event.wait", lambda event, _: ended.append(event.is_set()))
+    for stream in (heart, paper, paper):
+        next(stream)
+    heart.close()
+    next(paper)
+    assert ended == [False, True]
 
 
 def test_the_streams_are_cut_to_half_of_the_free_disk(tmp_path, monkeypatch):
