@@ -5,7 +5,7 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from sblmri.data.errors import MissingExtraError
+from sblmri.data.errors import MissingExtraError, import_extra
 from sblmri.data.file_errors import FileError, check_size, parsing
 from sblmri.data.series import ReadOptions, Series
 from sblmri.io import cfl
@@ -71,9 +71,10 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
 
 
 def _holds_mrd(path: Path) -> bool:
-    """Whether a `.h5` file is MRD. Plain arrays must open without the `mrd` extra, so this does not use it."""
+    """Whether a `.h5` file is MRD. Plain arrays must open with h5py alone."""
     if not is_hdf5(path):
         return _is_mrd_by_content(path)
+    import_extra("h5py", "mrd")  # Which serves either kind, so that the user is not sent to install twice.
     with open_hdf5(path) as file, parsing(path, "HDF5"):
         return any({"head", "matrix_size"} & set(found.dtype.names or ()) for _, found in datasets(file, path))
 
