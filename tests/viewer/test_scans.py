@@ -112,6 +112,10 @@ def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_swi
         [f"{name} {10 * np.log10(e):.1f}" for name, e in zip(("live", "refined"), errors, strict=True)]
     )
 
+    page.set_viewport_size({"width": 900, "height": 800})
+    title = page.locator("[data-chart=nmse] h2").bounding_box()
+    assert all(key.bounding_box()["x"] >= title["x"] + title["width"] for key in solid.all())
+
     for refined in (True, False):
         page.get_by_text("Download", exact=True).click()
         with page.expect_download() as download:

@@ -31,13 +31,13 @@ export function figureCharts(view) {
   // Eight curves could not be told apart, so those of a comparison follow the switch.
   const switched = (track) => (view.refinement.countOf(view.sessions[track]) ? refined(track) : live(track));
   const green = (line) => ({ ...line, colour: REFINED_COLOUR });
-  const liveLabels = view.sessions[0].refinable ? ["live", "live estimate"] : ["true", "estimated"];
+  const liveLabels = view.sessions[0].refinable ? ["live", "live est."] : ["true", "estimated"];
   const charts = [
     {
       name: "nmse",
       title: "NMSE, dB",
       lines: alone
-        ? [...errors(live, ...liveLabels), ...errors(refined, "refined", "refined estimate").map(green)]
+        ? [...errors(live, ...liveLabels), ...errors(refined, "refined", "refined est.").map(green)]
         : errors(switched, "true", "est."),
       format: (value) => value.toFixed(1),
       tick: (value) => significant(value),
