@@ -81,7 +81,7 @@ def ours(folder, kspace):
 def test_coils_before_frames_are_not_taken_for_the_reverse(save, step, tmp_path):
     kspace = measured(CINE, 4) * (np.arange(48) % step == np.arange(6)[:, None] % step)[:, None, :, None]
     path = save(tmp_path, kspace.swapaxes(0, 1))
-    with pytest.raises(AmbiguousFileError, match=r"looks like frames.*--axes coil,frame,y,x"):
+    with pytest.raises(AmbiguousFileError, match=r"looks like frames, not coils; settle it with --axes coil,frame,y,x"):
         read(path)
     assert_close(kspace_of(read_one(path, axes="coil,frame,y,x")), kspace)
     assert read_one(save(tmp_path, kspace)).doubts == ()
@@ -118,13 +118,21 @@ def test_real_and_imaginary_parts_are_not_taken_for_coils_or_images(axis, right,
     ("change", "doubt"),
     [
         (lambda kspace: kspace[:, :, 14:], "peaks at index 10 of 34 along y"),
-        (lambda kspace: to_image(kspace, (-1,)), "Along x the values look like an image"),
+        (lambda kspace: to_image(kspace, (-1,)), "Along x the values do not look like"),
+        (to_image, "--domain image"),
         (np.real, "is real"),
     ],
 )
 def test_what_no_flag_can_mend_is_a_warning(change, doubt, tmp_path):
     series = read_one(ours(tmp_path, change(measured(CINE, 8))))
-    assert series.count == 6 and doubt in series.doubts[0]
+    assert series.count == 6 and doubt in " ".join(series.doubts)
+
+
+def test_a_mask_that_the_zeros_contradict_is_a_warning(tmp_path):
+    mask = np.broadcast_to((abs(np.arange(48) - 24) < 10)[:, None], (48, 40))
+    for stored, is_wrong in ((mask, False), (np.fft.ifftshift(mask), True)):
+        np.savez(tmp_path / "a.npz", kspace=measured(CINE) * mask, mask=stored)
+        assert any("shifted or transposed" in doubt for doubt in read_one(tmp_path / "a.npz").doubts) == is_wrong
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,19 @@ def test_units_that_nothing_shows_are_asked_for():
         detect_units(np.array([[0, 55.0]]), (128, 128), (900, 900))
 
 
+def test_a_trajectory_and_maps_under_any_name_are_given_as_file_and_variable(tmp_path):
+    path, by_spoke = tmp_path / "a.npz", POINTS.reshape(4, 7, 48, 2)
+    np.savez(path, ksp=KSPACE.reshape(4, 3, 7, 48), coord=by_spoke, dcf=abs(by_spoke[..., 0]), mps=COILS)
+    with pytest.raises(AmbiguousFileError) as asked:
+        read_one(path, variable="ksp")
+    assert asked.value.choices[:2] == (f"{path}:coord", "radial-360")
+    series = read_one(path, variable="ksp", trajectory=asked.value.choices[0], maps=tmp_path / "a.npz:mps")
+    assert_close(measured(series)[1], POINTS)
+    assert_close(next(series.frames()).measurements.maps, COILS)
+    with pytest.raises(FileError, match="expected a variable 'k', got ksp"):
+        read_one(path, variable="ksp", trajectory=f"{path}:k")
+
+
 def test_a_trajectory_beside_the_kspace(tmp_path):
     np.savez(tmp_path / "a.npz", kspace=KSPACE, trajectory=POINTS)
     np.savez(tmp_path / "b.npz", kspace=KSPACE, trajectory=POINTS / 24, shape=SHAPE)

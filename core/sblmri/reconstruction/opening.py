@@ -29,7 +29,7 @@ SIMULATED = "The file holds images, not measurements. They were undersampled as 
 
 _ARRAYS = ("mask", "trajectory", "maps", "noise")
 _READING = tuple(option.name for option in fields(ReadOptions))
-_FLAG = re.compile(r"--([a-z][a-z-]*)(?: (?!says|shrinks|takes|names|or\b|and\b|[A-Z])([\w,.-]*\w))?")
+_FLAG = re.compile(r"--([a-z][a-z-]*)(?: (?!overrides|shrinks|takes|names|or\b|and\b|[A-Z])([\w,.:/\\-]*\w))?")
 
 
 class ArgumentError(InvalidInputError):
@@ -70,7 +70,7 @@ def opened(kspace: Any, keywords: dict[str, Any]) -> Iterator[tuple[list[Measure
         raise InvalidInputError(*map(_as_keywords, error.args)) from None
     except FileError as error:
         message = _as_keywords(str(error))
-        raise (FileError(message) if _is_path(kspace) else ArgumentError("kspace", "", message)) from None
+        raise (FileError(message) if _is_path(kspace) else ArgumentError("kspace", "", _once(message))) from None
 
 
 def _options(given: dict[str, Any]) -> ReadOptions:
@@ -111,6 +111,11 @@ def _measured(series: Series) -> MeasuredSeries:
     if not isinstance(series, MeasuredSeries):
         series = replace(simulated(series, Undersampling()), doubts=(*series.doubts, SIMULATED))
     return replace(series, understood=_as_keywords(series.understood), doubts=tuple(map(_as_keywords, series.doubts)))
+
+
+def _once(message: str) -> str:
+    """The array stands for its file too, and need not be named twice."""
+    return message.replace("kspace: kspace ", "kspace: ", 1)
 
 
 def _is_path(value: Any) -> bool:

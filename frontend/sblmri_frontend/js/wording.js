@@ -13,7 +13,7 @@ export async function loadOptions() {
 const FLAG = /(?<![^\s("]|pip install )--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;
 
 /** Advice that the page follows by itself, or has a button for. */
-const NEEDLESS = /; --axes says otherwise| \(--axes says otherwise\)| \(--size shrinks them\)/g;
+const NEEDLESS = /; --axes overrides this| \(--axes overrides this\)| \(--size shrinks them\)/g;
 
 /** The library names an option by its command-line flag. Here it is a field of the dialog that opens a file. */
 export function inPageWords(message) {

@@ -61,11 +61,11 @@ class FileFlags:
 class KspaceFlags:
     """What k-space may come without."""
 
-    maps: Annotated[Path | None, flag("Coil maps, in a .npy, .npz, .mat, .cfl or .h5 file.", "FILE")] = None
+    maps: Annotated[Path | None, flag("Coil maps: an array's file, or FILE:VARIABLE.", "FILE")] = None
     estimate_maps: Annotated[bool, flag("Ignore the maps in INPUT.", None, "--estimate-maps")] = False
     shape: Annotated[str | None, flag("The image's size. Cartesian: the middle part to keep.", "HxW")] = None
     trajectory: Annotated[
-        str | None, flag("A trajectory file, or radial-360, radial-180, golden-angle or tiny-golden-N.", "FILE|NAME")
+        str | None, flag("A file, FILE:VARIABLE, radial-360, radial-180, golden-angle or tiny-golden-N.", "FILE|NAME")
     ] = None
     trajectory_units: Annotated[TrajectoryUnits | None, flag("A stored trajectory's units (detected).")] = None
     oversampling: Annotated[float | None, flag("Non-Cartesian readout oversampling (1).", "FACTOR")] = None

@@ -19,6 +19,8 @@ from sblmri.io.hdf5.arrays import LONGEST_PLAIN_READOUT
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.raw.grid import fit_middle
 
+MASK_MISFITS = "The mask marks zeros of k-space as measured, and leaves out other values. Is it shifted or transposed?"
+
 
 def cartesian_series(
     variables: Variables, kspace: NamedArray, companions: Companions, options: ReadOptions, intro: str
@@ -73,6 +75,7 @@ def cartesian_series(
     parts += [f"{role}: {named}" for role, named in (("coil maps", maps), ("reference", reference)) if named]
     parts += [] if noise is None else [f"whitened by {noise.shape[1]} noise samples"]
     doubts = origins.doubts + (SHARED_MAPS,) * bool(maps and maps.size("slice") < kspace.size("slice"))
+    doubts += (MASK_MISFITS,) * bool(mask and _contradicts(measured, origins.centred_mask(measured_in(first), stored)))
     if options.shape and options.shape != stored and keep == stored:
         doubts += (
             f"The size asked for did nothing: it keeps the middle of the image, which is {stored[0]}×{stored[1]}.",
@@ -93,6 +96,10 @@ def cartesian_series(
         )
         for place, identity in kspace.places()
     ]
+
+
+def _contradicts(mask: np.ndarray, nonzero: np.ndarray) -> bool:
+    return bool(min(np.sum(mask & ~nonzero), np.sum(nonzero & ~mask)) > 0.1 * nonzero.sum())
 
 
 def _fastmri_shape(stated: tuple[int, int] | None, stored: tuple[int, int]) -> tuple[int, int]:

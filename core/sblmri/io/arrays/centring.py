@@ -134,7 +134,8 @@ def _misfits(stack: np.ndarray, axes: tuple[str, ...], spectral: np.ndarray) -> 
     for name, n, centre, share, transformed in zip(axes, stack.shape[1:], centres, shares, spectral, strict=True):
         if n >= 8 and share < 0.5 < min(transformed, max(shares)):
             found.append(
-                f"Along {name} the values look like an image. If they are one, take that axis back to k-space."
+                f"Along {name} the values do not look like Cartesian k-space. An axis that has had its FFT must be "
+                "taken back, and spokes need --trajectory."
             )
         elif centre not in (0, n // 2):
             found.append(

@@ -76,7 +76,8 @@ def _doubts(
     is_time = coils is not None and coils.like_time
     if coils and (coils.resampled or (is_time and frames and frames.differ_by_gains and not frames.sign_of_time)):
         problem = f"is k-space, but its axis of {named.size('coil')} looks like frames, not coils"
-        raise ask_axes(survey.array, problem, kspace_choices(survey, pair))
+        choices = sorted(kspace_choices(survey, pair), key=lambda axes: axes[named.axes.index("coil")] != "frame")
+        raise ask_axes(survey.array, problem, choices)
     for name, own in along.items():
         is_odd = own.unlike_coils if name == "coil" else own.unlike_time
         finding = f"axis of {named.size(name)} does not look like {name}s"

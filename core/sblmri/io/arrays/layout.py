@@ -84,6 +84,13 @@ class Survey:
         found = f"{self.array.path.name}: {self.array} is concentrated both as it is and after an FFT"
         raise AmbiguousFileError(found, "domain", [("kspace", ""), ("image", "")])
 
+    @property
+    def is_plainly_images(self) -> bool:
+        try:
+            return self.domain() == "image"
+        except AmbiguousFileError:
+            return False
+
     def named(self, pair: Pair, others: dict[int, str]) -> NamedArray:
         names = {pair[0]: "y", pair[1]: "x", **others}
         return NamedArray(self.array, tuple(names.get(axis, "") for axis in range(len(self.array.shape))))

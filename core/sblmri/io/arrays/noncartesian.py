@@ -89,12 +89,20 @@ def noncartesian_series(
     ]
 
 
-def ask_trajectory(array: StoredArray, found: str) -> AmbiguousFileError:
+def ask_trajectory(variables: Variables, array: StoredArray, found: str) -> AmbiguousFileError:
+    """Offers the file's other arrays that are complex, or have an axis for (ky, kx), and fit the samples."""
+
+    def fits(other: StoredArray) -> bool:
+        sides = [n for n in other.shape if n > 1]
+        own = [n for n in sides if n not in array.shape]
+        return max(array.shape) in sides and (not own if other.dtype.kind == "c" else own in ([2], [3]))
+
+    others = [(f"{one.path}:{one.name}", "a variable") for one in variables.arrays if one is not array and fits(one)]
     problem = (
         f"{array.path.name}: {array} {found}, and has no trajectory "
         "(give a file as --trajectory FILE; add --oversampling 2 if readouts are oversampled twice)"
     )
-    return AmbiguousFileError(problem, "trajectory", radial.OFFERED_ORDERINGS)
+    return AmbiguousFileError(problem, "trajectory", [*others[:4], *radial.OFFERED_ORDERINGS])
 
 
 def open_trajectory(options: ReadOptions) -> StoredArray:
@@ -109,7 +117,7 @@ def _trajectory_array(variables: Variables, main: StoredArray, options: ReadOpti
     if options.trajectory is None:
         if found := variables.beside(main, "trajectory"):
             return found
-        raise ask_trajectory(main, "holds samples off the grid")
+        raise ask_trajectory(variables, main, "holds samples off the grid")
     return open_trajectory(options)
 
 

@@ -1,18 +1,10 @@
 """Complex values kept as real numbers, with an axis for the two parts, as PyTorch's users keep them."""
 
-from contextlib import suppress
-
-from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.series import Domain
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.kspace_axes import kspace_choices, kspace_pair
 from sblmri.io.arrays.layout import PLAIN_FOCUS, Survey, ask_axes
 from sblmri.io.arrays.stored import NamedArray, StoredArray
-
-REAL_KSPACE = (
-    "The k-space is real, so its image is symmetric about the centre. If its imaginary part is in another array, "
-    "save the two as one complex array."
-)
 
 
 def refuse_parts(array: StoredArray, domain: Domain | None) -> None:
@@ -26,13 +18,6 @@ def refuse_parts(array: StoredArray, domain: Domain | None) -> None:
             readings = kspace_choices(survey, kspace_pair(survey))
             choices = [(*axes[:axis], "complex", *axes[axis + 1 :]) for axes in readings]
             raise ask_axes(array, "is real, and its axis of 2 may hold real and imaginary parts", choices)
-
-
-def domain_of_parts(survey: Survey) -> Domain:
-    """K-space, unless the values are plainly images."""
-    with suppress(AmbiguousFileError):
-        return survey.domain()
-    return "kspace"
 
 
 def _holds_spectra(survey: Survey) -> bool:

@@ -26,7 +26,7 @@ from sblmri.io.arrays.image_axes import image_axes
 from sblmri.io.arrays.kspace_axes import kspace_axes, kspace_pair
 from sblmri.io.arrays.layout import Survey
 from sblmri.io.arrays.noncartesian import ask_trajectory, noncartesian_series
-from sblmri.io.arrays.parts import REAL_KSPACE, domain_of_parts, refuse_parts
+from sblmri.io.arrays.parts import refuse_parts
 from sblmri.io.arrays.stored import NamedArray, Place, StoredArray
 from sblmri.io.arrays.variables import Variables, named_domain, number_kind, open_variables
 from sblmri.io.arrays.volumes import cartesian_volume
@@ -74,10 +74,11 @@ def _on_grid(
     is_volume = bool(named and "kz" in named.axes)
     stated = options.axes or variables.fastmri or is_volume or (main.name == "kspace" and len(main.shape) == 4)
     if not stated and main.dtype.kind == "c" and domain != "image" and not variables.beside(main, "mask"):
-        _refuse_spokes(survey)
+        _refuse_spokes(variables, survey)
     has_parts = bool(named and "complex" in named.axes)
-    domain = domain or ("kspace" if is_volume else domain_of_parts(survey) if has_parts else survey.domain())
-    reason, doubts = "", (REAL_KSPACE,) * (survey.array.dtype.kind != "c")
+    if domain is None and (is_volume or has_parts):
+        domain = "image" if not is_volume and survey.is_plainly_images else "kspace"
+    domain, reason = domain or survey.domain(), ""
     if domain == "image":
         named, reason = (named, "") if named else image_axes(survey)
         if is_volume:
@@ -89,8 +90,11 @@ def _on_grid(
         return with_maps(found, options)
 
     companions = Companions.find(variables, main, options)
+    doubts = () if options.domain else _doubts_of_kspace(survey)
     if named is None:
         shape = [main.shape[axis] for axis in kspace_pair(survey)]
+        if max(shape) > 4 * limits.MAX_SIDE:
+            raise ask_trajectory(variables, main, f"has {max(shape)} samples in a row, too many for a grid")
         is_ours = variables.is_our_layout and main.name == "kspace"
         named, reason, of_axes = kspace_axes(survey, companions.hints((shape[0], shape[1])), is_ours)
         doubts += of_axes
@@ -122,17 +126,26 @@ def image_series(named: NamedArray, intro: str, geometry: Callable[[Place], Geom
     return [series(place, shape=shape, count=count, geometry=geometry(place), **own) for place, own in named.places()]
 
 
+def _doubts_of_kspace(survey: Survey) -> tuple[str, ...]:
+    advice = "If it holds images, add --domain image."
+    if survey.array.dtype.kind != "c":
+        return (f"The array is real, and was read as k-space, with no imaginary part. {advice}",)
+    return (f"The array was read as k-space, but does not look like it. {advice}",) * survey.is_plainly_images
+
+
 def _intro(variables: Variables, named: NamedArray, reason: str, options: ReadOptions) -> str:
     is_usual = named.axes in (("frame", "coil", "y", "x"), ("frame", "coil", "kz", "y", "x"))
     inferred = not (options.axes or is_usual or variables.kind in ("BART", "fastMRI"))
-    notes = [reason] * bool(reason) + ["--axes says otherwise"] * inferred
+    notes = [reason] * bool(reason) + ["--axes overrides this"] * inferred
     return f"{variables.kind} array {named}" + f" ({'; '.join(notes)})" * bool(notes)
 
 
-def _refuse_spokes(survey: Survey) -> None:
+def _refuse_spokes(variables: Variables, survey: Survey) -> None:
     """Spokes laid side by side would make a picture of nothing, with no error."""
     if max(survey.scores.values()) < 0.5:
         for pair, stack in survey.planes.items():
             if (pair == survey.usual or len(survey.pairs) == 1) and (axis := evidence.readout_axis(stack)) is not None:
                 samples, spokes = stack.shape[1 + axis], stack.shape[2 - axis]
-                raise ask_trajectory(survey.array, f"holds {spokes} spokes or spiral arms of {samples} samples")
+                raise ask_trajectory(
+                    variables, survey.array, f"holds {spokes} spokes or spiral arms of {samples} samples"
+                )

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -144,14 +144,20 @@ def open_variables(path: Path, most_bytes: int) -> Variables:
 
 
 def open_role(path: Path, role: str, most_bytes: int) -> StoredArray:
-    """The array in a file that was given for one purpose: its only one, or the one named for that."""
+    """The array in a file that was given for one purpose: its only one, the one named for that, or `FILE:VARIABLE`."""
+    file, _, name = str(path).rpartition(":")
+    if not path.exists() and Path(file).is_file():
+        variables = open_variables(Path(file), most_bytes)
+        return variables.get(name) or _refuse_role(variables, f"a variable '{name}'")
     variables = open_variables(path, most_bytes)
     others = [array for array in variables.arrays if array.size > 2]
     found = variables.get(*ROLES[role]) or (variables.get(others[0].name) if len(others) == 1 else None)
-    if found is None:
-        held = ", ".join(map(str, others[:8])) or "none"
-        raise FileError(f"{path.name}: expected one array, or one named '{role}', got {held}")
-    return found
+    return found or _refuse_role(variables, f"one array, one named '{role}', or {path.name}:VARIABLE")
+
+
+def _refuse_role(variables: Variables, expected: str) -> NoReturn:
+    held = ", ".join([str(array) for array in variables.arrays if array.size > 2][:8]) or "none"
+    raise FileError(f"{variables.path.name}: expected {expected}, got {held}")
 
 
 def named_domain(array: StoredArray) -> Domain | None:

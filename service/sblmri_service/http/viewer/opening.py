@@ -1,6 +1,7 @@
 """From an upload and the user's answers to the series that it holds, and from those to what a job feeds."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -54,7 +55,8 @@ def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, 
         if error.option != "trajectory":
             raise
         others = [(name, "a file that you sent") for name in data_files(upload) if upload.folder / name != path]
-        choices = [*others[:MOST_CHOICES], *zip(error.choices, error.meanings, strict=True)]
+        offered = [choice.removeprefix(f"{upload.folder}{os.sep}") for choice in error.choices]
+        choices = [*others[:MOST_CHOICES], *zip(offered, error.meanings, strict=True)]
         raise AmbiguousFileError(
             f"{error.found}. A trajectory's file must be dropped together with the data.", error.option, choices
         ) from None
@@ -106,7 +108,9 @@ def _name_of(upload: Upload, path: Path) -> str:
 
 
 def _uploaded(upload: Upload, field: str, name: str) -> Path:
-    if all(file.name != name for file in upload.files):
+    """`name` may end in a colon and a variable."""
+    names = (name, re.sub(r":\w+(\.\w+)*\Z", "", name))
+    if all(file.name not in names for file in upload.files):
         raise InvalidInputError(field, "the name of a file that was sent", ascii(name))
     return upload.folder / name
 
