@@ -186,3 +186,8 @@ def test_importing_sblmri_loads_no_reader_and_no_compiler():
     heavy = ("numba", "h5py", "pydicom", "PIL", "rich", "finufft", "sblmri.io.reading")
     script = f"import sys, sblmri; print([name for name in {heavy} if name in sys.modules])"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "[]\n"
+
+
+def test_a_doubt_about_the_reading_is_logged_for_a_script_that_never_looks_at_the_warnings(caplog):
+    result = sblmri.reconstruct(np.fft.ifftshift(KSPACE[:1], (2, 3)), refine=False, effort=1)
+    assert caplog.messages == [f"sblmri: {result.warnings[0]}"] and "not centred" in result.warnings[0]

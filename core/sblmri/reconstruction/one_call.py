@@ -1,5 +1,6 @@
 """`sblmri.reconstruct`."""
 
+import logging
 from os import PathLike
 from typing import Any
 
@@ -47,11 +48,14 @@ def reconstruct(
 
     keywords = {"mask": mask, "trajectory": trajectory, "maps": maps, **settings}
     with opened(kspace, keywords) as (found, options), ProgressLine(total_frames(found)) as line:
+        doubts = list(dict.fromkeys(doubt for series in found for doubt in series.doubts))
+        for doubt in doubts:
+            logging.getLogger("sblmri").warning("sblmri: %s", doubt)
         images, std, warnings = Collected(found, "image"), Collected(found, "std"), WarningList(found)
         estimates: list[list[float]] = [[] for _ in found]
         solve_scan(
             found, options, keep, refine=refine, on_compile=lambda: line.show(COMPILING), on_progress=line.update
         )
-    lines = [*dict.fromkeys(doubt for series in found for doubt in series.doubts), *warnings.lines()]
+    lines = [*doubts, *warnings.lines()]
     lines += idle_options(found[0].settings(options), options)
     return assembled(images.solved(), std.solved(), estimates, lines, found[0].understood)
