@@ -195,3 +195,9 @@ def test_a_value_that_is_not_finite_is_named_with_its_frame(saved):
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_the_scale_changes_no_decision(scale, saved):
     assert_close(kspace_of(read_one(saved(np.moveaxis(SINGLE, 0, 2) * scale)))[:, 0], SINGLE * scale)
+
+
+def test_a_folder_of_raw_files_is_told_to_name_one(tmp_path):
+    save_cfl(tmp_path / "scan", KSPACE)
+    with pytest.raises(FileError, match=r"give one, such as scan\.cfl"):
+        read_one(tmp_path)

@@ -109,6 +109,9 @@ def _read_folder(folder: Path, options: ReadOptions) -> list[Series]:
         return read_dicom(folder, dicoms, len(files) - len(dicoms))
     if found := read_pictures(folder, files):
         return [found]
+    suffixes = (*variables.SUFFIXES, *MRD_SUFFIXES, *NIFTI_SUFFIXES, *video.CONTAINERS, ".dat")
+    single = [path for path in files if path.name.lower().endswith(suffixes) and path.suffix.lower() != ".hdr"]
+    advice = f". Other formats are read a file at a time: give one, such as {single[0].name}" if single else ""
     raise FileError(
-        f"{folder.name}: expected DICOM files, pictures or a Bruker experiment, got none in {len(files)} files"
+        f"{folder.name}: expected DICOM files, pictures or a Bruker experiment, got none in {len(files)} files{advice}"
     )

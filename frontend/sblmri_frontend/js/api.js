@@ -6,7 +6,7 @@ const PATIENCE_MS = 15_000;
 /** What a proxy answers for a server that is down, and the server itself while it stops. */
 const DOWN = [502, 503, 504];
 
-export class RequestError extends Error {
+class RequestError extends Error {
   /** `status` is 0 when no answer came. */
   constructor(message, status) {
     super(message);

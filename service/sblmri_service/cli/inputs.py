@@ -42,6 +42,7 @@ def open_input(
         raise InvalidInputError("--fraction", "random lines, or spokes without --spokes", f"{plan.sampling} sampling")
 
     found = read(path, ReadOptions(**options))
+    axes = "z, y" if found[0].plane_of == "x" else "y, x"
     if chosen is not None:
         if not 0 <= chosen < len(found):
             raise InvalidInputError("--slice", f"0 to {len(found) - 1} for {path.name}", str(chosen))
@@ -57,7 +58,7 @@ def open_input(
         return simulated(series, plan, size)
 
     result = [_first_frames(measured(series), most) for series in found]
-    _announce(path, result)
+    _announce(path, result, axes)
     return result
 
 
@@ -80,12 +81,12 @@ def _first_frames(series: MeasuredSeries, most: int | None) -> MeasuredSeries:
     return replace(series, count=count, frames=lambda: itertools.islice(series.frames(), most))
 
 
-def _announce(path: Path, found: list[MeasuredSeries]) -> None:
+def _announce(path: Path, found: list[MeasuredSeries], axes: str) -> None:
     for understood in dict.fromkeys(series.understood for series in found[:LISTED_SERIES]):
         say(f"{path.absolute().name}: {understood}")
     for series in found[: 1 if found[0].plane_of else LISTED_SERIES]:
         frames = "frames" if series.count is None else f"{series.count} frame{'s' * (series.count != 1)}"
-        size = "{}×{} ({})".format(*series.image_shape, "z, y" if series.plane_of == "x" else "y, x")
+        size = "{}×{} ({})".format(*series.image_shape, axes)
         facts = _facts(finished_geometry(series.geometry, series.shape, series.interpolated))
         say(f"  {series.label}{': ' * bool(series.label)}{', '.join([f'{frames} of {size}', *facts])}")
     if found[0].plane_of:

@@ -141,7 +141,7 @@ def _results(session: "Session", refined: bool) -> Iterator[dict[str, Any]]:
 
 @contextmanager
 def _naming_the_token() -> Iterator[None]:
-    """The server's own refusal speaks of a header, which the user of a command never sees."""
+    """The client's own message does not know of this command's flag."""
     try:
         yield
     except ServerError as error:
