@@ -161,7 +161,7 @@ def _with_block(
             return carried, rival_evidence(carried)
     if len(stack) >= MAX_BLOCKS and centre.full and _fold_has_moved(carried, block):
         carried = _stacked_on(carried, block)
-        return carried, evidence(carried)
+        return carried, evidence(carried)._replace(is_rival=True)
     is_wanted = len(stack) < MAX_BLOCKS and (centre.full or not len(stack))
     if not on_grid and (not is_wanted or len(stack) == MAX_BLOCKS - 1):
         carried = carried | {"covariance": covariance_of(frame)}
