@@ -62,7 +62,7 @@ def estimate(
         if two and not is_known and not is_needed(shape, first, two, blocks.ghosts, None if blocks.is_rival else frame):
             two = None
         # A second set doubles a frame's time, so none is begun for a body that has kept still.
-        if two or (may_fold and "has_moved" in earlier):
+        if two or (may_fold and (is_known or "has_moved" in earlier)):
             two = with_room(first, signal, two)
         if two:
             first = two.first
