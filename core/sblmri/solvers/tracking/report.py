@@ -15,7 +15,7 @@ TOO_FEW = f"The estimated NMSE is above {HIGH_ERROR}: too few measurements for t
 LARGE_MISFIT = 0.01
 CONTRADICTED = (
     "No image explains this frame to within its noise, so it may hold ghosts. Likely causes: wrong coil maps, an "
-    "object that folds into the field of view, a wrong trajectory, or motion or fading during the frame."
+    "object that folds into the field of view, a wrong trajectory, or off-resonance, motion or fading during the frame."
 )
 PROVISIONAL = "Provisional: the samples so far do not cover k-space or its centre, so this image may be aliased."
 FIRST_ROUND = "This frame ends the first round of k-space. If the body moved meanwhile, its error estimate is too low."

@@ -79,8 +79,8 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
     cells += weights.noise * both_planes * noise * sensing.share
     cells += _summed(model, posterior, planes, weights.posterior * shares + weights.amplified * amplified)
-    change = 2 * float(model.band_means(inferred.energies) @ amplified) / (usual + 1e-100) if is_estimated else 0
-    unfolded = weights.unfolded * change**0.5 * amplified
+    change = 2 * float(model.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
+    unfolded = weights.unfolded * change**0.5 * (is_estimated or not model.seen.all()) * amplified
     cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved + unfolded)
     if blind.size:
         cells += weights.inherited * blind
