@@ -7,6 +7,7 @@ from sblmri import SblmriError
 from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.file import read_mrd
 from sblmri.operators import nufft
+from sblmri.raw.grid import fit_middle
 from tests.support.scans import SHAPE, error_of, header, picture, readout, sensitivities, write_hdf5
 
 FOV_MM = np.array([48, 96])
@@ -83,3 +84,38 @@ def test_a_trajectory_that_belies_the_header_is_refused(reconstruct):
         reconstruct(header(trajectory="radial"), shots(RADIAL, 1, third=np.negative))
     with pytest.raises(SblmriError, match="the header says cartesian"):
         reconstruct(header(SHAPE, (24, 64)), shots(RADIAL[:9], 1))
+
+
+def wide_spokes(image, rng, noise=0.0, coils=2, **fields):
+    """Readouts, oversampled twice, of an image that spans twice the recon field of view."""
+    paths = nufft.golden_angle_radial((32, 32), 89).reshape(89, -1, 2)
+    samples = 2 * nufft.forward(image * sensitivities(image.shape, coils), 2 * paths.reshape(-1, 2))
+    samples += noise * rng.standard_normal((*samples.shape, 2)) @ np.array([1, 1j])
+    data = samples.reshape(coils, *paths.shape[:2])
+    return [readout(data[:, n], n, trajectory=paths[n, :, ::-1], **fields) for n in range(len(paths))]
+
+
+WIDE = header((32, 32), fov=(64, 64), encoded_fov=(64, 64), trajectory="radial", lines=None)
+
+
+@pytest.mark.parametrize("trajectory", [None, "golden-angle"])
+def test_a_body_wider_than_the_field_of_view_leaves_no_streaks(reconstruct, trajectory):
+    body = fit_middle(picture((56, 56), edge=20), (64, 64))
+    options = {"trajectory": trajectory} if trajectory else {}
+    ((image,),) = reconstruct(WIDE, wide_spokes(body, np.random.default_rng(0), 0.01), **options)
+    assert error_of(image, fit_middle(body, (32, 32))) < 0.04
+
+
+@pytest.mark.parametrize(("coils", "noise"), [(1, 0), (1, 0.3), (4, 0.3)])
+def test_a_body_that_fits_is_solved_on_the_recon_matrix(tmp_path, coils, noise):
+    body = fit_middle(picture((32, 32), edge=20), (64, 64))
+    series, _ = first_frame(tmp_path, WIDE, wide_spokes(body, np.random.default_rng(0), noise, coils))
+    assert (series.shape, series.crop) == ((32, 32), None)
+
+
+def test_the_echoes_of_a_slice_are_solved_on_one_field(tmp_path):
+    rng, bodies = np.random.default_rng(0), (fit_middle(picture((n, n), edge=20), (64, 64)) for n in (56, 32))
+    lines = [line for echo, body in enumerate(bodies) for line in wide_spokes(body, rng, contrast=echo)]
+    first, second = read_mrd(write_hdf5(tmp_path / "scan.h5", WIDE, lines), ReadOptions())
+    assert first.shape == second.shape > first.image_shape == (32, 32)
+    assert "as the body is wider" in first.understood

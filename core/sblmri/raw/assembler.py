@@ -18,7 +18,7 @@ from sblmri.raw.cartesian import place_lines
 from sblmri.raw.echo import centre_warnings, recentred
 from sblmri.raw.grid import Grid, make_grid
 from sblmri.raw.noise import CoilChannels
-from sblmri.raw.noncartesian import Scale, find_scale, gather_samples
+from sblmri.raw.noncartesian import Scale, body_width, find_scale, gather_samples
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Head, Readout, Role, SeriesKey
 from sblmri.raw.spokes import NamedTrajectory
@@ -56,9 +56,11 @@ class Assembler:
 
     Given maps describe the coils as they are and at the recon resolution, so with them nothing is whitened or
     interpolated. With them or `estimate_maps`, a separate calibration scan is not used.
+
+    `widths` has the fields of view that each non-Cartesian encoding is solved on. Assemblers may share it.
     """
 
-    def __init__(self, protocol: ScanProtocol, options: ReadOptions) -> None:
+    def __init__(self, protocol: ScanProtocol, options: ReadOptions, widths: dict[int, float] | None = None) -> None:
         if options.fov_mm:
             protocol = replace(protocol, encodings=tuple(each.with_fov(options.fov_mm) for each in protocol.encodings))
         self.protocol, self.options = protocol, options
@@ -70,6 +72,7 @@ class Assembler:
         self._phase_correction = epi.PhaseCorrection(protocol)
         self._cartesian: dict[int, bool] = {}
         self._grids: dict[int, Grid] = {}
+        self._widths = {} if widths is None else widths
         self._begun: set[SeriesKey] = set()
         self._frames: dict[FrameKey, list[Readout]] = {}
         self._frame_bytes = 0
@@ -141,10 +144,28 @@ class Assembler:
                 raise three_dimensional_radial()
             encoding = encoding.as_volume(partitions) if volume else encoding
             encoding = recentred(encoding, readouts, self.is_cartesian(head)) if self.protocol.siemens else encoding
-            self._grids[head.encoding] = make_grid(encoding, self.is_cartesian(head), volume, not self.options.maps)
+            grid = make_grid(encoding, self.is_cartesian(head), volume, not self.options.maps)
+            self._grids[head.encoding] = grid if grid.cartesian else self._off_grid(readouts, grid)
         if self._grids[head.encoding].z is None and len(partitions) > 1:
             raise InvalidInputError("kspace_encode_step_2", "one partition, as in the first frame", "several")
         return self._grids[head.encoding]
+
+    def _off_grid(self, readouts: Sequence[Readout], grid: Grid) -> Grid:
+        """The first frame settles the trajectory's scale, and how wide a field is solved."""
+        number = readouts[0].head.encoding
+        if self.options.trajectory in radial.ORDERINGS:
+            self.named[number] = NamedTrajectory(readouts, grid.encoding, self.options)
+            self.scales[number] = Scale("cycles-per-fov", np.ones(2))
+        else:
+            self.scales[number] = find_scale(readouts, grid, self.options.trajectory_units)
+        if number not in self._widths and not self.options.maps:
+            with np.errstate(all="ignore"):
+                self._widths[number] = body_width(self._traced(readouts), grid, self.scales[number])
+        return grid.widened(self._widths.get(number, 1))
+
+    def _traced(self, readouts: Sequence[Readout]) -> Sequence[Readout]:
+        named = self.named.get(readouts[0].head.encoding)
+        return [named.traced(readout) for readout in readouts] if named else readouts
 
     def _lines(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
         self.ghost_corrected |= readouts[0].ghost is not None and epi.alternates(readouts)
@@ -156,16 +177,9 @@ class Assembler:
             return split_lines(lines.kspace * lines.measured, lines.mask), warnings
         return lines.fields(), warnings
 
-    def _samples(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
-        number = readouts[0].head.encoding
-        if self.options.trajectory in radial.ORDERINGS:
-            if number not in self.named:
-                self.named[number] = NamedTrajectory(readouts, grid.encoding, self.options)
-                self.scales[number] = Scale("cycles-per-fov", np.ones(2))
-            readouts = [self.named[number].traced(readout) for readout in readouts]
-        elif number not in self.scales:
-            self.scales[number] = find_scale(readouts, grid, self.options.trajectory_units)
-        kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[number])
+    def _samples(self, readouts: Sequence[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
+        readouts = self._traced(readouts)
+        kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[readouts[0].head.encoding])
         warnings += _repeats([(r.trajectory.tobytes(), r.head.partition, r.head.average) for r in readouts])
         kspace = self._whitened(kspace)
         if grid.z:

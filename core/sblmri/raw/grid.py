@@ -7,8 +7,8 @@ undersampling folds the outer rows over the inner ones.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -79,6 +79,15 @@ class Grid:
     @property
     def gain(self) -> float:
         return self.y.gain * self.x.gain * (self.z.gain if self.z else 1)
+
+    def widened(self, factor: float) -> Self:
+        """Off the grid: with the same pixels over so many fields of view, which are cut after solving."""
+
+        def wide(axis: Extent) -> Extent:
+            solved = min(axis.solved + 2 * round(axis.solved * (factor - 1) / 2), limits.MAX_SIDE)
+            return axis._replace(solved=solved, interpolated=solved, gain=axis.gain * math.sqrt(axis.solved / solved))
+
+        return replace(self, y=wide(self.y), x=wide(self.x))
 
     @property
     def _plane(self) -> tuple[Extent, Extent]:

@@ -13,6 +13,7 @@ from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import in_band
 from sblmri.raw.cartesian import from_centre
 from sblmri.raw.grid import Grid, fit_middle
+from sblmri.raw.outside import widening
 from sblmri.raw.readout import Readout
 from sblmri.raw.trajectory import detect_units, unit_scale
 from sblmri.raw.volume import three_dimensional_radial
@@ -61,6 +62,13 @@ def find_scale(readouts: Sequence[Readout], grid: Grid, given: TrajectoryUnits |
     return best
 
 
+def body_width(readouts: Sequence[Readout], grid: Grid, scale: Scale) -> float:
+    """In recon fields of view. A stack is judged by its strongest partition."""
+    strongest = max(readouts, key=lambda readout: np.linalg.norm(readout.kept)).head.partition
+    spokes = [(r.kept, _trajectory(r) * scale.factors) for r in readouts if r.head.partition == strongest]
+    return widening(spokes, grid.shape)
+
+
 def gather_samples(
     readouts: Sequence[Readout], grid: Grid, scale: Scale
 ) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
@@ -77,6 +85,7 @@ def gather_samples(
         expected = "the same spokes or arms in every partition of a stack"
         raise InvalidInputError("kspace_encode_step_2", expected, "a stack that is rotated or undersampled along kz")
     trajectory = np.concatenate([_trajectory(path[partitions[0]][0]) for path in whole]) * scale.factors
+    trajectory *= np.divide(grid.shape, grid.image_shape)
     inside = in_band(trajectory, grid.shape)
     if not 1 <= inside.sum() <= limits.MAX_SAMPLES:
         expected = f"1 to {limits.MAX_SAMPLES} samples within the recon matrix, in {scale.units}"

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -48,6 +49,7 @@ class RecordedScan:
             self.times[key.series].append(key)
         self._varying = {axis for axis in SeriesKey._fields if len({getattr(key, axis) for key in self.times}) > 1}
         self._slices = {key.slice for key in self.times}
+        self._widths: defaultdict[int, dict[int, float]] = defaultdict(dict)  # A slice's echoes share their maps.
         self._encodings = sorted({key.encoding for key in self.times})
         self._line_ranks = {line: rank for rank, line in enumerate(sorted(self._contents.lines))}
         if paths is not None and len(paths) != len(self._line_ranks) and self._contents.spokes % len(paths):
@@ -56,13 +58,14 @@ class RecordedScan:
 
     def series(self, key: SeriesKey, source: ReadoutSource) -> list[MeasuredSeries]:
         """One, or a volume's planes. The first frame is assembled now, so that a fault shows before any work."""
-        keys, assembler = self.times[key], Assembler(self._recording.protocol, self._options)
+        new_assembler = partial(Assembler, self._recording.protocol, self._options, self._widths[key.slice])
+        keys, assembler = self.times[key], new_assembler()
         first, protocol = next(self._assemble(source, assembler, keys)), assembler.protocol
         grid, seconds = first.grid, frame_seconds(protocol, [self._contents.frames[k].first.time_stamp for k in keys])
 
         def assembled() -> Iterator[AssembledFrame]:
             with self._recording.opener() as opened:
-                yield from self._assemble(opened, Assembler(self._recording.protocol, self._options), keys)
+                yield from self._assemble(opened, new_assembler(), keys)
 
         whole = MeasuredSeries(
             shape=grid.shape,
@@ -139,6 +142,7 @@ class RecordedScan:
             f"encoded {'×'.join(map(str, encoded))}, image {'×'.join(image)} ({'z×' * bool(grid.z)}y×x)",
             grid.z and f"solved as {grid.planes} planes along {grid.plane_of}",
             grid.interpolated and "interpolated from {}×{}".format(*grid.shape),
+            not grid.cartesian and grid.crop and "solved on {}×{}, as the body is wider".format(*grid.shape),
             named and f"{self._options.trajectory} spokes, oversampled {named.oversampling:.3g}×",
             not (grid.cartesian or named) and f"trajectory in {assembler.scales[number].units}",
             grid.cartesian and encoding.ramps and "ramps regridded",
