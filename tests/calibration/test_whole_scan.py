@@ -38,11 +38,11 @@ def surveyed(frames):
     return [surveyed_coils(SHAPE, arrays, frame, t) for t, frame in enumerate(frames)]
 
 
-def test_maps_of_a_breathing_body_improve_with_each_doubling_and_keep_their_phase():
+def test_maps_of_a_breathing_body_improve_with_each_doubling_and_move_and_keep_their_phase():
     frames = [cartesian(images, interleaved(4, t), t) for t, images in enumerate(BREATHING)]
     models, whole = feed(frames), surveyed(frames)
     assert [t for t, model in enumerate(models) if model.provisional] == [0, 1, 2]
-    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 2, 3, 7, 15]
+    assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 2, 3, 7, 15, 19]
     first, later, best = (unexplained_db(model, BREATHING[9]) for model in (models[3], models[15], whole[0]))
     assert max(later, best) < min(first - 3, -36)
     image = combined(models[3], BREATHING[9])

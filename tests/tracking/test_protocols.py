@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import sblmri
 from benchmarks import family
 from benchmarks.cases import Case, with_noise
 from benchmarks.solving import calibrated, images_of, live, measurements
+from benchmarks.sweep import breaches
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL
@@ -36,6 +38,32 @@ def test_new_maps_bring_no_relapse():
     errors = 10 * np.log10(case.errors(images_of(live(case))))
     assert len(renewals) >= 2
     assert all(errors[t : t + 2].max() < errors[t - 1] + 1 for t in renewals), (renewals, errors)
+
+
+@pytest.mark.parametrize(
+    ("seed", "worst"),
+    [(4006, -28), (4051, -24), (4083, -23), (4110, -26)],
+    ids=["a fold begins", "a fold grows under fixed lines", "a deep fold", "tissue moves into air"],
+)
+def test_a_breath_leaves_no_ghost(seed, worst):
+    case = family.generate(family.draw_breathing(seed))
+    results = live(case)
+    assert 10 * np.log10(case.errors(images_of(results))[9:].max()) < worst
+    assert breaches(case, results).too_hopeful[9:].max() < 0
+
+
+def test_a_slow_breath_is_followed_under_fixed_lines():
+    recipe = replace(family.draw_breathing(4021), shape=(88, 65), frames=82, breath_frames=(80, 140))
+    case = family.generate(recipe)
+    assert 10 * np.log10(case.errors(images_of(live(case))).max()) < -28
+
+
+def test_two_coils_own_up_to_a_fold_until_they_find_it_and_then_keep_it():
+    recipe = family.draw_recipe(3078, (64, 112))
+    case = family.generate(replace(recipe, plan=replace(recipe.plan, coils=2), view=0.8, frames=14))
+    errors = case.errors(images_of(results := live(case)))
+    assert errors[:7].min() > 0.01 > errors[7:].max()
+    assert breaches(case, results).too_hopeful.max() < 0
 
 
 @pytest.mark.skipif(not shutil.which(GENERATOR), reason=f"{GENERATOR} is not installed")

@@ -16,7 +16,7 @@ class Causes(NamedTuple, Generic[T]):
     amplified: T
     """Φ again, in the part that only the coils resolve: unfolding amplifies noise."""
     unfolded: T
-    """What was found in that part, under estimated or cropped maps: the larger a change, the less they are made for it."""
+    """The change in that part, under estimated or cropped maps: the larger a change, the less they allow for it."""
     noise: T
     """The noise that is put back with the residual."""
     residual: T

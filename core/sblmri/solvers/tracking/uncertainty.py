@@ -102,11 +102,12 @@ def _summed(model: Model, cells: np.ndarray, planes: np.ndarray, bands: np.ndarr
 
 
 def _unresolved(observation: Observation) -> np.ndarray:
-    """What is not measured, and lies in wider gaps than the coils can bridge."""
+    """What is not measured, and lies in wider gaps than the coils can bridge. Two sets of maps share them."""
     model, sensing, _ = observation
     pace = _pace(sensing)
     along_y, along_x = (_smoothing(size)[::pace] for size in np.shape(sensing.coverage))
-    bridged = along_y @ sensing.coverage @ along_x.T * (model.parameters.bridged_gap * sensing.coils**0.5)
+    sets = 1 + np.count_nonzero(model.seen[1:]) / model.settings.pixels
+    bridged = along_y @ sensing.coverage @ along_x.T * (model.parameters.bridged_gap * sensing.coils**0.5 / sets)
     return (1 - sensing.coverage[::pace, ::pace]) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
 
 
