@@ -60,7 +60,7 @@ def test_a_slow_breath_is_followed_under_fixed_lines():
 
 def test_two_coils_own_up_to_a_fold_until_they_find_it_and_then_keep_it():
     recipe = family.draw_recipe(3078, (64, 112))
-    case = family.generate(replace(recipe, plan=replace(recipe.plan, coils=2), view=0.8, frames=14))
+    case = family.generate(replace(recipe, plan=replace(recipe.plan, coils=2), view=0.8, frames=20))
     errors = case.errors(images_of(results := live(case)))
     assert errors[:7].min() > 0.01 > errors[7:].max()
     assert breaches(case, results).too_hopeful.max() < 0
