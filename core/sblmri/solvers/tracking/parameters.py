@@ -22,7 +22,7 @@ class Causes(NamedTuple, Generic[T]):
     residual: T
     """Signal left in the residual, which has its like where nothing was measured."""
     deficit: T
-    """Energy that the image lacks where nothing is ever measured."""
+    """Energy that the image lacks, or has in excess, where nothing is ever measured."""
     misfit: T
     """What no image explains through the coil maps."""
     inherited: T
@@ -200,8 +200,8 @@ class Parameters:
     """How much of the imaginary plane's error shows in the magnitude."""
     bridged_gap: float = 2.1
     """n coils fill gaps in k-space of up to this many times √n lines."""
-    expected_power: float = 0.7
-    """Unmeasured places should hold at least this share of the power of measured ones."""
+    expected_power: tuple[float, float] = (0.7, 1.5)
+    """Unmeasured places should hold between these shares of the power of measured ones."""
     object_level: float = 30.0
     """Errors that have no place of their own are spread where the image's energy exceeds this many times σ²."""
     noise_margin: float = 1.3

@@ -121,11 +121,12 @@ def _smoothing(size: int) -> np.ndarray:
     return gaussian_filter1d(np.eye(size, dtype=np.float32), 1.5, axis=0, mode="nearest")
 
 
-def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: int, expected: float) -> float:
+def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: int, expected: tuple[float, float]) -> float:
     """The mean energy that the image lacks in `gaps` that go unmeasured, against measured places as far out.
 
     A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far
-    side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come.
+    side of a partial Fourier scan, the corners that spokes miss, and outer lines that never come. Energy far
+    above what is `expected` counts too: a fit to wrong maps puts it there, where nothing contradicts it.
     """
     covered = covered[::pace, ::pace]
     measured = covered.ravel()
@@ -148,8 +149,10 @@ def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: in
     )
     known = np.flatnonzero(present)
     typical = np.interp(np.arange(len(present)), known, of_present[known] / present[known])
+    found = of_missing / np.maximum(missing, 1)
+    amiss = np.maximum(expected[0] * typical - found, 0) + np.maximum(found - expected[1] * typical, 0)
     # In the innermost rings, the energy falls too steeply for neighbours to be compared.
-    return float(np.maximum(expected * typical - of_missing / np.maximum(missing, 1), 0)[2:] @ weights[2:]) / len(power)
+    return float(amiss[2:] @ weights[2:]) / len(power)
 
 
 @lru_cache(maxsize=8)
