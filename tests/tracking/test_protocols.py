@@ -58,11 +58,25 @@ def test_a_slow_breath_is_followed_under_fixed_lines():
     assert 10 * np.log10(case.errors(images_of(live(case))).max()) < -28
 
 
-def test_two_coils_own_up_to_a_fold_until_they_find_it_and_then_keep_it():
+def test_a_thin_fold_under_partial_fourier_leaves_no_stripes():
+    case = family.generate(family.draw_breathing(8059)).first(2)
+    assert case.score(images_of(live(case)), 0) < -22
+
+
+def test_stripes_that_given_maps_cause_under_partial_fourier_are_not_silent():
+    case = family.generate(family.draw_breathing(8059)).first(2)
+    coils = calibrated(case.shape, measurements(case))[0]
+    one_set = np.einsum("vc,vyx->cyx", coils.compression.conj(), coils.maps)
+    results = live(replace(case, maps=one_set))
+    assert case.score(images_of(results), 0) > -20
+    assert breaches(case, results).too_hopeful.max() < 0
+
+
+def test_two_coils_keep_a_fold_that_their_few_central_lines_hardly_show():
     recipe = family.draw_recipe(3078, (64, 112))
     case = family.generate(replace(recipe, plan=replace(recipe.plan, coils=2), view=0.8, frames=20))
     errors = case.errors(images_of(results := live(case)))
-    assert errors[:7].min() > 0.01 > errors[7:].max()
+    assert errors.max() < 0.01
     assert breaches(case, results).too_hopeful.max() < 0
 
 

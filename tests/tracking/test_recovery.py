@@ -103,7 +103,7 @@ def test_the_frame_that_ends_the_first_round_says_so():
 
 
 def test_the_error_of_repeated_lines_is_still_estimated_after_a_second_set_of_maps_comes():
-    case = family.generate(family.draw_recipe(1009)).first(10)
+    case = family.generate(family.draw_recipe(2146)).first(10)
     sets = [coils.second_maps is not None for coils in calibrated(case.shape, measurements(case))]
     assert (sets[0], sets[-1]) == (False, True)
     assert gaps_db(case, live(case)).min() > -4

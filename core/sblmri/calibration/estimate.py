@@ -11,7 +11,7 @@ from sblmri.calibration import fold_over, maps
 from sblmri.calibration.compression import compress, compression_matrix
 from sblmri.calibration.fold_evidence import is_needed
 from sblmri.calibration.fold_over import TwoSets
-from sblmri.calibration.fold_room import with_room
+from sblmri.calibration.fold_room import meets_the_edge, with_room
 from sblmri.calibration.named import Arrays, replaced
 from sblmri.calibration.null_space import count_patches, find_null_space
 from sblmri.calibration.residual import peak_of
@@ -53,6 +53,7 @@ def estimate(
         matrices = maps.image_space(null_space, positions)
         guess, first = first, maps.one_set(matrices, first)
         may_fold = isinstance(frame, CartesianMeasurements) and blocks.ghosts < 1 and min(shape) >= fold_over.MIN_SIDE
+        may_fold = may_fold and fold_over.can_show_a_fold(widest)
         if may_fold:
             yield
             two = fold_over.candidate(matrices, guess, widest, positions)
@@ -61,8 +62,8 @@ def estimate(
         is_known = "second" in earlier and "new_scene" not in earlier and not blocks.is_mature
         if two and not is_known and not is_needed(shape, first, two, blocks.ghosts, None if blocks.is_rival else frame):
             two = None
-        # A second set doubles a frame's time, so none is begun for a body that has kept still.
-        if two or (may_fold and (is_known or "has_moved" in earlier)):
+        # A second set doubles a frame's time, so none is begun for a body that keeps still and clear of the edge.
+        if two or (may_fold and (is_known or "has_moved" in earlier or meets_the_edge(signal))):
             two = with_room(first, signal, two)
         if two:
             first = two.first

@@ -51,14 +51,17 @@ class TwoSets(NamedTuple):
     lines: int = 0
 
 
+def can_show_a_fold(block: np.ndarray) -> bool:
+    """A calibration block of one virtual coil cannot, nor one that is mostly noise."""
+    energy = grid.energy_of(block)
+    return len(block) > 1 and bool(energy.max() >= _LEAST_CONTRAST * np.median(energy[block.any(axis=0)]))
+
+
 def candidate(
     matrices: np.ndarray, guess: np.ndarray, block: np.ndarray, positions: list[np.ndarray]
 ) -> TwoSets | None:
     """Two sets from H, a first guess and a calibration block. None if the second would hold next to nothing."""
-    known, energy = block.any(axis=0), grid.energy_of(block)
-    if len(block) < 2 or energy.max() < _LEAST_CONTRAST * np.median(energy[known]):
-        return None
-    images = grid.blurred_images(block, positions)
+    known, images = block.any(axis=0), grid.blurred_images(block, positions)
     damped, first = Factored(matrices, SMALL_EIGENVALUE).damped, guess
     for _ in range(_SMOOTHING_STEPS):
         first = grid.unit(damped(grid.smooth(first, grid.PHASE_WIDTH)))

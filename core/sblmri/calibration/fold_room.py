@@ -19,6 +19,11 @@ BODY = 0.1
 _EDGE_WIDTH, _HANDOVER_WIDTH = 0.02, 0.04
 
 
+def meets_the_edge(signal: np.ndarray) -> bool:
+    """Whether the object is bright on both sides of it. A fold of a few pixels may then be too thin to be found."""
+    return bool(np.minimum(signal[0], signal[-1]).max() > signal.mean())
+
+
 def with_room(one: np.ndarray, signal: np.ndarray, two: TwoSets | None) -> TwoSets | None:
     """From the maps of `one` set, the object's energy, and `two` sets if it folds already. None if no fold can come."""
     reach = round(REACH * len(signal))

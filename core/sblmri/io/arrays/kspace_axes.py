@@ -17,7 +17,7 @@ USUAL_COILS = 64
 """Few arrays have more."""
 
 
-class Reading(NamedTuple):
+class ChosenAxes(NamedTuple):
     named: NamedArray
     reason: str = ""
     doubts: tuple[str, ...] = ()
@@ -40,7 +40,7 @@ def kspace_pair(survey: Survey) -> Pair:
     return best
 
 
-def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -> Reading:
+def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -> ChosenAxes:
     """The axes of Cartesian k-space. `hints` are lengths that other arrays imply."""
     pair, shape = kspace_pair(survey), survey.array.shape
     rest = [axis for axis in survey.long_axes if axis not in pair]
@@ -65,7 +65,7 @@ def kspace_axes(survey: Survey, hints: Mapping[str, int], is_our_layout: bool) -
     else:
         named, reason = _with_time(survey, pair, possible, along)
     unproven = {named.axes[axis]: along[axis] for axis in rest if hints.get(named.axes[axis]) != shape[axis]}
-    return Reading(named, reason, _doubts(survey, pair, named, unproven, is_usual and is_our_layout))
+    return ChosenAxes(named, reason, _doubts(survey, pair, named, unproven, is_usual and is_our_layout))
 
 
 def _doubts(

@@ -121,7 +121,9 @@ def _smoothing(size: int) -> np.ndarray:
     return gaussian_filter1d(np.eye(size, dtype=np.float32), 1.5, axis=0, mode="nearest")
 
 
-def _deficit(images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: int, expected: tuple[float, float]) -> float:
+def _deficit(
+    images: np.ndarray, covered: np.ndarray, gaps: np.ndarray, pace: int, expected: tuple[float, float]
+) -> float:
     """The mean energy that the image lacks in `gaps` that go unmeasured, against measured places as far out.
 
     A posterior mean has less energy than the truth by just its error. So this sees what the model cannot: the far

@@ -44,7 +44,7 @@ class Stencils(NamedTuple):
     touched: np.ndarray
 
 
-class Samples(NamedTuple):
+class SampleRoom(NamedTuple):
     """A sample is the sum of its two `slots` (group, slot, real or imaginary, lane).
 
     `starts` (group, lane) is where each coil's spectra start, in rows. The first group's first lanes may be spare:
@@ -57,7 +57,9 @@ class Samples(NamedTuple):
 
 
 @kernel
-def to_samples(task: Task, spectra: np.ndarray, stencils: Stencils, width: int, plan: Plan, samples: Samples) -> None:
+def to_samples(
+    task: Task, spectra: np.ndarray, stencils: Stencils, width: int, plan: Plan, samples: SampleRoom
+) -> None:
     """Transform along x, and interpolate."""
     if handed_out(task, this_call()):
         return
@@ -84,7 +86,7 @@ def to_samples(task: Task, spectra: np.ndarray, stencils: Stencils, width: int, 
 
 @kernel
 def from_samples(
-    task: Task, samples: Samples, weights: np.ndarray, stencils: Stencils, plan: Plan, spectra: np.ndarray
+    task: Task, samples: SampleRoom, weights: np.ndarray, stencils: Stencils, plan: Plan, spectra: np.ndarray
 ) -> None:
     """The adjoint of `to_samples`, with a weight for each sample."""
     if handed_out(task, this_call()):

@@ -125,14 +125,14 @@ class TrajectorySensing(_InStrips):
         density.iterate(trajectory, DENSITY_ROUNDS, np.empty(self.shape, np.float32), weights)
         return weights
 
-    def _make_room(self) -> tuple[np.ndarray, np.ndarray, gridding.Samples]:
+    def _make_room(self) -> tuple[np.ndarray, np.ndarray, gridding.SampleRoom]:
         spectra = self._make_spectra(*self._plans)
         tiles = aligned_empty(self._team.size, self._stencils.touched.shape[1] * STRIP, 2, STRIP)
         starts = self._groups * spectra.shape[1] * spectra.shape[2]
-        return self._make_rooms(*self._plans), spectra, gridding.Samples(self._slots, starts, tiles)
+        return self._make_rooms(*self._plans), spectra, gridding.SampleRoom(self._slots, starts, tiles)
 
     def _from_slots(
-        self, phase: np.ndarray, rooms: np.ndarray, spectra: np.ndarray, samples: gridding.Samples
+        self, phase: np.ndarray, rooms: np.ndarray, spectra: np.ndarray, samples: gridding.SampleRoom
     ) -> np.ndarray:
         run, plans, out = self._team.run, self._plans, aligned_empty(*phase.shape)
         run(gridding.from_samples, samples, self.weights, self._stencils, plans[1], spectra)
