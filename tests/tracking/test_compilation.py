@@ -79,6 +79,26 @@ def test_numba_passes_over_code_that_was_cached_under_another_stamp(tmp_path, mo
     assert [run(1, "old"), run(2, "old"), run(3, "new")] == [1, 1, 3]
 
 
+@pytest.mark.parametrize("fault", ["a removed class", ".nbi", ".nbc"])
+def test_a_cache_that_cannot_be_read_is_made_again(fault, tmp_path, monkeypatch):
+    source = "from collections import namedtuple\nOld = namedtuple('Old', 'x')\ndef loop(room):\n    return room[0]\n"
+    (tmp_path / "an_upgraded_loop.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("an_upgraded_loop")
+    try:
+        assert jit.kernel(module.loop)(module.Old(1)) == 1
+        if fault == "a removed class":
+            del module.Old
+        else:
+            next(Path(jit.kernel(module.loop).stats.cache_path).glob(f"*{fault}")).write_bytes(b"")
+        room = getattr(module, "Old", lambda x: (x,))(2)
+        assert jit.kernel(module.loop)(room) == 2
+        assert (again := jit.kernel(module.loop))(room) == 2
+        assert again.stats.cache_hits
+    finally:
+        del sys.modules[module.__name__]
+
+
 @pytest.mark.parametrize("source", jit.SOURCES, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_kernels_and_their_constants_take_nothing_from_outside_the_sources(source):
     tree, foreign = ast.parse(source.read_text("utf-8")), set()

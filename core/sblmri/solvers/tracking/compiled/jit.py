@@ -38,6 +38,14 @@ class _CacheOfAllSources(FunctionCache):
         super().__init__(function)
         self._cache_file._source_stamp = _FINGERPRINT
 
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """A cache that cannot be read is emptied. It may be cut short, or name a class that an upgrade has removed."""
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            self.flush()
+            return None
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, and keep the machine code on disk if there is a writable place for it."""
