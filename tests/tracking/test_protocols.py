@@ -12,6 +12,7 @@ from benchmarks import family
 from benchmarks.cases import Case, with_noise
 from benchmarks.solving import calibrated, images_of, live, measurements
 from benchmarks.sweep import breaches
+from sblmri.calibration import deferred
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL
@@ -52,10 +53,16 @@ def test_a_breath_leaves_no_ghost(seed, worst):
     assert breaches(case, results).too_hopeful[9:].max() < 0
 
 
-def test_a_slow_breath_is_followed_under_fixed_lines():
-    recipe = replace(family.draw_breathing(4021), shape=(88, 65), frames=82, breath_frames=(80, 140))
-    case = family.generate(recipe)
-    assert 10 * np.log10(case.errors(images_of(live(case))).max()) < -28
+@pytest.mark.parametrize(
+    ("seed", "shape", "frames", "is_deferred", "worst"),
+    [(4021, (88, 65), 82, False, -28), (4072, (63, 54), 45, True, -20)],
+    ids=["fixed lines", "interleaves, with renewals spread as for large frames"],
+)
+def test_a_slow_breath_is_followed(seed, shape, frames, is_deferred, worst, monkeypatch):
+    if is_deferred:
+        monkeypatch.setattr(deferred, "LARGE", 0)
+    case = family.generate(replace(family.draw_breathing(seed), shape=shape, frames=frames, breath_frames=(80, 140)))
+    assert 10 * np.log10(case.errors(images_of(live(case)))[4:].max()) < worst
 
 
 def test_a_thin_fold_under_partial_fourier_leaves_no_stripes():

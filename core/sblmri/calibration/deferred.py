@@ -1,4 +1,4 @@
-"""Renewing the maps of a large frame in stages, one with each frame, so that no frame has to wait for all of them.
+"""Renewing the maps of a large frame in stages, one or two a frame, so that no frame has to wait for all of them.
 
 The state holds the renewal's inputs, and the new maps apply a fixed number of frames later. The stages that are done
 meanwhile are only a shortcut: without them, as after a restart, that later frame computes the same bits itself.
@@ -30,20 +30,22 @@ def is_large(shape: Shape, frame: KspaceMeasurements) -> bool:
     return len(frame.kspace) * shape[0] * shape[1] >= LARGE
 
 
-def new_job(blocks: Blocks, frame: KspaceMeasurements) -> Arrays:
-    """A renewal's inputs as plain arrays, with the count of frames to `wait`."""
+def new_job(blocks: Blocks, frame: KspaceMeasurements, is_pressing: bool) -> Arrays:
+    """A renewal's inputs as plain arrays, with the count of frames to `wait`, and its `pace` in stages a frame."""
     names = ("kspace", "lines", "mask", "trajectory")
     fields = {name: array.copy() for name, array in vars(frame).items() if name in names and array is not None}
     job = {name: np.asarray(value) for name, value in blocks._asdict().items()}
-    return replaced(job, "frame_", fields) | {"wait": np.asarray(DELAY_FRAMES)}
+    pace = 1 + is_pressing
+    return replaced(job, "frame_", fields) | {"wait": np.asarray(DELAY_FRAMES // pace), "pace": np.asarray(pace)}
 
 
 def advanced(job: Arrays, work: Work) -> np.ndarray:
-    """Do one more stage, and return the job's next `wait`."""
+    """Do one frame's stages, and return the job's next `wait`."""
     stages, wait = _taken(job, work), np.asarray(job["wait"] - 1)
     with suppress(Exception):  # `finish` meets the same failure, in the same frame with or without a restart.
         try:
-            next(stages)
+            for _ in range(int(job.get("pace", 1))):
+                next(stages)
         except StopIteration as end:
             stages = _holding(end.value)
         _begun[id(wait)] = stages

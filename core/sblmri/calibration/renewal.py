@@ -22,7 +22,7 @@ UNFOLDING_ALLOWANCE = 1.15
 """A rival that has found fold-over may fit a frame this much worse by chance, since one frame shows little of that."""
 
 GOOD_FIT = 1.4
-"""In a large frame, maps whose misfit is within this of the noise meet no rival: it would gain less than it costs."""
+"""In a large frame, maps whose misfit is within this of the noise meet no rival mean: it would gain too little."""
 
 _MODEL = ("maps", "second_maps", "compression", "second", "null_space_", "noise_share", "new_scene")
 
@@ -45,7 +45,9 @@ def renewed(shape: Shape, before: Arrays, frame: KspaceMeasurements) -> Arrays:
             adopted = _adopted(without(carried, "next_"), deferred.finish(job, work))
             carried = replaced(adopted, "job_", within(carried, "next_"))
     if blocks:  # Of those that fall due during a renewal, the latest is kept.
-        return replaced(carried, "next_" if "job_wait" in carried else "job_", deferred.new_job(blocks, frame))
+        # Late maps leave ghosts where the body moves or folds.
+        job = deferred.new_job(blocks, frame, is_pressing="has_moved" in carried or "second" in carried)
+        return replaced(carried, "next_" if "job_wait" in carried else "job_", job)
     return carried
 
 
@@ -68,9 +70,8 @@ def _new_model(shape: Shape, carried: Arrays, blocks: Blocks, frame: KspaceMeasu
         blocks = blocks._replace(samples=np.stack([whitened(block) for block in blocks.samples]))
         frame = replace(frame, kspace=whitened(frame.kspace))
     present = _misfit(carried, frame) if blocks.is_rival else np.inf
-    if present is None or (
-        blocks.is_rival and deferred.is_large(shape, frame) and present < _good_fit(shape, carried, frame)
-    ):
+    may_skip = blocks.is_rival and len(blocks.samples) == 1 and deferred.is_large(shape, frame)
+    if present is None or (may_skip and present < _good_fit(shape, carried, frame)):
         return {}
     if blocks.is_rival:
         yield

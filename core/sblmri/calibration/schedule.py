@@ -124,9 +124,9 @@ def _with_mean(carried: Arrays, centre: Centre, frame: KspaceMeasurements) -> tu
 
 
 def _mean_has_moved(carried: Arrays, mean: np.ndarray) -> bool:
-    """Asked at the end of a cycle, where the mean has the fewest ghosts, unless a renewal is under way."""
+    """Asked at the end of a cycle, where the mean has the fewest ghosts."""
     cycles = _cycles(carried)
-    if cycles % 1 or cycles < (GHOSTED_CYCLES if "blocks" in carried else 2) or "job_wait" in carried:
+    if cycles % 1 or cycles < (GHOSTED_CYCLES if "blocks" in carried else 2):
         return False
     return "used_mean" in carried and departure(mean, carried["used_mean"]) > MOVED_MEAN
 
