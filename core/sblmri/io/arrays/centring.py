@@ -108,13 +108,7 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
     advice = (
         f"If it is shifted by half the field of view, add --centring {_spelled(named(suspect | (ratio < 1).all()))}."
     )
-    return Origins(
-        named(False),
-        (
-            *misfits,
-            f"The image is brighter at its border than in its middle. {advice}",
-        ),
-    )
+    return Origins(named(False), (*misfits, f"The image is brighter at its border than in its middle. {advice}"))
 
 
 def _sample(kspace: NamedArray, axes: tuple[str, ...]) -> np.ndarray:

@@ -85,8 +85,7 @@ def _bart(main: StoredArray, off_grid: bool) -> NamedArray:
 
 def _as_any_array(survey: Survey, barts: list[Axes]) -> list[Axes]:
     """`writecfl` saves an array in whatever order it has."""
-    best = max(survey.scores, key=survey.scores.__getitem__)
-    if survey.scores[best] < PLAIN_FOCUS:
+    if survey.scores[survey.best] < PLAIN_FOCUS:
         return barts
-    likely = [axes for axes in barts if best == (0, 1) or "kz" in axes]
-    return list(dict.fromkeys(kspace_choices(survey, best) + likely))
+    likely = [axes for axes in barts if survey.best == (0, 1) or "kz" in axes]
+    return list(dict.fromkeys(kspace_choices(survey, survey.best) + likely))

@@ -25,7 +25,7 @@ class ChosenAxes(NamedTuple):
 
 def kspace_pair(survey: Survey) -> Pair:
     """The axes along which the energy gathers at the centre."""
-    best = max(survey.scores, key=survey.scores.__getitem__)
+    best = survey.best
     if survey.scores.get(survey.usual, -1) >= USUAL_SHARE * survey.scores[best] or len(survey.scores) == 1:
         return survey.usual if survey.usual in survey.scores else best
     if survey.usual in survey.scores:

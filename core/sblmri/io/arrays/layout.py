@@ -67,15 +67,19 @@ class Survey:
     def scores(self) -> dict[Pair, float]:
         return {pair: evidence.focus(stack).score for pair, stack in self.planes.items()}
 
+    @cached_property
+    def best(self) -> Pair:
+        """The pair with the highest score."""
+        return max(self.scores, key=self.scores.__getitem__)
+
     def domain(self) -> Domain:
         """Complex values are k-space unless their spectrum is the more concentrated of the two."""
         if self.array.dtype.kind != "c":
             return "image"
-        best = max(self.scores, key=self.scores.__getitem__)
-        own = self.scores[best]
+        own, stack = self.scores[self.best], self.planes[self.best]
         # Across frames and coils k-space is as smooth as an image, so a plain spectrum is compared with itself alone.
-        is_plain = own >= PLAIN_FOCUS and min(self.planes[best].shape[1:]) >= evidence.LONG_AXIS
-        spectral = max(map(evidence.spectral_focus, [self.planes[best]] if is_plain else self.planes.values()))
+        is_plain = own >= PLAIN_FOCUS and min(stack.shape[1:]) >= evidence.LONG_AXIS
+        spectral = max(map(evidence.spectral_focus, [stack] if is_plain else self.planes.values()))
         if spectral <= max(own, PLAIN_FOCUS):
             return "kspace"
         # The k-space of a small object is spread out too, but it peaks at the very centre.

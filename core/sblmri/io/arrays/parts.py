@@ -22,7 +22,6 @@ def refuse_parts(array: StoredArray, domain: Domain | None) -> None:
 
 def _holds_spectra(survey: Survey) -> bool:
     """Unlike an image of a small object, a spectrum swings to both sides of zero."""
-    best = max(survey.scores, key=survey.scores.__getitem__)
-    stack = survey.planes[best]
+    stack = survey.planes[survey.best]
     is_signed = min(stack.real.min(), stack.imag.min()) < -0.05
-    return is_signed and survey.scores[best] >= max(PLAIN_FOCUS, evidence.spectral_focus(stack))
+    return is_signed and survey.scores[survey.best] >= max(PLAIN_FOCUS, evidence.spectral_focus(stack))

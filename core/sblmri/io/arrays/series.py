@@ -142,7 +142,7 @@ def _intro(variables: Variables, named: NamedArray, reason: str, options: ReadOp
 
 def _refuse_spokes(variables: Variables, survey: Survey) -> None:
     """Spokes laid side by side would make a picture of nothing, with no error."""
-    if max(survey.scores.values()) < 0.5:
+    if survey.scores[survey.best] < 0.5:
         for pair, stack in survey.planes.items():
             if (pair == survey.usual or len(survey.pairs) == 1) and (axis := evidence.readout_axis(stack)) is not None:
                 samples, spokes = stack.shape[1 + axis], stack.shape[2 - axis]
