@@ -66,6 +66,8 @@ def to_samples(
     tile, length = samples.tiles[task.seat], len(plan.twiddles)
     for block in portion(task, spectra.shape[1]):
         visits, touched = stencils.visits[stencils.starts[block] : stencils.starts[block + 1]], stencils.touched[block]
+        if not len(visits):
+            continue
         for c in range(len(spectra)):
             strip = spectra[c, block]
             clear(strip, 0, plan.start)
