@@ -37,9 +37,14 @@ def greys(holder):
     return colours(holder)[..., 0]
 
 
+def box_of(locator):
+    """An element's place on screen, once it has one."""
+    return eventually(locator.bounding_box)
+
+
 def spot(locator, across, down):
     """The screen position at these fractions of an element."""
-    box = locator.bounding_box()
+    box = box_of(locator)
     return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
 

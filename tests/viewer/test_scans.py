@@ -9,7 +9,7 @@ import pytest
 import sblmri
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.http.viewer.answers import Answers
-from tests.viewer.pages import drag, expect, expect_frame, greys, open_session, panel, part, spot
+from tests.viewer.pages import box_of, drag, expect, expect_frame, greys, open_session, panel, part, spot
 from tests.viewer.scans import CROP, flow, scan_image, send_scan
 from tests.viewer.sessions import Session, stalled
 
@@ -49,12 +49,12 @@ def test_slices_montage_sets_and_their_phase_difference(page, server, flow_scan)
     expect(panel(page).locator(".letter")).to_have_text(["A", "P", "H", "F"])
 
     sampling = panel(page, "mask").locator("canvas")
-    unzoomed = sampling.bounding_box()
+    unzoomed = box_of(sampling)
     for key in ("ArrowLeft", "+"):
         page.keyboard.press(key)
     expect_frame(page, 1)
     expect(part(page, "zoom")).to_have_text("1.3×")
-    assert sampling.bounding_box() == unzoomed
+    assert box_of(sampling) == unzoomed
     before, brightness = look(page), greys(panel(page))[0, 5]
     page.mouse.move(*spot(panel(page), 0.5, 0.5))
     page.mouse.wheel(0, 100)
@@ -113,8 +113,8 @@ def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_swi
     )
 
     page.set_viewport_size({"width": 900, "height": 800})
-    title = page.locator("[data-chart=nmse] h2").bounding_box()
-    assert all(key.bounding_box()["x"] >= title["x"] + title["width"] for key in solid.all())
+    title = box_of(page.locator("[data-chart=nmse] h2"))
+    assert all(box_of(key)["x"] >= title["x"] + title["width"] for key in solid.all())
 
     for refined in (True, False):
         page.get_by_text("Download", exact=True).click()

@@ -3,7 +3,19 @@
 import numpy as np
 import pytest
 
-from tests.viewer.pages import colours, drag, eventually, expect, expect_frame, greys, open_session, panel, part, spot
+from tests.viewer.pages import (
+    box_of,
+    colours,
+    drag,
+    eventually,
+    expect,
+    expect_frame,
+    greys,
+    open_session,
+    panel,
+    part,
+    spot,
+)
 from tests.viewer.sessions import FAILING_SEED, SHAPE, Session, true_image
 
 HEIGHT, WIDTH = SHAPE
@@ -72,8 +84,8 @@ def test_window_cursor_zoom_and_aspect(page, http):
     session = Session(http, geometry={"pixel_spacing_mm": [3, 1]}).send()
     open_session(page, session)
     canvas, image = panel(page).locator("canvas"), session.array(0)
-    eventually(lambda: canvas.bounding_box()["width"] > 50)
-    box = canvas.bounding_box()
+    eventually(lambda: box_of(canvas)["width"] > 50)
+    box = box_of(canvas)
     assert box["height"] / box["width"] == pytest.approx(3 * HEIGHT / WIDTH, rel=0.01)
 
     page.mouse.move(*spot(canvas, 7.5 / WIDTH, 2.5 / HEIGHT))
@@ -90,17 +102,17 @@ def test_window_cursor_zoom_and_aspect(page, http):
 
     def placing(layer):
         (x, _), (middle, _) = (spot(panel(page, layer).locator(each), 0.5, 0.5) for each in ("canvas", ".viewport"))
-        return (x - middle) / panel(page, layer).locator("canvas").bounding_box()["width"]
+        return (x - middle) / box_of(panel(page, layer).locator("canvas"))["width"]
 
     beside = panel(page, "reference").locator("canvas")
-    before = beside.bounding_box()["width"]
+    before = box_of(beside)["width"]
     page.mouse.wheel(0, -500)
-    eventually(lambda: beside.bounding_box()["width"] == pytest.approx(np.e * before, rel=0.01))
+    eventually(lambda: box_of(beside)["width"] == pytest.approx(np.e * before, rel=0.01))
     start = spot(panel(page), 0.5, 0.5)
     drag(page, start, (start[0] + 100, start[1]), button="right")
     eventually(lambda: placing("image") > 0.1 and placing("reference") == pytest.approx(placing("image"), abs=0.01))
     page.keyboard.press("0")
-    eventually(lambda: canvas.bounding_box() == pytest.approx(box))
+    eventually(lambda: box_of(canvas) == pytest.approx(box))
 
 
 def test_a_line_gives_m_mode_and_a_region_its_curve(page, http):
@@ -144,7 +156,7 @@ def test_names_warnings_and_failures_are_plain_text_even_at_phone_width(page, ht
     expect(part(page, "notesBadge")).to_contain_text("1 failed frame")
     part(page, "noteList").get_by_role("button", name="frame 0").first.click()
     expect(part(page, "status")).to_contain_text(http.get(f"{session.path}/frames/0").json()["warnings"][0])
-    assert panel(page).bounding_box()["width"] > 320
+    assert box_of(panel(page))["width"] > 320
     assert page.evaluate("[...document.querySelectorAll('html, main')].every(e => e.scrollWidth <= 360)")
     page.get_by_role("button", name="Scans").click()
     expect(page.locator("#sidebar [aria-current] strong")).to_have_text(name)

@@ -75,6 +75,8 @@ export class Chart {
     this.lines.forEach(({ ring }, n) => {
       const value = ring().get(this.#hovered ?? index);
       setText(this.keys[n].lastChild, Number.isNaN(value) ? "–" : this.format(value));
+      // The curves are redrawn less often than this, and a new one's value should not wait for them.
+      if (!Number.isNaN(value)) this.keys[n].hidden = false;
     });
   }
 
