@@ -63,7 +63,7 @@ class Observation(NamedTuple):
 
     def target(self, phase: np.ndarray) -> np.ndarray:
         """Aᴴy."""
-        return self.model.passes.without_phase(self.sensing.backprojection, phase)
+        return derived(phase, self.sensing, lambda: self.model.passes.without_phase(self.sensing.backprojection, phase))
 
     def residual(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """Aᴴ(y − A image)."""

@@ -11,8 +11,8 @@ from sblmri.solvers.tracking.planes import complex_inner, turned
 from sblmri.solvers.tracking.recall import Memory, recalled
 from sblmri.solvers.tracking.regression import LocalRegression, measured_shares
 
-_STILL = 0.002
-"""Pixels. A flow with a smaller root mean square is dropped."""
+_STILL = 0.01
+"""Pixels. A flow that is nowhere larger is dropped."""
 
 
 class Expectation(NamedTuple):
@@ -51,11 +51,11 @@ def expect(model: Model, past: Past) -> Expectation:
         return Expectation(phase, zero := np.zeros_like(phase), NONE, zero)
     still = passes.without_phase(past.image, phase)
     still = _faded(model, still, past.changes)
-    travel = model.energy(past.flow) if past.flow.size else 0
-    flow = passes.blend([past.flow], [parameters.momentum]) if travel > _STILL**2 * past.image.size else NONE
+    shifts = abs(past.flow[:, :, ::4, : passes.width : 4]) if past.flow.size else np.zeros(1)
+    flow = passes.blend([past.flow], [parameters.momentum]) if shifts.max() > _STILL else NONE
     moved = passes.warp(still, flow) if flow.size else still
     # The coarse passes are for a whole body that moves, as in breathing. Once it is known not to, they are left out.
-    is_local = past.is_tracked and travel < parameters.broad_motion**2 * past.image.size
+    is_local = past.is_tracked and shifts.mean() < parameters.broad_motion
     knots = parameters.motion_knots[-1:] if is_local else parameters.motion_knots
     return Expectation(
         phase, still, flow, moved, LocalRegression(model, passes.regressors(moved), knots) if knots else None

@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.solvers.tracking.compiled.jit import inline, part
-from sblmri.solvers.tracking.compiled.lanes import STRIP, Lanes, load_strip, splat_strip, store
+from sblmri.solvers.tracking.compiled.lanes import STRIP, Lanes, load_strip, splat_at, splat_strip, store
 
 Complex = tuple[Lanes, Lanes]
 Four = tuple[Complex, Complex, Complex, Complex]
 
 # Literal flags would each get a compilation of their own.
 FORWARD, INVERSE = np.bool_(False), np.bool_(True)
+
+_COSINES, _SINES = (tuple(wave(-2 * np.pi * np.array([1, 2]) / 5).astype(np.float32)) for wave in (np.cos, np.sin))
 
 
 class Plan(NamedTuple):
@@ -90,7 +92,7 @@ def scaled(a: Complex, factor: np.float32) -> Complex:
 
 @inline
 def _twiddle(twiddles: np.ndarray, index: int) -> Complex:
-    return splat_strip(twiddles[index, 0]), splat_strip(twiddles[index, 1])
+    return splat_at(twiddles, 2 * index), splat_at(twiddles, 2 * index + 1)
 
 
 @inline
@@ -158,7 +160,52 @@ def _radix_two(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool
             put(strip, start + j + gap, minus(a, b) if inverse else times(minus(a, b), turn))
 
 
+@part
+def _radix_five(strip: np.ndarray, span: int, twiddles: np.ndarray, inverse: bool) -> None:
+    """As `_odd_radix`, but in registers. Every oversampled grid has this factor."""
+    gap, pace = span // 5, len(twiddles) // span
+    for start in range(0, len(twiddles), span):
+        for j in range(gap):
+            first, rest = get(strip, start + j), _get_four(strip, start + j + gap, gap)
+            b, c, d, e = _untwiddled(rest, twiddles, j * pace) if inverse else rest
+            outer, inner = plus(b, e), plus(c, d)
+            wide, narrow = (minus(e, b), minus(d, c)) if inverse else (minus(b, e), minus(c, d))
+            put(strip, start + j, plus(first, plus(outer, inner)))
+            even = plus(plus(first, scaled(outer, _COSINES[0])), scaled(inner, _COSINES[1]))
+            b, e = _mirrored(even, plus(scaled(wide, _SINES[0]), scaled(narrow, _SINES[1])))
+            even = plus(plus(first, scaled(outer, _COSINES[1])), scaled(inner, _COSINES[0]))
+            c, d = _mirrored(even, minus(scaled(wide, _SINES[1]), scaled(narrow, _SINES[0])))
+            rest = (b, c, d, e) if inverse else _twiddled((b, c, d, e), twiddles, j * pace)
+            _put_four(strip, start + j + gap, gap, rest)
+
+
 @inline
+def _twiddled(values: Four, twiddles: np.ndarray, turn: int) -> Four:
+    return (
+        times(values[0], _twiddle(twiddles, turn)),
+        times(values[1], _twiddle(twiddles, 2 * turn)),
+        times(values[2], _twiddle(twiddles, 3 * turn)),
+        times(values[3], _twiddle(twiddles, 4 * turn)),
+    )
+
+
+@inline
+def _untwiddled(values: Four, twiddles: np.ndarray, turn: int) -> Four:
+    return (
+        times_conjugate(values[0], _twiddle(twiddles, turn)),
+        times_conjugate(values[1], _twiddle(twiddles, 2 * turn)),
+        times_conjugate(values[2], _twiddle(twiddles, 3 * turn)),
+        times_conjugate(values[3], _twiddle(twiddles, 4 * turn)),
+    )
+
+
+@inline
+def _mirrored(even: Complex, odd: Complex) -> tuple[Complex, Complex]:
+    """even ± i odd."""
+    return (even[0] - odd[1], even[1] + odd[0]), (even[0] + odd[1], even[1] - odd[0])
+
+
+@part
 def _odd_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, inverse: bool, held: np.ndarray) -> None:
     """Inputs q and radix − q share a cosine and a sine, as outputs k and radix − k do."""
     length = len(twiddles)
@@ -183,7 +230,7 @@ def _odd_radix(strip: np.ndarray, span: int, radix: int, twiddles: np.ndarray, i
                     index -= length if index >= length else 0
                     even = plus(even, scaled(get(held, q), twiddles[index, 0]))
                     odd = plus(odd, scaled(get(held, radix - q), twiddles[index, 1]))
-                a, b = (even[0] - odd[1], even[1] + odd[0]), (even[0] + odd[1], even[1] - odd[0])
+                a, b = _mirrored(even, odd)
                 if not inverse:
                     a, b = (
                         times(a, _twiddle(twiddles, j * k * pace)),
@@ -204,8 +251,8 @@ def transform(strip: np.ndarray, plan: Plan, first: int, stop: int, inverse: boo
             _radix_four(strip, span, plan.twiddles, inverse)
         elif plan.radices[stage] == 2:
             _radix_two(strip, span, plan.twiddles, inverse)
-        elif plan.radices[stage] == 5:  # As a constant, it unrolls the loops. Every oversampled grid has it.
-            _odd_radix(strip, span, np.int64(5), plan.twiddles, inverse, held)
+        elif plan.radices[stage] == 5:
+            _radix_five(strip, span, plan.twiddles, inverse)
         else:
             _odd_radix(strip, span, plan.radices[stage], plan.twiddles, inverse, held)
 

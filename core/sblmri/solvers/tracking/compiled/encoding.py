@@ -19,7 +19,7 @@ from sblmri.solvers.tracking.compiled.column_fft import (
     times_conjugate,
 )
 from sblmri.solvers.tracking.compiled.jit import inline, kernel, part
-from sblmri.solvers.tracking.compiled.lanes import STRIP, load_strip, splat_strip, store
+from sblmri.solvers.tracking.compiled.lanes import STRIP, load_strip, prefetch, splat_strip, store
 from sblmri.solvers.tracking.compiled.native import this_call
 from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
 
@@ -81,6 +81,13 @@ def _add(total: np.ndarray, maps: np.ndarray, y: int, height: int, value: Comple
 
 
 @inline
+def _fetch_next(maps: np.ndarray, first: int, count: int) -> None:
+    """Some rows of the maps that follow these in memory. All maps together are too large for a core's own cache."""
+    for row in range(first, first + count):
+        prefetch(maps, maps.size + 2 * STRIP * row)
+
+
+@inline
 def fused_stages(maps: np.ndarray, plan: Plan) -> int:
     """One set's maps are applied within the transform's first stage, where that is of four."""
     return int(len(maps) == 1 and len(plan.radices) > 0 and plan.radices[0] == 4)
@@ -113,6 +120,7 @@ def add_coil(coil: np.ndarray, maps: np.ndarray, plan: Plan, fused: int, is_firs
     if fused:
         gap = len(plan.twiddles) // 4
         for row in range(gap):
+            _fetch_next(maps, 4 * row, 4)
             (a, b, c, d), y = inverse_four(coil, row, gap, plan.twiddles, row), row - plan.start
             _add(totals, maps, y, height, a)
             _add(totals, maps, y + gap, height, b)
@@ -122,4 +130,5 @@ def add_coil(coil: np.ndarray, maps: np.ndarray, plan: Plan, fused: int, is_firs
     for image in range(len(maps)):
         total, sensitivity = totals[image], maps[image]
         for y in range(height):
+            _fetch_next(maps, image * height + y, 1)
             _add(total, sensitivity, y, height, get(coil, plan.start + y))

@@ -10,6 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from sblmri.solvers.tracking.planes import LANES
@@ -86,6 +87,16 @@ load_strip, splat_strip = _of_width(STRIP)
 
 
 @intrinsic
+def splat_at(_: Any, array: Any, index: Any) -> Any:
+    """One of an array's numbers in every lane of a strip, without the test for a negative index."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _splat(builder, builder.load(element(context, builder, array, *arguments), typ=ir.FloatType()), STRIP)
+
+    return (_LanesType(STRIP)(array, types.intp), emit) if _is_floats(array) else None
+
+
+@intrinsic
 def load_doubled(_: Any, array: Any, index: Any) -> Any:
     """Half as many numbers as `load`, each in two neighbouring lanes."""
 
@@ -103,6 +114,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(arguments[2], builder.bitcast(pointer, _vector(value.count).as_pointer()), align=4)
 
     return (types.void(array, types.intp, value), emit) if _is_floats(array) else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Have a number on its way to the second-level cache. It may lie beyond the array: this never faults."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        pointer = builder.bitcast(element(context, builder, array, *arguments), cgutils.voidptr_t)
+        to_read, locality, is_data = map(cgutils.int32_t, (0, 2, 1))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, to_read, locality, is_data])
+
+    return (types.void(array, types.intp), emit) if _is_floats(array) else None
 
 
 @intrinsic

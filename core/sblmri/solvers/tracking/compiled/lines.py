@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from sblmri.solvers.tracking.compiled.column_fft import INVERSE, Plan, convolve, get, put, transform
+from sblmri.solvers.tracking.compiled.column_fft import INVERSE, Plan, convolve, get, put, times, transform
 from sblmri.solvers.tracking.compiled.encoding import add_coil, clear, fused_stages, read, through_maps, write
 from sblmri.solvers.tracking.compiled.jit import kernel
-from sblmri.solvers.tracking.compiled.lanes import STRIP
+from sblmri.solvers.tracking.compiled.lanes import STRIP, transpose
 from sblmri.solvers.tracking.compiled.native import this_call
 from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
 
@@ -36,19 +36,31 @@ def normal_of_lines(
 
 
 @kernel
-def lay_out_lines(task: Task, rows: np.ndarray, along_y: np.ndarray, along_x: np.ndarray, strips: np.ndarray) -> None:
-    """Complex `rows` (coil, row, x), rolled by half of x and times a factor for each row and column, as `strips`."""
+def lay_out_lines(
+    task: Task, kspace: np.ndarray, factors: tuple[np.ndarray, np.ndarray], plan: Plan, rooms: np.ndarray, out: np.ndarray
+) -> None:
+    """Transform `kspace` (coil, line, kx) along x, eight lines at a time, into (strip, coil, line, part, lane).
+
+    The `factors` are a strip's row for each eight lines, and one for each kx.
+    """
     if handed_out(task, this_call()):
         return
-    width = len(along_x)
-    for strip in portion(task, len(strips)):
-        for c in range(len(rows)):
-            for row in range(len(along_y)):
-                source, factor, out = rows[c, row], along_y[row], strips[strip, c, row]
-                for lane in range(STRIP):
-                    x = strip * STRIP + lane
-                    value = source[x - width // 2] * along_x[x] * factor if x < width else np.complex64(0)
-                    out[0, lane], out[1, lane] = value.real, value.imag
+    (along_y, along_x), (_, count, width) = factors, kspace.shape
+    strip, held = rooms[task.seat, 0], rooms[task.seat, 1]
+    for index in portion(task, len(kspace) * len(along_y)):
+        c, block = divmod(index, len(along_y))
+        clear(held, 0, width)
+        for lane in range(min(STRIP, count - block * STRIP)):
+            line = kspace[c, block * STRIP + lane]
+            for kx in range(width):
+                held[kx, 0, lane], held[kx, 1, lane] = line[kx].real, line[kx].imag
+        for kx in range(width):
+            value = times(times(get(held, kx), get(along_x, kx)), get(along_y, block))
+            put(strip, plan.places[kx - width // 2 + width * (kx < width // 2)], value)
+        transform(strip, plan, np.int64(0), len(plan.radices), INVERSE, held)
+        clear(strip, width, len(out) * STRIP)
+        for x in range(len(out)):
+            transpose(strip, x * STRIP, out[x, c], block * STRIP)
 
 
 @kernel

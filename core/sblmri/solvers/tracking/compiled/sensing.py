@@ -39,7 +39,7 @@ class _InStrips(Sensing):
         return strips
 
     def _make_rooms(self, *plans: Plan) -> np.ndarray:
-        return aligned_empty(self._team.size, 6, max(len(plan.places) for plan in plans) + 1, 2, STRIP)
+        return aligned_empty(self._team.size, 6, padded(max(len(plan.places) for plan in plans)) + 1, 2, STRIP)
 
     def _make_spectra(self, along_y: Plan, along_x: Plan) -> np.ndarray:
         # Without the spare row, the blocks would compete in the cache.
@@ -65,11 +65,12 @@ class LineSensing(_InStrips):
     @cached_property
     def backprojection(self) -> np.ndarray:
         (height, width), rows, plan = self.shape, self.frame.lines, make_plan(self.shape[0])
-        hybrid = scipy.fft.ifft(self.frame.kspace, norm="forward")
-        laid_out = aligned_empty(len(self._strips), self.coils, len(rows), 2, STRIP)
-        self._team.run(lines.lay_out_lines, hybrid, _centring(height)[rows], _centring(width), laid_out)
+        along_x, blocks = make_plan(width), -(-len(rows) // STRIP)
+        factors = _in_lanes(_centring(height)[np.resize(rows, (blocks, STRIP))]), _centring_in_lanes(width)
+        rooms, laid_out = self._make_rooms(plan, along_x), aligned_empty(*self._strips.shape[:2], blocks * STRIP, 2, STRIP)
+        self._team.run(lines.lay_out_lines, self.frame.kspace, factors, along_x, rooms, laid_out)
         no_phase, places = _no_phase(len(self.maps), self.shape), plan.places[(rows - height // 2) % height]
-        out, rooms = aligned_empty(*no_phase.shape), self._make_rooms(plan)
+        out = aligned_empty(*no_phase.shape)
         self._team.run(lines.adjoint_of_lines, laid_out, places, no_phase, self._strips, plan, rooms, out)
         return to_complex(out, width)
 
@@ -154,6 +155,16 @@ def _no_phase(sets: int, shape: tuple[int, int]) -> np.ndarray:
 def _centring(size: int) -> np.ndarray:
     """A shift by size // 2 on the other side of an inverse FFT, as factors of a centred axis, with the FFT's scale."""
     return (np.exp(-2j * np.pi * (np.arange(size) - size // 2) * (size // 2) / size) / size**0.5).astype(np.complex64)
+
+
+@lru_cache(maxsize=16)
+def _centring_in_lanes(size: int) -> np.ndarray:
+    return _in_lanes(_centring(size)[:, None].repeat(STRIP, axis=1))
+
+
+def _in_lanes(values: np.ndarray) -> np.ndarray:
+    """Complex (row, lane) as a strip."""
+    return np.stack([values.real, values.imag], axis=1)
 
 
 def _for_quick_plan(weights: np.ndarray, axis: int) -> tuple[np.ndarray, Plan]:
