@@ -14,10 +14,18 @@ from sblmri.solvers.tracking.compiled.column_fft import (
     transform,
 )
 from sblmri.solvers.tracking.compiled.encoding import add_coil, clear, fused_stages, read, through_maps, write
-from sblmri.solvers.tracking.compiled.jit import kernel
-from sblmri.solvers.tracking.compiled.lanes import STRIP, transpose
+from sblmri.solvers.tracking.compiled.jit import inline, kernel
+from sblmri.solvers.tracking.compiled.lanes import STRIP, prefetch, transpose
 from sblmri.solvers.tracking.compiled.native import this_call
 from sblmri.solvers.tracking.compiled.team import Task, handed_out, portion
+
+
+@inline
+def _fetch_next(spectra: np.ndarray, coil: int, block: int, first: int) -> None:
+    """The rows of a block that the next coil, or the next strip, will need. No processor would foresee these jumps."""
+    coil, first = (coil + 1, first) if coil + 1 < len(spectra) else (0, first + STRIP)
+    for row in range(first, first + STRIP):
+        prefetch(spectra[coil, block], 2 * STRIP * row)
 
 
 @kernel
@@ -42,6 +50,7 @@ def to_spectra(
             transform(coil, along_y, fused, len(along_y.radices), FORWARD, held)
             clear(coil, len(along_y.twiddles), spectra.shape[1] * STRIP)
             for block in range(spectra.shape[1]):
+                _fetch_next(spectra, c, block, along_x.start + strip * STRIP)
                 transpose(coil, along_y.places[block * STRIP :], spectra[c, block], along_x.start + strip * STRIP)
 
 
@@ -63,6 +72,7 @@ def from_spectra(
     for strip in portion(task, len(maps)):
         for c in range(maps.shape[1]):
             for block in range(spectra.shape[1]):
+                _fetch_next(spectra, c, block, along_x.start + strip * STRIP)
                 transpose(spectra[c, block], along_x.start + strip * STRIP, coil, along_y.places[block * STRIP :])
             transform(coil, along_y, fused, len(along_y.radices), INVERSE, held)
             add_coil(coil, maps[strip, c], along_y, fused, c == 0, totals)
