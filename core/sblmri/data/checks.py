@@ -35,6 +35,8 @@ def finite(field: str, value: Any, dtype: DTypeLike | None = None) -> np.ndarray
         dtype = np.complex128 if array.dtype.kind == "c" else np.float64
     if array.dtype.kind == "c" and np.dtype(dtype).kind != "c":
         raise InvalidInputError(field, "real numbers", "complex numbers")
+    if _is_surely_in_range(array):
+        return np.asarray(array, dtype, order="C")
     peak = _peak(array)
     if not np.isfinite(peak):
         where = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
@@ -72,6 +74,14 @@ def shaped(field: str, array: np.ndarray, *shapes: tuple[int, ...]) -> np.ndarra
     if array.shape not in shapes:
         raise InvalidInputError(field, "shape " + " or ".join(map(str, shapes)), f"shape {array.shape}")
     return array
+
+
+def _is_surely_in_range(array: np.ndarray) -> bool:
+    """In one pass, where `_peak` needs two. If single precision holds their energy, the values are of a usable size."""
+    if array.dtype != np.complex64 or not array.flags.c_contiguous:
+        return False
+    parts = array.reshape(-1).view(np.float32)
+    return bool(0 < np.vdot(parts, parts) < np.inf)
 
 
 def _peak(array: np.ndarray) -> float:
