@@ -25,7 +25,8 @@ from sblmri.solvers.tracking.uncertainty import error_variance
 HOPE = 1.3
 MISFIT_WEIGHT = 5
 UNFOLDED_WEIGHT = 3.5
-"""Not fitted: the family's maps are seldom wrong enough to tell them. The second comes from `family.draw_breathing`."""
+GHOSTS_WEIGHT = 0.1
+"""Not fitted, as the family seldom shows them. The last two come from `family.draw_breathing` and `draw_unsteady`."""
 ALONE_FRAMES = (0, 9, 14)
 
 
@@ -96,9 +97,10 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 56), metavar=("FIRST", "STOP"))
     seeds = range(*parser.parse_args().seeds)
     alone = [s for scan in scans(seeds) for t in ALONE_FRAMES for s in samples(*scan, range(t, t + 1), DEFAULTS)]
-    parameters = replace(DEFAULTS, alone_weights=refit("alone_weights", alone, inherited=0, unfolded=0))
+    parameters = replace(DEFAULTS, alone_weights=refit("alone_weights", alone, inherited=0, unfolded=0, ghosts=0))
     later = [s for case, models in scans(seeds) for s in samples(case, models, range(len(models)), parameters)]
-    refit("tracked_weights", [sample for sample in later if not sample.is_alone], unfolded=UNFOLDED_WEIGHT)
+    later = [sample for sample in later if not sample.is_alone]
+    refit("tracked_weights", later, unfolded=UNFOLDED_WEIGHT, ghosts=GHOSTS_WEIGHT)
 
 
 if __name__ == "__main__":

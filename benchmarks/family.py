@@ -20,7 +20,8 @@ from sblmri.simulation.undersampling import Undersampling
 class Recipe:
     """`breath` is the largest shift in pixels, `roughness` the phase's fine part in radians, and `view` the share of
     the body's height that the field of view spans. `flicker` is detail that is new in each frame, as from flow.
-    A breath's length is drawn from `breath_frames`."""
+    A breath's length is drawn from `breath_frames`. `surplus` is the share by which the first frame is brighter than
+    the steady state, and `jitter` how far each frame's phase strays, in radians."""
 
     seed: int
     shape: tuple[int, int]
@@ -33,12 +34,15 @@ class Recipe:
     frames: int = 24
     repeats_lines: bool = False
     breath_frames: tuple[float, float] = (20, 70)
+    surplus: float = 0
+    jitter: float = 0
 
     def __str__(self) -> str:
         plan = self.plan
         rate = f"1/{plan.acceleration}+{plan.centre_lines}" if plan.acceleration else f"{plan.fraction:.0%}"
         extras = ["breathing"] * bool(self.breath) + ["folded"] * (self.view < 1)
         extras += ["the same in every frame"] * self.repeats_lines + ["partial Fourier"] * bool(plan.partial_fourier)
+        extras += ["nearing a steady state"] * bool(self.surplus) + ["phase jitter"] * bool(self.jitter)
         size = "×".join(map(str, self.shape))
         return ", ".join(
             [
@@ -94,10 +98,18 @@ def draw_breathing(seed: int) -> Recipe:
     return replace(recipe, plan=plan, breath=breath, view=float(rng.choice([1, rng.uniform(0.6, 0.95)])))
 
 
+def draw_unsteady(seed: int) -> Recipe:
+    """Plain interleaves of a signal that is still nearing its steady state, or whose phase jumps between frames."""
+    recipe, rng = draw_recipe(7 * seed, (64, 104)), np.random.default_rng([seed, 8])
+    recipe = replace(recipe, plan=replace(recipe.plan, centre_lines=0))
+    return replace(recipe, jitter=rng.uniform(0.1, 0.5)) if seed % 2 else replace(recipe, surplus=rng.uniform(0.4, 2))
+
+
 def generate(recipe: Recipe) -> Case:
     """The reference is the root sum of squares of the noise-free coil images; with one coil, that coil's image."""
     rng, plan = np.random.default_rng([recipe.seed, 1]), recipe.plan
-    images = fold(moving_body(recipe, rng)[:, None] * surface_coils(recipe.shape, plan.coils, rng), recipe.view)
+    body = _unsteady(moving_body(recipe, rng), recipe)
+    images = fold(body[:, None] * surface_coils(recipe.shape, plan.coils, rng), recipe.view)
     reference = np.linalg.norm(images, axis=1) if plan.coils > 1 else images[:, 0]
     shape, noise_std = reference.shape[1:], float(np.sqrt(np.mean(abs(reference) ** 2)) * 10 ** (-plan.noise_db / 20))
     if plan.sampling == "radial":
@@ -155,6 +167,15 @@ def fold(images: np.ndarray, view: float) -> np.ndarray:
     for row in range(full):
         folded[..., (row - (full - height) // 2) % height, :] += images[..., row, :]
     return folded
+
+
+def _unsteady(body: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """Dark tissue has the furthest to fall. The jitter has a slope across the body, as from a breath's field."""
+    rng, times = np.random.default_rng([recipe.seed, 2]), np.arange(len(body))[:, None, None]
+    surplus = recipe.surplus * np.exp(-times / rng.uniform(1, 4)) * (1.2 - abs(body) / abs(body).max())
+    offset, slope = recipe.jitter * rng.standard_normal((2, *times.shape))
+    phase = offset + slope * np.linspace(-0.5, 0.5, body.shape[1])[:, None]
+    return body * ((1 + surplus) * np.exp(1j * phase)).astype(np.complex64)
 
 
 def _heart(shape: tuple[int, int], frames: int, rng: np.random.Generator) -> list[np.ndarray]:

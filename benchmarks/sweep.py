@@ -15,6 +15,7 @@ from benchmarks.solving import images_of, live
 from benchmarks.uncertainty import gaps_db
 from sblmri import Result
 
+KINDS = {"any": family.draw_recipe, "breathing": family.draw_breathing, "unsteady": family.draw_unsteady}
 MOST_HOPE_DB = 5
 TIE_DB = 0.01
 """A first image may be a simple peer's own, but for rounding."""
@@ -51,11 +52,10 @@ def breaches(case: Case, results: list[Result]) -> Breaches:
 def main() -> None:
     parser = argument_parser(__doc__, needs_data=False)
     parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1100), metavar=("FIRST", "STOP"))
-    parser.add_argument("--breathing", action="store_true", help="only clinical arrays, and bodies that breathe")
+    parser.add_argument("--kind", choices=KINDS, default="any")
     options, found = parser.parse_args(), []
-    draw = family.draw_breathing if options.breathing else family.draw_recipe
     for seed in range(*options.seeds):
-        case = family.generate(recipe := draw(seed))
+        case = family.generate(recipe := KINDS[options.kind](seed))
         found.append(breaches(case, live(case)))
         for line in found[-1].described():
             print(f"Seed {seed} ({recipe}): {line}", flush=True)

@@ -40,12 +40,38 @@ def doubts(
 
 def can_stand_alone(observation: Observation) -> bool:
     """One interleave with no centre cannot, unless there are coils to spare: it would be unfolded wrongly."""
+    return observation.sensing.coils >= 2 * _plain_step(observation)
+
+
+def unsteadiness(observation: Observation, past: Past, gain: complex) -> float:
+    """As in `Past`. Where no line is in every frame, such a change also spoils the mean that gives the maps."""
+    kept, present = observation.model.parameters.ghost_persistence, min(abs(gain - 1) ** 2, 1)
+    return kept * past.unsteadiness + (1 - kept) * present * _plain_step(observation) / observation.sensing.coils
+
+
+def _plain_step(observation: Observation) -> int:
+    """The distance between the lines of an interleave that has no centre, and zero for any other frame."""
     sensing, frame = observation.sensing, observation.sensing.frame
-    if not (
-        isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines) and lacks_centre(sensing.coverage > 0)
-    ):
-        return True
-    return sensing.coils >= 2 * int(np.diff(frame.lines).max())
+    if isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines) and lacks_centre(sensing.coverage > 0):
+        return int(np.diff(frame.lines).max())
+    return 0
+
+
+def without_ghosts(observation: Observation, past: Past) -> Past:
+    """The past with its view-shared image, if the frame is much more like that than like the last image.
+
+    Through one coil, an interleave cannot tell ghosts from a change of brightness. So an image could keep them for
+    ever, and flicker in step with the interleaves.
+    """
+    if not past.shared.size:
+        return past
+    model = observation.model
+    phase = model.passes.unit_phase(np.ones_like(past.image), model.seen)
+    shared, last = (
+        model.energy(observation.residual(model.passes.without_phase(image, phase), phase))
+        for image in (past.shared, past.image)
+    )
+    return past._replace(image=past.shared) if shared < model.parameters.ghosted * last else past
 
 
 def unexplained_share(observation: Observation, prediction: Prediction) -> float:

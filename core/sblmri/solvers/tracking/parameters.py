@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class Causes(NamedTuple, Generic[T]):
-    """The causes of a frame's error. The first five come from the model, and the next three from the measurements."""
+    """The causes of a frame's error. The first five come from the model, and the others from the measurements."""
 
     posterior: T
     """Φ."""
@@ -27,6 +27,8 @@ class Causes(NamedTuple, Generic[T]):
     """What no image explains through the coil maps."""
     inherited: T
     """The aliases of the last frame solved alone, for as long as no frame measures what it missed."""
+    ghosts: T
+    """Recent changes of the whole image's brightness or phase, which plain interleaves cannot tell from ghosts."""
 
 
 @dataclass(frozen=True)
@@ -164,6 +166,8 @@ class Parameters:
     """The same lines repeat when a frame misses this share of what the recent ones missed."""
     large_change: float = 0.015
     """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
+    ghosted: float = 0.15
+    """The view-shared image replaces the last one if it leaves under this share of what that leaves unexplained."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
     reserve_frames: int = 6
@@ -192,9 +196,9 @@ class Parameters:
     """As `least_consistency`."""
 
     # The error estimate
-    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 3.5, 0.46, 0.6, 0.83, 5, 1.3)  # noqa: RUF009
+    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 3.5, 0.46, 0.6, 0.83, 5, 1.3, 0.1)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
-    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0, 0.25, 5.7, 1.5, 5, 0)  # noqa: RUF009
+    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0, 0.25, 5.7, 1.5, 5, 0, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""
@@ -206,6 +210,8 @@ class Parameters:
     """Errors that have no place of their own are spread where the image's energy exceeds this many times σ²."""
     noise_margin: float = 1.3
     """A residual of up to this many times σ² may still be noise."""
+    ghost_persistence: float = 0.7
+    """The share of such ghosts that is left a frame later."""
     start_doubt: float = 2.0
     """A cold start ends with this multiple of Q added to Φ, times the square of the share that a frame misses."""
 

@@ -24,7 +24,8 @@ class Past(NamedTuple):
     measuring the same places again will not lower. `innovation` is the energy that the prediction left unexplained,
     and `learned_noise` the σ² that the residual showed. `lead` is how much likelier a frame was as a change than
     alone, when last compared. `age` counts the frames spent in reserve. `shared` is the view-shared image.
-    `noise_bound` is what the calibration made of the noise, in the input's units.
+    `noise_bound` is what the calibration made of the noise, in the input's units. `unsteadiness` is how much the gain
+    has lately changed from one plain interleave to the next, in squares, times the acceleration for each coil.
     """
 
     image: np.ndarray
@@ -40,6 +41,7 @@ class Past(NamedTuple):
     age: int = 0
     shared: np.ndarray = NONE
     noise_bound: float = np.inf
+    unsteadiness: float = 0.0
 
     @property
     def is_tracked(self) -> bool:

@@ -31,7 +31,7 @@ class Expectation(NamedTuple):
 class Prediction(NamedTuple):
     """`mean` is m and `residual` is Aᴴ(y − A m), whose energy is the `innovation`.
 
-    m is `brightness` times the last image, moved by `flow`, and more.
+    m is the last image, times the size of the `gain`, moved by `flow`, and more. The gain's angle is in `phase`.
     """
 
     phase: np.ndarray
@@ -40,7 +40,7 @@ class Prediction(NamedTuple):
     innovation: float
     still: np.ndarray
     flow: np.ndarray
-    brightness: float
+    gain: complex
     motion: LocalRegression | None = None
 
 
@@ -88,8 +88,8 @@ def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
             size, phase = abs(gain), turned(phase, gain / abs(gain))
             residual = passes.blend([observation.target(phase), mapped], [1, -size])
             mean, still = (passes.blend([each], [size]) for each in (mean, still))
-            return Prediction(phase, mean, residual, model.energy(residual), still, flow, size, motion)
-    return Prediction(phase, mean, residual, innovation, still, flow, 1.0, motion)
+            return Prediction(phase, mean, residual, model.energy(residual), still, flow, gain, motion)
+    return Prediction(phase, mean, residual, innovation, still, flow, 1, motion)
 
 
 def predict(observation: Observation, prediction: Prediction, memory: Memory, shared: np.ndarray) -> Prediction:
@@ -116,7 +116,7 @@ def _with_residual(observation: Observation, prediction: Prediction) -> Predicti
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
     """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
-    (phase, mean, residual, _, still, flow, brightness, motion), (model, sensing, _) = prediction, observation
+    (phase, mean, residual, _, still, flow, gain, motion), (model, sensing, _) = prediction, observation
     if not motion:
         return prediction
     passes, measured = model.passes, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
@@ -136,7 +136,7 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
         return prediction
     # The regressors are those of the image before its gain.
     earlier = [flow] if flow.size else []
-    flow = passes.blend([*(each[:, :2] for each in fields), *earlier], [*lengths / brightness, *[1] * len(earlier)])
+    flow = passes.blend([*(each[:, :2] for each in fields), *earlier], [*lengths / abs(gain), *[1] * len(earlier)])
     shading = passes.combine(motion.regressors[2:], passes.blend([each[:, 2:] for each in fields], lengths))
     mean = passes.blend([passes.warp(still, flow), shading], [1, 1])
     return prediction._replace(mean=mean, residual=left, flow=flow)

@@ -52,9 +52,8 @@ def evidence_of(present: Present, coils: Coils) -> Evidence:
     observation, inferred, now, _ = present
     given = observation.model.settings.noise_std
     noise = (coils.noise_variance if given is None else given**2) / now.unit**2 / 2
-    return Evidence(
-        observation, inferred, now.variance, now.covered, now.blind, coils.unexplained, noise, coils.estimated
-    )
+    carried = now.variance, now.covered, now.blind, now.unsteadiness
+    return Evidence(observation, inferred, *carried, coils.unexplained, noise, coils.estimated)
 
 
 def one_image(images: np.ndarray) -> np.ndarray:

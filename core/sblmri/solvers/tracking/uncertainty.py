@@ -23,7 +23,7 @@ _COLUMNS = 32
 
 
 class Evidence(NamedTuple):
-    """What is known of a solved frame's error. `posterior` is Φ, and the next two are as in `Past`.
+    """What is known of a solved frame's error. `posterior` is Φ, and the next three are as in `Past`.
 
     `unexplained` and `measured_noise`, which is a σ², are the calibration's. Where the maps are
     estimated, an error in the phase does not count.
@@ -34,6 +34,7 @@ class Evidence(NamedTuple):
     posterior: np.ndarray
     covered: np.ndarray
     blind: np.ndarray
+    unsteadiness: float = 0.0
     unexplained: float = 0.0
     measured_noise: float = np.inf
     is_estimated: bool = False
@@ -56,11 +57,11 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
 
     A fully sampled frame is its inverse FFT, whose error is the noise, and no more.
     """
-    observation, inferred, posterior, covered, blind, unexplained, measured_noise, is_estimated = evidence
+    observation, inferred, posterior, covered, blind, unsteadiness, unexplained, measured_noise, is_estimated = evidence
     model, sensing, noise = observation
     parameters, shares = model.parameters, model.passes.wavelets.shares
     if sensing.is_complete:
-        weights = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0)
+        weights = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0, ghosts=0)
     planes, gaps = np.array([1, parameters.phase_error if is_estimated else 1]), _unresolved(observation)
     unresolved = shares * model.passes.wavelets.band_means(gaps)
     amplified = np.maximum(shares * (1 - observation.band_coverage) - unresolved, 0)
@@ -74,7 +75,7 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     deficit = _deficit(inferred.image, covered > parameters.stale, gaps, _pace(sensing), parameters.expected_power)
     disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
     misfit = weights.misfit * max(disagreement, unexplained * usual)
-    spread = weights.residual * residual + weights.deficit * deficit + misfit
+    spread = weights.residual * residual + weights.deficit * deficit + weights.ghosts * unsteadiness * usual + misfit
 
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
     cells += weights.noise * both_planes * noise * sensing.share

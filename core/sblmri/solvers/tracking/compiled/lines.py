@@ -37,7 +37,12 @@ def normal_of_lines(
 
 @kernel
 def lay_out_lines(
-    task: Task, kspace: np.ndarray, factors: tuple[np.ndarray, np.ndarray], plan: Plan, rooms: np.ndarray, out: np.ndarray
+    task: Task,
+    kspace: np.ndarray,
+    factors: tuple[np.ndarray, np.ndarray],
+    plan: Plan,
+    rooms: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Transform `kspace` (coil, line, kx) along x, eight lines at a time, into (strip, coil, line, part, lane).
 
