@@ -3,8 +3,8 @@
 ESPIRiT rests on relations between neighbouring samples, which hold only within one image. A frame that has a full
 centre is such an image. Interleaved frames are averaged, line by line: the mean of a moving object is an image too, as
 long as all lines see the same mean. A plain mean leaves ghosts, since each line begins and ends at another time. The
-weights t (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them, and need only two running means,
-under the weights t and t².
+weights t² (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them. They fade in more slowly, as a scan's
+first frames may be far from the steady state. They need only two running means, under the weights t² and t³.
 """
 
 from collections.abc import Mapping
@@ -74,7 +74,7 @@ def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
 def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.ndarray) -> Pool:
     """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
     time = int(pool.get("frames", 0)) + 1
-    powers, rows = np.array([time, time**2], np.float64), np.flatnonzero(known.any(axis=1))
+    powers, rows = np.array([time**2, time**3], np.float64), np.flatnonzero(known.any(axis=1))
     added = np.multiply.outer(powers, known)
     weights = pool.get("weights", 0) + added
     means = pool["means"].copy() if pool else np.zeros((2, *samples.shape), np.complex64)
@@ -86,10 +86,9 @@ def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.
 
 def mean_of(pool: Mapping[str, np.ndarray]) -> np.ndarray:
     """The weighted mean of interleaved frames."""
-    (linear, square), (first, second) = pool["weights"], pool["means"]
-    return first + (square / np.maximum((pool["frames"] + 1) * linear - square, 1)).astype(np.float32) * (
-        first - second
-    )
+    (squares, cubes), (first, second) = pool["weights"], pool["means"]
+    reach = cubes / np.maximum((pool["frames"] + 1) * squares - cubes, 1)
+    return first + reach.astype(np.float32) * (first - second)
 
 
 def _block_shape(shape: Shape) -> Shape:
