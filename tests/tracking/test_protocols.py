@@ -15,7 +15,7 @@ from benchmarks.sweep import breaches
 from sblmri.calibration import deferred
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
-from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL
+from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL, UNSTEADY
 from tests.support.aims import missed
 from tests.support.coil_scans import interleaved, torso
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
@@ -63,6 +63,34 @@ def test_a_slow_breath_is_followed(seed, shape, frames, is_deferred, worst, monk
         monkeypatch.setattr(deferred, "LARGE", 0)
     case = family.generate(replace(family.draw_breathing(seed), shape=shape, frames=frames, breath_frames=(80, 140)))
     assert 10 * np.log10(case.errors(images_of(live(case)))[4:].max()) < worst
+
+
+@pytest.mark.parametrize("seed", [710, 724])
+def test_the_bright_first_frames_of_a_scan_do_not_spoil_its_maps(seed):
+    case = family.generate(family.draw_unsteady(seed)).first(12)
+    results = live(case)
+    assert 10 * np.log10(case.errors(images_of(results))[5:].max()) < -22
+    assert breaches(case, results).too_hopeful.max() < 0
+
+
+def one_coil_scan(centre_lines=0, **unsteadiness):
+    plan = Undersampling("interleaved", coils=1, acceleration=3, centre_lines=centre_lines, snr_db=40)
+    return family.generate(family.Recipe(3, (64, 64), "organs", plan, **unsteadiness))
+
+
+def test_one_coil_loses_the_ghosts_of_its_approach_to_the_steady_state():
+    case = one_coil_scan(surplus=1.5)
+    results = live(case)
+    assert 10 * np.log10(case.errors(images_of(results))[12:].max()) < -24
+    assert breaches(case, results).too_hopeful.max() < 0
+
+
+@pytest.mark.parametrize(("jitter", "centre_lines", "warns"), [(0.35, 0, True), (0.35, 6, False), (0, 0, False)])
+def test_one_coil_warns_of_phase_jumps_between_plain_interleaves(jitter, centre_lines, warns):
+    case = one_coil_scan(centre_lines, jitter=jitter)
+    results = live(case)
+    assert {UNSTEADY in result.warnings for result in results[6:]} == {warns}
+    assert (case.errors(images_of(results))[6:].mean() > 0.01) == warns
 
 
 def test_a_thin_fold_under_partial_fourier_leaves_no_stripes():

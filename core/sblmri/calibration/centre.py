@@ -3,8 +3,8 @@
 ESPIRiT rests on relations between neighbouring samples, which hold only within one image. A frame that has a full
 centre is such an image. Interleaved frames are averaged, line by line: the mean of a moving object is an image too, as
 long as all lines see the same mean. A plain mean leaves ghosts, since each line begins and ends at another time. The
-weights t² (T + 1 − t) for frames t = 1 … T fade in and out, which cancels them. They fade in more slowly, as a scan's
-first frames may be far from the steady state. They need only two running means, under the weights t² and t³.
+weights t² (T + 1 − t)² for frames t = 1 … T fade in and out, which cancels them, and hides first frames that are far
+from the steady state. They need only three running means, under the weights t², t³ and t⁴.
 """
 
 from collections.abc import Mapping
@@ -74,10 +74,10 @@ def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
 def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.ndarray) -> Pool:
     """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
     time = int(pool.get("frames", 0)) + 1
-    powers, rows = np.array([time**2, time**3], np.float64), np.flatnonzero(known.any(axis=1))
+    powers, rows = float(time) ** np.arange(2, 5), np.flatnonzero(known.any(axis=1))
     added = np.multiply.outer(powers, known)
     weights = pool.get("weights", 0) + added
-    means = pool["means"].copy() if pool else np.zeros((2, *samples.shape), np.complex64)
+    means = pool["means"].copy() if pool else np.zeros((3, *samples.shape), np.complex64)
     steps = (added[:, None, rows] / np.maximum(weights[:, None, rows], 1)).astype(np.float32)
     held = means.take(rows, axis=2)
     means[:, :, rows] = held + steps * (samples.take(rows, axis=1) - held)
@@ -86,9 +86,10 @@ def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.
 
 def mean_of(pool: Mapping[str, np.ndarray]) -> np.ndarray:
     """The weighted mean of interleaved frames."""
-    (squares, cubes), (first, second) = pool["weights"], pool["means"]
-    reach = cubes / np.maximum((pool["frames"] + 1) * squares - cubes, 1)
-    return first + reach.astype(np.float32) * (first - second)
+    end, (first, *others) = float(pool["frames"] + 1), pool["means"]
+    terms = pool["weights"] * np.array([end**2, -2 * end, 1])[:, None, None]
+    shares = (terms[1:, None] / np.maximum(terms.sum(axis=0), 1)).astype(np.float32)
+    return first + (shares * (others - first)).sum(axis=0)
 
 
 def _block_shape(shape: Shape) -> Shape:

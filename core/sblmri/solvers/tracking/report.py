@@ -17,6 +17,11 @@ CONTRADICTED = (
     "No image explains this frame to within its noise, so it may hold ghosts. Likely causes: wrong coil maps, an "
     "object that folds into the field of view, a wrong trajectory, or off-resonance, motion or fading during the frame."
 )
+LARGE_UNSTEADINESS = 0.03
+UNSTEADY = (
+    "The signal's brightness or phase jumps between interleaves. One coil cannot tell that from ghosts, so the image "
+    "may hold ghosts that its error estimate misses. A few central lines in every frame would prevent this."
+)
 PROVISIONAL = "Provisional: the samples so far do not cover k-space or its centre, so this image may be aliased."
 FIRST_ROUND = "This frame ends the first round of k-space. If the body moved meanwhile, its error estimate is too low."
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
@@ -33,7 +38,6 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
     std = one_image(std * sensitivity.inverse_rss)
     error = inner(std, std)
     estimated_nmse = error / max(inner(image, image), error) if error else 1.0
-    of_misfit = estimated_nmse * misfit_share
     return Result(
         image=image * scale,
         std=std * scale,
@@ -44,8 +48,16 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
         converged=sensing.is_complete or inferred.mean.converged,
         estimated_nmse=estimated_nmse,
         noise_std=settings.noise_std or float(np.sqrt(2 * noise) * now.unit),
-        warnings=(CONTRADICTED,) if of_misfit > LARGE_MISFIT else (TOO_FEW,) if estimated_nmse > HIGH_ERROR else (),
+        warnings=_warnings(present, estimated_nmse, misfit_share),
     )
+
+
+def _warnings(present: Present, estimated_nmse: float, misfit_share: float) -> tuple[str, ...]:
+    if estimated_nmse * misfit_share > LARGE_MISFIT:
+        return (CONTRADICTED,)
+    if present.observation.sensing.coils == 1 and present.now.unsteadiness > LARGE_UNSTEADINESS:
+        return (UNSTEADY,)
+    return (TOO_FEW,) if estimated_nmse > HIGH_ERROR else ()
 
 
 def evidence_of(present: Present, coils: Coils) -> Evidence:
