@@ -52,6 +52,19 @@ def test_slices_and_coils_are_not_taken_for_coils_and_frames(name, order, right,
     assert_close(kspace_of(read(path, ReadOptions(axes=right))[2])[0], measured(SLICES, 6)[2])
 
 
+@pytest.mark.parametrize(("degrees", "coils", "is_centred"), [(10, 1, True), (10, 4, False), (31, 4, True)])
+def test_a_turning_phantom_needs_no_flag(degrees, coils, is_centred, tmp_path):
+    grid, tubes = (
+        np.add.outer(*np.outer([1, 1j], np.linspace(-1, 1, 48))),
+        0.6 * np.exp(1j * np.array([0, 1, 2.5, 4.4])),
+    )
+    turns, water = np.exp(1j * np.radians(degrees) * np.arange(6)), 0.5 * np.exp(-((abs(grid) / 0.8) ** 6))
+    images = np.array([sum(abs(grid - tube * turn) < 0.1 for tube in tubes) for turn in turns]) + water
+    images = images[:, None] * coil_maps(grid.shape, coils)
+    kspace = to_kspace(images if is_centred else np.fft.fftshift(images, (2, 3)))
+    assert kspace_of(read_one(saved(tmp_path, "a.npy", kspace.squeeze()))).shape[:2] == (6, coils)
+
+
 @pytest.mark.parametrize("sizes", [(1, 0.7, 0.45), (1, 0.93, 0.86)])
 def test_the_slices_of_one_coil_are_not_taken_for_coils(sizes, tmp_path):
     kspace = np.array([measured([body(size, t / 60) for t in range(5)])[:, 0] for size in sizes])

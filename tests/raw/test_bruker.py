@@ -7,6 +7,7 @@ import pytest
 
 from sblmri import SblmriError
 from sblmri.data.series import ReadOptions
+from sblmri.io import read
 from sblmri.io.bruker.folder import is_bruker, read_bruker
 from sblmri.io.other_vendors import refuse_other_vendor
 from sblmri.operators.fourier import to_kspace
@@ -162,3 +163,11 @@ def test_other_vendors_are_sent_to_their_converter(tmp_path, files, named):
         assert not is_bruker(path)
         with pytest.raises(SblmriError, match=named):
             refuse_other_vendor(path)
+
+
+@pytest.mark.parametrize("given", ["pdata", "pdata/1", "pdata/1/2dseq"])
+def test_the_scanners_own_images_lead_to_the_raw_data(given, tmp_path):
+    (tmp_path / "pdata/1").mkdir(parents=True)
+    (tmp_path / "pdata/1/2dseq").write_bytes(bytes(512))
+    with pytest.raises(SblmriError, match="give the experiment's folder"):
+        read(tmp_path / given)

@@ -8,6 +8,7 @@ import pytest
 
 from sblmri import SblmriError
 from sblmri.data.series import ReadOptions
+from sblmri.io import read
 from sblmri.io.twix.file import read_twix
 from sblmri.operators.fourier import to_kspace
 from tests.support.scans import error_of, kspace_of, picture, volume
@@ -123,3 +124,9 @@ def test_another_scans_sequence_and_a_kooshball_are_refused(tmp_path):
     (tmp_path / "scan.seq").write_text("[VERSION]\nmajor 1\nminor 5\nrevision 1\n\nextension UNHEARD_OF 1\n")
     with pytest.raises(SblmriError, match="features that pypulseq"):
         read_twix(tmp_path / "scan.dat", ReadOptions())
+
+
+def test_a_sequence_alone_leads_to_its_scan(tmp_path):
+    (tmp_path / "gre.seq").write_text("# Pulseq sequence file\n[VERSION]\nmajor 1\n")
+    with pytest.raises(SblmriError, match=r"give the scan's \.dat"):
+        read(tmp_path / "gre.seq")

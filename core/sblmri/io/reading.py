@@ -66,6 +66,9 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         return read_dicom(path, [path], 0)
     if _is_mrd_by_content(path):
         return _read_mrd(path, options)
+    if suffix == ".seq":
+        raise FileError(f"{path.name}: a Pulseq sequence holds no measurements; give the scan's .dat file instead")
+    bruker.refuse_images(path)
     refuse_other_vendor(path)
     raise FileError(f"{path.name}: expected a file of {KNOWN}, with that format's usual extension")
 
@@ -103,6 +106,7 @@ def _read_folder(folder: Path, options: ReadOptions) -> list[Series]:
         check_size(folder, "or more files", len(files), MAX_FILES)
     dicoms = [path for path in files if is_dicom(path)]
     if not dicoms:
+        bruker.refuse_images(folder)
         refuse_other_vendor(folder)
     options.allow_only("a folder of images")
     if dicoms:

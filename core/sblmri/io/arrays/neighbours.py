@@ -3,6 +3,7 @@
 Frames show one scene that moves a little. Coils show one scene under smooth gains. Slices show different scenes.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from sblmri.io.arrays.evidence import Pair, centre_of, plane, profiles
 from sblmri.io.arrays.stored import StoredArray
+from sblmri.operators.fourier import to_image
 
 ALIKE = 0.85
 """Neighbouring frames correlate at least this well."""
@@ -60,8 +62,9 @@ class Neighbours:
 
     @property
     def unlike_time(self) -> bool:
-        likenesses = [_edge_likeness(*both) for both in self._clear]
-        return not self._pattern_changes and max(likenesses, default=1) < SAME_EDGES
+        if self._pattern_changes or max((_edge_likeness(*both) for both in self._clear), default=1) >= SAME_EDGES:
+            return False
+        return not any(_edge_likeness(each, second) > ALIKE for first, second in self._clear for each in _turned(first))
 
     @property
     def unlike_coils(self) -> bool:
@@ -123,6 +126,20 @@ def _edge_likeness(first: np.ndarray, second: np.ndarray) -> float:
     first, second = weight * first, weight * second
     shifted = scipy.fft.fft2(first * second.conj(), np.multiply(first.shape, 4))
     return float(abs(shifted).max() / norms) if (norms := np.linalg.norm(first) * np.linalg.norm(second)) else 1.0
+
+
+def _turned(kspace: np.ndarray) -> Iterator[np.ndarray]:
+    """As if the object had turned about the image's middle or its corner, by up to 45°."""
+    places = np.ix_(*(np.arange(n) - n // 2 for n in kspace.shape))
+    is_inside = _radius(kspace.shape) < min(kspace.shape) // 2
+    for image in (to_image(kspace), scipy.fft.ifftshift(to_image(kspace))):
+        for turn in np.exp(1j * np.radians(np.arange(-45, 46, 3))):
+            points = (places[0] + 1j * places[1]) * turn
+            along_y, along_x = (
+                np.exp(-2j * np.pi * np.multiply.outer(part, place.ravel()) / place.size)
+                for part, place in zip((points.real, points.imag), places, strict=True)
+            )
+            yield is_inside * ((along_y @ image) * along_x).sum(axis=-1)
 
 
 def _patches(kspace: np.ndarray) -> np.ndarray:

@@ -19,6 +19,15 @@ def is_bruker(path: Path) -> bool:
     return path.name in (*DATA_FILES, "acqp", "method") and path.is_file()
 
 
+def refuse_images(path: Path) -> None:
+    """Raise for ParaVision's own reconstruction: a `2dseq`, or a folder of `pdata`."""
+    if path.name == "2dseq" or (path / "2dseq").is_file() or (path.name == "pdata" and any(path.glob("*/2dseq"))):
+        raise FileError(
+            f"{path.name}: ParaVision's finished images are not read; give the experiment's folder, which has "
+            "acqp, method, and fid or rawdata.job0"
+        )
+
+
 def read_bruker(path: Path, options: ReadOptions) -> list[Series]:
     from sblmri.io.bruker.scan import open_scan
 
