@@ -6,9 +6,8 @@ import numpy as np
 import pypulseq as pp
 import pytest
 
-from sblmri import SblmriError
+from sblmri import SblmriError, reconstruct
 from sblmri.data.series import ReadOptions
-from sblmri.io import read
 from sblmri.io.twix.file import read_twix
 from sblmri.operators.fourier import to_kspace
 from tests.support.scans import error_of, kspace_of, picture, volume
@@ -129,4 +128,4 @@ def test_another_scans_sequence_and_a_kooshball_are_refused(tmp_path):
 def test_a_sequence_alone_leads_to_its_scan(tmp_path):
     (tmp_path / "gre.seq").write_text("# Pulseq sequence file\n[VERSION]\nmajor 1\n")
     with pytest.raises(SblmriError, match=r"give the scan's \.dat"):
-        read(tmp_path / "gre.seq")
+        reconstruct(tmp_path / "gre.seq")
