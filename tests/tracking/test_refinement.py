@@ -45,9 +45,7 @@ def test_refined_images_know_their_error(name):
     assert abs(gaps_db(*solved(name)).mean()) < 3
 
 
-@pytest.mark.parametrize(
-    ("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), missed(1, 0.3, False, by="84% of it shows")]
-)
+@pytest.mark.parametrize(("coils", "fraction", "stays"), [(8, 0.2, False), (1, 0.3, True), (1, 0.3, False)])
 def test_a_lesion_shows_in_its_own_frame_and_not_before(coils, fraction, stays):
     healthy, contrast = abs(heart()), 0.2
     ill = healthy.copy()

@@ -3,8 +3,8 @@
 ESPIRiT rests on relations between neighbouring samples, which hold only within one image. A frame that has a full
 centre is such an image. Interleaved frames are averaged, line by line: the mean of a moving object is an image too, as
 long as all lines see the same mean. A plain mean leaves ghosts, since each line begins and ends at another time. The
-weights t² (T + 1 − t)² for frames t = 1 … T fade in and out, which cancels them, and hides first frames that are far
-from the steady state. They need only three running means, under the weights t², t³ and t⁴.
+weights t³ (T + 1 − t)² for frames t = 1 … T fade in and out, which cancels them, and hides first frames that are far
+from the steady state. They need only three running means, under the weights t³, t⁴ and t⁵.
 """
 
 from collections.abc import Mapping
@@ -74,7 +74,7 @@ def calibration_block(shape: Shape, calibration: np.ndarray) -> np.ndarray:
 def with_samples(pool: Mapping[str, np.ndarray], samples: np.ndarray, known: np.ndarray) -> Pool:
     """Add the next frame to a weighted mean. `samples` are zero where they are not `known`."""
     time = int(pool.get("frames", 0)) + 1
-    powers, rows = float(time) ** np.arange(2, 5), np.flatnonzero(known.any(axis=1))
+    powers, rows = float(time) ** np.arange(3, 6), np.flatnonzero(known.any(axis=1))
     added = np.multiply.outer(powers, known)
     weights = pool.get("weights", 0) + added
     means = pool["means"].copy() if pool else np.zeros((3, *samples.shape), np.complex64)

@@ -46,7 +46,7 @@ class Parameters:
     """A change of brightness and phase of the whole image counts half when it explains this share of what is left."""
     motion_knots: tuple[int, ...] = (6, 20)
     """Across the image, for each pass that fits motion, brightness and phase."""
-    broad_motion: float = 0.08
+    broad_motion: float = 0.06
     """Pixels. After a flow of a smaller mean size, as a beating heart's, only the last of those passes is made."""
     momentum: float = 0.65
     """The share of the last frame's flow that is expected again."""
