@@ -12,7 +12,6 @@ from benchmarks.solving import images_of, live, refined
 from benchmarks.uncertainty import gaps_db
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.refine import blocks, windows
-from tests.support.aims import missed
 from tests.support.coil_scans import blob
 from tests.support.tracking import heart
 
