@@ -93,6 +93,13 @@ def test_one_coil_warns_of_phase_jumps_between_plain_interleaves(jitter, centre_
     assert (case.errors(images_of(results))[6:].mean() > 0.01) == warns
 
 
+@pytest.mark.parametrize("seed", [114, 142])
+def test_one_coil_knows_that_it_cannot_unfold_every_other_line(seed):
+    case = family.generate(family.draw_recipe(seed)).first(12)
+    assert case.kspace.shape[1] == 1
+    assert breaches(case, live(case)).too_hopeful.max() < 0
+
+
 def test_a_thin_fold_under_partial_fourier_leaves_no_stripes():
     case = family.generate(family.draw_breathing(8059)).first(2)
     assert case.score(images_of(live(case)), 0) < -22

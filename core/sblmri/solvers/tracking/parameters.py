@@ -204,6 +204,8 @@ class Parameters:
     """How much of the imaginary plane's error shows in the magnitude."""
     bridged_gap: float = 2.1
     """n coils fill gaps in k-space of up to this many times √n lines."""
+    coherence: float = 1.25
+    """One coil fills no gap between evenly spaced lines. Those count this much: a wrong guess is wrong twice over."""
     expected_power: tuple[float, float] = (0.7, 1.5)
     """Unmeasured places should hold between these shares of the power of measured ones."""
     object_level: float = 30.0

@@ -12,6 +12,7 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators import nufft
 from sblmri.operators.encoding import encoding_of
 from sblmri.solvers.tracking.planes import to_complex, to_planes
+from sblmri.solvers.tracking.pooling import is_lattice
 
 COMPLETE = 0.995
 DENSITY_ROUNDS = 2
@@ -45,6 +46,11 @@ class Sensing:
     def is_complete(self) -> bool:
         """Whether the frame is fully sampled. Without a mask, integer data lose the odd sample that is zero."""
         return self.on_grid and self.share > COMPLETE
+
+    @cached_property
+    def is_lone_lattice(self) -> bool:
+        """Whether one coil measures evenly spaced lines. Nothing in such a frame tells an image from its copies."""
+        return self.coils == 1 and isinstance(self.frame, CartesianMeasurements) and is_lattice(self.frame.lines)
 
     @cached_property
     def backprojection(self) -> np.ndarray:

@@ -13,7 +13,7 @@ from sblmri.operators.fourier import to_image
 from sblmri.solvers.tracking import doubt, memo, tracking
 from sblmri.solvers.tracking.observation import Model
 from sblmri.solvers.tracking.past import NONE, Carried
-from sblmri.solvers.tracking.pooling import Pool, is_lattice
+from sblmri.solvers.tracking.pooling import Pool
 from sblmri.solvers.tracking.posing import Scene, scene_of
 from sblmri.solvers.tracking.prediction import expect, with_gain
 from sblmri.solvers.tracking.recall import Memory
@@ -38,15 +38,14 @@ def advance(model: Model, carried: Carried, coils: Coils, sensitivity: Sensitivi
     if not (pool and isinstance(scene.frame, CartesianMeasurements)):
         present, after = _go_on(scene, carried)
         return Advanced(present, after, coils.provisional, (RESTARTED,) * (bool(carried.last) and present.is_alone))
-    is_open, is_interleave = pool.is_open(scene.frame), is_lattice(scene.frame.lines)
+    is_open = pool.is_open(scene.frame)
     scene = scene._replace(distrust=model.parameters.guessed_maps * coils.provisional)
     present = _start_from(pool._replace(kspace=compress(coils.compression, pool.kspace)), scene, not is_open)
-    is_one_coil = len(scene.frame.kspace) == 1
-    if is_open and pool.frames == 1 and (coils.provisional or (is_one_coil and is_interleave)):
+    if is_open and pool.frames == 1 and (coils.provisional or present.observation.sensing.is_lone_lattice):
         present = _zero_filled(present)
     after = Carried(sensitivity, present.now, None, pool if is_open or pool.frames == 1 else None)
     # One coil has nothing to spare that would show what moved during the first round.
-    provisional = coils.provisional or is_open or (is_one_coil and pool.frames > 1)
+    provisional = coils.provisional or is_open or (len(scene.frame.kspace) == 1 and pool.frames > 1)
     return Advanced(present, after, provisional, (FIRST_ROUND,) * (pool.frames > 1 and not provisional))
 
 

@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.data.measurements import CartesianMeasurements
 from sblmri.solvers.tracking import doubt
 from sblmri.solvers.tracking.inference import Inferred, solve_as_expected, solve_from_nothing
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.past import NONE, Past
-from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction, predict
 from sblmri.solvers.tracking.recall import Memory
 from sblmri.solvers.tracking.uncertainty import blind_variance, posterior_variance
@@ -95,10 +93,9 @@ def follow(observation: Observation, past: Past, prediction: Prediction, memory:
 
 def _view_shared(observation: Observation, past: Past, phase: np.ndarray) -> np.ndarray:
     """Every line at its latest value. Only for interleaves from one coil: nothing else can rid those of old ghosts."""
-    frame, passes = observation.sensing.frame, observation.model.passes
-    if not (observation.sensing.coils == 1 and isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines)):
+    if not observation.sensing.is_lone_lattice:
         return NONE
-    shared = past.shared if past.shared.size else past.image
+    passes, shared = observation.model.passes, past.shared if past.shared.size else past.image
     return shared + passes.with_phase(observation.residual(passes.without_phase(shared, phase), phase), phase)
 
 

@@ -105,6 +105,8 @@ def _summed(model: Model, cells: np.ndarray, planes: np.ndarray, bands: np.ndarr
 def _unresolved(observation: Observation) -> np.ndarray:
     """What is not measured, and lies in wider gaps than the coils can bridge. Two sets of maps share them."""
     model, sensing, _ = observation
+    if sensing.is_lone_lattice:
+        return model.parameters.coherence * (1 - sensing.coverage)
     pace = _pace(sensing)
     along_y, along_x = (_smoothing(size)[::pace] for size in np.shape(sensing.coverage))
     sets = 1 + np.count_nonzero(model.seen[1:]) / model.settings.pixels
