@@ -67,7 +67,7 @@ class LineSensing(_InStrips):
         (height, width), rows, plan = self.shape, self.frame.lines, make_plan(self.shape[0])
         along_x, blocks = make_plan(width), -(-len(rows) // STRIP)
         factors = _in_lanes(_centring(height)[np.resize(rows, (blocks, STRIP))]), _centring_in_lanes(width)
-        kspace, rooms = np.require(self.frame.kspace, np.complex64, "CAW"), self._make_rooms(plan, along_x)
+        kspace, rooms = np.require(self.frame.kspace, np.complex64, ["C", "A", "W"]), self._make_rooms(plan, along_x)
         laid_out = aligned_empty(*self._strips.shape[:2], blocks * STRIP, 2, STRIP)
         self._team.run(lines.lay_out_lines, kspace, factors, along_x, rooms, laid_out)
         no_phase, places = _no_phase(len(self.maps), self.shape), plan.places[(rows - height // 2) % height]
