@@ -56,6 +56,13 @@ def test_a_lesion_shows_in_its_own_frame_and_not_before(coils, fraction, stays):
     assert 0.85 <= shown[6] < 1.1
 
 
+def test_one_coils_last_interleaves_are_no_worse_refined_than_live():
+    plan = Undersampling("interleaved", coils=1, acceleration=3, snr_db=30)
+    case = family.generate(family.Recipe(154, (64, 64), "heart", plan, breath=4, frames=12))
+    with_hindsight, without = (case.errors(images_of(solve(case))) for solve in (refined, live))
+    assert (with_hindsight[-4:] < 1.3 * without[-4:]).all()
+
+
 def test_the_seam_between_two_windows_does_not_show():
     plan = Undersampling("interleaved", coils=4, acceleration=3)
     case = family.generate(family.Recipe(0, (32, 32), "organs", plan, frames=44))
