@@ -73,6 +73,12 @@ def test_the_bright_first_frames_of_a_scan_do_not_spoil_its_maps(seed):
     assert breaches(case, results).too_hopeful.max() < 0
 
 
+@pytest.mark.parametrize("seed", [818, 834])
+def test_the_ghosts_of_the_first_round_do_not_come_back(seed):
+    case = family.generate(family.draw_unsteady(seed)).first(12)
+    assert 10 * np.log10(case.errors(images_of(live(case)))[7:].max()) < -13
+
+
 def one_coil_scan(centre_lines=0, **unsteadiness):
     plan = Undersampling("interleaved", coils=1, acceleration=3, centre_lines=centre_lines, snr_db=40)
     return family.generate(family.Recipe(3, (64, 64), "organs", plan, **unsteadiness))

@@ -26,6 +26,7 @@ class Past(NamedTuple):
     alone, when last compared. `age` counts the frames spent in reserve. `shared` is the view-shared image.
     `noise_bound` is what the calibration made of the noise, in the input's units. `unsteadiness` is how much the gain
     has lately changed from one plain interleave to the next, in squares, times the acceleration for each coil.
+    `is_pooled` says that the frame ended the first round of k-space.
     """
 
     image: np.ndarray
@@ -42,6 +43,7 @@ class Past(NamedTuple):
     shared: np.ndarray = NONE
     noise_bound: float = np.inf
     unsteadiness: float = 0.0
+    is_pooled: bool = False
 
     @property
     def is_tracked(self) -> bool:

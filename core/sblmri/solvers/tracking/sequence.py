@@ -61,7 +61,7 @@ def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:
             present = tracking.follow(observation, present.now, prediction, Memory())
         # Those frames have now been fitted three times, and agree with the image better than the truth does.
         extra = scene.model.parameters.start_doubt * (1 - present.observation.sensing.share) ** 2 * present.now.changes
-        present = present._replace(now=present.now._replace(variance=present.now.variance + extra))
+        present = present._replace(now=present.now._replace(variance=present.now.variance + extra, is_pooled=True))
     return present
 
 
@@ -104,7 +104,8 @@ def _go_on(scene: Scene, carried: Carried) -> tuple[Present, Carried]:
     else:
         present, past, is_alarming = tracking.begin(scene.observation(scene.rms), scene.rms), last, True
     if reserve is None or reserve is past or reserve.age >= model.parameters.reserve_frames:
-        reserve = past._replace(age=0) if past and is_alarming else None
+        # The first round's image would win back the interleaves that it was fitted to, however wrong it is.
+        reserve = past._replace(age=0) if past and is_alarming and not past.is_pooled else None
     else:
         reserve = reserve._replace(age=reserve.age + 1)
     # The memory is in the unit of the oldest frame that is held.
