@@ -76,12 +76,18 @@ def test_the_bright_first_frames_of_a_scan_do_not_spoil_its_maps(seed):
 @pytest.mark.parametrize("seed", [818, 834])
 def test_the_ghosts_of_the_first_round_do_not_come_back(seed):
     case = family.generate(family.draw_unsteady(seed)).first(12)
-    assert 10 * np.log10(case.errors(images_of(live(case)))[7:].max()) < -13
+    assert 10 * np.log10(case.errors(images_of(live(case)))[7:].max()) < -18
 
 
 def one_coil_scan(centre_lines=0, **unsteadiness):
     plan = Undersampling("interleaved", coils=1, acceleration=3, centre_lines=centre_lines, snr_db=40)
     return family.generate(family.Recipe(3, (64, 64), "organs", plan, **unsteadiness))
+
+
+def test_one_coils_interleaves_follow_a_leap_of_the_phase():
+    case, signs = one_coil_scan(), np.where(np.arange(24) < 10, 1, -1).astype(np.float32)[:, None, None]
+    case = replace(case, kspace=case.kspace * signs[:, None], reference=case.reference * signs)
+    assert 10 * np.log10(case.errors(images_of(live(case)))[10:].max()) < -27
 
 
 def test_one_coil_loses_the_ghosts_of_its_approach_to_the_steady_state():

@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sblmri.calibration.centre import lacks_centre
-from sblmri.data.measurements import CartesianMeasurements
 from sblmri.solvers.tracking.inference import Inferred
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.past import Past
 from sblmri.solvers.tracking.planes import inner
-from sblmri.solvers.tracking.pooling import is_lattice
 from sblmri.solvers.tracking.prediction import Prediction
 
 
@@ -25,7 +22,7 @@ def doubts(
     observation: Observation, past: Past, prediction: Prediction, worsening: float, still_missed: float
 ) -> Doubts:
     """The innovation has grown by the factor `worsening`. `still_missed` is near 1 where the same lines repeat."""
-    if not can_stand_alone(observation):
+    if not observation.sensing.can_stand_alone:
         return Doubts()
     parameters = observation.model.parameters
     if not parameters.carries_mean:
@@ -38,23 +35,10 @@ def doubts(
     return Doubts(is_large or worsening > parameters.alarm)
 
 
-def can_stand_alone(observation: Observation) -> bool:
-    """One interleave with no centre cannot, unless there are coils to spare: it would be unfolded wrongly."""
-    return observation.sensing.coils >= 2 * _plain_step(observation)
-
-
 def unsteadiness(observation: Observation, past: Past, gain: complex) -> float:
     """As in `Past`. Where no line is in every frame, such a change also spoils the mean that gives the maps."""
     kept, present = observation.model.parameters.ghost_persistence, min(abs(gain - 1) ** 2, 1)
-    return kept * past.unsteadiness + (1 - kept) * present * _plain_step(observation) / observation.sensing.coils
-
-
-def _plain_step(observation: Observation) -> int:
-    """The distance between the lines of an interleave that has no centre, and zero for any other frame."""
-    sensing, frame = observation.sensing, observation.sensing.frame
-    if isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines) and lacks_centre(sensing.coverage > 0):
-        return int(np.diff(frame.lines).max())
-    return 0
+    return kept * past.unsteadiness + (1 - kept) * present * observation.sensing.plain_step / observation.sensing.coils
 
 
 def without_ghosts(observation: Observation, past: Past) -> Past:

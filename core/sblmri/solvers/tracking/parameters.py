@@ -44,6 +44,10 @@ class Parameters:
     """The last image is Wiener-filtered against this multiple of its recent changes Q."""
     gain_evidence: float = 0.1
     """A change of brightness and phase of the whole image counts half when it explains this share of what is left."""
+    followed_gain: tuple[float, float] = (0.25, 0.5)
+    """The shares of a gain's logarithm, in size and angle, that an interleave follows if it cannot stand alone."""
+    phase_jump: float = 1.0
+    """Radians. A larger angle is followed in full."""
     motion_knots: tuple[int, ...] = (6, 20)
     """Across the image, for each pass that fits motion, brightness and phase."""
     broad_motion: float = 0.06

@@ -1,5 +1,6 @@
 """The prior mean m of a frame: the last image, moved, and blended with earlier ones, as far as the data bear out."""
 
+import cmath
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ class Expectation(NamedTuple):
 class Prediction(NamedTuple):
     """`mean` is m and `residual` is Aᴴ(y − A m), whose energy is the `innovation`.
 
-    m is the last image, times the size of the `gain`, moved by `flow`, and more. The gain's angle is in `phase`.
+    m is `brightness` times the last image, moved by `flow`, and more. `gain` is what the data made of its scale.
     """
 
     phase: np.ndarray
@@ -40,6 +41,7 @@ class Prediction(NamedTuple):
     innovation: float
     still: np.ndarray
     flow: np.ndarray
+    brightness: float
     gain: complex
     motion: LocalRegression | None = None
 
@@ -77,19 +79,26 @@ def with_gain(observation: Observation, expectation: Expectation) -> Prediction:
     target = observation.target(phase)
     mapped = observation.sensing.normal(mean, phase) if model.parameters.carries_mean else mean
     residual = passes.blend([target, mapped], [1, -1])
-    innovation, own = model.energy(residual), model.energy(mapped)
+    innovation, own, gain = model.energy(residual), model.energy(mapped), complex(1)
     if own > 0:
         # Few lines can mislead: errors in the prediction pull the gain down. So it must explain much of the residual.
         change = complex_inner(mapped, residual) / own
         explained = abs(change) ** 2 * own
         left = model.parameters.gain_evidence * max(innovation - explained, 0)
         gain = 1 + change * explained**2 / (explained**2 + left**2 + 1e-100)
-        if abs(gain - 1) > 1e-3 and gain:
-            size, phase = abs(gain), turned(phase, gain / abs(gain))
-            residual = passes.blend([observation.target(phase), mapped], [1, -size])
-            mean, still = (passes.blend([each], [size]) for each in (mean, still))
-            return Prediction(phase, mean, residual, model.energy(residual), still, flow, gain, motion)
-    return Prediction(phase, mean, residual, innovation, still, flow, 1, motion)
+    if abs(gain - 1) <= 1e-3 or not gain:
+        return Prediction(phase, mean, residual, innovation, still, flow, 1.0, gain, motion)
+    size, angle = cmath.polar(gain) if observation.sensing.can_stand_alone else _part_of(gain, model)
+    phase = turned(phase, cmath.rect(1, angle))
+    residual = passes.blend([observation.target(phase), mapped], [1, -size])
+    mean, still = (passes.blend([each], [size]) for each in (mean, still))
+    return Prediction(phase, mean, residual, model.energy(residual), still, flow, size, gain, motion)
+
+
+def _part_of(gain: complex, model: Model) -> tuple[float, float]:
+    """To a lone interleave, ghosts look like a gain. Following all of it would hide them, and they would never fade."""
+    (size, angle), (of_size, of_angle) = cmath.polar(gain), model.parameters.followed_gain
+    return size**of_size, angle * (1 if abs(angle) > model.parameters.phase_jump else of_angle)
 
 
 def predict(observation: Observation, prediction: Prediction, memory: Memory, shared: np.ndarray) -> Prediction:
@@ -116,7 +125,7 @@ def _with_residual(observation: Observation, prediction: Prediction) -> Predicti
 
 def _with_motion(observation: Observation, prediction: Prediction) -> Prediction:
     """Fit flow, brightness and phase fields from coarse to fine. The data set each pass's length, so aliases cannot."""
-    (phase, mean, residual, _, still, flow, gain, motion), (model, sensing, _) = prediction, observation
+    (phase, mean, residual, _, still, flow, brightness, _, motion), (model, sensing, _) = prediction, observation
     if not motion:
         return prediction
     passes, measured = model.passes, measured_shares(sensing.coverage, sensing.shape)[[0, 1, 2, 2]]
@@ -136,7 +145,7 @@ def _with_motion(observation: Observation, prediction: Prediction) -> Prediction
         return prediction
     # The regressors are those of the image before its gain.
     earlier = [flow] if flow.size else []
-    flow = passes.blend([*(each[:, :2] for each in fields), *earlier], [*lengths / abs(gain), *[1] * len(earlier)])
+    flow = passes.blend([*(each[:, :2] for each in fields), *earlier], [*lengths / brightness, *[1] * len(earlier)])
     shading = passes.combine(motion.regressors[2:], passes.blend([each[:, 2:] for each in fields], lengths))
     mean = passes.blend([passes.warp(still, flow), shading], [1, 1])
     return prediction._replace(mean=mean, residual=left, flow=flow)

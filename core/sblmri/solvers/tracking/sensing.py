@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from sblmri.calibration.centre import lacks_centre
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators import nufft
 from sblmri.operators.encoding import encoding_of
@@ -51,6 +52,19 @@ class Sensing:
     def is_lone_lattice(self) -> bool:
         """Whether one coil measures evenly spaced lines. Nothing in such a frame tells an image from its copies."""
         return self.coils == 1 and isinstance(self.frame, CartesianMeasurements) and is_lattice(self.frame.lines)
+
+    @cached_property
+    def plain_step(self) -> int:
+        """The distance between the lines of an interleave that has no centre, and zero for any other frame."""
+        frame = self.frame
+        if isinstance(frame, CartesianMeasurements) and is_lattice(frame.lines) and lacks_centre(self.coverage > 0):
+            return int(np.diff(frame.lines).max())
+        return 0
+
+    @property
+    def can_stand_alone(self) -> bool:
+        """One interleave with no centre cannot, unless there are coils to spare: it would be unfolded wrongly."""
+        return self.coils >= 2 * self.plain_step
 
     @cached_property
     def backprojection(self) -> np.ndarray:

@@ -48,7 +48,7 @@ def begin(observation: Observation, unit: float) -> Present:
 def follow(observation: Observation, past: Past, prediction: Prediction, memory: Memory) -> Present:
     """A frame as a change from the past, unless the past misleads and the frame is simpler alone."""
     model, sensing, noise = observation
-    parameters, passes, scale = model.parameters, model.passes, abs(prediction.gain) ** 2
+    parameters, passes, scale = model.parameters, model.passes, prediction.brightness**2
     innovation, prediction = prediction.innovation, predict(observation, prediction, memory, past.shared)
     moved = prediction.mean is not prediction.still
     motion = model.energies(passes.blend([prediction.mean, prediction.still], [1, -1])) if moved else past.changes
