@@ -48,16 +48,15 @@ def both_ways(posed: list[Posed], pause: Callable[[], None]) -> tuple[Iterator[T
         carried = carried._replace(last=present.now._replace(flow=-present.now.flow), pool=None)
         for frame in posed[-2::-1]:
             pause()
-            # At the turn, a view-shared image holds the very samples that come next, and would seem to predict them.
-            parameters, flow = replace(frame.model.parameters, ghosted=0), forwards.pop().flow
+            model, flow = frame.model, forwards.pop().flow
             if flow is not None and forwards[-1].flow is not None:
                 # The way back over a step that was tracked needs no second opinion, and its motion is nearly known.
-                knots = parameters.motion_knots[-1:]
-                parameters = replace(parameters, suspicion=np.inf, momentum=1.0, motion_knots=knots)
+                knots = model.parameters.motion_knots[-1:]
+                known = replace(model.parameters, suspicion=np.inf, momentum=1.0, motion_knots=knots)
+                model = model._replace(parameters=known)
                 carried = carried._replace(last=present.now._replace(flow=-flow))
             # A frame's own image fits its samples too well, and would hide its error.
             carried = carried._replace(memory=carried.memory.without(forwards[-1].image))
-            model = frame.model._replace(parameters=parameters)
             present, carried, *_ = advance(model, carried, frame.coils, frame.sensitivity)
             yield frame, _with_surer_image(present, forwards[-1])
 

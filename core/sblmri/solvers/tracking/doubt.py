@@ -41,23 +41,6 @@ def unsteadiness(observation: Observation, past: Past, gain: complex) -> float:
     return kept * past.unsteadiness + (1 - kept) * present * observation.sensing.plain_step / observation.sensing.coils
 
 
-def without_ghosts(observation: Observation, past: Past) -> Past:
-    """The past with its view-shared image, if the frame is much more like that than like the last image.
-
-    Through one coil, an interleave cannot tell ghosts from a change of brightness. So an image could keep them for
-    ever, and flicker in step with the interleaves.
-    """
-    if not past.shared.size:
-        return past
-    model = observation.model
-    phase = model.passes.unit_phase(np.ones_like(past.image), model.seen)
-    shared, last = (
-        model.energy(observation.residual(model.passes.without_phase(image, phase), phase))
-        for image in (past.shared, past.image)
-    )
-    return past._replace(image=past.shared) if shared < model.parameters.ghosted * last else past
-
-
 def unexplained_share(observation: Observation, prediction: Prediction) -> float:
     """The share of the frame, beyond noise, that the prediction misses."""
     whole, of_noise = observation.sensing.backprojection, observation.model.parameters.noise_allowance

@@ -170,8 +170,6 @@ class Parameters:
     """The same lines repeat when a frame misses this share of what the recent ones missed."""
     large_change: float = 0.015
     """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
-    ghosted: float = 0.15
-    """The view-shared image replaces the last one if it leaves under this share of what that leaves unexplained."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
     reserve_frames: int = 6

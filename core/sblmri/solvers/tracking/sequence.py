@@ -10,7 +10,7 @@ from sblmri.calibration.compression import compress
 from sblmri.data.measurements import CartesianMeasurements
 from sblmri.data.settings import Settings
 from sblmri.operators.fourier import to_image
-from sblmri.solvers.tracking import doubt, memo, tracking
+from sblmri.solvers.tracking import memo, tracking
 from sblmri.solvers.tracking.observation import Model
 from sblmri.solvers.tracking.past import NONE, Carried
 from sblmri.solvers.tracking.pooling import Pool
@@ -93,7 +93,6 @@ def _go_on(scene: Scene, carried: Carried) -> tuple[Present, Carried]:
     for past in (last, reserve):
         if past and scene.is_in_range_of(past):
             observation = scene.observation(past.unit, past)
-            past = doubt.without_ghosts(observation, past)
             expectation = memo.taken(past.image, expectation_key(model), partial(expect, model, past))
             attempts.append((observation, past, with_gain(observation, expectation)))
     unit = remembered.unit if (remembered := reserve or last) else None
