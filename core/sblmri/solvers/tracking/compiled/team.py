@@ -1,8 +1,8 @@
 """A kernel's work in parts, on several cores when the caller may use them. No part's result depends on who does it.
 
 A frame runs about a hundred kernels of a tenth of a millisecond, and waking a Python thread takes as long as that. So
-the partners stay in compiled code, without the GIL, and watch a *board* of shared words. They give way to any other
-thread while they watch, and go to sleep soon after the frame. The caller never waits for a partner that has not begun.
+the partners stay in compiled code, without the GIL, and watch a *board* of shared words. In a lull they give way to
+other threads, and they go to sleep soon after the frame. The caller never waits for a partner that has not begun.
 
 A kernel for `Team.run` takes a `Task`, begins with `if handed_out(task, this_call()): return`, and does its `portion`.
 """
@@ -29,6 +29,8 @@ PARTS_PER_SEAT = 8
 
 _PARTNER_PATIENCE = 1000
 """How often a partner gives way, with no work in between, before it sleeps. That is a millisecond or two."""
+_EAGER_LOOKS = 4_000_000
+"""How often it first looks, for about a millisecond. If it gave way, a refinement would keep the core."""
 _CALLER_PATIENCE = 100_000
 """How often the caller looks whether a partner has finished, before it gives way between looks."""
 
@@ -152,7 +154,9 @@ def watch(board: np.ndarray, seat: int) -> None:
     """A partner counts itself inside, and only then trusts the turn: the caller closes it, and then waits for those."""
     served = idle = 0
     while idle < _PARTNER_PATIENCE:
-        turn = read(board, _OPEN)
+        turn, looks = read(board, _OPEN), _EAGER_LOOKS * (idle == 0)
+        while looks and turn in (0, served):
+            turn, looks = read(board, _OPEN), looks - 1
         if turn in (0, served):
             call_c(board[_GIVE_WAY])
             idle += 1
