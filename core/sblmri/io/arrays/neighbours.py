@@ -129,10 +129,14 @@ def _edge_likeness(first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _turned(kspace: np.ndarray) -> Iterator[np.ndarray]:
-    """As if the object had turned about the image's middle or its corner, by up to 45°."""
+    """As if the object had turned about the image's middle or its corner, by up to 45°.
+
+    `nufft.forward` does these sums too, but needs an extra that reading an array must do without.
+    """
     places = np.ix_(*(np.arange(n) - n // 2 for n in kspace.shape))
     is_inside = _radius(kspace.shape) < min(kspace.shape) // 2
-    for image in (to_image(kspace), scipy.fft.ifftshift(to_image(kspace))):
+    centred = to_image(kspace)
+    for image in (centred, scipy.fft.ifftshift(centred)):
         for turn in np.exp(1j * np.radians(np.arange(-45, 46, 3))):
             points = (places[0] + 1j * places[1]) * turn
             along_y, along_x = (

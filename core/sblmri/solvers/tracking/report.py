@@ -64,8 +64,7 @@ def evidence_of(present: Present, coils: Coils) -> Evidence:
     observation, inferred, now, _ = present
     given = observation.model.settings.noise_std
     noise = (coils.noise_variance if given is None else given**2) / now.unit**2 / 2
-    carried = now.variance, now.covered, now.blind, now.unsteadiness
-    return Evidence(observation, inferred, *carried, coils.unexplained, noise, coils.estimated)
+    return Evidence(observation, inferred, now, coils.unexplained, noise, coils.estimated)
 
 
 def one_image(images: np.ndarray) -> np.ndarray:

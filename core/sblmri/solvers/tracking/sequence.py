@@ -60,8 +60,8 @@ def _start_from(pool: Pool, scene: Scene, is_complete: bool) -> Present:
             prediction = with_gain(observation, expect(scene.model, present.now))
             present = tracking.follow(observation, present.now, prediction, Memory())
         # Those frames have now been fitted three times, and agree with the image better than the truth does.
-        extra = scene.model.parameters.start_doubt * (1 - present.observation.sensing.share) ** 2 * present.now.changes
-        present = present._replace(now=present.now._replace(variance=present.now.variance + extra, is_pooled=True))
+        doubt = scene.model.parameters.start_doubt * (1 - present.observation.sensing.share) ** 2 * present.now.changes
+        present = present._replace(now=present.now._replace(variance=present.now.variance + doubt, is_pooled=True))
     return present
 
 

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from sblmri.solvers.tracking.inference import Inferred
 from sblmri.solvers.tracking.observation import Model, Observation
 from sblmri.solvers.tracking.parameters import Causes
+from sblmri.solvers.tracking.past import Past
 from sblmri.solvers.tracking.sensing import Sensing
 
 _LEAST_MEASURED = 0.02
@@ -23,7 +24,7 @@ _COLUMNS = 32
 
 
 class Evidence(NamedTuple):
-    """What is known of a solved frame's error. `posterior` is Φ, and the next three are as in `Past`.
+    """What is known of a solved frame's error. `now` is what the frame leaves to the next.
 
     `unexplained` and `measured_noise`, which is a σ², are the calibration's. Where the maps are
     estimated, an error in the phase does not count.
@@ -31,10 +32,7 @@ class Evidence(NamedTuple):
 
     observation: Observation
     inferred: Inferred
-    posterior: np.ndarray
-    covered: np.ndarray
-    blind: np.ndarray
-    unsteadiness: float = 0.0
+    now: Past
     unexplained: float = 0.0
     measured_noise: float = np.inf
     is_estimated: bool = False
@@ -57,7 +55,7 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
 
     A fully sampled frame is its inverse FFT, whose error is the noise, and no more.
     """
-    observation, inferred, posterior, covered, blind, unsteadiness, unexplained, measured_noise, is_estimated = evidence
+    observation, inferred, now, unexplained, measured_noise, is_estimated = evidence
     model, sensing, noise = observation
     parameters, shares = model.parameters, model.passes.wavelets.shares
     if sensing.is_complete:
@@ -72,19 +70,20 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     in_object = energy / (energy + (parameters.object_level * noise + 0.1 * usual))
     left = model.energy(inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
     residual = max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)
-    deficit = _deficit(inferred.image, covered > parameters.stale, gaps, _pace(sensing), parameters.expected_power)
+    deficit = _deficit(inferred.image, now.covered > parameters.stale, gaps, _pace(sensing), parameters.expected_power)
     disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
     misfit = weights.misfit * max(disagreement, unexplained * usual)
-    spread = weights.residual * residual + weights.deficit * deficit + weights.ghosts * unsteadiness * usual + misfit
+    ghosts = weights.ghosts * now.unsteadiness * usual
+    spread = weights.residual * residual + weights.deficit * deficit + ghosts + misfit
 
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
     cells += weights.noise * both_planes * noise * sensing.share
-    cells += _summed(model, posterior, planes, weights.posterior * shares + weights.amplified * amplified)
+    cells += _summed(model, now.variance, planes, weights.posterior * shares + weights.amplified * amplified)
     change = 2 * float(model.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
     unfolded = weights.unfolded * change**0.5 * (is_estimated or not model.seen.all()) * amplified
     cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved + unfolded)
-    if blind.size:
-        cells += weights.inherited * blind
+    if now.blind.size:
+        cells += weights.inherited * now.blind
     return cells, misfit * both_planes / (float(cells.mean()) + 1e-100)
 
 
