@@ -11,7 +11,8 @@ from sblmri_service.config import Config
 from sblmri_service.scanner.choices import Choices
 from tests.promises import narrowing, surface
 
-RELEASED = json.loads(Path(__file__).with_name("d6209a5.json").read_text("utf-8"))
+RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in sorted(Path(__file__).parent.glob("*.json"))}
+RELEASED = RELEASES["d6209a5"]
 CHECKS = {
     "python": (narrowing.in_python, surface.python_names),
     "commands": (narrowing.in_commands, surface.commands),
@@ -20,19 +21,21 @@ CHECKS = {
 GONE = object()
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("part", CHECKS)
-def test_nothing_released_has_gone_or_narrowed(part):
+def test_nothing_released_has_gone_or_narrowed(part, release):
     check, read = CHECKS[part]
-    assert list(check(RELEASED[part], read())) == []
+    assert list(check(RELEASES[release][part], read())) == []
 
 
-def test_every_released_variable_is_read():
-    assert set(RELEASED["variables"]) <= Config.model_fields.keys()
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_released_variable_is_read(release):
+    assert set(RELEASES[release]["variables"]) <= Config.model_fields.keys()
 
 
-@pytest.mark.parametrize("name", RELEASED["mrd"])
-def test_every_released_mrd_setting_is_taken(name):
-    for value in RELEASED["mrd"][name]:
+@pytest.mark.parametrize(("release", "name"), [(key, name) for key, each in RELEASES.items() for name in each["mrd"]])
+def test_every_released_mrd_setting_is_taken(release, name):
+    for value in RELEASES[release]["mrd"][name]:
         for config in ({name: value}, {"parameters": {name: value}}):
             choices = Choices().with_config_text(json.dumps(config))
             assert {**vars(choices), **choices.solver, **choices.reading}[name] == value
