@@ -16,6 +16,7 @@ from sblmri.data.measurements import (
     Measurements,
 )
 from sblmri.data.settings import Settings
+from sblmri.data.stamp import STAMP_FIELDS, Stamp
 
 REQUIRED_FIELDS = {
     "gaussian": ("y", "seed"),
@@ -26,8 +27,8 @@ REQUIRED_FIELDS = {
 OPTIONAL_FIELDS = {
     "gaussian": ("reference",),
     "matrix": ("matrix", "reference"),
-    "cartesian": ("mask", "lines", "maps", "noise", "calibration", "reference"),
-    "noncartesian": ("maps", "noise", "calibration", "reference"),
+    "cartesian": ("mask", "lines", "maps", "noise", "calibration", "reference", *STAMP_FIELDS),
+    "noncartesian": ("maps", "noise", "calibration", "reference", *STAMP_FIELDS, "sample_times", "field_map"),
 }
 MASK_INFERRED = "No mask was sent, so samples that are exactly zero in all coils were taken as unmeasured."
 
@@ -39,6 +40,11 @@ class Frame:
     measurements: Measurements
     reference: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def stamp(self) -> Stamp:
+        """When and where the frame was acquired."""
+        return Stamp.of(self.measurements)
 
     def fields(self) -> dict[str, np.ndarray]:
         """The frame as compact plain arrays, from which `parse_frame` makes the same measurements again."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from sblmri.data import checks, limits
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.geometry import is_orientation
 from sblmri.data.measurements import CartesianMeasurements, NoncartesianMeasurements
 from sblmri.data.settings import Settings
 
@@ -33,12 +34,12 @@ def cartesian(settings: Settings, fields: Fields) -> CartesianMeasurements:
     rows = rows if measured is None else rows[measured.any(axis=1)[rows]]
     if not np.array_equal(rows, np.arange(len(lines))):
         lines, kspace = lines[rows], kspace.take(rows, axis=1)
-    coil_fields = _coil_fields(settings, fields, len(kspace))
+    optional = _coil_fields(settings, fields, len(kspace)) | _stamp(fields)
     if measured is None or measured[rows].all():
-        return CartesianMeasurements(kspace, lines, None, **coil_fields)
+        return CartesianMeasurements(kspace, lines, None, **optional)
     mask = np.zeros(settings.shape, bool)
     mask[lines] = measured[rows]
-    return CartesianMeasurements(np.where(mask[lines], kspace, np.complex64(0)), lines, mask, **coil_fields)
+    return CartesianMeasurements(np.where(mask[lines], kspace, np.complex64(0)), lines, mask, **optional)
 
 
 def _lines(value: Any, height: int) -> np.ndarray:
@@ -63,7 +64,50 @@ def noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurements
         half_y, half_x = (n / 2 for n in settings.shape)
         expected = f"(ky, kx) in cycles per field of view, which this image spans to ±{half_y:g} and ±{half_x:g}"
         raise InvalidInputError("trajectory", expected, f"values up to {reach[0]:g} and {reach[1]:g}")
-    return NoncartesianMeasurements(kspace, trajectory, **_coil_fields(settings, fields, len(kspace)))
+    optional = _coil_fields(settings, fields, len(kspace)) | _stamp(fields) | _off_resonance(settings, fields, samples)
+    return NoncartesianMeasurements(kspace, trajectory, **optional)
+
+
+def _stamp(fields: Fields) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, most in (("time_seconds", 1e12), ("trigger_seconds", limits.MAX_TRIGGER_SECONDS)):
+        if name in fields:
+            least = -most if name == "time_seconds" else 0
+            seconds = _within(name, fields[name], least, most, "seconds", np.float64)
+            found[name] = checks.shaped(name, seconds, (), (1,)).flat[0]
+    if "position_mm" in fields:
+        position = _within("position_mm", fields["position_mm"], -1e6, 1e6, "millimetres", np.float64)
+        found["position_mm"] = checks.shaped("position_mm", position, (3,))
+    if "orientation" in fields:
+        cosines = checks.shaped("orientation", checks.finite("orientation", fields["orientation"], float), (6,), (2, 3))
+        if not is_orientation(cosines):
+            expected = "two orthogonal unit vectors: the direction of x, then that of y"
+            raise InvalidInputError("orientation", expected, str(cosines.ravel().round(4).tolist()))
+        found["orientation"] = cosines.ravel()
+    return found
+
+
+def _off_resonance(settings: Settings, fields: Fields, samples: int) -> dict[str, np.ndarray]:
+    found = {}
+    if "sample_times" in fields:
+        most, unit = limits.MAX_SAMPLE_SECONDS, "seconds since each sample's excitation"
+        times = _within("sample_times", fields["sample_times"], -most, most, unit, np.float32)
+        found["sample_times"] = checks.shaped("sample_times", times, (samples,))
+    if "field_map" in fields:
+        most = limits.MAX_OFF_RESONANCE_HZ
+        hertz = _within("field_map", fields["field_map"], -most, most, "hertz", np.float32)
+        found["field_map"] = checks.shaped("field_map", hertz, settings.shape)
+    return found
+
+
+def _within(field: str, value: Any, least: float, most: float, unit: str, dtype: type) -> np.ndarray:
+    array = checks.numeric(field, value)
+    if array.dtype.kind in "bc":
+        raise InvalidInputError(field, f"{unit}, as real numbers", f"values of type {array.dtype}")
+    exact = array.astype(np.float64)
+    if (outside := ~((exact >= least) & (exact <= most))).any():
+        raise InvalidInputError(field, f"{unit}, from {least:g} to {most:g}", f"{exact[outside].flat[0]:g}")
+    return exact.astype(dtype, order="C")
 
 
 def coil_maps(settings: Settings, value: Any) -> np.ndarray:
@@ -85,7 +129,7 @@ def _per_coil(field: str, value: Any, axes: str, shape: tuple[int | None, ...]) 
     return checks.finite(field, array, np.complex64)
 
 
-def _coil_fields(settings: Settings, fields: Fields, coils: int) -> dict[str, np.ndarray]:
+def _coil_fields(settings: Settings, fields: Fields, coils: int) -> dict[str, Any]:
     found = {}
     if "maps" in fields:
         found["maps"] = checks.shaped("maps", coil_maps(settings, fields["maps"]), (coils, *settings.shape))

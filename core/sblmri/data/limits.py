@@ -24,6 +24,14 @@ MAX_SAMPLES = 2**20
 MIN_NOISE_SAMPLES = 16
 """Samples per coil that whitening needs."""
 
+MAX_SAMPLE_SECONDS = 1.0
+"""Time from a sample's excitation. No readout is longer, so larger values are in another unit."""
+
+MAX_OFF_RESONANCE_HZ = 1e5
+
+MAX_TRIGGER_SECONDS = 60.0
+"""Time since the R wave. Larger values are in milliseconds, or come from a lead that has fallen off."""
+
 MAX_LEVELS = 6
 
 MAX_EFFORT = 5

@@ -22,8 +22,18 @@ class MatrixMeasurements:
     matrix: np.ndarray | None = None
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stamped:
+    """The time and place of a k-space frame, as far as they are known. `Stamp` describes them, and gathers them."""
+
+    time_seconds: float | None = None
+    trigger_seconds: float | None = None
+    position_mm: np.ndarray | None = None
+    orientation: np.ndarray | None = None
+
+
 @dataclass(frozen=True, eq=False)
-class CartesianMeasurements:
+class CartesianMeasurements(Stamped):
     """Rows of the centred, orthonormal FFT of each coil's image.
 
     `kspace` is complex64 (coil, row, x) and holds the rows `lines`, which ascend. `mask` is (y, x), and None when
@@ -43,11 +53,12 @@ class CartesianMeasurements:
 
 
 @dataclass(frozen=True, eq=False)
-class NoncartesianMeasurements:
+class NoncartesianMeasurements(Stamped):
     """Samples of each coil's spectrum, which equal the Cartesian ones where the trajectory meets the grid.
 
     `kspace` is complex64 (coil, sample). `trajectory` is (sample, 2), as (ky, kx) in cycles per field of view.
-    The other fields are as for Cartesian measurements.
+    `sample_times` (sample,) are seconds since each sample's excitation, and `field_map` (y, x) is in Hz: a pixel's
+    signal turns by exp(−2πi · Hz · seconds). Both last until replaced. The rest is as for Cartesian measurements.
     """
 
     kspace: np.ndarray
@@ -55,13 +66,15 @@ class NoncartesianMeasurements:
     maps: np.ndarray | None = None
     noise: np.ndarray | None = None
     calibration: np.ndarray | None = None
+    sample_times: np.ndarray | None = None
+    field_map: np.ndarray | None = None
 
 
 KspaceMeasurements = CartesianMeasurements | NoncartesianMeasurements
 DenseMeasurements = GaussianMeasurements | MatrixMeasurements
 Measurements = DenseMeasurements | KspaceMeasurements
 
-LASTING_FIELDS = ("matrix", "maps", "noise", "calibration")
+LASTING_FIELDS = ("matrix", "maps", "noise", "calibration", "sample_times", "field_map")
 """The fields that also hold for later frames."""
 
 
