@@ -51,7 +51,7 @@ def protocol(shape=SHAPE, **more):
 
 def measurement(text, readouts, vb=False, ended=True, **more):
     sections = {"Config": f'<ParamString."tPatientName">  {{ "{PATIENT}" }}', "MeasYaps": text, **more}
-    header = b"".join(n.encode() + b"\0" + struct.pack("<I", len(t)) + t.encode() for n, t in sections.items())
+    header = b"".join(n.encode() + b"\0" + struct.pack("<I", len(t.encode())) + t.encode() for n, t in sections.items())
     parts = [struct.pack("<2I", 8 + len(header), len(sections)), header]
     kind = mdh_def.VB17_header if vb else mdh_def.Scan_header
     parts.append(bytes(kind(FlagsAndDMALength=400, EvalInfoMask=1 << mdh_def.mask_dict["SYNCDATA"])).ljust(400, b"\1"))

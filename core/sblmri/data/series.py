@@ -11,6 +11,7 @@ import numpy as np
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame
 from sblmri.data.geometry import Geometry
+from sblmri.data.identity import Identity
 from sblmri.data.settings import OperatorName, Settings
 
 TrajectoryUnits = Literal["cycles-per-fov", "cycles-per-pixel", "radians-per-pixel", "cycles-per-metre", "edge-at-one"]
@@ -106,6 +107,8 @@ class Series:
     plane_of: Literal["x", "z"] | None = None
     doubts: tuple[str, ...] = ()
     """What in the reading may be wrong, for the user to check."""
+    identity: Identity = field(default_factory=Identity)
+    """The patient and study that the file names. Only DICOM output takes it, and only when asked to."""
 
     def description(self, **changes: Any) -> dict[str, Any]:
         """The fields that a series keeps when it becomes one of another kind."""

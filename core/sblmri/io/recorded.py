@@ -4,6 +4,7 @@ import codecs
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import MAX_SERIES, FileError, check_size
+from sblmri.data.identity import Identity
 from sblmri.data.series import ReadOptions, Series, flag_of
 from sblmri.io.arrays.given_maps import with_maps
 from sblmri.io.arrays.noncartesian import open_trajectory
@@ -52,7 +54,7 @@ def check_image_lines(path: Path, contents: Contents) -> None:
         raise FileError(f"{path.name}: has no image lines ({contents.other_readouts} noise or other readouts)")
 
 
-def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> list[Series]:
+def recorded_series(path: Path, recording: Recording, options: ReadOptions, identity: Identity) -> list[Series]:
     scan = RecordedScan(recording, options, _paths(options))
     found: list[Series] = []
     check_size(path, "slices, contrasts and sets", len(scan.times), MAX_SERIES)
@@ -66,7 +68,7 @@ def recorded_series(path: Path, recording: Recording, options: ReadOptions) -> l
                 raise InvalidInputError(flag_of(error.field), error.expected, error.received) from None
             if options.maps and len(planes) > 1 and not planes[0].plane_of:
                 raise InvalidInputError("--maps", "slices, or one volume", "several slabs")
-            found += planes
+            found += [replace(plane, identity=identity) for plane in planes]
             check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
     return with_maps(found, options) if options.maps else with_shared_phase(found)
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from sblmri.data.file_errors import FileError
+from sblmri.data.identity import Identity
 from sblmri.data.series import ReadOptions, Series
 from sblmri.io import recorded
 
@@ -44,7 +45,7 @@ def read_bruker(path: Path, options: ReadOptions) -> list[Series]:
         not data
     ):
         raise FileError(f"{folder.resolve().name}: a ParaVision experiment that lacks {' and '.join(missing)}")
-    return recorded.recorded_series(data[0], open_scan(data[0]), options)
+    return recorded.recorded_series(data[0], open_scan(data[0]), options, Identity())
 
 
 def _experiments(study: Path) -> list[Path]:

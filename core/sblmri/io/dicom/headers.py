@@ -1,4 +1,4 @@
-"""The little that is taken from a DICOM header: where and when each frame lies, and how its values are scaled."""
+"""What is taken from a DICOM header: whose each frame is, where and when it lies, and how it is scaled."""
 
 import datetime
 import re
@@ -10,6 +10,7 @@ import numpy as np
 
 from sblmri.data.file_errors import MAX_FRAMES, FileError, check_size, damaged, parsing, quiet_library
 from sblmri.data.geometry import Geometry
+from sblmri.data.identity import FORMS, Identity
 from sblmri.io.dicom.attributes import MAPPING_LABEL
 from sblmri.io.pictures.luminance import check_picture_size
 
@@ -49,6 +50,7 @@ class Slot:
     intercept: float
     geometry: Geometry
     stated_frame_seconds: float | None
+    identity: Identity
 
 
 def read_slots(path: Path) -> list[Slot]:
@@ -81,10 +83,11 @@ def read_slots(path: Path) -> list[Slot]:
                 raise damaged(path, "DICOM", f"{left:,} bytes of pixel data, of {needed:,}")
         elif not pydicom.pixels.get_decoder(syntax).is_available:
             raise FileError(f"{path.name}: {syntax.name} needs a decoder: pip install 'pylibjpeg[all]'")
-        return [_slot(path, header, index, shape) for index in range(count)]
+        identity = Identity.checked(**{name: header.get(name) for name in FORMS})
+        return [_slot(path, header, index, shape, identity) for index in range(count)]
 
 
-def _slot(path: Path, header: Any, index: int, shape: tuple[int, int]) -> Slot:
+def _slot(path: Path, header: Any, index: int, shape: tuple[int, int], identity: Identity) -> Slot:
     """An enhanced file keeps a frame's values in functional groups, its own or shared; a classic one at the top."""
     groups = (
         [*header.get("PerFrameFunctionalGroupsSequence", ())[index : index + 1]]
@@ -138,6 +141,7 @@ def _slot(path: Path, header: Any, index: int, shape: tuple[int, int]) -> Slot:
         intercept=number("RescaleIntercept") or 0,
         geometry=geometry.with_corner(corner, shape),
         stated_frame_seconds=number("TemporalResolution", scale=1e-3),
+        identity=identity,
     )
 
 

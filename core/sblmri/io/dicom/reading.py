@@ -118,7 +118,13 @@ def _series(source: Path, stack: list[Slot], label: str, skipped: int) -> ImageS
     understood += f"; {skipped} other or repeated file{'s' * (skipped > 1)} skipped" * bool(skipped)
     images = functools.partial(_images, [stack[index] for index in order])
     return ImageSeries(
-        shape=stack[0].shape, count=len(stack), understood=understood, label=label, geometry=geometry, images=images
+        shape=stack[0].shape,
+        count=len(stack),
+        understood=understood,
+        label=label,
+        geometry=geometry,
+        images=images,
+        identity=stack[0].identity,
     )
 
 

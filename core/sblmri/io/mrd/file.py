@@ -1,6 +1,8 @@
 """MRD (ISMRMRD) files, as HDF5 or as the stream protocol on a disk. Importing this needs the `mrd` extra."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -13,7 +15,7 @@ from sblmri.data.series import ReadOptions, Series
 from sblmri.io import recorded
 from sblmri.io.hdf5.files import SIGNATURE, open_hdf5
 from sblmri.io.mrd.containers import is_stream, mrd_groups, open_container
-from sblmri.io.mrd.header import parse_header
+from sblmri.io.mrd.header import parse_header, parse_identity
 from sblmri.io.mrd.image_file import image_series, list_images
 from sblmri.io.mrd.images import make_image, placed_header
 from sblmri.io.mrd.library import ismrmrd
@@ -44,13 +46,16 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
     if series:
         check_size(path, "or more series of images", len(series), MAX_SERIES)
         options.refuse("an MRD file of images", *recorded.OPTIONS)
+        with suppress(InvalidInputError):  # Images need no header.
+            identity = parse_identity(container.header_text or "")
+            series = [replace(each, identity=identity) for each in series]
         return series
     recorded.check_image_lines(path, contents)
     if container.header_text is None:
         raise InvalidInputError("header", "the XML header that describes the acquisitions", "none")
     warnings = (NO_GROUPS,) * bool(options.variable and is_stream(path))
     recording = Recording(container.description, parse_header(container.header_text), contents, opener, warnings)
-    return recorded.recorded_series(path, recording, options)
+    return recorded.recorded_series(path, recording, options, parse_identity(container.header_text))
 
 
 def write_mrd_scan(path: Path, stacks: Sequence[Sequence[Solved]]) -> None:

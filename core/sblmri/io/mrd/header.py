@@ -1,4 +1,4 @@
-"""What the reconstruction needs of an MRD XML header. Nothing else in it is kept, and no error quotes its text.
+"""What the reconstruction needs of an MRD XML header, and apart from that whose scan it is. No error quotes its text.
 
 The `ismrmrd` package's parser insists on the whole schema, which converters and later versions depart from, and it
 would hold the patient's details in memory for the length of the scan.
@@ -11,6 +11,7 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.identity import Identity
 from sblmri.raw.epi import ramp_positions
 from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space, check_single_band
 
@@ -21,6 +22,22 @@ TRAJECTORIES = {name: name for name in ("cartesian", "epi", "radial", "goldenang
 MAX_ENCODINGS = 16
 MAX_ECHOES = 1024
 MAX_COUNTER = 2**16 - 1
+_IDENTITY = {
+    "PatientName": "subjectInformation/patientName",
+    "PatientID": "subjectInformation/patientID",
+    "PatientBirthDate": "subjectInformation/patientBirthdate",
+    "PatientSex": "subjectInformation/patientGender",
+    "PatientPosition": "measurementInformation/patientPosition",
+    "StudyInstanceUID": "studyInformation/studyInstanceUID",
+    "StudyDate": "studyInformation/studyDate",
+    "StudyTime": "studyInformation/studyTime",
+    "StudyID": "studyInformation/studyID",
+    "StudyDescription": "studyInformation/studyDescription",
+    "AccessionNumber": "studyInformation/accessionNumber",
+    "ReferringPhysicianName": "studyInformation/referringPhysicianName",
+    "FrameOfReferenceUID": "measurementInformation/frameOfReferenceUID",
+    "ProtocolName": "measurementInformation/protocolName",
+}
 
 
 def decode_text(data: bytes) -> str:
@@ -32,13 +49,23 @@ def decode_text(data: bytes) -> str:
     return text.partition("\0")[0].strip()
 
 
-def parse_header(text: str) -> ScanProtocol:
+def parse_identity(text: str) -> Identity:
+    """For files alone: a server never asks."""
+    root = _root(text)
+    return Identity.checked(**{name: root.findtext(_path(path)) for name, path in _IDENTITY.items()})
+
+
+def _root(text: str) -> ElementTree.Element:
     if "<!DOCTYPE" in text:
         raise InvalidInputError("header", "MRD XML", "a document type declaration, which MRD does not use")
     try:
-        root = ElementTree.fromstring(text)
+        return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise InvalidInputError("header", "MRD XML", f"text that is not XML at line {error.position[0]}") from None
+
+
+def parse_header(text: str) -> ScanProtocol:
+    root = _root(text)
     encodings = root.findall("{*}encoding")
     if not 1 <= len(encodings) <= MAX_ENCODINGS:
         raise InvalidInputError("header", f"1 to {MAX_ENCODINGS} encoding sections", str(len(encodings)))
@@ -100,7 +127,11 @@ def _limit(node: ElementTree.Element, name: str) -> Limit | None:
 
 
 def _text(node: ElementTree.Element, path: str) -> str:
-    return node.findtext("{*}" + path.replace("/", "/{*}"), "").strip().lower()
+    return node.findtext(_path(path), "").strip().lower()
+
+
+def _path(path: str) -> str:
+    return "{*}" + path.replace("/", "/{*}")
 
 
 def _number(node: ElementTree.Element, path: str) -> float:

@@ -1,16 +1,20 @@
-"""What the reconstruction needs of a twix header. Nothing else in it is kept, and no error quotes its text."""
+"""What the reconstruction needs of a twix header, and apart from that whose scan it is. No error quotes its text."""
 
+import itertools
 import math
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.identity import Identity
 from sblmri.raw.epi import ramp_positions
 from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space, check_single_band
 
 TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "propeller"}
+SEXES = {"1": "F", "2": "M", "3": "O"}
 THREE_DIMENSIONAL = 4
 SEPARATE_REFERENCE = (4, 8, 256)
 SINUSOIDAL_RAMPS = 4
@@ -24,7 +28,7 @@ class TwixParameters:
     def __init__(self, texts: dict[str, str]) -> None:
         lines = (line.partition("=") for line in texts.get("MeasYaps", "").splitlines())
         self._protocol = {name.strip(): value.partition("#")[0].strip() for name, _, value in lines}
-        self._derived = texts.get("Meas", "")
+        self._derived, self._texts = texts.get("Meas", ""), list(texts.values())
         self._gains = next(filter(None, map(_GAINS.search, texts.values())), None)
 
     @property
@@ -37,6 +41,28 @@ class TwixParameters:
         gains = np.array([complex(*(float(part.strip() or 0) for part in pair)) for pair in pairs], np.complex64)
         gains = np.trim_zeros(gains, "b")
         return gains if len(gains) == coils and gains.all() else None
+
+    def identity(self) -> Identity:
+        """A raw file has no study UID: the scanner's database holds that."""
+        return Identity.checked(
+            PatientName=self._text("tPatientName", "PatientName", "tPatientsName"),
+            PatientID=self._text("PatientID"),
+            PatientBirthDate=self._text("PatientBirthDay"),
+            PatientSex=SEXES.get(self._text("PatientSex", "lPatientSex")),
+            PatientPosition=self._text("tPatientPosition", "PatientPosition"),
+            StudyDescription=self._text("tStudyDescription"),
+            FrameOfReferenceUID=self._text("FrameOfReference", "tFrameOfReference"),
+            ProtocolName=self._text("tProtocolName") or self._protocol.get("tProtocolName", "").strip('"'),
+        )
+
+    def _text(self, *names: str) -> str:
+        """The first of these XProtocol values that is set. XA writes UTF-8, and earlier systems Latin-1."""
+        for name, text in itertools.product(names, self._texts):
+            if found := re.search(rf'<Param(?:String|Long)\."{name}">\s*{{\s*(?:"([^"\n]+)"|(\d+))\s*}}', text):
+                with suppress(UnicodeError):
+                    return (found[1] or found[2]).encode("latin-1").decode()
+                return found[1]
+        return ""
 
     def number(self, name: str, default: float = 0) -> float:
         """The header leaves out what is zero."""

@@ -6,6 +6,7 @@ from typing import BinaryIO
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError, parsing
+from sblmri.data.identity import Identity
 from sblmri.data.series import ReadOptions
 from sblmri.io.twix import pulseq
 from sblmri.io.twix.header import TwixParameters, scan_protocol
@@ -20,7 +21,7 @@ STOPPED = "The measurement has no end mark, so it was stopped or cut short. Its 
 NO_GAINS = "Some lines were received at another gain, and the header lacks its factors. The contrast may be wrong."
 
 
-def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]:
+def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions, Identity]:
     """Also returns the options that are left to apply."""
     with path.open("rb") as file, parsing(path, KIND):
         measurements = list_measurements(path, file)
@@ -56,7 +57,7 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[Recording, ReadOptions]
             if number > 1 and index.noise is None:
                 description += " (no noise scan of these coils)"
         contents = list_contents(index.heads(), options.spokes_per_frame)
-    return Recording(description, protocol, contents, index.opened, warnings), options
+    return Recording(description, protocol, contents, index.opened, warnings), options, parameters.identity()
 
 
 def _chosen(variable: str | None, count: int) -> int:
