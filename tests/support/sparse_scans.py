@@ -3,7 +3,7 @@
 import numpy as np
 
 from sblmri import State, parse_frame, step
-from sblmri.operators.encoding import encoding_of
+from sblmri.operators.encoding import Sense, encoding_of
 from sblmri.operators.fourier import to_kspace
 from sblmri.operators.wavelets import WaveletTransform
 from sblmri.simulation.undersampling import coil_maps, draw_lines
@@ -46,7 +46,7 @@ def explicit(settings, fields):
     measurements = parse_frame(settings, fields).measurements
     transform = WaveletTransform(settings.shape)
     atoms = transform.inverse(np.eye(np.prod(transform.padded_shape)).reshape(-1, *transform.padded_shape))
-    columns = encoding_of(measurements, measurements.maps).forward(atoms)
+    columns = Sense(encoding_of(measurements, settings.shape), measurements.maps).forward(atoms)
     measured = columns.any(axis=0)
     return columns[:, measured].T, measurements.kspace[measured]
 

@@ -12,6 +12,7 @@ from sblmri.calibration import Coils
 from sblmri.data import limits
 from sblmri.data.result import Result, Support, support_codes
 from sblmri.data.settings import Method, Settings
+from sblmri.operators.encoding import encoding_of
 from sblmri.operators.wavelets import WaveletTransform
 from sblmri.solvers.bands import bands_of
 from sblmri.solvers.hierarchy import squared, support_of
@@ -49,7 +50,7 @@ def looks_sparse(settings: Settings, image: np.ndarray) -> bool:
 
 def sparse_result(settings: Settings, arrays: Arrays, coils: Coils) -> Result | None:
     """None where the search finds no support. Always on one core."""
-    system = KspaceSystem(settings, coils.measurements, coils.maps)
+    system = KspaceSystem(settings, encoding_of(coils.measurements, settings.shape), coils.maps)
     method: Method = settings.method if "support_mask" in arrays else "sbl"
     prior = np.zeros(system.shape, bool) if method == "sbl" else arrays["support_mask"]
     noise = settings.noise_std and max(min(settings.noise_std / system.y_unit, LOUDEST_NOISE) ** 2, system.floor)

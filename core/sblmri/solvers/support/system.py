@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.data.settings import Settings
-from sblmri.operators import nufft
-from sblmri.operators.encoding import encoding_of
+from sblmri.operators.encoding import Encoding, Sense
 from sblmri.operators.wavelets import WaveletTransform
 from sblmri.solvers.bands import bands_of, pooled
 from sblmri.solvers.hierarchy import MEAN_SQUARE, NOISE_FLOOR, squared
@@ -21,30 +19,33 @@ class KspaceSystem:
     mean square, and `diagonal` an estimate of that of AᴴA. A noise variance under `floor` counts as none.
     """
 
-    def __init__(self, settings: Settings, measurements: KspaceMeasurements, maps: np.ndarray) -> None:
+    def __init__(self, settings: Settings, encoding: Encoding, maps: np.ndarray) -> None:
         self.transform = WaveletTransform(settings.shape, settings.wavelet, settings.levels)
         self.shape, self.bands = self.transform.padded_shape, bands_of(self.transform, settings.levels)
         gain = (energy(maps) / settings.pixels) ** 0.5
-        self.encoding = encoding_of(measurements, _divided(maps, gain))
-        self.sensitivity = squared(self.encoding.maps).sum(axis=0)
-        self.measured = _measured(settings, measurements)
-        self.count = self.encoding.samples * len(maps)
+        self.sense = Sense(encoding, _divided(maps, gain))
+        self.sensitivity = squared(self.sense.maps).sum(axis=0)
+        self.measured = encoding.measured
+        self.count = encoding.samples * len(maps)
         self.level = MEAN_SQUARE / len(maps)
         self.floor = NOISE_FLOOR * self.level
-        y = measurements.kspace * self.measured
+        y = encoding.frame.kspace * self.measured
         self.y_unit = (energy(y) / (max(self.count, 1) * self.level)) ** 0.5
         self.x_unit = self.y_unit / gain
         self.y = _divided(y, self.y_unit)
         self.diagonal = self._diagonal()
 
     def forward(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.encoding.forward(self.transform.inverse(coefficients))
+        return self.sense.forward(self.transform.inverse(coefficients))
 
     def adjoint(self, kspace: np.ndarray) -> np.ndarray:
-        return self.transform.forward(self.encoding.adjoint(kspace))
+        return self.transform.forward(self.sense.adjoint(kspace))
 
     def normal(self, coefficients: np.ndarray) -> np.ndarray:
-        return self.transform.forward(self.encoding.normal(self.transform.inverse(coefficients)))
+        """Every sample counts alike here, so the encoding's own `normal` serves only if it has no weights."""
+        if self.sense.encoding.weights is not None:
+            return self.adjoint(self.forward(coefficients))
+        return self.transform.forward(self.sense.normal(self.transform.inverse(coefficients)))
 
     def band_variances(self) -> np.ndarray:
         """For each band, the variance of white coefficients that would put as much energy into Aᴴy as it has."""
@@ -77,10 +78,3 @@ def random_phases(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarra
 
 def _divided(values: np.ndarray, unit: float) -> np.ndarray:
     return (values.astype(np.complex128) / (unit or 1)).astype(np.complex64, order="C")
-
-
-def _measured(settings: Settings, measurements: KspaceMeasurements) -> np.ndarray:
-    """Which entries of one coil's `kspace` are measurements."""
-    if not isinstance(measurements, CartesianMeasurements):
-        return nufft.in_band(measurements.trajectory, settings.shape)
-    return np.ones(1, bool) if measurements.mask is None else measurements.mask[measurements.lines]

@@ -88,14 +88,12 @@ class Sensing:
     def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
         """AᴴA image."""
         images, turns = to_complex(image, self.shape[1]), to_complex(phase, self.shape[1])
-        kspace = sum(
-            encoding_of(self.frame, maps).forward(x) for maps, x in zip(self.maps, images * turns, strict=True)
-        )
+        kspace = encoding_of(self.frame, self.shape).forward(np.einsum("scyx,syx->cyx", self.maps, images * turns))
         return to_planes(self._adjoint(np.asarray(kspace)) * turns.conj())
 
     def _adjoint(self, kspace: np.ndarray) -> np.ndarray:
         weighted = kspace if self.weights is None else kspace * self.weights
-        return np.stack([encoding_of(self.frame, maps).adjoint(weighted) for maps in self.maps])
+        return (self.maps.conj() * encoding_of(self.frame, self.shape).adjoint(weighted)).sum(axis=1)
 
     def _sample_weights(self, trajectory: np.ndarray) -> np.ndarray:
         """The area that each sample off the grid stands for. Weighting by it brings the eigenvalues of AᴴA near 1.
