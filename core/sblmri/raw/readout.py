@@ -62,6 +62,8 @@ class Head:
     With `centre_ascends`, that is known to count in ascending kx, even on a reversed readout.
     A pass is a slice or a repetition. `spoke` counts the earlier readouts of the same series, partition and average.
     `centres` are the line and the partition at the centre of k-space, as a Siemens scanner states them, or zeros.
+    `time_stamp` is the scanner's clock and `trigger_stamp` the time since the R wave, both in the vendor's ticks.
+    `sample_seconds` is the dwell time, or zero.
     `original` is the reader's own header, for a reply to repeat.
     """
 
@@ -91,6 +93,8 @@ class Head:
     ends_pass: bool = False
     ends_measurement: bool = False
     time_stamp: int = 0
+    trigger_stamp: int = 0
+    sample_seconds: float = 0
     placement: Placement | None = None
     original: Any = None
 

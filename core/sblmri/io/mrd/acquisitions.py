@@ -86,6 +86,8 @@ def make_head(header: Any) -> Head:
         ends_pass=bool(flags & _LAST_IN_PASS),
         ends_measurement=bool(flags & _LAST_IN_MEASUREMENT),
         time_stamp=header.acquisition_time_stamp,
+        trigger_stamp=header.physiology_time_stamp[0],
+        sample_seconds=header.sample_time_us * 1e-6,
     )
 
 
