@@ -10,7 +10,7 @@ COPY docker/requirements.txt /opt/sblmri/
 RUN python -m venv /opt/sblmri/venv \
     && /opt/sblmri/venv/bin/pip install --no-cache-dir --no-deps --only-binary :all: -r /opt/sblmri/requirements.txt
 
-COPY pyproject.toml README.md /opt/sblmri/source/
+COPY pyproject.toml README.md LICENSE /opt/sblmri/source/
 COPY core /opt/sblmri/source/core
 COPY service /opt/sblmri/source/service
 COPY frontend /opt/sblmri/source/frontend
