@@ -1,9 +1,10 @@
-"""Sessions grouped into scans. A scan is nothing but the id that its sessions share."""
+"""Sessions grouped into scans. A scan is the id that its sessions share, and a record of how it was made."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from sblmri.data.scan import Scan
 from sblmri_service.engine.sharing import may_lead
@@ -17,6 +18,8 @@ class StoredScan:
     id: str
     records: list[SessionRecord]
     """Oldest first."""
+    origin: dict[str, Any]
+    """What was given to `Engine.note_scan`, if anything."""
 
     @property
     def sessions(self) -> Scan[SessionRecord]:
@@ -40,7 +43,8 @@ class StoredScan:
 class Scans:
     """The engine's sessions, by scan."""
 
-    def __init__(self) -> None:
+    def __init__(self, origin_of: Callable[[str], dict[str, Any]] = lambda scan_id: {}) -> None:
+        self._origin_of = origin_of
         self._members: dict[str, list[Timeline]] = {}
         self._reserved: list[SessionRecord] = []
 
@@ -50,7 +54,7 @@ class Scans:
     def get(self, scan_id: str) -> StoredScan:
         if scan_id not in self._members:
             raise NotFoundError(f"no scan has the id {scan_id!r}")
-        return StoredScan(scan_id, [timeline.record for timeline in self._members[scan_id]])
+        return StoredScan(scan_id, [timeline.record for timeline in self._members[scan_id]], self._origin_of(scan_id))
 
     def add(self, timeline: Timeline) -> None:
         members = self._members.setdefault(timeline.record.scan, [])

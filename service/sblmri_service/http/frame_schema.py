@@ -45,6 +45,10 @@ class KspaceFrame(AnyFrame):
     calibration: Plane | Stack | ComplexArray | None = Field(
         None, description="The centre of a reference scan's k-space (coil, y, x), for the estimated coil maps."
     )
+    time_seconds: float | None = Field(None, description="The middle of the frame's acquisition, from any origin.")
+    trigger_seconds: float | None = Field(None, description="The same moment, since the last R wave.")
+    position_mm: Vector | None = Field(None, description="As in the session's `geometry`, from this frame on.")
+    orientation: Vector | None = Field(None, description="As in the session's `geometry`, from this frame on.")
 
 
 class CartesianFrame(KspaceFrame):
@@ -62,6 +66,10 @@ class NoncartesianFrame(KspaceFrame):
 
     kspace: Vector | Plane | ComplexArray = Field(description="(coil, sample)")
     trajectory: Plane = Field(description="(sample, 2), as (ky, kx) in cycles per field of view.")
+    sample_times: Vector | None = Field(
+        None, description="(sample,): seconds since each sample's excitation, from this frame on."
+    )
+    field_map: Plane | None = Field(None, description="(y, x): the off-resonance in Hz, from this frame on.")
 
 
 FRAME_MODELS = (GaussianFrame, MatrixFrame, CartesianFrame, NoncartesianFrame)
