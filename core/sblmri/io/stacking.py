@@ -1,5 +1,6 @@
 """Which of a scan's series make one volume, and in what order."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 
 from sblmri.data.geometry import Geometry
 from sblmri.data.scan import Scan, depths_mm
+from sblmri.data.stamp import Stamp, move_between
 from sblmri.io.solved import Solved
 
 
@@ -55,12 +57,29 @@ def as_slices(series: Sequence[Solved], new_list: Callable[[], Any] = list) -> l
             volume = np.stack([plane.images[index] for plane in planes], axis=-1)
             for images, image in zip(slices, volume, strict=True):
                 images.append(image)
-        places = _slice_geometries([plane.geometry for plane in planes], len(slices))
-        result += [
-            replace(planes[0], images=images, geometry=geometry, slice=z, plane_of="z", label="", readout_is_x=True)
-            for z, (images, geometry) in enumerate(zip(slices, places, strict=True))
+        places = [
+            _slice_geometries([plane.geometry_at(index) for plane in planes], len(slices))
+            for index in range(len(planes[0].images))
         ]
+        for z, images in enumerate(slices):
+            stamps = [
+                Stamp(stamp.time_seconds, stamp.trigger_seconds).following(place[z])
+                for stamp, place in zip(planes[0].timeline, places, strict=True)
+            ]
+            first = planes[0]
+            result.append(
+                Solved(images, places[0][z], z, first.contrast, first.set, "z", "", True, stamps, first.cycle)
+            )
     return result
+
+
+def stays(series: Sequence[Solved]) -> list[range]:
+    """The runs of frames during which none of these equally long series moves."""
+    edges = [0]
+    for frame in range(1, len(series[0].images)):
+        if any(move_between(one.timeline[edges[-1]], one.timeline[frame]) for one in series):
+            edges.append(frame)
+    return list(itertools.starmap(range, itertools.pairwise([*edges, len(series[0].images)])))
 
 
 def _slice_geometries(planes: list[Geometry], depth: int) -> list[Geometry]:

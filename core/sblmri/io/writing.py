@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,8 @@ from sblmri.io.numpy_file import write_npy
 from sblmri.io.pictures.writing import write_gif, write_png
 from sblmri.io.solved import Solved, Stack, Study
 from sblmri.io.spool import Spool, Spooled, staging
-from sblmri.io.stacking import as_slices, by_position, stacks_of
+from sblmri.io.stacking import as_slices, by_position, stacks_of, stays
+from sblmri.io.table import write_csv
 
 
 class Written(NamedTuple):
@@ -24,11 +26,15 @@ class Written(NamedTuple):
 
 
 class Format(NamedTuple):
-    """`write` may return a remark for the user. A format that `holds_scan` takes any series together."""
+    """`write` may return a remark for the user. A format that `holds_scan` takes any series together.
+
+    One that `has_one_geometry` states a single place for all frames, and so needs a new file when the slice moves.
+    """
 
     write: Callable[[Path, Stack], str | None]
     needs: tuple[str, str] | None = None
     holds_scan: bool = False
+    has_one_geometry: bool = False
 
 
 def write_scan(
@@ -48,12 +54,12 @@ def write_scan(
     return written
 
 
-def save_scan(path: Path, series: Sequence[Solved]) -> list[Written]:
+def save_scan(path: Path, series: Sequence[Solved], study: Study | None = None) -> list[Written]:
     """`write_scan` of the stacked form, which appears whole or not at all."""
     for target, _ in arranged(path, series, stack=True):
         check_free(target)
     with staging(path.parent) as hidden:
-        return write_staged(hidden, path, series, stack=True)
+        return write_staged(hidden, path, series, stack=True, study=study)
 
 
 def write_staged(
@@ -70,13 +76,24 @@ def arranged(
     path: Path, series: Sequence[Solved], stack: bool, study: Study | None = None
 ) -> Iterator[tuple[Path, Stack]]:
     """Each file's name and content."""
-    scan, study, kind = stacks_of(series), study or Study(), format_of(path)
+    for target, whole in _grouped(path, series, stack, study or Study()):
+        parts = stays(whole.series) if format_of(path).has_one_geometry else []
+        if len(parts) < 2:
+            yield target, whole
+            continue
+        for moves, frames in enumerate(parts):
+            part = replace(whole, series=[one.part(frames) for one in whole.series], first_frame=frames.start)
+            yield tagged(target, f"-move{moves}" * bool(moves)), part
+
+
+def _grouped(path: Path, series: Sequence[Solved], stack: bool, study: Study) -> Iterator[tuple[Path, Stack]]:
+    scan, kind = stacks_of(series), format_of(path)
 
     def volumes(tag: str) -> Iterator[tuple[Path, Stack]]:
         for slices, own in zip(scan, _tags(scan), strict=True):
             yield tagged(path, tag + own), Stack(slices, ("frame", "slice"), scan, study)
 
-    if stack or any(one.plane_of for one in series):
+    if stack or kind.write is write_csv or any(one.plane_of for one in series):
         whole = Stack([one for slices in scan for one in slices], ("frame", "slice"), scan, study)
         yield from [(path, whole)] if kind.holds_scan else volumes("")
         return
@@ -145,7 +162,8 @@ def _described(stack: Stack) -> str:
     }
     counts = [f"{n} {names[axis]}{'s' * (n > 1)}" for axis, n in zip(stack.axes, stack.array_shape, strict=False)]
     label = stack.series[0].label * (stack.axes == ("frame",))
-    return " of ".join([*counts, "{}×{}".format(*stack.shape)]) + f", {label}" * bool(label)
+    moved = "" if stack.first_frame is None else f", from frame {stack.first_frame}, as the slice moves"
+    return " of ".join([*counts, "{}×{}".format(*stack.shape)]) + f", {label}" * bool(label) + moved
 
 
 def _write_npy(path: Path, stack: Stack) -> None:
@@ -154,19 +172,20 @@ def _write_npy(path: Path, stack: Stack) -> None:
 
 
 def _write_mrd(path: Path, stack: Stack) -> None:
-    from sblmri.io.mrd.file import write_mrd_scan
+    from sblmri.io.mrd.writing import write_mrd_scan
 
     write_mrd_scan(path, stacks_of(stack.series) if len(stack.axes) > 1 else [stack.series])
 
 
 FORMATS = {
     ".npy": Format(_write_npy),
-    **dict.fromkeys(cfl.SUFFIXES, Format(cfl.write_cfl)),
-    ".mat": Format(write_matlab),
-    **dict.fromkeys((".nii", ".nii.gz"), Format(write_nifti, ("nibabel", "files"))),
+    **dict.fromkeys(cfl.SUFFIXES, Format(cfl.write_cfl, has_one_geometry=True)),
+    ".mat": Format(write_matlab, has_one_geometry=True),
+    **dict.fromkeys((".nii", ".nii.gz"), Format(write_nifti, ("nibabel", "files"), has_one_geometry=True)),
     **dict.fromkeys((".mrd", ".h5"), Format(_write_mrd, ("ismrmrd", "mrd"), holds_scan=True)),
     ".gif": Format(write_gif),
     ".png": Format(write_png),
+    ".csv": Format(write_csv, holds_scan=True),
     ".dcm": Format(write_dicom_file, ("pydicom", "files")),
     "": Format(write_dicom_folder, ("pydicom", "files"), holds_scan=True),
 }

@@ -1,4 +1,4 @@
-"""What a DICOM output says of itself. It has new UIDs, empty patient fields, and only the geometry that is known."""
+"""What a DICOM output says of itself. It states only what is known, and of the patient only what it was given."""
 
 import uuid
 from typing import Any
@@ -7,12 +7,14 @@ import numpy as np
 
 from sblmri.data.file_errors import quiet_library
 from sblmri.data.geometry import Geometry
-from sblmri.io.solved import Solved, Stack, magnitude
+from sblmri.io.solved import Solved, Stack, Study, magnitude
 
 LARGEST_VALUE = 2**16 - 1
 FEWEST_GREY_LEVELS = 256
 """Some readers keep rescaled values as whole numbers. If that leaves fewer levels, the scale is stated another way."""
 MAPPING_LABEL = "SBLMRI"
+FIRST_FILED_SERIES = 1000
+"""In the scanner's study, our series numbers start far above its own."""
 
 _EMPTY = """PatientName PatientID PatientBirthDate PatientSex StudyDate StudyTime StudyID AccessionNumber
 ReferringPhysicianName Manufacturer Laterality"""
@@ -43,17 +45,17 @@ def place_in_scan(stack: Stack, series: Solved) -> tuple[int, list[Solved]]:
 
 def new_image(stack: Stack, series: Solved, sop_class: str) -> Any:
     """All that the kinds of output share: patient, study, series, and the meaning of the pixel values."""
-    pydicom, (index, _), is_std = quiet_library("pydicom"), place_in_scan(stack, series), stack.study.is_std
-    parts = ["sblmri std" if is_std else "sblmri"]
+    pydicom, (index, _), study = quiet_library("pydicom"), place_in_scan(stack, series), stack.study
+    parts, quantity = [_title(study)], study.is_std if study.draw is None else 2 + study.draw
     for name, counter in (("echo", "contrast"), ("set", "set")):
         if len({getattr(slices[0], counter) for slices in stack.scan}) > 1:
             parts.append(f"{name} {getattr(series, counter) + 1}")
     dataset = item(
         **dict.fromkeys(_EMPTY.split()),
         SOPClassUID=sop_class,
-        StudyInstanceUID=uid(stack.study.key),
-        SeriesInstanceUID=uid(stack.study.key, is_std, index),
-        SeriesNumber=1 + index + is_std * len(stack.scan),
+        StudyInstanceUID=uid(study.key),
+        SeriesInstanceUID=uid(study.key, _title(study), index),
+        SeriesNumber=FIRST_FILED_SERIES * bool(study.identity) + 1 + index + quantity * len(stack.scan),
         SeriesDescription=", ".join([*parts, "for research only"]),
         Modality="MR",
         ImageType=["DERIVED", "SECONDARY", "OTHER"],
@@ -69,9 +71,13 @@ def new_image(stack: Stack, series: Solved, sop_class: str) -> Any:
     )
     dataset.file_meta = pydicom.dataset.FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+    in_space = {"FrameOfReferenceUID": uid(study.key, "space"), "PatientPosition": None}
     if series.geometry.is_placed:
-        dataset.FrameOfReferenceUID, dataset.PositionReferenceIndicator = uid(stack.study.key, "space"), None
-        dataset.PatientPosition = None
+        dataset.update(in_space | {"PositionReferenceIndicator": None})
+    if study.identity:
+        dataset.SpecificCharacterSet = "ISO_IR 192"
+        kept = study.identity.attributes
+        dataset.update({name: value for name, value in kept if series.geometry.is_placed or name not in in_space})
     return dataset
 
 
@@ -80,9 +86,10 @@ def sizes(geometry: Geometry) -> dict[str, Any]:
     return {name: decimal(value) for name, value in known.items() if value}
 
 
-def plane(series: Solved) -> dict[str, Any]:
+def plane(series: Solved, frame: int) -> dict[str, Any]:
     """Of a series that is placed."""
-    corner, axes = series.geometry.corner_mm(series.shape), series.geometry.axes
+    geometry = series.geometry_at(frame)
+    corner, axes = geometry.corner_mm(series.shape), geometry.axes
     assert axes is not None
     return {"ImagePositionPatient": decimal(corner), "ImageOrientationPatient": decimal(axes[:2].ravel())}
 
@@ -90,6 +97,11 @@ def plane(series: Solved) -> dict[str, Any]:
 def stored(image: np.ndarray, white: float) -> bytes:
     steps = np.rint(magnitude(image).astype(float) / float(decimal(white / LARGEST_VALUE)))
     return np.minimum(steps, LARGEST_VALUE).astype("<u2").tobytes()
+
+
+def _title(study: Study) -> str:
+    quantity = "std" * study.is_std if study.draw is None else f"draw {study.draw}"
+    return " ".join(filter(None, ("sblmri", study.stage, quantity)))
 
 
 def _scale(white: float) -> dict[str, Any]:
