@@ -12,6 +12,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
+
 
 def _own_ports():
     """Below those that the system gives to other sockets, and apart from the other test workers'."""
@@ -40,6 +42,14 @@ def wait_until(condition, seconds=120):
             raise TimeoutError(f"{condition} did not come true")
         time.sleep(0.05)
     return value
+
+
+def has_ended(process):
+    """Of a psutil process, which nobody may be left to reap."""
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 class Server:
