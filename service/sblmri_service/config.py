@@ -74,6 +74,8 @@ class Config(BaseSettings):
     checkpoint_frames: PositiveInt = 200
     checkpoint_seconds: PositiveFloat = 3
     retention_days: PositiveFloat | None = None
+    max_store_bytes: Size | None = None
+    disk_warning_minutes: PositiveFloat = 30
 
     @model_validator(mode="after")
     def _settle_access(self) -> Self:

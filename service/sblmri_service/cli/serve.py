@@ -61,6 +61,12 @@ def serve(
     checkpoint_frames: Annotated[int | None, _storage("Save a session's state after so many frames (200)", "N")] = None,
     checkpoint_seconds: Annotated[float | None, _storage("or after so long in the solver (3).")] = None,
     retention_days: Annotated[float | None, _storage("Delete sessions unused for so long (never).", "DAYS")] = None,
+    max_store_bytes: Annotated[
+        str | None, _storage("Delete the oldest finished scans to stay under this size (no limit).", "SIZE")
+    ] = None,
+    disk_warning_minutes: Annotated[
+        float | None, _storage("Warn when the disk will be full within so long (30).", "MINUTES")
+    ] = None,
 ) -> None:
     """Run the reconstruction server and its page.
 
