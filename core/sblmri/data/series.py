@@ -8,6 +8,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from sblmri.data.cycle import Cycle
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame
 from sblmri.data.geometry import Geometry
@@ -107,6 +108,8 @@ class Series:
     plane_of: Literal["x", "z"] | None = None
     doubts: tuple[str, ...] = ()
     """What in the reading may be wrong, for the user to check."""
+    cycle: Cycle | None = None
+    """Set if the frames are the phases of one heartbeat."""
     identity: Identity = field(default_factory=Identity)
     """The patient and study that the file names. Only DICOM output takes it, and only when asked to."""
 

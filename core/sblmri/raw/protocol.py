@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.raw.readout import Head, Role
 
 SIEMENS_TICK_SECONDS = 0.0025
 
@@ -90,13 +91,22 @@ class EncodingSpace:
 
 @dataclass(frozen=True)
 class ScanProtocol:
-    """`echo_times_ms` has one for each contrast. `frame_seconds` is for a format whose readouts bear no time."""
+    """`echo_times_ms` has one for each contrast. `frame_seconds` is for a format whose readouts bear no time.
+
+    `gated_phases` is how many images a retrospectively gated cine asks for, and 0 for any other scan.
+    """
 
     encodings: tuple[EncodingSpace, ...]
     siemens: bool = False
     echo_times_ms: tuple[float, ...] = ()
     repetition_time_ms: float | None = None
     frame_seconds: float | None = None
+    gated_phases: int = 0
+
+    def settle_role(self, head: Head) -> None:
+        """siemens_to_ismrmrd stores RAWDATACORRECTION, which marks image lines, in the flag for a surface-coil scan."""
+        if head.surface_coil and not self.siemens and head.role in (Role.IMAGE, Role.CALIBRATION):
+            head.role = Role.OTHER
 
     def encoding(self, number: int) -> EncodingSpace:
         if number >= len(self.encodings):

@@ -72,8 +72,13 @@ def parse_header(text: str) -> ScanProtocol:
     siemens = "siemens" in _text(root, "acquisitionSystemInformation/systemVendor")
     echoes, repetitions = (root.findall("{*}sequenceParameters/{*}" + name)[:MAX_ECHOES] for name in ("TE", "TR"))
     repetition = _optional(repetitions[0].text) if repetitions else None
+    given = {_text(each, "name"): _text(each, "value") for each in root.findall(_path("userParameters") + "/*")}
     return ScanProtocol(
-        tuple(map(_encoding, encodings)), siemens, tuple(_optional(te.text) for te in echoes), repetition
+        tuple(map(_encoding, encodings)),
+        siemens,
+        tuple(_optional(te.text) for te in echoes),
+        repetition,
+        gated_phases=round(_optional(given.get("retrogatedimages"))),
     )
 
 

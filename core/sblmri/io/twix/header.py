@@ -16,6 +16,9 @@ from sblmri.raw.protocol import EncodingSpace, Limit, ScanProtocol, Space, check
 TRAJECTORIES = {1: "cartesian", 2: "radial", 4: "spiral", 8: "propeller"}
 SEXES = {"1": "F", "2": "M", "3": "O"}
 THREE_DIMENSIONAL = 4
+RETROGATING = 8
+NO_HEARTBEAT = (1, 16)
+"""The physiological signals none and respiration."""
 SEPARATE_REFERENCE = (4, 8, 256)
 SINUSOIDAL_RAMPS = 4
 _GAINS = re.compile(r'"axRawDataCorrectionFactor">.{0,2000}?{ ({  {[^\n]*)', re.DOTALL)
@@ -103,7 +106,10 @@ def scan_protocol(parameters: TwixParameters, lines: np.ndarray) -> ScanProtocol
         ramps=ramps,
     )
     echoes = tuple(number(f"alTE[{echo}]") / 1000 for echo in range(min(round(number("lContrasts", 1)), 128)))
-    return ScanProtocol((encoding,), True, echoes, number("alTR[0]") / 1000)
+    # Every protocol holds a count of gated images, whether or not the scan is gated.
+    gated = number("sPhysioImaging.lMethod1") == RETROGATING and number("sPhysioImaging.lSignal1") not in NO_HEARTBEAT
+    phases = round(number("sPhysioImaging.lRetroGatedImages")) if gated else 0
+    return ScanProtocol((encoding,), True, echoes, number("alTR[0]") / 1000, gated_phases=phases)
 
 
 def _limit(counters: np.ndarray, centre: int, count: int) -> Limit:

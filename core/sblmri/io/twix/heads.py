@@ -39,6 +39,7 @@ def head_table(mdh: np.ndarray) -> HeadTable:
         discard_post=mdh["CutOff"]["Post"],
         reversed=flagged("REFLECT"),
         time_stamp=mdh["TimeStamp"],
+        trigger_stamp=mdh["PMUTimeStamp"],
     )
     _add_free_counters(table, mdh["Counter"])
     return table
