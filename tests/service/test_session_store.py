@@ -18,8 +18,9 @@ from sblmri.data.continuity import Continuity
 from sblmri.data.geometry import Geometry
 from sblmri_service.errors import StorageFullError
 from sblmri_service.store import bulk, results, session
-from sblmri_service.store.arrays import LARGEST_BOUND_BYTES, SCHEMA, read_arrays, write_arrays
+from sblmri_service.store.arrays import LARGEST_BOUND_BYTES, SCHEMA, read_array, write_arrays
 from sblmri_service.store.checkpoints import PIECE_BYTES, read_checkpoint, write_checkpoint
+from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.packing import pack
 from sblmri_service.store.records import FrameResult, SessionRecord
 from tests.service.samples import KSPACE_SHAPE, kspace_fields
@@ -57,8 +58,8 @@ def test_any_array_comes_back_bit_for_bit(array, bound):
         patch("sblmri_service.store.arrays.LARGEST_BOUND_BYTES", bound),
     ):
         connection.executescript(SCHEMA)
-        write_arrays(connection, 0, "frame", {"a": array.T})
-        found = read_arrays(connection, 0, "frame")["a"]
+        checksums = write_arrays(connection, 0, "frame", {"a": array.T})
+        found = read_array(connection, 0, "frame", "a", checksums["a"])
     assert (found.shape, found.dtype, found.tobytes()) == (array.T.shape, array.dtype, array.T.tobytes())
     assert found.flags.writeable
 
@@ -145,5 +146,5 @@ def test_large_frames_outlast_a_refused_write_and_a_crash_before_the_commit(tmp_
     for index, frame in enumerate(frames):
         np.testing.assert_equal(store.read_frame(index).fields(), frame.fields())
     file.write_bytes(whole)
-    with pytest.raises(EOFError, match="cut short"):
+    with pytest.raises(DamagedError, match=r"frame 1 is damaged.*cut short"):
         store.read_frame(1)

@@ -23,7 +23,7 @@ from sblmri_service.store.catalog import Catalog
 real = sqlite3.connect
 def connect(*arguments, **options):
     connection = real(*arguments, **options)
-    connection.set_trace_callback(lambda sql: "ADD refinement" in sql and os.kill(os.getpid(), signal.SIGKILL))
+    connection.set_trace_callback(lambda sql: "INSERT INTO entries" in sql and os.kill(os.getpid(), signal.SIGKILL))
     return connection
 sqlite3.connect = connect
 Catalog(pathlib.Path(sys.argv[1]))
@@ -34,7 +34,7 @@ def holds(now, then):
     return all(holds(now[name], value) for name, value in then.items()) if isinstance(then, dict) else now == then
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
 def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
     with tarfile.open(STORES / f"format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

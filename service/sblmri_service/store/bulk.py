@@ -17,6 +17,8 @@ import numpy as np
 
 from sblmri_service.store.database import sync
 
+FILE_NAME = "frames.bin"
+
 SMALLEST_BYTES = 2**17
 """For less, a second fsync would cost more than it saves."""
 
@@ -33,7 +35,9 @@ class BulkFile:
     """Bytes must be synced before a row points to them. A crash in between leaves some that nothing points to."""
 
     def __init__(self, path: Path) -> None:
+        self.name = path.name
         self._path = path
+        self._name_is_synced = False
 
     def append(self, pieces: list[np.ndarray]) -> list[int]:
         """The offsets of these arrays of bytes. They are on the disk when this returns, and gone if it raises."""
@@ -45,8 +49,9 @@ class BulkFile:
         try:
             if not self._write_directly(pieces, start):
                 self._write_plainly(pieces, start)
-            if not size:
+            if not (size and self._name_is_synced):
                 sync(self._path.parent)
+                self._name_is_synced = True
         except OSError:
             with suppress(FileNotFoundError):
                 os.truncate(self._path, size)
@@ -54,8 +59,10 @@ class BulkFile:
         return list(itertools.accumulate(map(len, pieces[:-1]), initial=start))
 
     def read(self, offset: int, length: int) -> np.ndarray:
-        data = np.empty(length, np.uint8)
         with self._path.open("rb") as file:
+            if not 0 <= offset <= offset + length <= os.fstat(file.fileno()).st_size:
+                raise EOFError(f"{self._path} has been cut short")
+            data = np.empty(length, np.uint8)
             file.seek(offset)
             if file.readinto(data.data) != length:
                 raise EOFError(f"{self._path} has been cut short")

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ from sblmri import Settings, State
 from sblmri.io.npz_parts import encode_npz
 from sblmri.solvers import step as sequence
 from sblmri_service.store.bulk import BulkFile
-from sblmri_service.store.database import replace_durably
+from sblmri_service.store.damage import LIVE
+from sblmri_service.store.database import replace_durably, sync
+from sblmri_service.store.layout import DRAFT_SUFFIX
 
 logger = logging.getLogger(__name__)
 
@@ -27,14 +30,17 @@ def write_checkpoint(folder: Path, position: int, state: State, pause: Callable[
     """
     named = {_PREFIX + name: array for name, array in state.arrays.items()}
     named |= {"position": np.asarray(position), "version": np.asarray(sequence.STATE_VERSION)}
-    parts, draft = encode_npz(named), folder / f"{FILE_NAME}.draft"
+    parts, draft = encode_npz(named), folder / f"{FILE_NAME}{DRAFT_SUFFIX}"
+    file = BulkFile(draft)
     try:
         draft.unlink(missing_ok=True)
         for number, piece in enumerate(_pieces(parts)):
             if number:
                 pause()
-            BulkFile(draft).append(piece)
+            file.append(piece)
         os.truncate(draft, sum(map(len, parts)))
+        with suppress(FileNotFoundError):
+            sync(folder / f"{LIVE}.sqlite-wal")  # No power cut may leave a state that is ahead of the results.
         replace_durably(draft, folder / FILE_NAME)
     finally:
         draft.unlink(missing_ok=True)

@@ -4,13 +4,15 @@ import errno
 import os
 import sqlite3
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from sblmri_service.errors import StartupError, StorageFullError
+from sblmri_service.store.damage import DamagedError
+from sblmri_service.store.layout import CATALOG, DRAFT_SUFFIX
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Each database's `user_version`. A release that raises it must go on opening every lower one."""
 
 PAGE_BYTES = 32768
@@ -20,19 +22,28 @@ _SQLITE_CANNOT_WRITE = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLIT
 _OS_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EIO)
 
 
-def create_database(path: Path, schema: str) -> None:
-    """Make a database whole or not at all, even if the process dies meanwhile."""
-    draft = path.with_suffix(".draft")
+@contextmanager
+def create_database(path: Path, schema: str, version: int = FORMAT_VERSION) -> Iterator[sqlite3.Connection]:
+    """Make a database, with the rows written meanwhile, whole or not at all, even if the process dies."""
+    draft = Path(f"{path}{DRAFT_SUFFIX}")
     draft.unlink(missing_ok=True)
-    connection = sqlite3.connect(draft)
     try:
-        connection.executescript(
-            f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF;"
-            f"{schema} PRAGMA user_version = {FORMAT_VERSION}; PRAGMA journal_mode = WAL;"
-        )
+        with closing(sqlite3.connect(draft)) as connection:
+            connection.executescript(
+                f"PRAGMA page_size = {PAGE_BYTES}; PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; {schema}"
+            )
+            yield connection
+            connection.commit()
+            connection.executescript(f"PRAGMA user_version = {version}; PRAGMA journal_mode = WAL;")
+        replace_durably(draft, path)
     finally:
-        connection.close()
-    replace_durably(draft, path)
+        draft.unlink(missing_ok=True)
+
+
+def remove_database(path: Path) -> None:
+    """The log goes first: left behind, it would be applied to the next database of this name."""
+    for ending in "-wal", "-shm", "":
+        Path(f"{path}{ending}").unlink(missing_ok=True)
 
 
 def open_alone(path: Path) -> sqlite3.Connection:
@@ -59,12 +70,14 @@ def open_database(path: Path, mode: str = "mode=rw", locking: str = "NORMAL") ->
     connection = sqlite3.connect(f"{path.absolute().as_uri()}?{mode}", uri=True, check_same_thread=False, timeout=30)
     try:
         connection.execute(f"PRAGMA locking_mode = {locking}")
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version > FORMAT_VERSION:
+        version = format_of(connection)
+        if version > FORMAT_VERSION and path.name == CATALOG:
             raise StartupError(
                 f"{path} was written by a newer version of sblmri (store format {version}; this version reads up to "
                 f"{FORMAT_VERSION}): upgrade sblmri, or use another data directory"
             )
+        if not 1 <= version <= FORMAT_VERSION:
+            raise DamagedError(f"it claims the format {version}" if version else "it is empty", series=path.stem)
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA fullfsync = ON")
     except BaseException:
@@ -73,17 +86,15 @@ def open_database(path: Path, mode: str = "mode=rw", locking: str = "NORMAL") ->
     return connection
 
 
-def upgrade(connection: sqlite3.Connection, migrations: Mapping[int, str]) -> sqlite3.Connection:
-    """Bring a database to the current format, in one transaction. `migrations` has the SQL that leads to each."""
-    try:
-        (version,) = connection.execute("PRAGMA user_version").fetchone()
-        if version < FORMAT_VERSION:
-            steps = "".join(migrations[target] for target in range(version + 1, FORMAT_VERSION + 1))
-            connection.executescript(f"BEGIN IMMEDIATE; {steps} PRAGMA user_version = {FORMAT_VERSION}; COMMIT;")
-    except BaseException:
-        connection.close()
-        raise
-    return connection
+def format_of(connection: sqlite3.Connection) -> int:
+    return connection.execute("PRAGMA user_version").fetchone()[0]
+
+
+def check_structure(connection: sqlite3.Connection, path: Path) -> None:
+    """SQLite's own check of every page and index."""
+    (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
+    if verdict != "ok":
+        raise DamagedError(verdict.splitlines()[-1], series=path.stem)
 
 
 def replace_durably(draft: Path, path: Path) -> None:

@@ -1,0 +1,152 @@
+"""Getting back what can be had: the rows of a broken database, and a session from its folder alone."""
+
+import json
+import shutil
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from sblmri import SblmriError, Settings
+from sblmri.data.geometry import Geometry
+from sblmri.data.settings import OperatorName
+from sblmri_service.store import arrays, bulk, entries, layout
+from sblmri_service.store.database import FORMAT_VERSION, PAGE_BYTES, create_database, replace_durably, sync
+from sblmri_service.store.records import SessionRecord
+from sblmri_service.store.session import SessionStore
+
+MOST_MISSES = 20_000
+"""So many row numbers in a row that lead nowhere mark the end of a broken table. A page holds about a thousand."""
+
+RECOVERED_NAME = "Recovered session, with guessed settings"
+_UNREADABLE = (sqlite3.Error, UnicodeError, MemoryError, OverflowError)
+
+
+def salvage(path: Path) -> None:
+    """Replace a broken database by a new one with every row that can be read. Nothing else may have it open.
+
+    Entries that do not match their checksums are left out of a catalog, whose sessions' folders have copies. In a
+    session they stay, and go on saying that they are damaged.
+    """
+    source, mended = path, path.with_name(f"{path.stem}.mended{layout.DRAFT_SUFFIX}")
+    if not (schema := _old_schema(path)) and path.exists() and not _has_current_schema(path):
+        source = _with_new_first_page(path, mended)
+    version, tables = schema or (FORMAT_VERSION, {"entries": entries.TABLE, "arrays": arrays.SCHEMA})
+    try:
+        with create_database(path.with_suffix(layout.SALVAGED_SUFFIX), ";".join(tables.values()) + ";", version) as new:
+            for table in tables:
+                for row in _rows(source, table):
+                    if path.name != layout.CATALOG or table != "entries" or _is_sound(row):
+                        with suppress(sqlite3.IntegrityError, sqlite3.DataError):
+                            new.execute(f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(row))})", row)
+    finally:
+        for leftover in path.parent.glob(f"{mended.name}*"):
+            leftover.unlink()
+    finish_salvage(path)
+
+
+def finish_salvage(path: Path) -> None:
+    """Put a salvaged database in place, if one is waiting. The broken one's log must never be applied to it."""
+    if not (salvaged := path.with_suffix(layout.SALVAGED_SUFFIX)).exists():
+        return
+    for ending in "-wal", "":
+        with suppress(FileNotFoundError):
+            Path(f"{path}{ending}").replace(f"{path}{layout.DAMAGED_SUFFIX}{ending}")
+    Path(f"{path}-shm").unlink(missing_ok=True)
+    sync(path.parent)
+    replace_durably(salvaged, path)
+
+
+def record_in_folder(folder: Path) -> tuple[SessionRecord, dict[str, Any] | None] | None:
+    """A session that the catalog lacks, and its copy of its scan's entry. None if its making was never finished."""
+    store = SessionStore(folder, Settings((1, 1)))
+    if not store.path.exists() and not (folder / bulk.FILE_NAME).exists() and not any(folder.glob("*.sqlite*")):
+        return None
+    try:
+        if description := store.read_copy("session"):
+            record = SessionRecord.described(folder.name, description)
+        else:
+            record = _guessed_record(store)
+        record.jobs |= {kind: job for kind, series in store.jobs.items() if (job := series.read_job())}
+        return record, store.read_copy("scan")
+    except (SblmriError, sqlite3.Error, OSError):
+        return _guessed_record(store), None
+
+
+def _guessed_record(store: SessionStore) -> SessionRecord:
+    """For a folder with no description: the older formats had none. Its arrays tell its operator and shape."""
+    shapes = {row[2]: row[4] for row in _rows(store.path, "arrays", "frame, kind, name, dtype, shape")}
+    operator: OperatorName = "matrix"
+    for name, its_operator in ("kspace", "cartesian"), ("trajectory", "noncartesian"), ("seed", "gaussian"):
+        operator = its_operator if name in shapes else operator  # type: ignore[assignment]
+    settings = store.settings
+    for name in "mask", "maps", "reference", "image":
+        with suppress(KeyError, ValueError, TypeError, SblmriError):
+            settings = Settings(tuple(json.loads(shapes[name])[-2:]), operator)
+    created = min(path.stat().st_mtime for path in (store.folder, *store.folder.iterdir()))
+    return SessionRecord(store.folder.name, RECOVERED_NAME, settings, Geometry(), created, created)
+
+
+def _open_leniently(path: Path) -> closing[sqlite3.Connection]:
+    """With `writable_schema`, SQLite reads a file that is shorter than its header says."""
+    connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+    connection.text_factory = lambda text: text.decode(errors="replace")
+    connection.execute("PRAGMA writable_schema = ON")
+    return closing(connection)
+
+
+def _tables(path: Path) -> dict[str, str]:
+    with suppress(*_UNREADABLE), _open_leniently(path) as connection:
+        return dict(connection.execute("SELECT name, sql FROM sqlite_master WHERE type = 'table'"))
+    return {}
+
+
+def _old_schema(path: Path) -> tuple[int, dict[str, str]] | None:
+    """The format and tables of a database that is yet to be migrated. Format 2 reads as format 1 does."""
+    tables = _tables(path)
+    return (2, tables) if tables.keys() & {"sessions", "results"} else None
+
+
+def _has_current_schema(path: Path) -> bool:
+    found = {name: "".join(str(sql).split()) + ";" for name, sql in _tables(path).items()}
+    return found == {"entries": "".join(entries.TABLE.split()), "arrays": "".join(arrays.SCHEMA.split())}
+
+
+def _with_new_first_page(path: Path, copy: Path) -> Path:
+    """The first page lists the tables. It is alike in all databases that were made in this format."""
+    with create_database(copy, entries.SCHEMA):
+        pass
+    page = bytearray(copy.read_bytes()[:PAGE_BYTES])
+    page[28:32] = bytes(4)  # The header's count of pages; at zero, the file's length applies.
+    shutil.copyfile(path, copy)
+    with suppress(FileNotFoundError):
+        shutil.copyfile(f"{path}-wal", f"{copy}-wal")
+    with copy.open("r+b") as file:
+        file.write(page)
+    return copy
+
+
+def _rows(path: Path, table: str, columns: str = "*") -> Iterator[tuple[Any, ...]]:
+    """A plain scan ends at the first broken page. The rows beyond it are then asked for one by one."""
+    with suppress(*_UNREADABLE), _open_leniently(path) as connection:
+        seen = set()
+        with suppress(*_UNREADABLE):
+            for number, *row in connection.execute(f"SELECT rowid, {columns} FROM {table} NOT INDEXED"):
+                seen.add(number)
+                yield tuple(row)
+            return
+        number = misses = 0
+        while misses < MOST_MISSES:
+            found = None
+            if number not in seen:
+                with suppress(*_UNREADABLE):
+                    found = connection.execute(f"SELECT {columns} FROM {table} WHERE rowid = ?", (number,)).fetchone()
+            if found:
+                yield found
+            number, misses = number + 1, 0 if found or number in seen else misses + 1
+
+
+def _is_sound(row: tuple[Any, ...]) -> bool:
+    kind, key, body, checksum = row
+    return isinstance(body, str) and entries.opened(kind, key, body.encode(), checksum) is not None
