@@ -1,6 +1,7 @@
-"""The coils: their maps, given or estimated from the frames themselves; whitening, compression and noise."""
+"""What must be known of a scan before it can be solved: its coil maps, its noise, and its true trajectory."""
 
-from sblmri.calibration.coils import Coils
-from sblmri.calibration.update import update_coils
+from sblmri.calibration.coils import Coils, update_coils
+from sblmri.calibration.parameters import CalibrationParameters
+from sblmri.calibration.survey import survey_coils, surveyed_coils
 
-__all__ = ["Coils", "update_coils"]
+__all__ = ["CalibrationParameters", "Coils", "survey_coils", "surveyed_coils", "update_coils"]

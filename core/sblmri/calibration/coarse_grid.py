@@ -4,16 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
+from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.operators.nufft import Shape
 
-COARSE_SIDE = 40
-PHASE_WIDTH = 0.06
-"""The blur by which a phase spreads to its neighbourhood, as a fraction of the field of view."""
 
-
-def positions_of(shape: Shape) -> list[np.ndarray]:
+def positions_of(shape: Shape, parameters: CalibrationParameters) -> list[np.ndarray]:
     """The grid's y and x, in fields of view from the image's centre."""
-    return [(np.linspace(0, size - 1, min(size, COARSE_SIDE)) - size // 2) / size for size in shape]
+    return [(np.linspace(0, size - 1, min(size, parameters.coarse_side)) - size // 2) / size for size in shape]
 
 
 def waves(positions: np.ndarray, count: int) -> np.ndarray:
@@ -28,6 +25,18 @@ def blurred_images(block: np.ndarray, positions: list[np.ndarray]) -> np.ndarray
         window = np.exp(-2 * ((np.arange(count) - count // 2) / reach) ** 2)
         transforms.append(waves(positions[axis], count) * window.clip(1e-5).astype(np.float32))
     return transforms[0] @ block @ transforms[1].T
+
+
+def peak_of(array: np.ndarray) -> float:
+    """The largest real or imaginary part in size, and never so small that single precision cannot divide by it."""
+    parts = np.ascontiguousarray(array).view(array.real.dtype)
+    return max(float(parts.max()), -float(parts.min()), 1e-37)
+
+
+def known_in(blocks: np.ndarray) -> np.ndarray:
+    """Where (..., coil, y, x) is not zero in every coil."""
+    parts = (np.ascontiguousarray(blocks).view(blocks.real.dtype) != 0).any(axis=-3)
+    return parts[..., ::2] | parts[..., 1::2]
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -57,14 +66,14 @@ def smooth(array: np.ndarray, width: float) -> np.ndarray:
     return (down @ rows.reshape(*array.shape[:-1], -1)).view(array.dtype)
 
 
-def in_phase_with(maps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+def in_phase_with(maps: np.ndarray, earlier: np.ndarray, parameters: CalibrationParameters) -> np.ndarray:
     """Turn each pixel's phase to that of earlier maps, so that the image's phase keeps its meaning.
 
     Where the two disagree by more than a phase, the turn is filled in from the neighbourhood.
     """
     overlap = inner(earlier, maps).astype(np.complex128)
     overlap *= abs(overlap) ** 16
-    return maps * np.exp(-1j * np.angle(overlap + 0.02 * smooth(overlap, PHASE_WIDTH))).astype(np.complex64)
+    return maps * np.exp(-1j * np.angle(overlap + 0.02 * smooth(overlap, parameters.phase_width))).astype(np.complex64)
 
 
 def interpolate(array: np.ndarray, shape: Shape, columns: np.ndarray | slice = slice(None)) -> np.ndarray:

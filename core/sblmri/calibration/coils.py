@@ -1,21 +1,24 @@
-"""What a solver gets from the calibration: a frame, the maps that apply to it, and how well they fit it."""
+"""The calibration's part of a step: a frame in, and out come its cleaned samples and the maps that apply to them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sblmri.calibration import messages
-from sblmri.calibration.compression import compress
-from sblmri.calibration.misfit import mixing_of, noise_share, sets_of, unexplained_share
-from sblmri.calibration.named import Arrays
-from sblmri.calibration.new_scene import null_space_of
-from sblmri.calibration.noise_level import noise_variance
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.calibration.acs import calibration_block, is_usable
+from sblmri.calibration.fit import noise_share, unexplained_share
+from sblmri.calibration.noise import noise_variance, whitening_of
+from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
+from sblmri.calibration.preprocessing import compress, compression_matrix, detached, mixed, without_spikes
+from sblmri.calibration.recalibration import recalibrated
+from sblmri.calibration.state import Calibration, Maps
+from sblmri.calibration.trajectory import with_delay_corrected
+from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.data.packing import Arrays
+from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
-
-LARGE_MISFIT = 0.01
-"""Maps that leave this share of a frame unexplained get a warning."""
 
 
 class Coils(NamedTuple):
@@ -54,40 +57,137 @@ class Coils(NamedTuple):
         return replace(self.measurements, kspace=kspace.copy() if whitening is None else compress(whitening, kspace))
 
 
-def through_model(
-    shape: Shape, carried: Arrays, frame: KspaceMeasurements, changed: bool, unexplained: float | None = None
+def update_coils(
+    shape: Shape,
+    arrays: Mapping[str, np.ndarray],
+    measurements: KspaceMeasurements,
+    parameters: CalibrationParameters = DEFAULTS,
 ) -> Coils:
-    """A cleaned frame under the maps in `carried`. The `arrays` that come back are these, without a prefix.
+    """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
+    before = Calibration.load(arrays)
+    with single_threaded_blas():
+        frame, warnings = cleaned(shape, measurements, parameters)
+        state = after_frame(shape, before, frame, parameters)
+        changed = not (state.maps and before.maps and state.maps.first is before.maps.first)
+        # A frame with a full centre has been held to the null space already, and fits as well as those before it.
+        evidence = state.evidence
+        is_checked = not changed and evidence.blocks is not None and not evidence.pool.mean and not evidence.cycle
+        # Given maps never change by themselves, so what they left unexplained holds for a few frames.
+        unchecked = 0 if changed else state.unchecked
+        known = state.usual_misfit if is_checked else state.misfit if unchecked else None
+        state, coils = through_maps(shape, state, frame, changed, parameters, known)
+    if coils.estimated and not coils.provisional:
+        state = _doubted(before, state, coils, parameters)
+    if not coils.estimated and coils.noise_variance:
+        state = replace(state, misfit=coils.unexplained, unchecked=(unchecked + 1) % parameters.check_every)
+    warnings += _unused_fields(shape, before, frame, parameters) + coils.warnings
+    return coils._replace(arrays=state.saved_in(arrays), warnings=warnings)
 
-    `unexplained` is measured, unless it is known.
-    """
-    source = frame.kspace, carried.get("whitening")
-    frame = replace(frame, kspace=compress(mixing_of(carried), frame.kspace), maps=None, noise=None, calibration=None)
-    frame = replace(frame, **{n: a.copy() for n, a in vars(frame).items() if a is not None and n != "kspace"})
-    sets = sets_of(carried)
-    estimated = "given" not in carried
-    provisional = estimated and "settled" not in carried
-    noise = noise_variance(shape, frame)
-    if noise and not estimated and (changed or "noise_share" not in carried):
-        carried = carried | {"noise_share": noise_share(shape, sets, frame)}
+
+def cleaned(
+    shape: Shape, frame: KspaceMeasurements, parameters: CalibrationParameters
+) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+    """A frame with its trajectory corrected and without spikes; and what to say of that."""
+    frame = with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame
+    return without_spikes(shape, frame, parameters)
+
+
+def after_frame(
+    shape: Shape, before: Calibration, frame: KspaceMeasurements, parameters: CalibrationParameters
+) -> Calibration:
+    """The state after a cleaned frame. It always has maps."""
+    coils = len(frame.kspace)
+    if not before.maps and frame.noise is not None:
+        before = replace(before, whitening=whitening_of(frame.noise))
+    if frame.maps is not None:
+        return with_given(before, frame.maps, parameters)
+    if before.is_given:
+        return before
+    if coils == 1:
+        return with_given(before, np.ones((1, *shape), np.complex64), parameters)
+    state = recalibrated(shape, before, frame, parameters)
+    if state.maps:
+        return state
+    uniform = np.full((coils, *shape), coils**-0.5, np.complex64)  # Stands in until a frame has signal.
+    return replace(state, maps=Maps(first=uniform, compression=np.eye(coils, dtype=np.complex64)))
+
+
+def with_given(before: Calibration, maps: np.ndarray, parameters: CalibrationParameters) -> Calibration:
+    """`before` itself, if it has these maps already."""
+    maps = maps if before.whitening is None else compress(before.whitening, maps)
+    compression = compression_matrix(maps, parameters)
+    first, held = compress(compression, maps), before.maps
+    if before.is_given and held and np.array_equal(held.first, first) and np.array_equal(held.compression, compression):
+        return before
+    return Calibration(whitening=before.whitening, is_given=True, maps=Maps(first=first, compression=compression))
+
+
+def through_maps(
+    shape: Shape,
+    state: Calibration,
+    frame: KspaceMeasurements,
+    changed: bool,
+    parameters: CalibrationParameters,
+    unexplained: float | None = None,
+) -> tuple[Calibration, Coils]:
+    """A cleaned frame under the state's maps, with no `arrays`. `unexplained` is measured, unless it is known."""
+    assert state.maps
+    maps, source, frame = state.maps, (frame.kspace, state.whitening), mixed(state.mixing, detached(frame))
+    provisional = not state.is_given and not state.evidence.is_settled
+    noise = noise_variance(shape, frame, parameters)
+    if noise and state.is_given and (changed or maps.noise_share is None):
+        maps = replace(maps, noise_share=noise_share(shape, maps.sets, frame, parameters))
     if unexplained is None:
-        unexplained = 0.0 if provisional else unexplained_share(sets, frame, noise)
+        unexplained = 0.0 if provisional else unexplained_share(maps.sets, frame, noise, parameters)
     warnings = []
-    if provisional and "null_space_basis" in carried and null_space_of(carried).side == 1:
+    if provisional and maps.null_space and maps.null_space.side == 1:
         warnings.append(messages.NO_CENTRE)
-    if len(frame.kspace) == len(sets) == 2 and "cycle" not in carried and _is_undersampled(shape, frame):
+    if len(frame.kspace) == len(maps.sets) == 2 and not state.evidence.cycle and _is_undersampled(frame):
         warnings.append(messages.FOLD_AND_TWO_COILS)
-    if unexplained > LARGE_MISFIT:
-        warnings.append(messages.misfit(estimated))
-    return Coils(
-        *(carried, frame, carried["maps"], carried["compression"], changed, estimated, tuple(warnings)),
+    if unexplained > parameters.large_misfit:
+        warnings.append(messages.misfit(not state.is_given))
+    return replace(state, maps=maps), Coils(
+        arrays={},
+        measurements=frame,
+        maps=maps.first,
+        second_maps=maps.second,
+        compression=maps.compression,
+        changed=changed,
+        estimated=not state.is_given,
         provisional=provisional,
-        second_maps=carried.get("second_maps"),
+        warnings=tuple(warnings),
         unexplained=unexplained,
+        noise_variance=noise * (1.0 if maps.noise_share is None else maps.noise_share),
         source=source,
-        noise_variance=noise * float(carried.get("noise_share", 1.0)),
     )
 
 
-def _is_undersampled(shape: Shape, frame: KspaceMeasurements) -> bool:
+def _is_undersampled(frame: KspaceMeasurements) -> bool:
     return isinstance(frame, CartesianMeasurements) and bool((np.diff(frame.lines) > 1).any())
+
+
+def _doubted(before: Calibration, state: Calibration, coils: Coils, parameters: CalibrationParameters) -> Calibration:
+    """A frame that does not fit stays out of the calibration. A second one starts it again, if frames can.
+
+    Those that never cover the centre between them cannot, and those with a full one are checked as they come in.
+    """
+    if coils.changed:
+        return replace(state, is_doubted=False, usual_misfit=coils.unexplained)
+    if coils.unexplained <= max(parameters.large_misfit, parameters.new_misfit * state.usual_misfit):
+        return replace(state, is_doubted=False)
+    return before.restarted() if before.is_doubted and before.evidence.cycle else replace(before, is_doubted=True)
+
+
+def _unused_fields(
+    shape: Shape, before: Calibration, frame: KspaceMeasurements, parameters: CalibrationParameters
+) -> tuple[str, ...]:
+    warnings = []
+    whitening = whitening_of(frame.noise) if before.maps and frame.noise is not None else None
+    if whitening is not None and (before.whitening is None or not np.array_equal(whitening, before.whitening)):
+        warnings.append(messages.LATE_NOISE)
+    if frame.calibration is not None and len(frame.kspace) > 1:
+        if before.is_given or frame.maps is not None:
+            warnings.append(messages.CALIBRATION_AND_MAPS)
+        elif not is_usable(calibration_block(shape, frame.calibration, parameters), parameters):
+            warnings.append(messages.GAPPED_CALIBRATION)
+    return tuple(warnings)

@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Protocol, TypeVar
 
 import numpy as np
 
-from sblmri.calibration.centre import Pool, calibration_block, gather_centre
-from sblmri.calibration.renewal import is_usable
-from sblmri.calibration.update import cleaned
+from sblmri.calibration.acs import Pool, calibration_block, gather_acs, is_usable
+from sblmri.calibration.coils import cleaned
+from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
 from sblmri.data.measurements import KspaceMeasurements, Measurements
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
@@ -37,12 +37,12 @@ AnyFrame = TypeVar("AnyFrame", bound=Carrier)
 class SharedCalibration:
     """For the frames of one slice, in their order of arrival."""
 
-    def __init__(self, shape: Shape) -> None:
+    def __init__(self, shape: Shape, parameters: CalibrationParameters = DEFAULTS) -> None:
         self.found: tuple[int, np.ndarray] | None = None
         """The number of the leader's frame that completed the centre, and that centre."""
         self.is_waiting = True
-        self._shape = shape
-        self._pool: Pool = {}
+        self._shape, self._parameters = shape, parameters
+        self._pool = Pool()
         self._leader: list[Hashable] = []
         self._led = 0
         self._counts: dict[Hashable, int] = {}
@@ -77,11 +77,13 @@ class SharedCalibration:
         if not isinstance(frame, KspaceMeasurements) or len(frame.kspace) == 1 or frame.maps is not None:
             self.is_waiting = False
             return
-        if frame.calibration is not None and is_usable(block := calibration_block(self._shape, frame.calibration)):
+        shape, parameters = self._shape, self._parameters
+        block = None if frame.calibration is None else calibration_block(shape, frame.calibration, parameters)
+        if block is not None and is_usable(block, parameters):
             self.found = number, block
         else:
             with single_threaded_blas():
-                centre = gather_centre(self._shape, self._pool, cleaned(self._shape, frame)[0])
+                centre = gather_acs(shape, self._pool, cleaned(shape, frame, parameters)[0], parameters)
             if centre:
                 self._pool, self.found = centre.pool, (number, centre.block) if centre.complete else None
         self.is_waiting = not self.found and self._led < MAX_LEADING_FRAMES

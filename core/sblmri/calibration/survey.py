@@ -2,104 +2,118 @@
 
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
-from sblmri.calibration import renewal, schedule
-from sblmri.calibration.centre import Pool, gather_centre, with_samples
-from sblmri.calibration.coils import Coils, through_model
-from sblmri.calibration.named import Arrays, replaced, within, without
-from sblmri.calibration.null_space import known_in
-from sblmri.calibration.residual import has_whole_lines, peak_of
-from sblmri.calibration.update import PREFIX, after_frame, cleaned, with_given
+from sblmri.calibration.acs import Pool, RunningMean, gather_acs, with_block
+from sblmri.calibration.coarse_grid import peak_of
+from sblmri.calibration.coils import Coils, after_frame, cleaned, through_maps, with_given
+from sblmri.calibration.estimation import Estimator
+from sblmri.calibration.fit import has_whole_lines
+from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
+from sblmri.calibration.recalibration import all_blocks, mean_as_candidate
+from sblmri.calibration.state import PREFIX, Calibration, Evidence
 from sblmri.data.measurements import KspaceMeasurements
+from sblmri.data.packing import Arrays, from_arrays, to_arrays
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
 
-MAX_BLOCKS = 16
-_APPLIED = ("whitening", "given", "settled", "maps", "second_maps", "compression", "noise_share")
 
-
-def survey_coils(shape: Shape, frames: Iterable[KspaceMeasurements]) -> Arrays:
+def survey_coils(
+    shape: Shape, frames: Iterable[KspaceMeasurements], parameters: CalibrationParameters = DEFAULTS
+) -> Arrays:
     """Plain arrays, named `coils_…`, for `surveyed_coils`. Memory grows only if other maps are given part way.
 
     Estimated maps have the phase of the live ones, so a slice's sets and echoes still share theirs.
     """
-    scan, live, models, last_given = _WholeScan(shape), dict[str, np.ndarray](), dict[int, Arrays](), -2
+    scan, live, states, last_given = _WholeScan(shape, parameters), Calibration(), dict[int, Calibration](), -2
     with single_threaded_blas():
         for number, measurements in enumerate(frames):
-            frame, before = cleaned(shape, measurements)[0], live
-            if "settled" not in live or frame.maps is not None or frame.calibration is not None:
-                live = after_frame(shape, live, frame)
-            if "given" not in live:
+            frame, before = cleaned(shape, measurements, parameters)[0], live
+            if not live.evidence.is_settled or frame.maps is not None or frame.calibration is not None:
+                live = after_frame(shape, live, frame, parameters)
+            if not live.is_given:
                 scan.add(frame)
                 scan.live = live
             elif live is not before:
                 if frame.maps is not None and last_given == number - 1:
-                    del models[last_given]  # That frame alone needs them, and brings them itself.
-                models[number] = through_model(shape, live, frame, changed=True).arrays
+                    del states[last_given]  # That frame alone needs them, and brings them itself.
+                states[number] = through_maps(shape, live, frame, True, parameters)[0]
                 last_given = -2 if frame.maps is None else number
-        if scan.live:
-            models[0] = scan.model()
-    surveyed = {PREFIX + "starts": np.array(sorted(models), np.int64)}
-    for start, model in models.items():
-        surveyed |= replaced({}, f"{PREFIX}{start}_", {name: model[name] for name in _APPLIED if name in model})
+        if scan.live.maps:
+            states[0] = scan.calibration()
+    surveyed = {PREFIX + "starts": np.array(sorted(states), np.int64)}
+    for start, state in states.items():
+        surveyed |= to_arrays(_applied(state), f"{PREFIX}{start}_")
     return surveyed
 
 
-def surveyed_coils(shape: Shape, surveyed: Mapping[str, np.ndarray], frame: KspaceMeasurements, number: int) -> Coils:
+def surveyed_coils(
+    shape: Shape,
+    surveyed: Mapping[str, np.ndarray],
+    frame: KspaceMeasurements,
+    number: int,
+    parameters: CalibrationParameters = DEFAULTS,
+) -> Coils:
     """Frame `number` of a surveyed scan. `changed` is true where given maps begin to apply; `arrays` is empty."""
     starts = surveyed[PREFIX + "starts"]
     start = starts[max(int(np.searchsorted(starts, number, side="right")) - 1, 0)]
-    model = within(surveyed, f"{PREFIX}{start}_")
+    state = found = from_arrays(Calibration, surveyed, f"{PREFIX}{start}_")
     with single_threaded_blas():
-        frame, warnings = cleaned(shape, frame)
+        frame, warnings = cleaned(shape, frame, parameters)
         if frame.maps is not None:
-            model = with_given(model, frame.maps)
-        coils = through_model(shape, model, frame, changed=False)
-    changed = number == start or model["maps"] is not surveyed[f"{PREFIX}{start}_maps"]
-    return coils._replace(arrays={}, changed=bool(changed), warnings=warnings + coils.warnings)
+            state = with_given(state, frame.maps, parameters)
+        _, coils = through_maps(shape, state, frame, False, parameters)
+    return coils._replace(changed=bool(number == start or state is not found), warnings=warnings + coils.warnings)
+
+
+def _applied(state: Calibration) -> Calibration:
+    """Without what only a further estimate would need."""
+    return Calibration(
+        whitening=state.whitening,
+        maps=state.maps and replace(state.maps, null_space=None, coarse_second=None),
+        is_given=state.is_given,
+        evidence=Evidence(is_settled=state.evidence.is_settled),
+    )
 
 
 class _WholeScan:
     """Full blocks from evenly spaced frames, the mean of all such frames, and the mean of all interleaved ones."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
-        self.live: Arrays = {}
-        self.pool: Pool = {}
-        self.rival: Pool = {}
+    def __init__(self, shape: Shape, parameters: CalibrationParameters) -> None:
+        self.shape, self.parameters = shape, parameters
+        self.live = Calibration()
+        self.pool = Pool()
+        self.full_mean: RunningMean | None = None
         self.blocks: list[np.ndarray] = []
         self.seen, self.stride = 0, 1
         self.brightest: tuple[float, KspaceMeasurements] | None = None
 
     def add(self, frame: KspaceMeasurements) -> None:
-        centre = gather_centre(self.shape, self.pool, frame)
-        if centre is None:
+        acs = gather_acs(self.shape, self.pool, frame, self.parameters)
+        if acs is None:
             return
-        self.pool = centre.pool
+        self.pool = acs.pool
         if self.brightest is None or peak_of(frame.kspace) > self.brightest[0]:
             self.brightest = peak_of(frame.kspace), deepcopy(frame)
-        if centre.full and not centre.averaged:
-            self.blocks += [centre.block] * (self.seen % self.stride == 0)
+        if acs.full and not acs.averaged:
+            self.blocks += [acs.block] * (self.seen % self.stride == 0)
             self.seen += 1
             if has_whole_lines(frame):
-                self.rival = with_samples(self.rival, centre.block, known_in(centre.block))
-            if len(self.blocks) > MAX_BLOCKS:
+                self.full_mean = with_block(self.full_mean, acs.block)
+            if len(self.blocks) > self.parameters.surveyed_blocks:
                 self.blocks, self.stride = self.blocks[::2], 2 * self.stride
 
-    def model(self) -> Arrays:
-        """The live model, which has the whitening and the phase reference, with maps from all the data."""
-        if self.brightest is None:
-            return self.live
-        frame, live = self.brightest[1], self.live
-        if "settled" not in live or not (self.blocks or "means" in self.pool):
+    def calibration(self) -> Calibration:
+        """The live one, which has the whitening and the phase reference, with maps from all the data."""
+        live, parameters = self.live, self.parameters
+        if self.brightest is None or not live.evidence.is_settled or not (self.blocks or self.pool.mean):
             return live
-        held = replaced(without(live, "blocks"), "pool_", self.pool)
-        if blocks := self.blocks + [live[name] for name in ("calibration",) if name in live]:
-            held["blocks"] = np.stack(blocks)
-        model = renewal.with_estimate(self.shape, live, schedule.evidence(held), frame)
-        if self.rival and self.seen > 1:
-            rival = schedule.rival_evidence(replaced(held, "rival_", self.rival))
-            model = renewal.with_estimate(self.shape, model, rival, frame)
-        return model
+        frame, blocks = self.brightest[1], self.blocks + ([] if live.reference_scan is None else [live.reference_scan])
+        evidence = replace(live.evidence, pool=self.pool, blocks=np.stack(blocks) if blocks else None)
+        state = Estimator(self.shape, live, parameters).at_once(all_blocks(evidence, parameters), frame)
+        if self.full_mean and self.seen > 1:
+            candidate = mean_as_candidate(self.full_mean.block, parameters)
+            state = Estimator(self.shape, state, parameters).at_once(candidate, frame)
+        return state

@@ -17,7 +17,6 @@ MIN_DELAY = 0.03
 """In cycles per field of view. A smaller delay does no visible harm."""
 CHANCE_SPOKES = 12
 """A correction must remove this many spokes' worth of the disagreement, or three quarters, not to count as chance."""
-
 _HALF_WINDOW = 12
 _DELAYS = np.linspace(-MAX_DELAY, MAX_DELAY, 151)
 

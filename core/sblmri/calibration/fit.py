@@ -1,4 +1,4 @@
-"""What of a frame no image could explain through given maps.
+"""How well maps fit a frame: what no image could explain through them, and how much of that is noise.
 
 When lines are whole, each column x of the image is a small problem of its own: d = A ρ, with A = F S the measured rows
 of the FFT after the maps. The least-squares residual is noise, plus whatever is wrong with the maps. A few columns are
@@ -11,13 +11,15 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 import scipy.linalg
 
-from sblmri.calibration.coarse_grid import unit
+from sblmri.calibration.coarse_grid import peak_of, unit
+from sblmri.calibration.noise import noise_variance
+from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators.fourier import to_image
+from sblmri.operators.nufft import Shape
 
 REGULARISATION = 3e-5
 """λ, where A has a norm of 1. Single precision needs it, and signal leaks into the residual by a quarter of it."""
-
 MIN_FREEDOM = 1.0
 """With fewer degrees of freedom left in a column, as when the acceleration reaches the coil count, any maps fit."""
 
@@ -43,12 +45,6 @@ def has_whole_lines(frame: KspaceMeasurements) -> TypeGuard[CartesianMeasurement
     measured = frame.mask[frame.lines]
     columns = np.flatnonzero(measured.any(axis=0))
     return bool(2 * len(columns) > measured.shape[1] and measured[:, columns[0] : columns[-1] + 1].all())
-
-
-def peak_of(array: np.ndarray) -> float:
-    """The largest real or imaginary part in size, and never so small that single precision cannot divide by it."""
-    parts = np.ascontiguousarray(array).view(array.real.dtype)
-    return max(float(parts.max()), -float(parts.min()), 1e-37)
 
 
 def columns_of(kspace: np.ndarray) -> tuple[np.ndarray, float]:
@@ -116,3 +112,60 @@ def _roots(height: int) -> np.ndarray:
 @lru_cache(8)
 def _unit_noise(count: int) -> np.ndarray:
     return np.exp(2j * np.pi * np.random.RandomState(0).rand(count))
+
+
+def unexplained_share(
+    sets: list[np.ndarray], frame: KspaceMeasurements, noise_variance: float, parameters: CalibrationParameters
+) -> float:
+    """The share of the central lines' energy, beyond noise, that no image explains. Zero if that cannot be told."""
+    found = _at_centre(sets, frame, lines=8, columns=4)
+    if found is None:
+        return 0.0
+    return max(
+        float(np.mean((found.left - parameters.noise_margin * noise_variance * found.freedom) / found.energy)), 0.0
+    )
+
+
+def mean_misfit(sets: list[np.ndarray], frame: KspaceMeasurements) -> float | None:
+    """The central lines' residual energy for each degree of freedom, by which two models can be compared."""
+    found = _at_centre(sets, frame, lines=12, columns=16)
+    return float(found.left.sum() / found.freedom.sum()) if found and found.is_telling else None
+
+
+def noise_share(
+    shape: Shape, sets: list[np.ndarray], frame: KspaceMeasurements, parameters: CalibrationParameters, lines: int = 12
+) -> float:
+    """How much of `noise_variance`'s bound is noise. The bound is cheap, and follows the data's scale between renewals.
+
+    Noise is the residual of the outermost lines, where errors of the maps meet the least signal.
+    """
+    if len(frame.kspace) == 1 or not has_whole_lines(frame):
+        return 1.0
+    (height, width), bound = shape, noise_variance(shape, frame, parameters)
+    outermost = np.s_[:lines] if frame.lines[0] + frame.lines[-1] < height else np.s_[-lines:]
+    found = _residual(sets, frame, outermost, min(width, 16), evenly=True)
+    measured = 1 if frame.mask is None else frame.mask[frame.lines].mean()
+    if not (bound and found and found.is_telling):
+        return 1.0
+    return float(min(found.left.sum() / found.freedom.sum() / measured / bound, 1.0))
+
+
+def _at_centre(sets: list[np.ndarray], frame: KspaceMeasurements, lines: int, columns: int) -> Residual | None:
+    if len(frame.kspace) == 1 or not has_whole_lines(frame):
+        return None
+    nearest = np.sort(np.argsort(abs(frame.lines - sets[0].shape[1] // 2), kind="stable")[:lines])
+    return _residual(sets, frame, nearest, columns, evenly=False)
+
+
+def _residual(
+    sets: list[np.ndarray], frame: CartesianMeasurements, rows: np.ndarray | slice, count: int, evenly: bool
+) -> Residual | None:
+    """In the frame's own units, for `count` columns that are spread `evenly`, or as the signal is."""
+    data, peak = columns_of(frame.kspace[:, rows])
+    energy = np.sum(data.real**2 + data.imag**2, axis=(0, 1))
+    if not energy.any():
+        return None
+    columns = spread_over(np.ones(len(energy)) if evenly else energy, count)
+    picked = [maps.take(columns, axis=2) for maps in sets]
+    found = residual([maps * (1 / peak_of(maps)) for maps in picked], frame.lines[rows], data[..., columns])
+    return Residual(found.energy * peak**2, found.left * peak**2, found.freedom)

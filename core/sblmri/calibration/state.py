@@ -1,0 +1,179 @@
+"""All that the calibration carries from one frame to the next, and its form as a `State`'s plain arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from sblmri.calibration.acs import Pool, RunningMean
+from sblmri.calibration.espirit import CalibrationMatrix, NullSpace
+from sblmri.calibration.soft_sense import TwoSets
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.data.packing import Arrays, from_arrays, to_arrays
+
+PREFIX = "coils_"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Maps:
+    """The `first` and `second` sets, (virtual coil, y, x), of the coils that `compression` makes of whitened ones.
+
+    Estimated maps keep the `null_space` that new data are held to, the count of `patches` that gave it, and their
+    second set on the coarse grid. `noise_share` is how much of the bound on a frame's noise they show to be noise.
+    """
+
+    first: np.ndarray
+    compression: np.ndarray
+    second: np.ndarray | None = None
+    coarse_second: np.ndarray | None = None
+    null_space: NullSpace | None = None
+    patches: int = 0
+    noise_share: float | None = None
+
+    @property
+    def sets(self) -> list[np.ndarray]:
+        return [self.first] if self.second is None else [self.first, self.second]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Blocks:
+    """(block, coil, y, x) calibration data, and the share of them that ghosts of motion may hold.
+
+    The maps of a candidate take over only if they fit the frame at hand better than the present ones. A mean that is
+    mature has few enough ghosts to overrule an earlier second set.
+    """
+
+    samples: np.ndarray
+    ghosts: float
+    is_mature: bool = False
+    is_candidate: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recalibration:
+    """An estimate of maps that is under way. It goes on at `stage`, by `pace` stages a frame, and applies in `wait`.
+
+    The fields after those are what its stages have found so far; see `estimation`.
+    """
+
+    blocks: Blocks
+    frame: KspaceMeasurements
+    stage: int = 0
+    pace: int = 1
+    wait: int = 0
+    misfit_to_beat: float = np.inf
+    matrix: CalibrationMatrix | None = None
+    threshold: float = 0.0
+    null_space: NullSpace | None = None
+    guess: np.ndarray | None = None
+    one: np.ndarray | None = None
+    two: TwoSets | None = None
+    maps: Maps | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evidence:
+    """The calibration data of the present scene. It is settled once they have covered the centre of k-space.
+
+    Frames with a full centre go into the stacked `blocks` and into `full_mean`, and the others into the `pool`, which
+    first covered the centre after a sampling `cycle` of this many frames. The maps came from `used_mean`, after
+    `used_cycles`. `peak` is the blocks' largest sample, and `covariance` is the coils' when gridding stopped.
+    """
+
+    is_settled: bool = False
+    blocks: np.ndarray | None = None
+    full_mean: RunningMean | None = None
+    pool: Pool = Pool()  # noqa: RUF009
+    cycle: int = 0
+    used_cycles: int = 0
+    used_mean: np.ndarray | None = None
+    has_moved: bool = False
+    peak: float = 0.0
+    covariance: np.ndarray | None = None
+
+    @property
+    def cycles(self) -> float:
+        return self.pool.mean.frames / self.cycle if self.cycle and self.pool.mean else 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """`Calibration()` is the start.
+
+    Estimated maps take the phase of `phase_reference`, which a new scene replaces. `reference_scan` is the block of the
+    last frame that brought one. `misfit` is what given maps left unexplained, `unchecked` frames ago, and `usual_misfit`
+    what estimated ones did at first. They are doubted after one frame with far more.
+    """
+
+    whitening: np.ndarray | None = None
+    maps: Maps | None = None
+    is_given: bool = False
+    phase_reference: np.ndarray | None = None
+    is_new_scene: bool = False
+    reference_scan: np.ndarray | None = None
+    evidence: Evidence = Evidence()
+    running: Recalibration | None = None
+    waiting: Recalibration | None = None
+    misfit: float = 0.0
+    unchecked: int = 0
+    usual_misfit: float = 0.0
+    is_doubted: bool = False
+
+    @classmethod
+    def load(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        return from_arrays(cls, _renamed(arrays) if PREFIX + "compression" in arrays else arrays, PREFIX)
+
+    def saved_in(self, arrays: Mapping[str, np.ndarray]) -> Arrays:
+        """`arrays`, with this calibration in place of theirs."""
+        others = {name: array for name, array in arrays.items() if not name.startswith(PREFIX)}
+        return others | to_arrays(self, PREFIX, arrays)
+
+    @property
+    def is_folded(self) -> bool:
+        return self.maps is not None and self.maps.coarse_second is not None
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """From the coils as they are measured to the virtual ones."""
+        assert self.maps
+        return self.maps.compression if self.whitening is None else self.maps.compression @ self.whitening
+
+    def restarted(self) -> Self:
+        """Without the calibration data. The maps hold until the next frame replaces them."""
+        return replace(self, evidence=Evidence(), running=None, waiting=None, is_new_scene=True)
+
+
+_RELEASED_NAMES = {
+    "maps": "maps.first",
+    "second_maps": "maps.second",
+    "second": "maps.coarse_second",
+    **{name: f"maps.{name}" for name in ("compression", "patches", "noise_share")},
+    **{name: f"is_{name}" for name in ("given", "new_scene", "doubted")},
+    **{name: f"evidence.{name}" for name in ("blocks", "cycle", "used_cycles", "used_mean", "has_moved", "peak")},
+    **{f"null_space_{name}": f"maps.null_space.{name}" for name in ("basis", "projector", "noise")},
+    **{f"pool_{name}": f"evidence.pool.mean.{name}" for name in ("frames", "means", "weights")},
+    **{f"pool_{name}": f"evidence.pool.{name}" for name in ("samples", "points", "ample")},
+    **{f"rival_{name}": f"evidence.full_mean.{name}" for name in ("frames", "means", "weights")},
+    **{
+        f"{job}_{old}": f"{field}.{new}"
+        for job, field in (("job", "running"), ("next", "waiting"))
+        for old, new in {
+            **{name: name for name in ("wait", "pace")},
+            **{name: f"blocks.{name}" for name in ("samples", "ghosts", "is_mature")},
+            **{f"frame_{name}": f"frame.{name}" for name in ("kspace", "lines", "mask", "trajectory")},
+            "is_rival": "blocks.is_candidate",
+        }.items()
+    },
+    "settled": "evidence.is_settled",
+    "covariance": "evidence.covariance",
+    "calibration": "reference_scan",
+}
+
+
+def _renamed(arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """The arrays that release a9470f7 or d6209a5 saved, under today's names."""
+    old = {name.removeprefix(PREFIX): array for name, array in arrays.items() if name.startswith(PREFIX)}
+    if "coarse" in old:  # Release d6209a5. Its maps hold until the calibration has begun again.
+        old = {"maps": old["maps"], "compression": old["compression"], "phase_reference": old["coarse"]}
+    return {PREFIX + _RELEASED_NAMES.get(name, name): array for name, array in old.items()}
