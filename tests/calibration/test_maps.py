@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from benchmarks.bart import read_cfl
 from sblmri import Settings, parse_frame
 from sblmri.calibration import update_coils
-from sblmri.calibration.compression import compression_matrix
 from sblmri.calibration.messages import NO_CENTRE
+from sblmri.calibration.preprocessing import compression_matrix
 from sblmri.calibration.survey import survey_coils, surveyed_coils
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from sblmri.calibration import messages
-from sblmri.calibration.noise_level import noise_variance
-from sblmri.calibration.whitening import whitening_of
+from sblmri.calibration.noise import noise_variance, whitening_of
+from sblmri.calibration.parameters import DEFAULTS
+from sblmri.operators.encoding import encoding_of
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import coil_maps
 from tests.support.coil_scans import SHAPE, blob, cartesian, coil_images, feed, interleaved, noisy, unexplained_db
@@ -49,7 +50,7 @@ def test_the_noise_level_of_clean_data_with_detail_everywhere(masks):
     images = coil_images(texture + 0j)
     model = feed(cartesian(images, mask, t) | {"maps": MAPS} for t, mask in enumerate(masks))[-1]
     assert model.noise_variance == pytest.approx(2 * 0.005**2, rel=0.25)
-    assert noise_variance(SHAPE, model.measurements) > 5 * model.noise_variance
+    assert noise_variance(encoding_of(model.measurements, SHAPE), DEFAULTS) > 5 * model.noise_variance
 
 
 @pytest.mark.parametrize("wrong", [MAPS[::-1], MAPS[:, ::-1], MAPS.conj()])

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from sblmri.calibration import centre, schedule
-from sblmri.calibration.delay import with_delay_corrected
+from sblmri.calibration import CalibrationParameters, acs
+from sblmri.calibration.trajectory import with_delay_corrected
 from sblmri.data.measurements import NoncartesianMeasurements
 from sblmri.operators import nufft
 from tests.support.coil_scans import SHAPE, blob, coil_images, feed, noncartesian, unexplained_db
@@ -31,12 +31,12 @@ def test_settled_maps_follow_a_new_scene_off_the_grid():
 
 
 def test_21_spokes_settle_the_maps_and_a_pulsing_signal_is_gridded_no_more(monkeypatch):
-    gridded, onto_grid = [], centre.onto_grid
-    monkeypatch.setattr(centre, "onto_grid", lambda *arguments: gridded.append(1) or onto_grid(*arguments))
+    gridded, onto_grid = [], acs.onto_grid
+    monkeypatch.setattr(acs, "onto_grid", lambda *arguments: gridded.append(1) or onto_grid(*arguments))
     paths = (nufft.golden_angle_radial(SHAPE, 21, 21 * t) for t in range(12))
     models = feed(noncartesian(IMAGES * (1 + 0.2 * (t % 2 and t > 7)), path, t) for t, path in enumerate(paths))
     assert not any(model.provisional for model in models)
-    assert len(gridded) == schedule.MAX_BLOCKS
+    assert len(gridded) == CalibrationParameters().stacked_blocks
     assert unexplained_db(models[0], IMAGES) < -30 and unexplained_db(models[-1], IMAGES) < -33
 
 

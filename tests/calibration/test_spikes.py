@@ -4,12 +4,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.bart import read_cfl
-from sblmri.calibration.spikes import without_spikes
+from sblmri.calibration import preprocessing
+from sblmri.calibration.parameters import DEFAULTS
 from sblmri.operators import nufft
+from sblmri.operators.encoding import encoding_of
 from sblmri.operators.fourier import to_kspace
 from tests.support.coil_scans import SHAPE, blob, cartesian, coil_images, feed, interleaved, measured, noncartesian
 
 IMAGES = coil_images(blob(), 4)
+
+
+def without_spikes(shape, frame):
+    return preprocessing.without_spikes(encoding_of(frame, shape), DEFAULTS)
 
 
 def spiked(row, column, images=IMAGES, mask=None):

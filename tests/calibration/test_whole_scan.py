@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from sblmri import Frame, Settings, State, step
-from sblmri.calibration import deferred, messages, renewal
+from sblmri.calibration import calibrate, espirit, messages
 from sblmri.calibration.sharing import SharedCalibration, following
 from sblmri.calibration.survey import survey_coils, surveyed_coils
 from sblmri.operators import nufft
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import coil_maps
 from tests.support.coil_scans import (
@@ -60,16 +61,15 @@ def test_the_mean_replaces_a_narrow_noisy_centre():
 
 
 def test_large_frames_try_their_mean_only_if_the_maps_fit_badly(monkeypatch):
-    monkeypatch.setattr(deferred, "LARGE", 0)
-    monkeypatch.setattr(deferred, "DELAY_FRAMES", 1)
+    large = {"large_frame": 0, "deferred_frames": 1}
     frames = [cartesian(IMAGES[::2], interleaved(2, t, centre=16), t) for t in range(9)]
-    tried, estimate = [], renewal.estimate
-    monkeypatch.setattr(renewal, "estimate", lambda *given: tried.append(given[1].is_rival) or estimate(*given))
-    arrays = feed(frames[:7])[-1].arrays
-    feed(frames[7:], arrays=arrays)
-    assert tried and not any(tried)
-    feed(frames[7:], arrays=arrays | {"coils_maps": np.roll(arrays["coils_maps"], 1, axis=1)})
-    assert tried[-1]
+    arrays = feed(frames[:7], **large)[-1].arrays
+    tried, matrix = [], espirit.calibration_matrix
+    monkeypatch.setattr(espirit, "calibration_matrix", lambda *given: tried.append(1) or matrix(*given))
+    feed(frames[7:], arrays=arrays, **large)
+    assert not tried
+    feed(frames[7:], arrays=arrays | {"coils_maps.first": np.roll(arrays["coils_maps.first"], 1, axis=1)}, **large)
+    assert tried
 
 
 def test_a_body_that_moves_somewhere_new_extends_the_maps_and_loses_none():
@@ -152,15 +152,14 @@ def test_a_stream_serves_each_follower_once_the_leader_has_covered_the_centre():
     assert served == [("b", 1), ("c", 1)]
 
 
-def test_deferred_renewals_wait_their_turn_and_give_the_same_bits_after_a_restart(monkeypatch):
-    monkeypatch.setattr(deferred, "LARGE", 0)
+def test_deferred_renewals_wait_their_turn_and_give_the_same_bits_after_a_restart():
     frames = [cartesian(IMAGES[::2], interleaved(2, t), t) for t in range(24)]
-    models = feed(frames)
+    models = feed(frames, large_frame=0)
     assert [t for t, model in enumerate(models) if model.changed] == [0, 1, 13, 23]
     for stop in (18, 22):
         np.savez(saved := io.BytesIO(), **models[stop].arrays)
         saved.seek(0)
-        resumed = feed(frames[stop + 1 :], arrays=dict(np.load(saved)))
+        resumed = feed(frames[stop + 1 :], arrays=dict(np.load(saved)), large_frame=0)
         assert np.array_equal(resumed[-1].maps, models[-1].maps)
 
 
@@ -174,3 +173,27 @@ def test_no_state_shares_memory_with_a_frame(coils, name):
     state, _ = step(State(Settings((16, 16), "cartesian")), frame)
     inputs = [array for array in vars(frame).values() if array is not None]
     assert not [key for key, kept in state.arrays.items() if any(np.may_share_memory(kept, a) for a in inputs)]
+
+
+def test_followers_are_served_again_where_the_slice_moves():
+    frames = [Frame(measured(cartesian(IMAGES) | {"position_mm": [0, 0, 10 * (t > 1)]})) for t in range(4)]
+    served = [frame.measurements.calibration is not None for frame in following(SHAPE, frames, frames)]
+    assert served == [True, False, True, False]
+
+
+def test_maps_are_estimated_through_a_researchers_own_encoding():
+    turns = np.exp(1j * np.random.default_rng(0).uniform(-3, 3, (SHAPE[0], 1)))
+
+    class Turned(Encoding):
+        def forward(self, images):
+            return self.base.forward(images) * turns[self.lines]
+
+        def adjoint(self, kspace):
+            return self.base.adjoint(kspace * turns[self.lines].conj())
+
+    fields = cartesian(IMAGES, interleaved(2, 0, centre=16))
+    fields["kspace"] = fields["kspace"] * turns
+    fields["kspace"][:, 40, 9] = 30
+    coils = calibrate(None, measured(fields), SHAPE, wrapper=Turned)
+    assert len(coils.warnings) == 1 and "spike" in coils.warnings[0]
+    assert unexplained_db(coils, IMAGES) < -35

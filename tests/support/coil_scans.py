@@ -3,7 +3,7 @@
 import numpy as np
 
 from sblmri import Settings, parse_frame
-from sblmri.calibration import update_coils
+from sblmri.calibration import CalibrationParameters, update_coils
 from sblmri.operators import nufft
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import coil_maps
@@ -43,11 +43,11 @@ def measured(fields, shape=SHAPE):
     return parse_frame(Settings(shape, "noncartesian" if "trajectory" in fields else "cartesian"), fields).measurements
 
 
-def feed(frames, shape=SHAPE, arrays=()):
+def feed(frames, shape=SHAPE, arrays=(), **parameters):
     """The coil model after each frame. Carried arrays are made read-only, so that a change to one raises."""
     arrays, models = dict(arrays), []
     for fields in frames:
-        models.append(update_coils(shape, arrays, measured(fields, shape)))
+        models.append(update_coils(shape, arrays, measured(fields, shape), CalibrationParameters(**parameters)))
         arrays = models[-1].arrays
         for array in arrays.values():
             array.flags.writeable = False

@@ -19,8 +19,8 @@ from scipy.ndimage import uniform_filter
 from sblmri.calibration.coarse_grid import known_in
 from sblmri.calibration.espirit import kernel_side
 from sblmri.calibration.parameters import CalibrationParameters
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.operators import nufft
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import Shape
 
@@ -74,11 +74,12 @@ class Acs(NamedTuple):
     pool: Pool
 
 
-def gather_acs(shape: Shape, pool: Pool, frame: KspaceMeasurements, parameters: CalibrationParameters) -> Acs | None:
+def gather_acs(pool: Pool, encoding: Encoding, parameters: CalibrationParameters) -> Acs | None:
     """Add a frame to the pool. None if it holds nothing near the centre; exact zeros count as nothing."""
-    if isinstance(frame, CartesianMeasurements):
-        return _from_lines(pool, _block_of(shape, frame.kspace, frame.lines, parameters), parameters)
-    return _from_points(_block_shape(shape, parameters), pool, frame.kspace, frame.trajectory, parameters)
+    shape, kspace = encoding.shape, encoding.frame.kspace
+    if encoding.lines is not None:
+        return _from_lines(pool, _block_of(shape, kspace, encoding.lines, parameters), parameters)
+    return _from_points(_block_shape(shape, parameters), pool, kspace, encoding.positions, parameters)
 
 
 def lacks_centre(known: np.ndarray) -> bool:

@@ -13,18 +13,19 @@ from sblmri.calibration.noise import noise_variance, whitening_of
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
 from sblmri.calibration.preprocessing import compress, compression_matrix, detached, mixed, without_spikes
 from sblmri.calibration.recalibration import recalibrated
-from sblmri.calibration.state import Calibration, Maps
+from sblmri.calibration.state import PREFIX, CalibrationState, Maps, Setup
 from sblmri.calibration.trajectory import with_delay_corrected
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
 from sblmri.data.packing import Arrays
 from sblmri.operators.blas import single_threaded_blas
+from sblmri.operators.encoding import Encoding, Wrapper
 from sblmri.operators.nufft import Shape
 
 
 class Coils(NamedTuple):
     """The coil model for one frame. Only `source` shares memory with the frame that was passed in.
 
-    `arrays` are the ones passed in, with those whose names start with `coils_` renewed. `measurements` are without
+    `state` goes with the next frame, and `update_coils` also gives it as `arrays`. `measurements` are without
     spikes, corrected for a radial gradient delay, and whitened. They and `maps` (virtual coil, y, x) have then been
     through the orthonormal `compression` (virtual coil, coil). Where the object folds, `second_maps` are orthogonal to
     `maps` and of unit norm; they fade to zero elsewhere.
@@ -36,6 +37,7 @@ class Coils(NamedTuple):
     """
 
     arrays: Arrays
+    state: CalibrationState
     measurements: KspaceMeasurements
     maps: np.ndarray
     compression: np.ndarray
@@ -63,11 +65,24 @@ def update_coils(
     measurements: KspaceMeasurements,
     parameters: CalibrationParameters = DEFAULTS,
 ) -> Coils:
-    """Take one frame into the coil model. Given maps hold until others are given; one coil needs none."""
-    before = Calibration.load(arrays)
+    """`calibrate`, from a state's arrays to those arrays with the calibration's renewed."""
+    coils = calibrate(CalibrationState.from_arrays(arrays), measurements, shape, parameters)
+    others = {name: array for name, array in arrays.items() if not name.startswith(PREFIX)}
+    return coils._replace(arrays=others | coils.state.arrays(arrays))
+
+
+def calibrate(
+    before: CalibrationState | None,
+    measurements: KspaceMeasurements,
+    shape: Shape,
+    parameters: CalibrationParameters = DEFAULTS,
+    wrapper: Wrapper | None = None,
+) -> Coils:
+    """Take one frame into the calibration. Given maps hold until others are given; one coil needs none."""
+    before, setup = before or CalibrationState(), Setup(shape, parameters, wrapper)
     with single_threaded_blas():
-        frame, warnings = cleaned(shape, measurements, parameters)
-        state = after_frame(shape, before, frame, parameters)
+        frame, warnings = cleaned(setup, measurements)
+        state = after_frame(setup, before, frame)
         changed = not (state.maps and before.maps and state.maps.first is before.maps.first)
         # A frame with a full centre has been held to the null space already, and fits as well as those before it.
         evidence = state.evidence
@@ -75,28 +90,25 @@ def update_coils(
         # Given maps never change by themselves, so what they left unexplained holds for a few frames.
         unchecked = 0 if changed else state.unchecked
         known = state.usual_misfit if is_checked else state.misfit if unchecked else None
-        state, coils = through_maps(shape, state, frame, changed, parameters, known)
+        coils = through_maps(setup, state, frame, changed, known)
+    state = coils.state
     if coils.estimated and not coils.provisional:
         state = _doubted(before, state, coils, parameters)
     if not coils.estimated and coils.noise_variance:
         state = replace(state, misfit=coils.unexplained, unchecked=(unchecked + 1) % parameters.check_every)
     warnings += _unused_fields(shape, before, frame, parameters) + coils.warnings
-    return coils._replace(arrays=state.saved_in(arrays), warnings=warnings)
+    return coils._replace(state=state, warnings=warnings)
 
 
-def cleaned(
-    shape: Shape, frame: KspaceMeasurements, parameters: CalibrationParameters
-) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+def cleaned(setup: Setup, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
     """A frame with its trajectory corrected and without spikes; and what to say of that."""
     frame = with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame
-    return without_spikes(shape, frame, parameters)
+    return without_spikes(setup.encoding(frame), setup.parameters)
 
 
-def after_frame(
-    shape: Shape, before: Calibration, frame: KspaceMeasurements, parameters: CalibrationParameters
-) -> Calibration:
+def after_frame(setup: Setup, before: CalibrationState, frame: KspaceMeasurements) -> CalibrationState:
     """The state after a cleaned frame. It always has maps."""
-    coils = len(frame.kspace)
+    coils, (shape, parameters, _) = len(frame.kspace), setup
     if not before.maps and frame.noise is not None:
         before = replace(before, whitening=whitening_of(frame.noise))
     if frame.maps is not None:
@@ -105,48 +117,45 @@ def after_frame(
         return before
     if coils == 1:
         return with_given(before, np.ones((1, *shape), np.complex64), parameters)
-    state = recalibrated(shape, before, frame, parameters)
+    state = recalibrated(setup, before, setup.as_usual(frame))
     if state.maps:
         return state
     uniform = np.full((coils, *shape), coils**-0.5, np.complex64)  # Stands in until a frame has signal.
     return replace(state, maps=Maps(first=uniform, compression=np.eye(coils, dtype=np.complex64)))
 
 
-def with_given(before: Calibration, maps: np.ndarray, parameters: CalibrationParameters) -> Calibration:
+def with_given(before: CalibrationState, maps: np.ndarray, parameters: CalibrationParameters) -> CalibrationState:
     """`before` itself, if it has these maps already."""
     maps = maps if before.whitening is None else compress(before.whitening, maps)
     compression = compression_matrix(maps, parameters)
     first, held = compress(compression, maps), before.maps
     if before.is_given and held and np.array_equal(held.first, first) and np.array_equal(held.compression, compression):
         return before
-    return Calibration(whitening=before.whitening, is_given=True, maps=Maps(first=first, compression=compression))
+    return CalibrationState(whitening=before.whitening, is_given=True, maps=Maps(first=first, compression=compression))
 
 
 def through_maps(
-    shape: Shape,
-    state: Calibration,
-    frame: KspaceMeasurements,
-    changed: bool,
-    parameters: CalibrationParameters,
-    unexplained: float | None = None,
-) -> tuple[Calibration, Coils]:
-    """A cleaned frame under the state's maps, with no `arrays`. `unexplained` is measured, unless it is known."""
+    setup: Setup, state: CalibrationState, frame: KspaceMeasurements, changed: bool, unexplained: float | None = None
+) -> Coils:
+    """A cleaned frame under the state's maps. `unexplained` is measured, unless it is known."""
     assert state.maps
     maps, source, frame = state.maps, (frame.kspace, state.whitening), mixed(state.mixing, detached(frame))
     provisional = not state.is_given and not state.evidence.is_settled
-    noise = noise_variance(shape, frame, parameters)
+    encoding, parameters = setup.encoding(setup.as_usual(frame)), setup.parameters
+    noise = noise_variance(encoding, parameters)
     if noise and state.is_given and (changed or maps.noise_share is None):
-        maps = replace(maps, noise_share=noise_share(shape, maps.sets, frame, parameters))
+        maps = replace(maps, noise_share=noise_share(maps.sets, encoding, parameters))
     if unexplained is None:
-        unexplained = 0.0 if provisional else unexplained_share(maps.sets, frame, noise, parameters)
+        unexplained = 0.0 if provisional else unexplained_share(maps.sets, encoding, noise, parameters)
     warnings = []
     if provisional and maps.null_space and maps.null_space.side == 1:
         warnings.append(messages.NO_CENTRE)
-    if len(frame.kspace) == len(maps.sets) == 2 and not state.evidence.cycle and _is_undersampled(frame):
+    if len(frame.kspace) == len(maps.sets) == 2 and not state.evidence.cycle and _is_undersampled(encoding):
         warnings.append(messages.FOLD_AND_TWO_COILS)
     if unexplained > parameters.large_misfit:
         warnings.append(messages.misfit(not state.is_given))
-    return replace(state, maps=maps), Coils(
+    return Coils(
+        state=replace(state, maps=maps),
         arrays={},
         measurements=frame,
         maps=maps.first,
@@ -162,11 +171,13 @@ def through_maps(
     )
 
 
-def _is_undersampled(frame: KspaceMeasurements) -> bool:
-    return isinstance(frame, CartesianMeasurements) and bool((np.diff(frame.lines) > 1).any())
+def _is_undersampled(encoding: Encoding) -> bool:
+    return encoding.lines is not None and bool((np.diff(encoding.lines) > 1).any())
 
 
-def _doubted(before: Calibration, state: Calibration, coils: Coils, parameters: CalibrationParameters) -> Calibration:
+def _doubted(
+    before: CalibrationState, state: CalibrationState, coils: Coils, parameters: CalibrationParameters
+) -> CalibrationState:
     """A frame that does not fit stays out of the calibration. A second one starts it again, if frames can.
 
     Those that never cover the centre between them cannot, and those with a full one are checked as they come in.
@@ -179,7 +190,7 @@ def _doubted(before: Calibration, state: Calibration, coils: Coils, parameters: 
 
 
 def _unused_fields(
-    shape: Shape, before: Calibration, frame: KspaceMeasurements, parameters: CalibrationParameters
+    shape: Shape, before: CalibrationState, frame: KspaceMeasurements, parameters: CalibrationParameters
 ) -> tuple[str, ...]:
     warnings = []
     whitening = whitening_of(frame.noise) if before.maps and frame.noise is not None else None

@@ -5,7 +5,6 @@ The work comes in stages of about equal cost, so that a large frame need not wai
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,23 +12,21 @@ from sblmri.calibration import coarse_grid as grid
 from sblmri.calibration import espirit, soft_sense
 from sblmri.calibration.fit import mean_misfit, noise_share
 from sblmri.calibration.noise import noise_variance
-from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.calibration.preprocessing import compress, compression_matrix, mixed
 from sblmri.calibration.soft_sense import TwoSets
-from sblmri.calibration.state import Blocks, Calibration, Maps, Recalibration
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.calibration.state import Blocks, CalibrationState, Maps, Recalibration, Setup
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.fourier import to_image
-from sblmri.operators.nufft import Shape
 
 
-class Estimator(NamedTuple):
+class Estimator:
     """Estimates maps that follow those of `state`, and keep their phase."""
 
-    shape: Shape
-    state: Calibration
-    parameters: CalibrationParameters
+    def __init__(self, setup: Setup, state: CalibrationState) -> None:
+        self.shape, self.parameters, self.encoding, self.state = setup.shape, setup.parameters, setup.encoding, state
 
-    def at_once(self, blocks: Blocks, frame: KspaceMeasurements) -> Calibration:
+    def at_once(self, blocks: Blocks, frame: KspaceMeasurements) -> CalibrationState:
         """The state under maps from `blocks`. `frame` tests for fold-over, and is what a candidate has to fit."""
         return replace(self.finished(Recalibration(blocks=blocks, frame=frame)), running=None, waiting=None)
 
@@ -42,7 +39,7 @@ class Estimator(NamedTuple):
                 job = _STAGES[job.stage](self, replace(job, stage=job.stage + 1))
         return job
 
-    def finished(self, job: Recalibration) -> Calibration:
+    def finished(self, job: Recalibration) -> CalibrationState:
         """The state with the job's maps, unless they lost. The first that are no guess give all later ones' phase."""
         job, state = self.advanced(job, len(_STAGES)), self.state
         if job.maps is None or not state.evidence.is_settled:
@@ -60,10 +57,10 @@ class Estimator(NamedTuple):
         job = replace(job, blocks=blocks, frame=frame)
         if not (blocks.is_candidate and maps):
             return job
-        virtual = mixed(maps.compression, frame)
+        virtual = self.encoding(frame, maps.compression)
         misfit, good = mean_misfit(maps.sets, virtual), 0.0
         if len(blocks.samples) == 1 and self.is_large(frame):
-            good = parameters.good_fit * noise_variance(self.shape, virtual, parameters) * (maps.noise_share or 0)
+            good = parameters.good_fit * noise_variance(virtual, parameters) * (maps.noise_share or 0)
         return _given_up(job) if misfit is None or misfit < good else replace(job, misfit_to_beat=misfit)
 
     def _matrix(self, job: Recalibration) -> Recalibration:
@@ -105,8 +102,8 @@ class Estimator(NamedTuple):
         # A fold stays, but what ghosts may have feigned is tested again once they have faded.
         is_known = state.is_folded and not state.is_new_scene and not blocks.is_mature
         if two and not is_known:
-            frame = None if blocks.is_candidate else mixed(job.null_space.basis, job.frame)
-            two = two if soft_sense.is_needed(self.shape, job.one, two, blocks.ghosts, frame, self.parameters) else None
+            test = None if blocks.is_candidate else self.encoding(job.frame, job.null_space.basis)
+            two = two if soft_sense.is_needed(job.one, two, blocks.ghosts, test, self.parameters) else None
         # A second set doubles a frame's time, so none is begun for a body that keeps still and clear of the edge.
         if two or is_known or state.evidence.has_moved or soft_sense.meets_the_edge(signal):
             two = soft_sense.with_margin(job.one, signal, two, self.parameters)
@@ -122,7 +119,7 @@ class Estimator(NamedTuple):
             maps = self._of_two_sets(replace(two, first=first, second=second), signal)
             maps = replace(maps, coarse_second=compress(basis.conj().T, second))
         else:
-            maps = self._of_one_set(first, signal, mixed(basis, job.frame))
+            maps = self._of_one_set(first, signal, self.encoding(job.frame, basis))
         patches = espirit.count_patches(job.blocks.samples, job.null_space.side)
         maps = replace(maps, compression=maps.compression @ basis, null_space=job.null_space, patches=patches)
         return replace(job, maps=maps, one=compress(basis.conj().T, first))
@@ -132,7 +129,7 @@ class Estimator(NamedTuple):
         if not (job.blocks.is_candidate and self.state.maps):
             return job
         allowance = self.parameters.unfolding_allowance if job.two and not self.state.is_folded else 1
-        misfit = mean_misfit(job.maps.sets, mixed(job.maps.compression, job.frame)) or np.inf
+        misfit = mean_misfit(job.maps.sets, self.encoding(job.frame, job.maps.compression)) or np.inf
         if misfit >= allowance * job.misfit_to_beat:
             return _given_up(job)
         # Single frames are still held to a null space that has their own noise level.
@@ -142,7 +139,7 @@ class Estimator(NamedTuple):
         assert job.maps
         if not self.state.evidence.is_settled:
             return job
-        share = noise_share(self.shape, job.maps.sets, mixed(job.maps.compression, job.frame), self.parameters)
+        share = noise_share(job.maps.sets, self.encoding(job.frame, job.maps.compression), self.parameters)
         return replace(job, maps=replace(job.maps, noise_share=share))
 
     def _positions(self) -> list[np.ndarray]:
@@ -154,14 +151,15 @@ class Estimator(NamedTuple):
     def _may_fold(self, job: Recalibration) -> bool:
         assert job.null_space
         is_telling = job.null_space.side > 1 and job.blocks.ghosts < 1
-        can_fold = isinstance(job.frame, CartesianMeasurements) and min(self.shape) >= self.parameters.least_fold_side
+        can_fold = self.encoding(job.frame).lines is not None and min(self.shape) >= self.parameters.least_fold_side
         return is_telling and can_fold and soft_sense.can_show_a_fold(_widest(job), self.parameters)
 
     def _in_phase(self, coarse: np.ndarray, basis: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
         return coarse if earlier is None else grid.in_phase_with(coarse, compress(basis, earlier), self.parameters)
 
-    def _of_one_set(self, coarse: np.ndarray, signal: np.ndarray, frame: KspaceMeasurements) -> Maps:
-        if isinstance(frame, CartesianMeasurements) and frame.mask is None and len(frame.lines) == self.shape[0]:
+    def _of_one_set(self, coarse: np.ndarray, signal: np.ndarray, encoding: Encoding) -> Maps:
+        frame = encoding.frame
+        if encoding.has_whole_lines and encoding.coverage.all():
             images = to_image(frame.kspace / (abs(frame.kspace).max() or 1))
             if images.any():
                 full, signal = espirit.corrected_by(grid.unit(grid.interpolate(coarse, self.shape)), images)

@@ -6,7 +6,7 @@ solved exactly, each also for a draw of unit noise, which shows how much noise t
 """
 
 from functools import lru_cache
-from typing import NamedTuple, TypeGuard
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,9 +14,8 @@ import scipy.linalg
 from sblmri.calibration.coarse_grid import peak_of, unit
 from sblmri.calibration.noise import noise_variance
 from sblmri.calibration.parameters import CalibrationParameters
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.fourier import to_image
-from sblmri.operators.nufft import Shape
 
 REGULARISATION = 3e-5
 """λ, where A has a norm of 1. Single precision needs it, and signal leaks into the residual by a quarter of it."""
@@ -36,15 +35,20 @@ class Residual(NamedTuple):
         return bool(self.freedom.mean() >= MIN_FREEDOM)
 
 
-def has_whole_lines(frame: KspaceMeasurements) -> TypeGuard[CartesianMeasurements]:
-    """Lines that all lack the same end, as in an asymmetric echo, count as whole: that only blurs along x."""
-    if not isinstance(frame, CartesianMeasurements) or not len(frame.lines):
-        return False
-    if frame.mask is None:
-        return True
-    measured = frame.mask[frame.lines]
+def whole_lines(encoding: Encoding) -> np.ndarray | None:
+    """The frame's lines, if they are whole. They count as whole if all lack the same end: that only blurs along x."""
+    if encoding.lines is None or not len(encoding.lines):
+        return None
+    if encoding.has_whole_lines:
+        return encoding.lines
+    measured = encoding.measured
     columns = np.flatnonzero(measured.any(axis=0))
-    return bool(2 * len(columns) > measured.shape[1] and measured[:, columns[0] : columns[-1] + 1].all())
+    is_whole = 2 * len(columns) > measured.shape[1] and measured[:, columns[0] : columns[-1] + 1].all()
+    return encoding.lines if is_whole else None
+
+
+def has_whole_lines(encoding: Encoding) -> bool:
+    return whole_lines(encoding) is not None
 
 
 def columns_of(kspace: np.ndarray) -> tuple[np.ndarray, float]:
@@ -115,10 +119,10 @@ def _unit_noise(count: int) -> np.ndarray:
 
 
 def unexplained_share(
-    sets: list[np.ndarray], frame: KspaceMeasurements, noise_variance: float, parameters: CalibrationParameters
+    sets: list[np.ndarray], encoding: Encoding, noise_variance: float, parameters: CalibrationParameters
 ) -> float:
     """The share of the central lines' energy, beyond noise, that no image explains. Zero if that cannot be told."""
-    found = _at_centre(sets, frame, lines=8, columns=4)
+    found = _at_centre(sets, encoding, lines=8, columns=4)
     if found is None:
         return 0.0
     return max(
@@ -126,46 +130,48 @@ def unexplained_share(
     )
 
 
-def mean_misfit(sets: list[np.ndarray], frame: KspaceMeasurements) -> float | None:
+def mean_misfit(sets: list[np.ndarray], encoding: Encoding) -> float | None:
     """The central lines' residual energy for each degree of freedom, by which two models can be compared."""
-    found = _at_centre(sets, frame, lines=12, columns=16)
+    found = _at_centre(sets, encoding, lines=12, columns=16)
     return float(found.left.sum() / found.freedom.sum()) if found and found.is_telling else None
 
 
 def noise_share(
-    shape: Shape, sets: list[np.ndarray], frame: KspaceMeasurements, parameters: CalibrationParameters, lines: int = 12
+    sets: list[np.ndarray], encoding: Encoding, parameters: CalibrationParameters, lines: int = 12
 ) -> float:
     """How much of `noise_variance`'s bound is noise. The bound is cheap, and follows the data's scale between renewals.
 
     Noise is the residual of the outermost lines, where errors of the maps meet the least signal.
     """
-    if len(frame.kspace) == 1 or not has_whole_lines(frame):
+    kspace, rows = encoding.frame.kspace, whole_lines(encoding)
+    if len(kspace) == 1 or rows is None:
         return 1.0
-    (height, width), bound = shape, noise_variance(shape, frame, parameters)
-    outermost = np.s_[:lines] if frame.lines[0] + frame.lines[-1] < height else np.s_[-lines:]
-    found = _residual(sets, frame, outermost, min(width, 16), evenly=True)
-    measured = 1 if frame.mask is None else frame.mask[frame.lines].mean()
+    (height, width), bound = encoding.shape, noise_variance(encoding, parameters)
+    outermost = np.s_[:lines] if rows[0] + rows[-1] < height else np.s_[-lines:]
+    found = _residual(sets, kspace[:, outermost], rows[outermost], min(width, 16), evenly=True)
+    measured = 1 if encoding.has_whole_lines else encoding.measured.mean()
     if not (bound and found and found.is_telling):
         return 1.0
     return float(min(found.left.sum() / found.freedom.sum() / measured / bound, 1.0))
 
 
-def _at_centre(sets: list[np.ndarray], frame: KspaceMeasurements, lines: int, columns: int) -> Residual | None:
-    if len(frame.kspace) == 1 or not has_whole_lines(frame):
+def _at_centre(sets: list[np.ndarray], encoding: Encoding, lines: int, columns: int) -> Residual | None:
+    kspace, rows = encoding.frame.kspace, whole_lines(encoding)
+    if len(kspace) == 1 or rows is None:
         return None
-    nearest = np.sort(np.argsort(abs(frame.lines - sets[0].shape[1] // 2), kind="stable")[:lines])
-    return _residual(sets, frame, nearest, columns, evenly=False)
+    nearest = np.sort(np.argsort(abs(rows - sets[0].shape[1] // 2), kind="stable")[:lines])
+    return _residual(sets, kspace[:, nearest], rows[nearest], columns, evenly=False)
 
 
 def _residual(
-    sets: list[np.ndarray], frame: CartesianMeasurements, rows: np.ndarray | slice, count: int, evenly: bool
+    sets: list[np.ndarray], kspace: np.ndarray, lines: np.ndarray, count: int, evenly: bool
 ) -> Residual | None:
     """In the frame's own units, for `count` columns that are spread `evenly`, or as the signal is."""
-    data, peak = columns_of(frame.kspace[:, rows])
+    data, peak = columns_of(kspace)
     energy = np.sum(data.real**2 + data.imag**2, axis=(0, 1))
     if not energy.any():
         return None
     columns = spread_over(np.ones(len(energy)) if evenly else energy, count)
     picked = [maps.take(columns, axis=2) for maps in sets]
-    found = residual([maps * (1 / peak_of(maps)) for maps in picked], frame.lines[rows], data[..., columns])
+    found = residual([maps * (1 / peak_of(maps)) for maps in picked], lines, data[..., columns])
     return Residual(found.energy * peak**2, found.left * peak**2, found.freedom)

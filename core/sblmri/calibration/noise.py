@@ -14,7 +14,7 @@ import scipy.special
 from sblmri.calibration.coarse_grid import energy_of, peak_of
 from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.data import checks, limits
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
+from sblmri.operators.encoding import Encoding
 
 EIGENVALUE_FLOOR = 1e-4
 """Of the coils' correlation matrix. Without it, a channel that copies another would be amplified without bound."""
@@ -78,27 +78,24 @@ class NoiseCovariance:
         return estimates * (1 - chance / max(float(np.sum(abs(estimates) ** 2)), chance))
 
 
-def noise_variance(shape: tuple[int, int], frame: KspaceMeasurements, parameters: CalibrationParameters) -> float:
+def noise_variance(encoding: Encoding, parameters: CalibrationParameters) -> float:
     """E|noise|² of one sample."""
-    if not frame.kspace.size:
+    if not encoding.frame.kspace.size:
         return 0.0
-    return (
-        _on_grid(shape, frame, parameters)
-        if isinstance(frame, CartesianMeasurements)
-        else _off_grid(shape, frame, parameters)
-    )
+    return _off_grid(encoding, parameters) if encoding.lines is None else _on_grid(encoding, encoding.lines, parameters)
 
 
-def _on_grid(shape: tuple[int, int], frame: CartesianMeasurements, parameters: CalibrationParameters) -> float:
+def _on_grid(encoding: Encoding, lines: np.ndarray, parameters: CalibrationParameters) -> float:
     """Take the corners of k-space back to x, and read the noise in the stretches of x with the least detail."""
+    shape, frame = encoding.shape, encoding.frame
     rows = _outermost(
-        frame.lines - shape[0] // 2,
-        min(_MAX_ROWS, -(-parameters.noise_tile_samples // len(frame.kspace)), (len(frame.lines) + 1) // 2),
+        lines - shape[0] // 2,
+        min(_MAX_ROWS, -(-parameters.noise_tile_samples // len(frame.kspace)), (len(lines) + 1) // 2),
     )
-    if frame.mask is None:
+    if encoding.has_whole_lines:
         columns, share = _outer_half(shape[1]), 1.0
     else:
-        measured = frame.mask[frame.lines[rows]]
+        measured = encoding.measured[rows]
         columns = _outer_half(shape[1], np.flatnonzero(measured.any(axis=0)).tobytes())
         share = float(measured[:, columns].mean()) if len(columns) else 0.0
     if not len(columns):
@@ -126,9 +123,9 @@ def _outer_half(width: int, measured: bytes | None = None) -> np.ndarray:
     return np.roll(columns, (columns >= width // 2).sum())
 
 
-def _off_grid(shape: tuple[int, int], frame: NoncartesianMeasurements, parameters: CalibrationParameters) -> float:
+def _off_grid(encoding: Encoding, parameters: CalibrationParameters) -> float:
     """The energy of noise is exponential, with a median of ln 2 times its mean."""
-    quiet = _outer_samples(shape, frame, parameters), _beyond_the_object(frame.kspace)
+    quiet = _outer_samples(encoding, parameters), _beyond_the_object(encoding.frame.kspace)
     sizes = (np.sort(abs(samples), axis=None) for samples in quiet if samples.size)
     return min(float(size[len(size) // 2]) for size in sizes) ** 2 / math.log(2)
 
@@ -140,10 +137,9 @@ def _beyond_the_object(kspace: np.ndarray) -> np.ndarray:
     return stretches[:, :: 1 + count * len(kspace) // _MAX_SAMPLES] @ _BAND if count >= _MIN_STRETCHES else kspace[:0]
 
 
-def _outer_samples(
-    shape: tuple[int, int], frame: NoncartesianMeasurements, parameters: CalibrationParameters
-) -> np.ndarray:
-    radii = (frame.trajectory[:, 0] / shape[0]) ** 2 + (frame.trajectory[:, 1] / shape[1]) ** 2
+def _outer_samples(encoding: Encoding, parameters: CalibrationParameters) -> np.ndarray:
+    shape, frame, (y, x) = encoding.shape, encoding.frame, encoding.positions.T
+    radii = (y / shape[0]) ** 2 + (x / shape[1]) ** 2
     rank = int((1 - parameters.quiet_share) * len(radii))
     outermost = np.flatnonzero(radii >= np.partition(radii, rank)[rank])
     return frame.kspace.take(outermost[:: 1 + len(outermost) * len(frame.kspace) // _MAX_SAMPLES], axis=1)

@@ -137,7 +137,7 @@ class CalibrationParameters:
     moved_mean: float = 0.006
     """The body has moved when the mean departs by this share from the one that gave the maps…"""
     moved_frame: float = 0.02
-    """…or a frame by this share from all that did. Maps are poor where it has not been, and unfolding amplifies that."""
+    """…or a frame by this share from all that did. Maps are poor where it has not been."""
     contradiction: tuple[float, float] = (3.0, 3e-4)
     """A block contradicts the maps when its part in their null space is this many times the noise, and this share."""
     harmful_misfit: float = 1e-3

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
-from sblmri.operators.nufft import Shape
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.operators.encoding import Encoding
 
 _FLANKS = np.array([-6, -5, -4, -3, 3, 4, 5, 6])
 """Samples along the readout that a spike does not reach, even once the readout has been resampled."""
@@ -66,16 +66,14 @@ def detached(frame: KspaceMeasurements) -> KspaceMeasurements:
     return replace(frame, **arrays)
 
 
-def without_spikes(
-    shape: Shape, frame: KspaceMeasurements, parameters: CalibrationParameters
-) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+def without_spikes(encoding: Encoding, parameters: CalibrationParameters) -> tuple[KspaceMeasurements, tuple[str, ...]]:
     """The frame with its spikes left out, and a warning if it had any."""
-    energy = _energy(frame.kspace)
+    frame, energy = encoding.frame, _energy(encoding.frame.kspace)
     peaks = _prominent(energy, parameters)
-    peaks = peaks[abs(_positions(shape, frame, peaks)).max(axis=1) > parameters.spike_radius] if len(peaks) else peaks
     if not len(peaks):
         return frame, ()
-    positions = _positions(shape, frame, np.arange(len(energy)))
+    positions = encoding.positions
+    peaks = peaks[abs(positions[peaks]).max(axis=1) > parameters.spike_radius]
     spikes = [index for index in peaks if _is_alone(positions, energy, index, parameters)]
     if not spikes:
         return frame, ()
@@ -83,16 +81,14 @@ def without_spikes(
     place = f"at (ky, kx) = ({ky:.0f}, {kx:.0f})"
     found = f"A spike {place} was" if len(spikes) == 1 else f"{len(spikes)} spikes, the strongest {place}, were"
     warning = f"{found} left out of this frame."
-    spoiled = np.zeros(len(energy), bool)
+    spoiled = np.zeros(frame.kspace.shape[1:], bool)
     length = frame.kspace.shape[-1]
     for start, at in (divmod(index, length) for index in spikes):
         spoiled.reshape(-1, length)[start, max(at - 2, 0) : at + 3] = True
-    if isinstance(frame, CartesianMeasurements):
-        return _without_samples(
-            shape, frame, spoiled.reshape(-1, shape[1]), energy.reshape(-1, shape[1]), parameters
-        ), (warning,)
-    kspace = np.ascontiguousarray(frame.kspace[:, ~spoiled])
-    return replace(frame, kspace=kspace, trajectory=frame.trajectory[~spoiled]), (warning,)
+    if encoding.lines is not None:
+        rest = np.sum(energy.reshape(spoiled.shape) * ~spoiled, axis=1)
+        spoiled[spoiled.any(axis=1) & (rest < parameters.dispensable_line * rest.sum())] = True
+    return encoding.without(spoiled), (warning,)
 
 
 def _energy(kspace: np.ndarray) -> np.ndarray:
@@ -118,12 +114,6 @@ def _prominent(energy: np.ndarray, parameters: CalibrationParameters) -> np.ndar
     return peaks[np.argsort(-energy[peaks], kind="stable")[:_MAX_SPIKES]]
 
 
-def _positions(shape: Shape, frame: KspaceMeasurements, indices: np.ndarray) -> np.ndarray:
-    if not isinstance(frame, CartesianMeasurements):
-        return frame.trajectory[indices]
-    return np.stack([frame.lines[indices // shape[1]] - shape[0] // 2, indices % shape[1] - shape[1] // 2], axis=-1)
-
-
 def _is_alone(positions: np.ndarray, energy: np.ndarray, index: int, parameters: CalibrationParameters) -> bool:
     """Whether a peak also stands out from the nearest other readouts, and from the opposite side of k-space."""
     apart = abs(np.arange(len(energy)) - index)
@@ -133,18 +123,3 @@ def _is_alone(positions: np.ndarray, energy: np.ndarray, index: int, parameters:
         return False
     near = np.minimum(distance, opposite) <= others.min() + parameters.spike_radius / 2
     return bool(energy[index] > parameters.spike_prominence * energy[near & (apart > 2)].max())
-
-
-def _without_samples(
-    shape: Shape,
-    frame: CartesianMeasurements,
-    spoiled: np.ndarray,
-    energy: np.ndarray,
-    parameters: CalibrationParameters,
-) -> CartesianMeasurements:
-    rest = np.sum(energy * ~spoiled, axis=1)
-    kept = ~spoiled.any(axis=1) | (rest >= parameters.dispensable_line * rest.sum())
-    lines, measured = frame.lines[kept], np.zeros(shape, bool)
-    measured[lines] = ~spoiled[kept] & (True if frame.mask is None else frame.mask[lines])
-    kspace = np.ascontiguousarray(frame.kspace[:, kept] * measured[lines])
-    return replace(frame, kspace=kspace, lines=lines, mask=None if measured[lines].all() else measured)

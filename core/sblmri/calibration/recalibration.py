@@ -17,20 +17,19 @@ from sblmri.calibration.estimation import Estimator
 from sblmri.calibration.fit import has_whole_lines, unexplained_share
 from sblmri.calibration.noise import noise_variance
 from sblmri.calibration.parameters import CalibrationParameters
-from sblmri.calibration.preprocessing import compress, detached, mixed
-from sblmri.calibration.state import Blocks, Calibration, Evidence, Recalibration
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, NoncartesianMeasurements
-from sblmri.operators.nufft import Shape
+from sblmri.calibration.preprocessing import compress, detached
+from sblmri.calibration.state import Blocks, CalibrationState, Evidence, Recalibration, Setup
+from sblmri.data.measurements import KspaceMeasurements
+from sblmri.operators.encoding import Encoding
 
-Due = tuple[Calibration, Blocks | None]
+Due = tuple[CalibrationState, Blocks | None]
 """The state with a frame's centre in it; and the blocks to estimate maps from, if that is due."""
 
 
-def recalibrated(
-    shape: Shape, before: Calibration, frame: KspaceMeasurements, parameters: CalibrationParameters
-) -> Calibration:
+def recalibrated(setup: Setup, before: CalibrationState, frame: KspaceMeasurements) -> CalibrationState:
     """The state after one more frame. Its first set of maps is a new array only if the maps have changed."""
-    state, blocks = _Schedule(shape, frame, parameters).gathered(before)
+    shape, parameters, _ = setup
+    state, blocks = _Schedule(setup, setup.encoding(frame), parameters).gathered(before)
     if frame.calibration is not None:
         scan = calibration_block(shape, frame.calibration, parameters)
         is_new = before.reference_scan is None or not np.array_equal(scan, before.reference_scan)
@@ -39,8 +38,8 @@ def recalibrated(
             state = replace(state, maps=maps, phase_reference=None, reference_scan=scan)
             state = _noting(state, blocks=scan[None], is_settled=True)
             blocks = Blocks(samples=scan[None], ghosts=parameters.ghosts)
-            return Estimator(shape, state, parameters).at_once(blocks, frame)
-    estimator, is_urgent = Estimator(shape, state, parameters), not before.evidence.is_settled or state.is_new_scene
+            return Estimator(setup, state).at_once(blocks, frame)
+    estimator, is_urgent = Estimator(setup, state), not before.evidence.is_settled or state.is_new_scene
     if blocks and (is_urgent or not estimator.is_large(frame)):
         return estimator.at_once(blocks, frame)
     if (job := state.running) and job.wait > 1:
@@ -74,15 +73,15 @@ def mean_as_candidate(mean: np.ndarray, parameters: CalibrationParameters) -> Bl
 
 
 class _Schedule(NamedTuple):
-    shape: Shape
-    frame: KspaceMeasurements
+    setup: Setup
+    encoding: Encoding
     parameters: CalibrationParameters
 
-    def gathered(self, before: Calibration) -> Due:
+    def gathered(self, before: CalibrationState) -> Due:
         known = before.evidence
         if known.covariance is not None and not self._has_drifted(known.covariance):
             return before, None
-        acs = gather_acs(self.shape, known.pool, self.frame, self.parameters)
+        acs = gather_acs(known.pool, self.encoding, self.parameters)
         if acs is None:
             return before, None
         if acs.complete and known.peak and peak_of(acs.block) > self.parameters.brightening * known.peak:
@@ -95,13 +94,13 @@ class _Schedule(NamedTuple):
             state = _noting(state, is_settled=True, peak=max(peak_of(acs.block), state.evidence.peak))
         return state, blocks
 
-    def _guess(self, state: Calibration, acs: Acs) -> Blocks | None:
+    def _guess(self, state: CalibrationState, acs: Acs) -> Blocks | None:
         if acs.stalled and state.maps and state.maps.null_space and not self._contradicts(state, acs.block):
             return None
         is_mean = acs.pool.mean and acs.pool.mean.frames > 1
         return Blocks(samples=acs.block[None], ghosts=1 if is_mean else self.parameters.ghosts)
 
-    def _with_mean(self, state: Calibration, acs: Acs) -> Due:
+    def _with_mean(self, state: CalibrationState, acs: Acs) -> Due:
         assert acs.pool.mean
         state, parameters = _noting(state, cycle=state.evidence.cycle or acs.pool.mean.frames), self.parameters
         known, cycles, is_due = state.evidence, state.evidence.cycles, True
@@ -110,7 +109,7 @@ class _Schedule(NamedTuple):
             state = _noting(state, used_cycles=int(cycles))
         elif cycles >= parameters.averaged_cycles and self._contradicts(state, acs.block):
             state = replace(_noting(state, blocks=None), is_new_scene=True)
-        elif has_whole_lines(self.frame) and self._mean_has_moved(known, acs.block):
+        elif has_whole_lines(self.encoding) and self._mean_has_moved(known, acs.block):
             state = _noting(state, has_moved=True)
         else:
             is_due = False
@@ -119,7 +118,7 @@ class _Schedule(NamedTuple):
             state = _noting(state, used_mean=acs.block)
         return (_noting(state, pool=Pool()) if cycles >= parameters.averaged_cycles else state), blocks
 
-    def _with_block(self, state: Calibration, acs: Acs) -> Due:
+    def _with_block(self, state: CalibrationState, acs: Acs) -> Due:
         """Only full blocks are stacked: one that stalled would repeat the same error, and pass it off as signal."""
         block, parameters, most = acs.block, self.parameters, self.parameters.stacked_blocks
         if state.evidence.blocks is not None and self._contradicts(state, block):
@@ -129,14 +128,14 @@ class _Schedule(NamedTuple):
                 state = self._stacked_on(_noting(state, full_mean=None), block)
                 return state, all_blocks(state.evidence, parameters)
         count, mean = 0 if state.evidence.blocks is None else len(state.evidence.blocks), state.evidence.full_mean
-        if has_whole_lines(self.frame) and (not mean or mean.frames < parameters.candidate_frames[-1]):
+        if has_whole_lines(self.encoding) and (not mean or mean.frames < parameters.candidate_frames[-1]):
             state = _noting(state, full_mean=(mean := with_block(mean, block)))
             if mean.frames in parameters.candidate_frames:
                 return state, mean_as_candidate(mean.block, parameters)
         if count >= most and acs.full and self._fold_has_moved(state, block):
             state = self._stacked_on(state, block)
             return state, replace(all_blocks(state.evidence, parameters), is_candidate=True)
-        is_wanted, on_grid = count < most and (acs.full or not count), isinstance(self.frame, CartesianMeasurements)
+        is_wanted, on_grid = count < most and (acs.full or not count), self.encoding.lines is not None
         if not on_grid and (not is_wanted or count == most - 1):
             state = _noting(state, covariance=self._covariance())
         if not is_wanted:
@@ -145,7 +144,7 @@ class _Schedule(NamedTuple):
         is_due = count in (0, most - 1) or (on_grid and _has_doubled(state))
         return state, all_blocks(state.evidence, parameters) if is_due else None
 
-    def _stacked_on(self, state: Calibration, block: np.ndarray) -> Calibration:
+    def _stacked_on(self, state: CalibrationState, block: np.ndarray) -> CalibrationState:
         stack = block[None][:0] if state.evidence.blocks is None else state.evidence.blocks
         return _noting(state, blocks=np.concatenate([stack, block[None]])[-2 * self.parameters.stacked_blocks :])
 
@@ -155,21 +154,21 @@ class _Schedule(NamedTuple):
             return False
         return known.used_mean is not None and _departure(mean, known.used_mean) > self.parameters.moved_mean
 
-    def _fold_has_moved(self, state: Calibration, block: np.ndarray) -> bool:
+    def _fold_has_moved(self, state: CalibrationState, block: np.ndarray) -> bool:
         """The null space cannot tell, since it admits the second set beyond the extent that the maps give it."""
         if not state.is_folded or state.running or state.evidence.blocks is None:
             return False
         return all(_departure(block, stacked) > self.parameters.moved_frame for stacked in state.evidence.blocks[::-1])
 
-    def _has_only_moved(self, state: Calibration) -> bool:
+    def _has_only_moved(self, state: CalibrationState) -> bool:
         """Whether the maps still fit a frame that contradicts their null space, as they do a body that has shifted."""
-        if not (has_whole_lines(self.frame) and state.maps):
+        if not (has_whole_lines(self.encoding) and state.maps):
             return False
-        virtual, parameters = mixed(state.mixing, self.frame), self.parameters
-        noise = noise_variance(self.shape, virtual, parameters)
+        virtual, parameters = self.setup.encoding(self.encoding.frame, state.mixing), self.parameters
+        noise = noise_variance(virtual, parameters)
         return unexplained_share(state.maps.sets, virtual, noise, parameters) < parameters.harmful_misfit
 
-    def _contradicts(self, state: Calibration, block: np.ndarray) -> bool:
+    def _contradicts(self, state: CalibrationState, block: np.ndarray) -> bool:
         assert state.maps and state.maps.null_space
         whitened = block if state.whitening is None else compress(state.whitening, block)
         over_noise, share = violation(state.maps.null_space, whitened, self.parameters)
@@ -177,9 +176,8 @@ class _Schedule(NamedTuple):
 
     def _covariance(self) -> np.ndarray:
         """Between the coils, over the samples within two cycles of the origin."""
-        assert isinstance(self.frame, NoncartesianMeasurements)
-        y, x = self.frame.trajectory.T
-        samples = self.frame.kspace.take(np.flatnonzero(y * y + x * x <= 4), axis=1).astype(np.complex128)
+        y, x = self.encoding.positions.T
+        samples = self.encoding.frame.kspace.take(np.flatnonzero(y * y + x * x <= 4), axis=1).astype(np.complex128)
         return samples @ samples.conj().T / max(samples.shape[1], 1)
 
     def _has_drifted(self, covariance: np.ndarray) -> bool:
@@ -191,11 +189,11 @@ class _Schedule(NamedTuple):
         return bool(np.linalg.norm(present - covariance * (size / before)) > self.parameters.drift * size)
 
 
-def _noting(state: Calibration, **evidence: Any) -> Calibration:
+def _noting(state: CalibrationState, **evidence: Any) -> CalibrationState:
     return replace(state, evidence=replace(state.evidence, **evidence))
 
 
-def _has_doubled(state: Calibration) -> bool:
+def _has_doubled(state: CalibrationState) -> bool:
     assert state.maps and state.maps.null_space and state.evidence.blocks is not None
     return count_patches(state.evidence.blocks, state.maps.null_space.side) >= 2 * state.maps.patches
 

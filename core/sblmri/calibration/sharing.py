@@ -2,7 +2,8 @@
 
 Estimated maps have an arbitrary smooth phase, which the first complete centre of k-space fixes. The first series of a
 slice leads. Each other one gets that centre as its `calibration`, once, and so arrives at the same maps and phase. As
-this rides on a frame, every series can still be solved, stored and replayed on its own.
+this rides on a frame, every series can still be solved, stored and replayed on its own. Where the slice moves to
+another plane, this begins again.
 """
 
 from collections.abc import Hashable, Iterable, Iterator
@@ -14,7 +15,9 @@ import numpy as np
 from sblmri.calibration.acs import Pool, calibration_block, gather_acs, is_usable
 from sblmri.calibration.coils import cleaned
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
+from sblmri.calibration.state import Setup
 from sblmri.data.measurements import KspaceMeasurements, Measurements
+from sblmri.data.stamp import MoveKind, Stamp, move_between
 from sblmri.operators.blas import single_threaded_blas
 from sblmri.operators.nufft import Shape
 
@@ -38,15 +41,25 @@ class SharedCalibration:
     """For the frames of one slice, in their order of arrival."""
 
     def __init__(self, shape: Shape, parameters: CalibrationParameters = DEFAULTS) -> None:
-        self.found: tuple[int, np.ndarray] | None = None
-        """The number of the leader's frame that completed the centre, and that centre."""
-        self.is_waiting = True
-        self._shape, self._parameters = shape, parameters
-        self._pool = Pool()
+        self._setup = Setup(shape, parameters)
         self._leader: list[Hashable] = []
         self._led = 0
         self._counts: dict[Hashable, int] = {}
+        self._place = Stamp()
+        self._begin()
+
+    def _begin(self) -> None:
+        self.found: tuple[int, np.ndarray] | None = None
+        """The number of the leader's frame that completed the centre, and that centre."""
+        self._deadline = self._led + MAX_LEADING_FRAMES
+        self.is_waiting = True
+        self._pool = Pool()
         self._served: set[Hashable] = set()
+
+    @property
+    def needs_leader(self) -> bool:
+        """Whether the leader's further frames can matter: while the centre is not complete, or the slice may move."""
+        return self.is_waiting or self._place.position_mm is not None or self._place.orientation is not None
 
     def attach(self, series: Hashable, frame: AnyFrame) -> AnyFrame:
         """The frame as its series should solve it. The first series to come leads."""
@@ -71,30 +84,33 @@ class SharedCalibration:
 
     def lead(self, frame: Measurements) -> None:
         """Take in the leading series' next frame."""
+        place = Stamp.of(frame).following(self._place) if isinstance(frame, KspaceMeasurements) else self._place
+        if has_moved := move_between(self._place, place).kind == MoveKind.PLANE:
+            self._begin()
+        # Moves are measured from where the centre was begun, so that a creep adds up.
+        self._place = place if has_moved else self._place.following(place)
+        number, self._led = self._led, self._led + 1
         if not self.is_waiting:
             return
-        number, self._led = self._led, self._led + 1
         if not isinstance(frame, KspaceMeasurements) or len(frame.kspace) == 1 or frame.maps is not None:
             self.is_waiting = False
             return
-        shape, parameters = self._shape, self._parameters
+        shape, parameters, _ = setup = self._setup
         block = None if frame.calibration is None else calibration_block(shape, frame.calibration, parameters)
         if block is not None and is_usable(block, parameters):
             self.found = number, block
         else:
             with single_threaded_blas():
-                centre = gather_acs(shape, self._pool, cleaned(shape, frame, parameters)[0], parameters)
+                centre = gather_acs(self._pool, setup.encoding(cleaned(setup, frame)[0]), parameters)
             if centre:
                 self._pool, self.found = centre.pool, (number, centre.block) if centre.complete else None
-        self.is_waiting = not self.found and self._led < MAX_LEADING_FRAMES
+        self.is_waiting = not self.found and self._led < self._deadline
 
 
 def following(shape: Shape, leader: Iterable[Carrier], frames: Iterable[AnyFrame]) -> Iterator[AnyFrame]:
     """A series' frames, with the calibration of its slice's leading series."""
-    shared = SharedCalibration(shape)
-    for leading in leader:
-        shared.lead(leading.measurements)
-        if not shared.is_waiting:
-            break
+    shared, leading = SharedCalibration(shape), iter(leader)
     for frame in frames:
+        if shared.needs_leader and (ahead := next(leading, None)):
+            shared.lead(ahead.measurements)
         yield shared.follow("follower", frame)

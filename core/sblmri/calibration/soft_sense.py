@@ -18,9 +18,9 @@ from scipy.ndimage import maximum_filter
 
 from sblmri.calibration import coarse_grid as grid
 from sblmri.calibration.espirit import Factored, first_guess
-from sblmri.calibration.fit import columns_of, has_whole_lines, residual, spread_over
+from sblmri.calibration.fit import columns_of, residual, spread_over, whole_lines
 from sblmri.calibration.parameters import CalibrationParameters
-from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.nufft import Shape
 
 
@@ -97,46 +97,48 @@ def at_full_size(
 
 
 def is_needed(
-    shape: Shape,
     one: np.ndarray,
     two: TwoSets,
     ghosts: float,
-    frame: KspaceMeasurements | None,
+    encoding: Encoding | None,
     parameters: CalibrationParameters,
 ) -> bool:
     """Whether to take `two` sets for `one`. The share `ghosts` of the calibration data may be ghosts.
 
-    Without a `frame` to test it on, only a set at the edges is.
+    Without a frame's `encoding` to test it on, only a set at the edges is.
     """
     if two.extent.mean() > parameters.widest_fold and ghosts > max(parameters.faint_ghosts, two.share):
         return False
     is_at_edges = two.inner_share < parameters.inner_parts[0] * two.share
     if is_at_edges and (two.share > parameters.slight_fold or two.lines < parameters.ample_lines):
         return True
-    if frame is None:
+    if encoding is None:
         return False
     if two.inner_share > ghosts or (
         two.share > parameters.slight_fold and two.inner_share < parameters.inner_parts[1] * two.share
     ):
         return True
-    explained = _explained_share(shape, one, two, frame, parameters) if has_whole_lines(frame) else None
+    explained = _explained_share(one, two, encoding, parameters)
     return (is_at_edges or two.share > ghosts) if explained is None else explained > parameters.least_explained
 
 
 def _explained_share(
-    shape: Shape, one: np.ndarray, two: TwoSets, frame: CartesianMeasurements, parameters: CalibrationParameters
+    one: np.ndarray, two: TwoSets, encoding: Encoding, parameters: CalibrationParameters
 ) -> float | None:
     """The share of the frame that two sets explain and one does not, beyond chance. None if it cannot tell."""
+    shape, lines = encoding.shape, whole_lines(encoding)
+    if lines is None:
+        return None
     weights = grid.interpolate(two.signal.sum(axis=0, keepdims=True), (1, shape[1]))[0].clip(0)
-    columns = columns_of(frame.kspace)[0]
+    columns = columns_of(encoding.frame.kspace)[0]
     if not (weights.any() and columns.any()):
         return None
     tested = np.unique(spread_over(weights, parameters.tested_columns))
     first, data = grid.unit(grid.interpolate(two.first, shape, tested)), columns[..., tested]
-    after = residual([first, at_full_size(first, two.second, two.extent, shape, tested)], frame.lines, data)
+    after = residual([first, at_full_size(first, two.second, two.extent, shape, tested)], lines, data)
     if not after.is_telling:
         return None
-    before = residual([grid.interpolate(one, shape, tested)], frame.lines, data)
+    before = residual([grid.interpolate(one, shape, tested)], lines, data)
     # An F-test: noise alone would give each freedom that the second set takes the same energy as each that it leaves.
     left, taken = after.freedom.sum(), max(before.freedom.sum() - after.freedom.sum(), 1)
     by_chance = after.left.sum() / left * taken * (1 + parameters.significance * np.sqrt(1 / left + 1 / taken))

@@ -2,17 +2,40 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sblmri.calibration.acs import Pool, RunningMean
 from sblmri.calibration.espirit import CalibrationMatrix, NullSpace
+from sblmri.calibration.parameters import CalibrationParameters
+from sblmri.calibration.preprocessing import mixed
 from sblmri.calibration.soft_sense import TwoSets
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.packing import Arrays, from_arrays, to_arrays
+from sblmri.operators.encoding import Encoding, Wrapper, encoding_of
+from sblmri.operators.nufft import Shape
 
 PREFIX = "coils_"
+
+
+class Setup(NamedTuple):
+    """What is the same for all of a sequence's frames. `wrapper` makes a researcher's own encoding."""
+
+    shape: Shape
+    parameters: CalibrationParameters
+    wrapper: Wrapper | None = None
+
+    def encoding(self, frame: KspaceMeasurements, mixing: np.ndarray | None = None) -> Encoding:
+        """Of the frame, or of the virtual coils that `mixing` makes of it."""
+        return encoding_of(frame if mixing is None else mixed(mixing, frame), self.shape, self.wrapper)
+
+    def as_usual(self, frame: KspaceMeasurements) -> KspaceMeasurements:
+        """The frame as the plain FFT would have measured it, which ESPIRiT assumes. Only a grid lets one tell."""
+        if self.wrapper is None or (own := self.encoding(frame)).lines is None:
+            return frame
+        kspace = encoding_of(frame, self.shape).forward(own.adjoint(frame.kspace))
+        return replace(frame, kspace=np.ascontiguousarray(kspace, np.complex64))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -98,12 +121,12 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Calibration:
-    """`Calibration()` is the start.
+class CalibrationState:
+    """`CalibrationState()` is the start.
 
     Estimated maps take the phase of `phase_reference`, which a new scene replaces. `reference_scan` is the block of the
-    last frame that brought one. `misfit` is what given maps left unexplained, `unchecked` frames ago, and `usual_misfit`
-    what estimated ones did at first. They are doubted after one frame with far more.
+    last frame that brought one. `misfit` is what given maps left unexplained, `unchecked` frames ago, and
+    `usual_misfit` what estimated ones did at first. They are doubted after one frame with far more.
     """
 
     whitening: np.ndarray | None = None
@@ -121,13 +144,12 @@ class Calibration:
     is_doubted: bool = False
 
     @classmethod
-    def load(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
         return from_arrays(cls, _renamed(arrays) if PREFIX + "compression" in arrays else arrays, PREFIX)
 
-    def saved_in(self, arrays: Mapping[str, np.ndarray]) -> Arrays:
-        """`arrays`, with this calibration in place of theirs."""
-        others = {name: array for name, array in arrays.items() if not name.startswith(PREFIX)}
-        return others | to_arrays(self, PREFIX, arrays)
+    def arrays(self, before: Mapping[str, np.ndarray] | None = None) -> Arrays:
+        """Their names begin with `coils_`. Numbers that have not changed keep their arrays of `before`."""
+        return to_arrays(self, PREFIX, before)
 
     @property
     def is_folded(self) -> bool:

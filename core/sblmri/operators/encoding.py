@@ -191,7 +191,8 @@ class NoncartesianEncoding(Encoding):
 
     def without(self, dropped: np.ndarray) -> NoncartesianMeasurements:
         kspace = np.ascontiguousarray(self.frame.kspace[:, ~dropped])
-        return replace(self.frame, kspace=kspace, trajectory=self.positions[~dropped])
+        times = None if self.frame.sample_times is None else self.frame.sample_times[~dropped]
+        return replace(self.frame, kspace=kspace, trajectory=self.positions[~dropped], sample_times=times)
 
 
 Wrapper = Callable[[Encoding], Encoding]
