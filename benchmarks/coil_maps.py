@@ -19,7 +19,8 @@ from benchmarks.common import argument_parser, decibels, hardware_line, millisec
 from sblmri import Settings, parse_frame
 from sblmri.calibration import Coils, update_coils
 from sblmri.calibration.survey import survey_coils, surveyed_coils
-from sblmri.operators.encoding import CartesianEncoding
+from sblmri.data.measurements import CartesianMeasurements
+from sblmri.operators.encoding import Sense, encoding_of
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import Undersampling
 
@@ -81,13 +82,14 @@ def ecalib(protocol: Protocol) -> tuple[np.ndarray, np.ndarray]:
 
 def sense(sets: np.ndarray, kspace: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """The root sum of squares of one image for each set."""
-    encodings, shape = [CartesianEncoding(maps, lines) for maps in sets], (len(sets), *sets.shape[2:])
+    fourier = encoding_of(CartesianMeasurements(sets[0][:, lines], lines), sets.shape[2:])
+    encodings, shape = [Sense(fourier, maps) for maps in sets], (len(sets), *sets.shape[2:])
 
     def adjoint(samples: np.ndarray) -> np.ndarray:
         return np.ravel([encoding.adjoint(samples) for encoding in encodings])
 
     def normal(flat: np.ndarray) -> np.ndarray:
-        return adjoint(sum(map(CartesianEncoding.forward, encodings, flat.reshape(shape)))) + 1e-3 * flat
+        return adjoint(sum(map(Sense.forward, encodings, flat.reshape(shape)))) + 1e-3 * flat
 
     operator = scipy.sparse.linalg.LinearOperator((np.prod(shape),) * 2, normal, dtype=np.complex128)
     return np.linalg.norm(
