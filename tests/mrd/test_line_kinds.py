@@ -93,7 +93,8 @@ def test_navigators_and_the_like_are_no_image_lines(reconstruct):
     for place, flag in enumerate(flags):
         lines.insert(1 + 2 * place, readout(np.full((2, 32), 1e3), 12, flag, "LAST_IN_SLICE"))
         lines.insert(1 + 2 * place, readout(np.full((1, 7), 1e3), 12, flag, slice=3, repetition=9))
-    ((image,),) = reconstruct(header(), lines)
+    # Siemens' converter gives the surface-coil flag another meaning.
+    ((image,),) = reconstruct(header().replace("Siemens", "Other"), lines)
     assert error_of(image, picture()) < 0.02
 
 

@@ -8,8 +8,9 @@ import pytest
 
 from sblmri.data.geometry import Geometry
 from sblmri.data.series import ReadOptions
-from sblmri.io.mrd.file import read_mrd, write_mrd_scan
+from sblmri.io.mrd.file import read_mrd
 from sblmri.io.mrd.library import ismrmrd
+from sblmri.io.mrd.writing import write_mrd_scan
 from sblmri.io.solved import Solved
 from tests.support.scanner import exchange
 from tests.support.scans import error_of, header, kspace_of, picture, readouts, solved, stream, write_hdf5

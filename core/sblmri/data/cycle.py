@@ -1,5 +1,6 @@
 """Heartbeats, which of them are normal, and series whose frames are the phases of one beat."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, Self
@@ -63,8 +64,8 @@ class Cycle:
             text += f" from {self.beats_used} of {len(self.beats)} beats"
         if self.rr_seconds:
             text += f", mean R-R {1000 * self.rr_seconds:.0f} ms"
-        left_out = [f"{n} ({beat.rejected})" for n, beat in enumerate(self.beats, 1) if beat.rejected]
-        return text + (f"; beats left out: {', '.join(left_out)}" if left_out else "")
+        reasons = Counter(beat.rejected for beat in self.beats if beat.rejected)
+        return text + (f" (left out: {', '.join(f'{n} {why}' for why, n in reasons.items())})" if reasons else "")
 
 
 def usual_rr(intervals: Sequence[float] | np.ndarray) -> float:
@@ -76,20 +77,20 @@ def usual_rr(intervals: Sequence[float] | np.ndarray) -> float:
     return float(np.median(ordered[low[best] : high[best]]))
 
 
+def judge_intervals(intervals: Sequence[float] | np.ndarray) -> list[Rejection | None]:
+    """For each of consecutive R-R intervals, why its beat is not normal."""
+    verdicts: list[Rejection | None] = []
+    for share in np.divide(intervals, usual_rr(intervals)) if len(intervals) else ():
+        if share < 1 - RR_TOLERANCE:
+            verdicts.append("ectopic")
+        elif verdicts and verdicts[-1] == "ectopic":
+            verdicts.append("after ectopic")
+        else:
+            verdicts.append("long" if share > 1 + RR_TOLERANCE else None)
+    return verdicts
+
+
 def judge_beats(r_waves_seconds: Sequence[float] | np.ndarray) -> tuple[Heartbeat, ...]:
     """The beats between ascending R waves, with the abnormal ones rejected."""
     intervals = np.diff(r_waves_seconds)
-    if not len(intervals):
-        return ()
-    shares = intervals / usual_rr(intervals)
-    beats: list[Heartbeat] = []
-    for start, interval, share in zip(r_waves_seconds, intervals, shares, strict=False):
-        rejected: Rejection | None = None
-        if share < 1 - RR_TOLERANCE:
-            rejected = "ectopic"
-        elif beats and beats[-1].rejected == "ectopic":
-            rejected = "after ectopic"
-        elif share > 1 + RR_TOLERANCE:
-            rejected = "long"
-        beats.append(Heartbeat(float(start), float(interval), rejected))
-    return tuple(beats)
+    return tuple(map(Heartbeat, map(float, r_waves_seconds), map(float, intervals), judge_intervals(intervals)))

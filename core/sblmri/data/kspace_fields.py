@@ -76,7 +76,7 @@ def _stamp(fields: Fields) -> dict[str, Any]:
             seconds = _within(name, fields[name], least, most, "seconds", np.float64)
             found[name] = checks.shaped(name, seconds, (), (1,)).flat[0]
     if "position_mm" in fields:
-        position = _within("position_mm", fields["position_mm"], -1e6, 1e6, "millimetres", np.float64)
+        position = _within("position_mm", fields["position_mm"], -1e10, 1e10, "millimetres", np.float64)
         found["position_mm"] = checks.shaped("position_mm", position, (3,))
     if "orientation" in fields:
         cosines = checks.shaped("orientation", checks.finite("orientation", fields["orientation"], float), (6,), (2, 3))

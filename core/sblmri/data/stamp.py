@@ -84,11 +84,13 @@ class Move:
         return self.kind != MoveKind.NONE
 
 
+SMALL_SHIFT_MM, SMALL_TURN_DEGREES = 20, 10
+
 _BOUNDS = {
     # Shift, turn, through, tilt. Cosines of three decimals are good to 0.1°.
     MoveKind.NONE: (0.1, 0.2, 0.1, 0.2),
-    # A millimetre through the slice, or a degree of tilt at 6 cm from the middle, changes little of a usual slice.
-    MoveKind.SMALL: (20, 10, 1, 1),
+    # A slice of the usual 8 mm keeps most of its tissue, as far as 7 cm from the axis of a tilt.
+    MoveKind.SMALL: (SMALL_SHIFT_MM, SMALL_TURN_DEGREES, 2, 3),
 }
 
 

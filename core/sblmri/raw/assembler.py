@@ -8,21 +8,26 @@ from typing import Any
 import numpy as np
 
 from sblmri.data import checks
+from sblmri.data.cycle import Cycle
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.frames import Frame, parse_frame
+from sblmri.data.geometry import Geometry
 from sblmri.data.series import ReadOptions
 from sblmri.data.settings import Settings
+from sblmri.data.stamp import Stamp
 from sblmri.raw import epi, radial, reference_lines
 from sblmri.raw.cartesian import place_lines
 from sblmri.raw.echo import centre_warnings, recentred
+from sblmri.raw.geometry import frame_geometry, image_axes
 from sblmri.raw.grid import Grid, make_grid
 from sblmri.raw.noise import CoilChannels
 from sblmri.raw.noncartesian import Scale, body_width, find_scale, gather_samples
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Head, Readout, Role, SeriesKey
 from sblmri.raw.spokes import NamedTrajectory
-from sblmri.raw.volume import Planes, split_lines, split_stack, three_dimensional_radial
+from sblmri.raw.timing import frame_times
+from sblmri.raw.volume import Planes, plane_geometries, split_lines, split_stack, three_dimensional_radial
 
 ONE_PARTITION = "The header describes a 3-D scan, but the readouts have one partition. It was read as a 2-D slice."
 REPEATS = (
@@ -40,12 +45,19 @@ UNITS_UNUSED = "Trajectory units were given, but this scan needs none."
 
 @dataclass(frozen=True, eq=False)
 class AssembledFrame:
-    """`head` is that of the frame's first readout, which has the slice's position and the time stamp."""
+    """`head` is that of the frame's first readout. `geometry` is the frame's own, or that of a volume's middle slice.
+
+    `rr_seconds` is the usual R-R interval of a frame that took several beats, and `cycle` the cine that it is part of.
+    """
 
     key: FrameKey
     content: Frame | Planes
     grid: Grid
     head: Head
+    geometry: Geometry
+    stamp: Stamp
+    rr_seconds: float | None = None
+    cycle: Cycle | None = None
 
     def frame(self, plane: int = 0) -> Frame:
         return self.content if isinstance(self.content, Frame) else self.content.frame(plane, self.grid.shape)
@@ -73,7 +85,8 @@ class Assembler:
         self._cartesian: dict[int, bool] = {}
         self._grids: dict[int, Grid] = {}
         self._widths = {} if widths is None else widths
-        self._begun: set[SeriesKey] = set()
+        self._geometries: dict[SeriesKey, Geometry] = {}
+        self._first_stamp: int | None = None
         self._frames: dict[FrameKey, list[Readout]] = {}
         self._frame_bytes = 0
 
@@ -96,11 +109,19 @@ class Assembler:
             self.coils.check(head)
             self.calibration.add(self._phase_correction.marked(readout))
         elif head.role is Role.IMAGE:
-            self.coils.choose_noise(head)
-            self.coils.check(head)
-            self.is_cartesian(head)
+            self.check(head)
             self._frames.setdefault(head.key, []).append(self._phase_correction.marked(readout))
             self._frame_bytes += readout.bytes_held
+
+    def check(self, head: Head) -> None:
+        """Refuse an image line that cannot join the scan."""
+        self.coils.choose_noise(head)
+        self.coils.check(head)
+        self.is_cartesian(head)
+
+    def open_phases(self, key: FrameKey) -> int:
+        """How many phases of this series and repetition are being gathered."""
+        return sum(other[:2] == key[:2] for other in self._frames)
 
     def is_cartesian(self, head: Head) -> bool:
         """The first image line of an encoding shows whether it comes with a trajectory."""
@@ -113,12 +134,19 @@ class Assembler:
             _check_options(self.options, self._cartesian[head.encoding])
         return self._cartesian[head.encoding]
 
-    def complete(self, key: FrameKey, *warnings: str) -> AssembledFrame:
-        """The frame made of the readouts gathered under `key`, which are let go."""
+    def complete(self, key: FrameKey, *warnings: str, stamp: Stamp | None = None) -> AssembledFrame:
+        """The frame made of the readouts gathered under `key`, which are let go. A `stamp` overrules their times."""
         readouts = self._frames.pop(key)
         self._frame_bytes -= sum(readout.bytes_held for readout in readouts)
-        head, first, grid = readouts[0].head, key.series not in self._begun, self._grid(readouts)
-        self._begun.add(key.series)
+        head, first, grid = readouts[0].head, key.series not in self._geometries, self._grid(readouts)
+        heads, earlier, rr_seconds = [readout.head for readout in readouts], self._geometries.get(key.series), None
+        # The phases of a gated cine are one place, however a navigator moved the slice from beat to beat.
+        geometry = earlier if earlier and stamp and key.phase else frame_geometry(self.protocol, grid, heads, earlier)
+        self._geometries[key.series] = geometry
+        self._first_stamp = self._first_stamp or head.time_stamp
+        if stamp is None:
+            stamp, rr_seconds = frame_times(self.protocol, heads, self._first_stamp)
+        stamp = stamp.following(geometry)
         # Samples that are not finite are refused by name further on.
         with np.errstate(all="ignore"):
             lacks_scan = first and head.coils > 1 and self.calibration.awaits_scan(key.series) and _has_gaps(readouts)
@@ -132,8 +160,14 @@ class Assembler:
                     content.arrays["calibration"] = self._whitened(reference).swapaxes(0, 1)
                 elif reference is not None and isinstance(content, dict):
                     content["calibration"] = self._whitened(reference)
-        made = content if isinstance(content, Planes) else parse_frame(Settings(grid.shape, grid.operator), content)
-        return AssembledFrame(key, replace(made, warnings=made.warnings + warnings), grid, head)
+        made: Frame | Planes
+        if isinstance(content, Planes):
+            planes = plane_geometries(geometry, grid.plane_of or "z", len(content), image_axes(self.protocol, head)[2])
+            made = content.stamped([replace(stamp, position_mm=None, orientation=None).following(g) for g in planes])
+        else:
+            made = parse_frame(Settings(grid.shape, grid.operator), content | stamp.to_json())
+        made = replace(made, warnings=made.warnings + warnings)
+        return AssembledFrame(key, made, grid, head, geometry, stamp, rr_seconds)
 
     def _grid(self, readouts: Sequence[Readout]) -> Grid:
         """An encoding is a volume if its first frame has several partitions, whatever the header says."""
@@ -179,12 +213,13 @@ class Assembler:
 
     def _samples(self, readouts: Sequence[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
         readouts = self._traced(readouts)
-        kspace, trajectory, warnings = gather_samples(readouts, grid, self.scales[readouts[0].head.encoding])
+        scale = self.scales[readouts[0].head.encoding]
+        kspace, trajectory, times, warnings = gather_samples(readouts, grid, scale, self.protocol)
         warnings += _repeats([(r.trajectory.tobytes(), r.head.partition, r.head.average) for r in readouts])
         kspace = self._whitened(kspace)
         if grid.z:
-            return split_stack(kspace, trajectory), warnings
-        return {"kspace": kspace[:, 0], "trajectory": trajectory}, warnings
+            return replace(split_stack(kspace, trajectory), sample_times=times), warnings
+        return {"kspace": kspace[:, 0], "trajectory": trajectory, "sample_times": times}, warnings
 
     def _first_warnings(self, readouts: Sequence[Readout], grid: Grid) -> list[str]:
         warnings = list(centre_warnings(readouts, grid)) if grid.cartesian else []

@@ -10,10 +10,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 
+from sblmri.data.series import ReadOptions
+from sblmri.raw.gating import gated_phases, is_binned
+from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Head, Role
+from sblmri.raw.slices import SliceSorter
 from sblmri.raw.spokes import SpokeCounter, number_spoke
 
 _integers = partial(array, "q")
+_NO_PROTOCOL = ScanProtocol(())
 
 
 @dataclass
@@ -37,17 +42,26 @@ class Contents:
     spokes: int = 0
     averages: int = 1
     skipped: int = 0
+    is_gated: bool = False
 
     @property
     def other_readouts(self) -> int:
         return len(self.noise) + sum(len(block.places) for block in self.calibration.values()) + self.skipped
 
 
-def list_contents(heads: Iterable[tuple[int, Head]], spokes_per_frame: int | None = None) -> Contents:
-    contents, counter = Contents(), SpokeCounter()
+def list_contents(
+    heads: Iterable[tuple[int, Head]], spokes_per_frame: int | None = None, protocol: ScanProtocol = _NO_PROTOCOL
+) -> Contents:
+    """A retrospectively gated cine is listed as one frame, whose phases are made when it is read."""
+    contents, counter, slices = Contents(), SpokeCounter(), SliceSorter(protocol, bool(spokes_per_frame))
+    contents.is_gated = bool(gated_phases(protocol, ReadOptions(spokes_per_frame=spokes_per_frame)))
     gathering: defaultdict[int, list[int]] = defaultdict(list)
     corrections: dict[int, list[int]] = {}
     for place, head in heads:
+        protocol.settle_role(head)
+        if head.role is Role.IMAGE:
+            number_spoke(head, counter.count(head), spokes_per_frame)
+        slices.sort(head)
         if head.role is Role.OTHER or (head.role is Role.NOISE and contents.frames):
             contents.skipped += 1
         elif head.role is Role.NOISE:
@@ -56,11 +70,12 @@ def list_contents(heads: Iterable[tuple[int, Head]], spokes_per_frame: int | Non
             gathering[head.slice].append(place)
         else:
             if head.role is Role.IMAGE:
-                number_spoke(head, counter.count(head), spokes_per_frame)
                 contents.lines.add(head.line)
                 contents.spokes = max(contents.spokes, head.spoke + 1)
                 contents.averages = max(contents.averages, head.average + 1)
             blocks, key = contents.frames if head.role is Role.IMAGE else contents.calibration, head.key
+            if contents.is_gated and is_binned(protocol, head, contents.frames):
+                blocks, key = contents.frames, key._replace(phase=0)
             block = blocks[key] = blocks.get(key) or Block(head)
             if head.slice in gathering:
                 corrections[head.slice] = gathering.pop(head.slice)

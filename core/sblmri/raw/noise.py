@@ -1,6 +1,6 @@
 """Noise scans, and the rule that a scan keeps its coils."""
 
-from sblmri.calibration.whitening import NoiseCovariance
+from sblmri.calibration.noise import NoiseCovariance
 from sblmri.data.errors import InvalidInputError
 from sblmri.raw.readout import Head, Readout
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from sblmri.operators.nufft import in_band
 from sblmri.raw.cartesian import from_centre
 from sblmri.raw.grid import Grid, fit_middle
 from sblmri.raw.outside import widening
+from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Readout
+from sblmri.raw.timing import sample_times
 from sblmri.raw.trajectory import detect_units, unit_scale
 from sblmri.raw.volume import three_dimensional_radial
 
@@ -28,6 +31,15 @@ class Scale:
 
     units: TrajectoryUnits
     factors: np.ndarray
+
+
+class Samples(NamedTuple):
+    """A frame's (coil, kz, sample) k-space, its trajectory, and each sample's time since its excitation if known."""
+
+    kspace: np.ndarray
+    trajectory: np.ndarray
+    times: np.ndarray | None
+    warnings: tuple[str, ...]
 
 
 def find_scale(readouts: Sequence[Readout], grid: Grid, given: TrajectoryUnits | None) -> Scale:
@@ -69,10 +81,8 @@ def body_width(readouts: Sequence[Readout], grid: Grid, scale: Scale) -> float:
     return widening(spokes, grid.shape)
 
 
-def gather_samples(
-    readouts: Sequence[Readout], grid: Grid, scale: Scale
-) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """A frame's (coil, kz, sample) k-space, its trajectory, and any warning. Repeats of a path are averaged."""
+def gather_samples(readouts: Sequence[Readout], grid: Grid, scale: Scale, protocol: ScanProtocol) -> Samples:
+    """Repeats of a path are averaged."""
     paths: dict[bytes, dict[int, list[Readout]]] = {}
     for readout in readouts:
         path = (_trajectory(readout) + 0.0).tobytes()
@@ -84,8 +94,10 @@ def gather_samples(
     if 2 * len(whole) < len(paths) or (np.diff(partitions) > 1).any():
         expected = "the same spokes or arms in every partition of a stack"
         raise InvalidInputError("kspace_encode_step_2", expected, "a stack that is rotated or undersampled along kz")
-    trajectory = np.concatenate([_trajectory(path[partitions[0]][0]) for path in whole]) * scale.factors
-    trajectory *= np.divide(grid.shape, grid.image_shape)
+    firsts = [path[partitions[0]][0] for path in whole]
+    arms = [_trajectory(readout) * scale.factors for readout in firsts]
+    trajectory = np.concatenate(arms) * np.divide(grid.shape, grid.image_shape)
+    times = sample_times(protocol, [readout.head for readout in firsts], arms)
     inside = in_band(trajectory, grid.shape)
     if not 1 <= inside.sum() <= limits.MAX_SAMPLES:
         expected = f"1 to {limits.MAX_SAMPLES} samples within the recon matrix, in {scale.units}"
@@ -95,7 +107,8 @@ def gather_samples(
         for partition in partitions
     ]
     kspace = np.stack(rows, axis=1)[..., inside] * np.float32(grid.gain)
-    return _on_grid(kspace, partitions, grid), trajectory[inside], (SPOKES_LEFT_OUT,) * (len(whole) < len(paths))
+    times, warnings = None if times is None else times[inside], (SPOKES_LEFT_OUT,) * (len(whole) < len(paths))
+    return Samples(_on_grid(kspace, partitions, grid), trajectory[inside], times, warnings)
 
 
 def _on_grid(kspace: np.ndarray, partitions: list[int], grid: Grid) -> np.ndarray:

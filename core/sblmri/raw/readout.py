@@ -64,6 +64,7 @@ class Head:
     `centres` are the line and the partition at the centre of k-space, as a Siemens scanner states them, or zeros.
     `time_stamp` is the scanner's clock and `trigger_stamp` the time since the R wave, both in the vendor's ticks.
     `sample_seconds` is the dwell time, or zero.
+    `surface_coil` is a flag whose meaning depends on the vendor; see `ScanProtocol.settle_role`.
     `original` is the reader's own header, for a reply to repeat.
     """
 
@@ -77,6 +78,7 @@ class Head:
     discard_post: int = 0
     has_trajectory: bool = False
     reversed: bool = False
+    surface_coil: bool = False
     encoding: int = 0
     slice: int = 0
     contrast: int = 0

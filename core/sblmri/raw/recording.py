@@ -13,13 +13,15 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.series import MeasuredSeries, ReadOptions
 from sblmri.raw.assembler import AssembledFrame, Assembler
 from sblmri.raw.contents import Block, Contents
+from sblmri.raw.gating import Binning, triggered_cycle
+from sblmri.raw.geometry import first_slice, geometry_of, image_axes
 from sblmri.raw.plane_series import plane_series
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import FrameKey, Readout, Role, SeriesKey
 from sblmri.raw.reference_lines import NOT_USED
 from sblmri.raw.spokes import number_spoke
+from sblmri.raw.timing import frame_seconds
 from sblmri.raw.volume import Planes
-from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
 
 _KINDS = {"cartesian": "Cartesian", "epi": "EPI", "goldenangle": "golden-angle"}
 
@@ -50,6 +52,7 @@ class RecordedScan:
         self._varying = {axis for axis in SeriesKey._fields if len({getattr(key, axis) for key in self.times}) > 1}
         self._slices = {key.slice for key in self.times}
         self._widths: defaultdict[int, dict[int, float]] = defaultdict(dict)  # A slice's echoes share their maps.
+        self._binnings: dict[FrameKey, Binning] = {}
         self._encodings = sorted({key.encoding for key in self.times})
         self._line_ranks = {line: rank for rank, line in enumerate(sorted(self._contents.lines))}
         if paths is not None and len(paths) != len(self._line_ranks) and self._contents.spokes % len(paths):
@@ -62,6 +65,12 @@ class RecordedScan:
         keys, assembler = self.times[key], new_assembler()
         first, protocol = next(self._assemble(source, assembler, keys)), assembler.protocol
         grid, seconds = first.grid, frame_seconds(protocol, [self._contents.frames[k].first.time_stamp for k in keys])
+        count, cycle = len(keys), first.cycle
+        if self._contents.is_gated:
+            count = sum(len(self._binning(source, each)) for each in keys)
+            seconds = cycle.rr_seconds / cycle.phases if cycle and cycle.rr_seconds else None
+        else:
+            cycle = triggered_cycle(first, sum(each.repetition == keys[0].repetition for each in keys))
 
         def assembled() -> Iterator[AssembledFrame]:
             with self._recording.opener() as opened:
@@ -69,7 +78,8 @@ class RecordedScan:
 
         whole = MeasuredSeries(
             shape=grid.shape,
-            count=len(keys),
+            count=count,
+            cycle=cycle,
             understood=self._understood(assembler, keys, first),
             label=key.label(self._varying),
             geometry=geometry_of(protocol, grid, first.head, seconds),
@@ -107,15 +117,30 @@ class RecordedScan:
         for key in keys:
             while blocks and blocks[-1][1:] <= key[1:]:
                 due.append(contents.calibration[blocks.pop()])
-            for block in (*due, contents.frames[key]):
+            for block in due if contents.is_gated else (*due, contents.frames[key]):
                 for readout in self._readouts(source, block):
                     assembler.add(readout)
-            yield assembler.complete(key, *warnings)
+            if contents.is_gated:
+                fetch = partial(self._readouts, source, contents.frames[key])
+                yield from self._binning(source, key).frames(assembler, key, fetch, warnings)
+            else:
+                yield assembler.complete(key, *warnings)
             due, warnings = [], ()
 
-    def _readouts(self, source: ReadoutSource, block: Block) -> Iterator[Readout]:
-        for readout, spoke in zip(source.readouts(block.places), block.spokes, strict=True):
-            if (head := readout.head).role is Role.IMAGE:
+    def _binning(self, source: ReadoutSource, key: FrameKey) -> Binning:
+        if key not in self._binnings:
+            readouts = self._readouts(source, self._contents.frames[key])
+            self._binnings[key] = Binning(self._recording.protocol, self._options, readouts)
+        return self._binnings[key]
+
+    def _readouts(self, source: ReadoutSource, block: Block, only: Sequence[int] | None = None) -> Iterator[Readout]:
+        """A block's readouts, or `only` those of these numbers, with the counters that the index gave them."""
+        places, spokes = (
+            [each[n] for n in only] if only is not None else each for each in (block.places, block.spokes)
+        )
+        for readout, spoke in zip(source.readouts(places), spokes, strict=True):
+            (head := readout.head).slice = block.first.slice
+            if head.role is Role.IMAGE:
                 number_spoke(head, spoke, self._options.spokes_per_frame)
                 if (paths := self._paths) is not None:
                     if paths.shape[1] != head.samples:
@@ -135,9 +160,13 @@ class RecordedScan:
         kind = _KINDS.get(kind, kind)
         volume = {"x": "3-D ", "z": "stacked ", None: ""}[grid.plane_of]
         named = assembler.named.get(number)
+        frames = f"{len(keys)} frames {f'of {spokes} spokes' if spokes else f'by {time}'}" if time else "1 frame"
+        if contents.is_gated:
+            frames = f"retrospectively gated into {first.cycle}" if first.cycle else "frames by phase"
+            frames += f" (the first of {len(keys)} repetitions)" * (len(keys) > 1)
         facts = [
             f"{self._recording.description}: {volume}{kind} k-space",
-            f"{len(keys)} frames {f'of {spokes} spokes' if spokes else f'by {time}'}" if time else "1 frame",
+            frames,
             f"{coils} coil{'s' * (coils > 1)}",
             f"encoded {'×'.join(map(str, encoded))}, image {'×'.join(image)} ({'z×' * bool(grid.z)}y×x)",
             grid.z and f"solved as {grid.planes} planes along {grid.plane_of}",

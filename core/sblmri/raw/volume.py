@@ -6,7 +6,7 @@ An inverse FFT along it leaves planes that share their sampling and nothing else
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame, parse_frame
 from sblmri.data.geometry import Geometry
 from sblmri.data.settings import Settings
+from sblmri.data.stamp import Stamp
 from sblmri.operators.fourier import to_image
 
 PlaneAxis = Literal["x", "z"]
@@ -31,16 +32,23 @@ class Planes:
     mask: np.ndarray | None = None
     trajectory: np.ndarray | None = None
     warnings: tuple[str, ...] = ()
+    sample_times: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.arrays["kspace"])
 
+    def stamped(self, stamps: Sequence[Stamp]) -> Self:
+        """With each plane's time and place."""
+        columns = {name: np.array([getattr(stamp, name) for stamp in stamps]) for name in stamps[0].to_json()}
+        return replace(self, arrays=self.arrays | columns)
+
     def frame(self, plane: int, shape: tuple[int, int]) -> Frame:
-        fields = {name: array[plane] for name, array in self.arrays.items()}
+        fields: dict[str, Any] = {name: array[plane] for name, array in self.arrays.items()}
         if "maps" in fields and not fields["maps"].any():
             del fields["maps"]  # Cropped maps are empty in the planes beyond the object.
         if self.mask is None:
-            frame = parse_frame(Settings(shape, "noncartesian"), {**fields, "trajectory": self.trajectory})
+            fields |= {"trajectory": self.trajectory, "sample_times": self.sample_times}
+            frame = parse_frame(Settings(shape, "noncartesian"), fields)
         else:
             lines = np.flatnonzero(self.mask.any(axis=1))
             kspace = np.zeros((len(fields["kspace"]), len(lines), self.mask.shape[1]), np.complex64)

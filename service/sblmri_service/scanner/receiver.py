@@ -12,22 +12,14 @@ from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.header import parse_header
 from sblmri.io.mrd.wire import Kind
-from sblmri.raw.assembler import Assembler
-from sblmri.raw.boundaries import Boundaries
 from sblmri.raw.protocol import ScanProtocol
-from sblmri.raw.readout import FrameKey, Readout, Role, SeriesKey
-from sblmri.raw.spokes import SpokeCounter, number_spoke
+from sblmri.raw.readout import Readout, Role
+from sblmri.raw.stream import LiveScan
 from sblmri_service.engine import Engine
 from sblmri_service.scanner.choices import Choices
 from sblmri_service.scanner.sessions import ScanSessions, StoredFrame
 
 logger = logging.getLogger(__name__)
-
-QUIET_SECONDS = 0.1
-"""Longer than the wait between two readouts of a dynamic scan."""
-
-CUT_SHORT = "The MRD stream broke off, so this frame may lack some of its lines."
-SENT_BEFORE = "More lines came for a frame that had seemed complete. This frame holds only those that came late."
 
 
 class ScanReceiver:
@@ -39,13 +31,9 @@ class ScanReceiver:
         self._sessions = ScanSessions(engine)
         self._on_stored = on_stored
         self._protocol: ScanProtocol | None = None
-        self._spokes = SpokeCounter()
-        self._assembler: Assembler | None = None
-        self._boundaries: Boundaries | None = None
-        self._due: list[FrameKey] = []
-        self._latest: dict[SeriesKey, FrameKey] = {}
+        self._scan: LiveScan | None = None
         self._has_images = False
-        self._last_line_time = 0.0
+        self._last_line_time: float | None = None
 
     @property
     def session_ids(self) -> list[str]:
@@ -53,18 +41,17 @@ class ScanReceiver:
 
     @property
     def bytes_held(self) -> int:
-        return self._assembler.bytes_held if self._assembler else 0
+        return self._scan.bytes_held if self._scan else 0
 
     @property
     def pause_time(self) -> float | None:
         """When to call `pause` if no image line comes first, by the monotonic clock. None if no frame waits for it."""
-        return self._last_line_time + QUIET_SECONDS if self._boundaries and self._boundaries.ripe else None
+        quiet = self._scan and self._scan.quiet_seconds
+        return self._last_line_time + quiet if quiet and self._last_line_time else None
 
     async def take(self, kind: Kind, content: Any) -> None:
         if kind == Kind.ACQUISITION:
-            with _asking_for_settings():
-                self._add(content)
-            await self._store_due()
+            await self._add(content)
         elif kind == Kind.HEADER:
             if self._protocol is not None:
                 raise InvalidInputError("header", "one for each connection", "a second")
@@ -81,59 +68,50 @@ class ScanReceiver:
 
     async def pause(self) -> None:
         """The sender has gone quiet, so the frames that looked complete are."""
-        if self._boundaries:
-            self._due += self._boundaries.release_ripe()
-            await self._store_due()
+        self._last_line_time = None
+        if self._scan:
+            self._scan.pause()
+            await self._store_due(self._scan)
 
     async def finish(self) -> None:
         """The sender has closed the scan."""
-        if self._boundaries:
-            self._due += self._boundaries.release_rest()
-            await self._store_due()
+        if self._scan:
+            self._scan.end()
+            await self._store_due(self._scan)
         await self._sessions.close()
-        if self._assembler and self.session_ids and (lines := self._assembler.calibration.lines_pending):
+        if self._scan and self.session_ids and (lines := self._scan.assembler.calibration.lines_pending):
             logger.warning("MRD calibration lines came after their last frame", extra={"lines": lines})
         if self._has_images and not self.session_ids:
             raise InvalidInputError("message id", "acquisitions (1008), which are raw data", "only images (1022)")
 
     async def salvage(self) -> None:
         """Store every frame that can still be made, after the stream broke or was refused."""
-        if self._boundaries is None:
+        if self._scan is None:
             return
-        self._due += self._boundaries.release_ripe()
-        whole = set(self._due)
-        for key in self._due + self._boundaries.release_rest():
+        self._scan.end(broken=True)
+        while self._scan.is_due:
             try:
-                await self._store(key, *(() if key in whole else (CUT_SHORT,)))
+                await self._store_due(self._scan)
             except SblmriError as error:
                 logger.warning("MRD frame lost", extra={"reason": str(error)})
 
-    def _add(self, readout: Readout) -> None:
+    async def _add(self, readout: Readout) -> None:
         if self._protocol is None:
             raise InvalidInputError("header", "the XML header (message 3) before any acquisition", "none")
-        if self._assembler is None or self._boundaries is None:
-            self._assembler = Assembler(self._protocol, ReadOptions(**self.choices.reading))
-            self._boundaries = Boundaries(self._assembler)
+        self._scan = self._scan or LiveScan(self._protocol, ReadOptions(**self.choices.reading))
         self.readouts += 1
-        if (head := readout.head).role is Role.IMAGE and not self._assembler.is_cartesian(head):
-            number_spoke(head, self._spokes.count(head), self._assembler.options.spokes_per_frame)
-        self._assembler.add(readout)
-        if head.role is Role.IMAGE:
-            self._due += self._boundaries.after(head)
-            self._last_line_time = time.monotonic()
-
-    async def _store_due(self) -> None:
-        while self._due:
-            await self._store(self._due.pop(0))
-
-    async def _store(self, key: FrameKey, *warnings: str) -> None:
-        assert self._assembler is not None
-        if key.series in self._latest and key <= self._latest[key.series]:
-            warnings += (SENT_BEFORE,)
-        self._latest[key.series] = max(key, self._latest.get(key.series, key))
         with _asking_for_settings():
-            assembled = await asyncio.to_thread(self._assembler.complete, key, *warnings)
-        self._on_stored(await self._sessions.store(assembled, self._assembler.protocol, self.choices))
+            self._scan.add(readout)
+        if readout.head.role is Role.IMAGE:
+            self._last_line_time = time.monotonic()
+        await self._store_due(self._scan)
+
+    async def _store_due(self, scan: LiveScan) -> None:
+        while scan.is_due:
+            with _asking_for_settings():
+                assembled = await asyncio.to_thread(scan.next_frame)
+            if assembled:
+                self._on_stored(await self._sessions.store(assembled, scan.assembler.protocol, self.choices))
 
 
 @contextmanager

@@ -22,12 +22,12 @@ _AUXILIARY = _bits(
     "IS_DUMMYSCAN_DATA",
     "IS_HPFEEDBACK_DATA",
     "IS_RTFEEDBACK_DATA",
-    "IS_SURFACECOILCORRECTIONSCAN_DATA",
     "IS_PHASE_STABILIZATION_REFERENCE",
     "IS_PHASE_STABILIZATION",
 )
 _CALIBRATION = _bits("IS_PARALLEL_CALIBRATION")
 _CALIBRATION_AND_IMAGING = _bits("IS_PARALLEL_CALIBRATION_AND_IMAGING")
+_SURFACE_COIL = _bits("IS_SURFACECOILCORRECTIONSCAN_DATA")
 _REVERSE = _bits("IS_REVERSE")
 _LAST_IN_PHASE = _bits("LAST_IN_PHASE")
 _LAST_IN_MEASUREMENT = _bits("LAST_IN_MEASUREMENT")
@@ -51,7 +51,6 @@ def make_readout(header: Any, trajectory: np.ndarray, data: np.ndarray) -> Reado
     """From an `ismrmrd.AcquisitionHeader` and the two flat float32 arrays that `payload_floats` counts."""
     head = make_head(header)
     head.original, head.coil_mask = header, bytes(header.channel_mask).rstrip(b"\0")
-    head.placement = Placement(header.position[:], header.read_dir[:], header.phase_dir[:], header.slice_dir[:])
     return Readout(
         head,
         data.view(np.complex64).reshape(head.coils, head.samples),
@@ -71,6 +70,7 @@ def make_head(header: Any) -> Head:
         discard_post=header.discard_post,
         has_trajectory=header.trajectory_dimensions >= 2,
         reversed=bool(flags & _REVERSE),
+        surface_coil=bool(flags & _SURFACE_COIL),
         encoding=header.encoding_space_ref,
         slice=counters.slice,
         contrast=counters.contrast,
@@ -88,6 +88,7 @@ def make_head(header: Any) -> Head:
         time_stamp=header.acquisition_time_stamp,
         trigger_stamp=header.physiology_time_stamp[0],
         sample_seconds=header.sample_time_us * 1e-6,
+        placement=Placement(header.position[:], header.read_dir[:], header.phase_dir[:], header.slice_dir[:]),
     )
 
 

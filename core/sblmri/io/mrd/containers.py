@@ -29,7 +29,7 @@ READOUTS_AT_ONCE = 64
 class Container(Protocol):
     """A place is a row of an HDF5 table, or a byte offset in a stream.
 
-    `header_text` and `description` are final once `heads` has been read to its end.
+    `description` is final once `heads` has been read to its end.
     """
 
     header_text: str | None
@@ -166,6 +166,7 @@ class _MrdStream:
         self._path, self._file, self._size = path, file, path.stat().st_size
         self.header_text: str | None = None
         self.description = "MRD (stream)"
+        next((kind for _, kind, _ in self._walk() if kind in (wire.Kind.HEADER, wire.Kind.IMAGE)), None)
 
     def heads(self) -> Iterator[tuple[int, Head]]:
         return ((place, make_head(header)) for place, kind, header in self._walk() if kind == wire.Kind.ACQUISITION)
