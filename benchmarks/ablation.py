@@ -1,6 +1,5 @@
 """What each part of the tracking model is worth: the dB of live accuracy that are lost when it is taken out."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,14 @@ from benchmarks import catalogue
 from benchmarks.cases import Case
 from benchmarks.common import add_choices, argument_parser, print_table
 from benchmarks.solving import calibrated, images_of, measurements, settings_of, tracked
+from sblmri import Model, Parameters
 from sblmri.calibration import Coils
-from sblmri.solvers.tracking.parameters import DEFAULTS
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "Learning b (`sa-sbl-nsl`)": {"method": "sa-sbl-nsl"},
     "P (`sbl`)": {"method": "sbl"},
     "Motion": {"motion_knots": ()},
-    "The memory": {"memory_frames": 0},
+    "The frame history": {"history_frames": 0},
     "The carried mean": {"carries_mean": False},
     "Fading": {"fading": 0},
     "The smooth phase": {"phase_knots": ()},
@@ -26,7 +25,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 
 def score(case: Case, models: list[Coils], method: str = "sa-sbl-sl", **changes: Any) -> float:
-    results = tracked(settings_of(case, method=method), models, parameters=replace(DEFAULTS, **changes))
+    results = tracked(settings_of(case, method=method), models, Model(Parameters(**changes)))
     return case.score(images_of(results))
 
 

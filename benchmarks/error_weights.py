@@ -13,13 +13,14 @@ from scipy.optimize import least_squares
 from benchmarks import family
 from benchmarks.cases import Case
 from benchmarks.common import argument_parser
-from benchmarks.solving import calibrated, images_of, measurements, settings_of, tracked
-from sblmri import Result
+from benchmarks.solving import calibrated, images_of, measurements, settings_of
+from sblmri import Model
 from sblmri.calibration import Coils
+from sblmri.solvers.compiled.backend import CompiledBackend
 from sblmri.solvers.tracking.parameters import DEFAULTS, Causes, Parameters
 from sblmri.solvers.tracking.report import evidence_of, report
-from sblmri.solvers.tracking.sensitivity import Sensitivity
-from sblmri.solvers.tracking.tracking import Present
+from sblmri.solvers.tracking.state import Sensitivity, TrackerState
+from sblmri.solvers.tracking.tracker import advance, context_of
 from sblmri.solvers.tracking.uncertainty import error_variance
 
 HOPE = 1.3
@@ -40,18 +41,17 @@ class Sample(NamedTuple):
 
 def samples(case: Case, models: list[Coils], frames: range, parameters: Parameters) -> Iterator[Sample]:
     """Of those `frames`, solved as a sequence of their own, that are not provisional."""
-    seen = []
-
-    def reporter(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
-        gain, evidence = sensitivity.inverse_rss, evidence_of(present, coils)
+    part, settings, state, seen, results = slice(frames.start, frames.stop), settings_of(case), TrackerState(), [], []
+    for coils in models[part]:
+        sensitivity = state.sensitivity if state.sensitivity and not coils.changed else Sensitivity.of(coils)
+        context = context_of(settings, Model(parameters), CompiledBackend(settings), sensitivity)
+        estimate, state, provisional, _ = advance(context, state, coils)
+        gain, evidence = sensitivity.inverse_rss, evidence_of(estimate, coils)
         causes = (error_variance(evidence, Causes(*one.tolist()))[0] for one in np.eye(len(Causes._fields)))
         shares = [np.sum(cause * gain[:, ::2, ::2] ** 2, axis=0).mean() for cause in causes]
-        energy = np.sum(abs(present.inferred.shown * gain) ** 2, axis=0).mean()
-        seen.append((np.array(shares) / energy, present.is_alone))
-        return report(present, sensitivity, coils)
-
-    part = slice(frames.start, frames.stop)
-    results = list(tracked(settings_of(case), models[part], parameters=parameters, reporter=reporter))
+        energy = np.sum(abs(estimate.inferred.shown * gain) ** 2, axis=0).mean()
+        seen.append((np.array(shares) / energy, estimate.is_alone))
+        results.append(replace(report(estimate, coils), provisional=provisional))
     errors = replace(case, reference=case.reference[part]).errors(images_of(results))
     for (shares, is_alone), error, result in zip(seen, errors, results, strict=True):
         if not result.provisional:

@@ -46,6 +46,7 @@ def test_the_public_names():
     assert set(sblmri.__all__) == {
         *("Settings", "Frame", "parse_frame", "State", "step", "Result", "nmse"),
         *("reconstruct", "Reconstruction", "Scan", "Geometry"),
+        *("Model", "Parameters", "Encoding", "Predictor"),
         *("solve", "Solution", "sparsify"),
         *("SblmriError", "InvalidInputError", "SolverError", "MissingExtraError"),
     }

@@ -12,7 +12,7 @@ from benchmarks.cases import Case, cartesian_case
 from benchmarks.solving import calibrated, images_of, measurements, settings_of, tracked
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
-from sblmri.solvers.tracking.passes import Passes
+from sblmri.solvers.tracking.backend import Backend
 from tests.support.coil_scans import interleaved, noisy, torso
 from tests.support.tracking import heart
 
@@ -41,8 +41,8 @@ WORSE = [
     ("breathing", {"motion_knots": ()}),
     ("breathing", {"shape": 20}),
     ("breathing", {"persistence": 1}),
-    ("beating", {"memory_frames": 0}),
-    ("beating", {"firmness": 0.05}),
+    ("beating", {"history_frames": 0}),
+    ("beating", {"hyperprior_shape": 0.05}),
 ]
 
 
@@ -66,7 +66,7 @@ def test_a_worse_model_does_not(name, changes):
 def test_the_plain_model_gives_the_compiled_ones_sequence(name, frames):
     case, models = prepared(name)
     assert (models[frames - 1].second_maps is not None) == (name == "folded")
-    plain, compiled = (list(tracked(settings_of(case), models[:frames], **how)) for how in ({"passes": Passes}, {}))
+    plain, compiled = (list(tracked(settings_of(case), models[:frames], **how)) for how in ({"backend": Backend}, {}))
     apart = replace(case, reference=images_of(plain)).errors(images_of(compiled))
     assert (apart < 0.01 * case.first(frames).errors(images_of(plain))).all()
     for ours, theirs in zip(plain, compiled, strict=True):

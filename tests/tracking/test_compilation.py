@@ -1,6 +1,7 @@
 """The kernels' machine code: never stale, the same from the cache, and all there after a warm-up."""
 
 import ast
+import errno
 import importlib
 import pkgutil
 import runpy
@@ -10,12 +11,13 @@ import sys
 from pathlib import Path
 
 import pytest
+from numba.core import caching
 from numba.core.dispatcher import Dispatcher
 
-from sblmri.solvers.tracking import compiled
-from sblmri.solvers.tracking.compiled import jit
+from sblmri.solvers import compiled
+from sblmri.solvers.compiled import numba_internals as jit
 
-TRACKING = Path(compiled.__file__).parents[1]
+SOLVERS = Path(compiled.__file__).parents[1]
 ROOT = Path(__file__).parents[2]
 
 WORK_AFTER_A_WARM_UP = """
@@ -50,17 +52,17 @@ def test_no_kernel_may_reorder_a_sum():
 
 
 def test_a_change_in_any_source_outdates_the_cache(tmp_path):
-    copy = Path(shutil.copytree(TRACKING, tmp_path / "tracking", ignore=shutil.ignore_patterns("__pycache__")))
+    copy = Path(shutil.copytree(SOLVERS, tmp_path / "solvers", ignore=shutil.ignore_patterns("__pycache__")))
     (copy / "loop.py").write_text("def loop():\n    return 1\n")
 
     def stamp():
-        decorate = runpy.run_path(str(copy / "compiled" / "jit.py"))["kernel"]
-        return decorate(runpy.run_path(str(copy / "loop.py"))["loop"])._cache._cache_file._source_stamp
+        decorate = runpy.run_path(str(copy / "compiled" / "numba_internals.py"))["kernel"]
+        return decorate(runpy.run_path(str(copy / "loop.py"))["loop"])._cache._files[0]._source_stamp
 
     stamps = [stamp()]
     assert stamp() == stamps[0]
     for source in jit.SOURCES:
-        with (copy / source.relative_to(TRACKING)).open("a") as file:
+        with (copy / source.relative_to(SOLVERS)).open("a") as file:
             file.write("\n")
         stamps.append(stamp())
     assert len(set(stamps)) == len(jit.SOURCES) + 1
@@ -81,7 +83,9 @@ def test_numba_passes_over_code_that_was_cached_under_another_stamp(tmp_path, mo
 
 @pytest.mark.parametrize("fault", ["a removed class", ".nbi", ".nbc"])
 def test_a_cache_that_cannot_be_read_is_made_again(fault, tmp_path, monkeypatch):
-    source = "from collections import namedtuple\nOld = namedtuple('Old', 'x')\ndef loop(room):\n    return room[0]\n"
+    source = (
+        "from collections import namedtuple\nOld = namedtuple('Old', 'x')\ndef loop(scratch):\n    return scratch[0]\n"
+    )
     (tmp_path / "an_upgraded_loop.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
     module = importlib.import_module("an_upgraded_loop")
@@ -91,12 +95,34 @@ def test_a_cache_that_cannot_be_read_is_made_again(fault, tmp_path, monkeypatch)
             del module.Old
         else:
             next(Path(jit.kernel(module.loop).stats.cache_path).glob(f"*{fault}")).write_bytes(b"")
-        room = getattr(module, "Old", lambda x: (x,))(2)
-        assert jit.kernel(module.loop)(room) == 2
-        assert (again := jit.kernel(module.loop))(room) == 2
+        scratch = getattr(module, "Old", lambda x: (x,))(2)
+        assert jit.kernel(module.loop)(scratch) == 2
+        assert (again := jit.kernel(module.loop))(scratch) == 2
         assert again.stats.cache_hits
     finally:
         del sys.modules[module.__name__]
+
+
+def test_a_full_or_read_only_cache_neither_stops_a_kernel_nor_hides_or_outdates_its_code(tmp_path, monkeypatch):
+    (tmp_path / "a_loop_on_a_full_disk.py").write_text("def loop():\n    return CONSTANT\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    module = importlib.import_module("a_loop_on_a_full_disk")
+
+    def refuse(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    module.CONSTANT = 1
+    assert jit.kernel(module.loop)() == 1
+    with monkeypatch.context() as patch:
+        patch.setattr(caching.IndexDataCacheFile, "_open_for_write", refuse)
+        patch.setattr(caching.tempfile, "TemporaryFile", refuse)
+        assert (again := jit.kernel(module.loop))() == 1
+        assert again.stats.cache_hits
+    module.CONSTANT = 2
+    monkeypatch.setattr(jit, "_FINGERPRINT", "after an upgrade")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(caching.IndexDataCacheFile, "_save_data", refuse)
+    assert [jit.kernel(module.loop)() for _ in range(2)] == [2, 2]
 
 
 @pytest.mark.parametrize("source", jit.SOURCES, ids=lambda path: f"{path.parent.name}/{path.name}")

@@ -13,7 +13,7 @@ import sblmri
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.simulation.undersampling import coil_maps
 from sblmri.solvers.step import prepare_ahead
-from sblmri.solvers.tracking import step as tracking
+from sblmri.solvers.tracking import predictors
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
 
@@ -104,7 +104,7 @@ def test_preparing_ahead_saves_the_work_and_changes_no_bit():
             prepare_ahead(states[-2])
             np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)
         prepare_ahead(states[-1])
-        with mock.patch.object(tracking, "expect", side_effect=AssertionError("the prediction was made twice")):
+        with mock.patch.object(predictors, "expect", side_effect=AssertionError("the prediction was made twice")):
             state, result = sblmri.step(states[-1], frame.measurements)
         np.testing.assert_array_equal(result.image, wanted.image)
         np.testing.assert_array_equal(sblmri.step(states[-1], frame.measurements)[1].image, wanted.image)

@@ -12,7 +12,8 @@ from benchmarks import family
 from benchmarks.cases import Case, with_noise
 from benchmarks.solving import calibrated, images_of, live, measurements
 from benchmarks.sweep import breaches
-from sblmri.calibration import deferred
+from sblmri import Model, Parameters
+from sblmri.calibration import CalibrationParameters
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.tracking.report import CONTRADICTED, PROVISIONAL, UNSTEADY
@@ -58,11 +59,10 @@ def test_a_breath_leaves_no_ghost(seed, worst):
     [(4021, (88, 65), 82, False, -28), (4072, (63, 54), 45, True, -20)],
     ids=["fixed lines", "interleaves, with renewals spread as for large frames"],
 )
-def test_a_slow_breath_is_followed(seed, shape, frames, is_deferred, worst, monkeypatch):
-    if is_deferred:
-        monkeypatch.setattr(deferred, "LARGE", 0)
+def test_a_slow_breath_is_followed(seed, shape, frames, is_deferred, worst):
+    model = Model(Parameters(calibration=CalibrationParameters(large_frame=0))) if is_deferred else None
     case = family.generate(replace(family.draw_breathing(seed), shape=shape, frames=frames, breath_frames=(80, 140)))
-    assert 10 * np.log10(case.errors(images_of(live(case)))[4:].max()) < worst
+    assert 10 * np.log10(case.errors(images_of(live(case, model)))[4:].max()) < worst
 
 
 @pytest.mark.parametrize("seed", [710, 724])

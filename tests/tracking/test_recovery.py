@@ -8,7 +8,7 @@ from benchmarks.cases import heart_series
 from benchmarks.solving import calibrated, live, measurements
 from benchmarks.uncertainty import gaps_db
 from sblmri.solvers.kspace_step import NO_SIGNAL
-from sblmri.solvers.tracking.report import FIRST_ROUND, RESTARTED, TOO_FEW
+from sblmri.solvers.tracking.report import FIRST_CYCLE, RESTARTED, TOO_FEW
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
 
 SERIES = heart(frames=20)
@@ -96,10 +96,10 @@ def test_too_few_measurements_are_reported():
     assert all(TOO_FEW in result.warnings for result in reconstruct(scan(noise, first_fraction=0.3)))
 
 
-def test_the_frame_that_ends_the_first_round_says_so():
+def test_the_frame_that_ends_the_first_cycle_says_so():
     results = reconstruct(scan(SERIES[:5], sampling="interleaved", acceleration=3, coils=4))
     assert [result.provisional for result in results] == [True, True, False, False, False]
-    assert [FIRST_ROUND in result.warnings for result in results] == [False, False, True, False, False]
+    assert [FIRST_CYCLE in result.warnings for result in results] == [False, False, True, False, False]
 
 
 def test_the_error_of_repeated_lines_is_still_estimated_after_a_second_set_of_maps_comes():

@@ -6,10 +6,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import sblmri
-from sblmri.solvers.tracking.compiled.passes import CompiledPasses
-from sblmri.solvers.tracking.hierarchy import Constants
-from sblmri.solvers.tracking.passes import Passes, Search
-from sblmri.solvers.tracking.planes import to_planes
+from sblmri.operators.encoding import encoding_of
+from sblmri.solvers.compiled.backend import CompiledBackend
+from sblmri.solvers.tracking.backend import Backend, Search, to_planes
+from sblmri.solvers.tracking.encoding import FrameEncoding
+from sblmri.solvers.tracking.prior import Constants
 
 shapes = st.tuples(st.integers(1, 80), st.integers(1, 80))
 
@@ -19,7 +20,7 @@ def random(rng, *shape):
 
 
 def twins(shape, **settings):
-    return [kind(sblmri.Settings(shape, "cartesian", **settings)) for kind in (Passes, CompiledPasses)]
+    return [kind(sblmri.Settings(shape, "cartesian", **settings)) for kind in (Backend, CompiledBackend)]
 
 
 def assert_same(plain, compiled, tolerance=1e-10):
@@ -45,11 +46,14 @@ def measurements(kind, shape, coils, rng):
 @example(shape=(33, 20), coils=11, sets=1)
 @example(shape=(64, 30), coils=3, sets=1)
 @example(shape=(256, 16), coils=2, sets=2)
-def test_sensing(kind, shape, coils, sets):
+def test_encodings(kind, shape, coils, sets):
     rng = np.random.default_rng(0)
     frame, maps = measurements(kind, shape, coils, rng), random(rng, sets, coils, *shape)
     image, phase = to_planes(random(rng, sets, *shape)), to_planes(np.exp(1j * rng.uniform(-3, 3, (sets, *shape))))
-    plain, compiled = (passes.sensing(frame, maps) for passes in twins(shape))
+    plain, compiled = (
+        FrameEncoding(encoding_of(frame, shape), maps),
+        (fast := twins(shape)[1]).twin(encoding_of(frame, shape, density=fast.density_weights), maps, {}),
+    )
     assert compiled.share == pytest.approx(plain.share, 1e-5)
     assert_same(plain.normal(image, phase), compiled.normal(image, phase), 1e-6)
     assert_same(plain.backprojection, compiled.backprojection, 1e-6 if kind == "trajectory" else 1e-10)
@@ -60,17 +64,17 @@ def test_sensing(kind, shape, coils, sets):
 def test_wavelet_passes(shape, wavelet, levels):
     rng, both = np.random.default_rng(0), twins(shape, wavelet=wavelet, levels=levels)
     image = to_planes(random(rng, 1, *shape))
-    energies = [passes.energies(image, 0.15) for passes in both]
+    energies = [backend.energies(image, 0.15) for backend in both]
     assert_same(*energies)
     gains = rng.random(energies[0].shape, np.float32)
-    assert_same(*(passes.shrink(gains, image) for passes in both))
-    assert_same(*(totals := [passes.analysed(image) for passes in both]))
+    assert_same(*(backend.shrink(gains, image) for backend in both))
+    assert_same(*(totals := [backend.analysed(image) for backend in both]))
     other = rng.standard_normal(totals[0].shape, np.float32)
     for own in (None, gains**2):
-        for passes, total in zip(both, totals, strict=True):
-            passes.accumulate(total, own, other, gains)
+        for backend, total in zip(both, totals, strict=True):
+            backend.accumulate(total, own, other, gains)
         assert_same(*totals)
-    assert_same(*(passes.synthesised(other) for passes in both))
+    assert_same(*(backend.synthesised(other) for backend in both))
 
 
 def test_cell_passes():
@@ -82,7 +86,7 @@ def test_cell_passes():
         "learned_variances": (*cells, Constants(*np.float32([0.5, 0.1, 0.4, 4, 2]))),
     }
     for name, arguments in calls.items():
-        assert_same(*(getattr(passes, name)(*arguments) for passes in twins((10, 16))))
+        assert_same(*(getattr(backend, name)(*arguments) for backend in twins((10, 16))))
 
 
 @given(shape=shapes, sets=st.integers(1, 2), reach=st.sampled_from([0, 0.3, 3, 30]))
@@ -104,23 +108,23 @@ def test_pixel_passes(shape, sets, reach):
         "warp": (image, np.ascontiguousarray(fields[:, :2] * reach)),
     }
     for name, arguments in calls.items():
-        assert_same(*(getattr(passes, name)(*arguments) for passes in twins(shape)), 1e-9)
+        assert_same(*(getattr(backend, name)(*arguments) for backend in twins(shape)), 1e-9)
 
 
 def test_inner_products_and_small_systems():
     rng = np.random.default_rng(0)
     image, *others = rng.standard_normal((7, 2, 75, 32), np.float32)
-    assert_same(*(np.array(passes.inners(image, others)) for passes in twins((75, 30))))
+    assert_same(*(np.array(backend.inners(image, others)) for backend in twins((75, 30))))
     roots, vectors = rng.standard_normal((2, 4, 6, 3, 5)), rng.standard_normal((2, 4, 3, 5))
     matrices = np.einsum("sikyx,sjkyx->sijyx", roots, roots)
-    assert_same(*(passes.solve(matrices, vectors) for passes in twins((75, 30))))
+    assert_same(*(backend.solve(matrices, vectors) for backend in twins((75, 30))))
 
 
 @pytest.mark.parametrize("beta", [0, 0.3])
 def test_a_step_of_conjugate_gradients(beta):
     vectors, searches = np.random.default_rng(0).standard_normal((8, 4, 5, 32), np.float32), []
     vectors[3:6] *= 1 if beta else np.nan
-    for passes in twins((5, 30)):
+    for backend in twins((5, 30)):
         searches.append(Search(*vectors[:6].copy()))
-        passes.advance(searches[-1], *vectors[6:], (0.7, beta, 0.2))
+        backend.advance(searches[-1], *vectors[6:], (0.7, beta, 0.2))
     assert_same(*map(np.stack, searches))

@@ -24,7 +24,8 @@ class Result:
     `image` and `std` are (y, x); `std` is the root of E|pixel − mean|². `support` is a 2-D uint8 picture of
     `Support` codes, with the wavelet bands in the usual nested layout. `estimated_nmse` uses no reference.
     `phase_known` is false when the coil maps were estimated, which leaves the image's phase without a reference.
-    `provisional` marks the first frames of a scan, which come before its sampling has been once round k-space.
+    `provisional` marks the first frames of a scan, which come before its sampling has been once through k-space.
+    `draws` (draw, y, x) are plausible images, which refinement makes on request.
     """
 
     image: np.ndarray
@@ -39,6 +40,7 @@ class Result:
     warnings: tuple[str, ...] = ()
     phase_known: bool = True
     provisional: bool = False
+    draws: np.ndarray | None = None
 
 
 def support_codes(prior: np.ndarray, found: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
-from sblmri.solvers.refine.both_ways import Tracked
+from sblmri.solvers.refine.forward_backward import Tracked
 from sblmri.solvers.refine.joint import solve_jointly
 from sblmri.solvers.refine.windowing import Window
-from sblmri.solvers.tracking.planes import inner
+from sblmri.solvers.tracking.backend import inner
 
 JOINT_PIXELS = 2**20
 JOINT_FRAMES = 8
@@ -21,24 +21,27 @@ def in_blocks(tracked: Iterator[Tracked], window: Window, pause: Callable[[], No
     for _, group in groupby(_in_runs(tracked), itemgetter(0)):
         run = map(itemgetter(1), group)
         block, done = [next(run)], 0
-        size = max(JOINT_PIXELS // block[0][1].now.image.size, JOINT_FRAMES)
+        size = max(JOINT_PIXELS // block[0][1].state.image.size, JOINT_FRAMES)
         while done < len(block):
             block += islice(run, size - len(block))
             stop = len(block) - CONTEXT * (len(block) == size)
-            frames, presents = zip(*block, strict=True)
-            solved = solve_jointly(presents, pause) if len(block) > 1 else presents
-            for frame, present in zip(frames[done:stop], solved[done:stop], strict=True):
+            frames, estimates = zip(*block, strict=True)
+            solved = solve_jointly(estimates, pause) if len(block) > 1 else estimates
+            for frame, estimate in zip(frames[done:stop], solved[done:stop], strict=True):
                 if frame.number in window.kept:
-                    yield frame, present
+                    yield frame, estimate
             block, done = (block[-2 * CONTEXT :], CONTEXT) if len(block) == size else ([], 0)
 
 
 def _in_runs(tracked: Iterator[Tracked]) -> Iterator[tuple[int, Tracked]]:
-    """Number the runs of frames that have the same maps and unit, and no leap in their energy."""
+    """Number the runs of frames that have the same maps, place and unit, and no leap in their energy."""
     run, last_kind, last_energy = 0, None, 0.0
-    for frame, present in tracked:
-        kind, energy = (id(frame.sensitivity), present.now.unit), inner(present.now.image, present.now.image)
-        leap = frame.model.parameters.discontinuity
+    for frame, estimate in tracked:
+        kind, energy = (
+            (id(frame.context), frame.place, estimate.state.unit),
+            inner(estimate.state.image, estimate.state.image),
+        )
+        leap = frame.context.parameters.discontinuity
         run += kind != last_kind or not last_energy / leap <= energy <= last_energy * leap
         last_kind, last_energy = kind, energy
-        yield run, (frame, present)
+        yield run, (frame, estimate)

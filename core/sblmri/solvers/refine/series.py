@@ -1,7 +1,9 @@
 """A whole series refined: one pass to survey it, then one window after another."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import islice
+from dataclasses import replace
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import cast
 
 import numpy as np
@@ -13,9 +15,13 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.measurements import KspaceMeasurements, Measurements
 from sblmri.data.result import Result
 from sblmri.data.settings import Settings
+from sblmri.data.stamp import MoveKind, Stamp, move_between
 from sblmri.solvers.refine.windowing import Window, windows
+from sblmri.solvers.tracking.model import Model, model_for
 
 Pause = Callable[[], None]
+
+_ACROSS_PLANES = ("noise", "sample_times")
 
 
 def can_refine(settings: Settings) -> bool:
@@ -28,31 +34,51 @@ def refine(
     *,
     threads: int | None = None,
     pause: Pause | None = None,
+    model: Model | None = None,
 ) -> Iterator[Result]:
     """The refined frames in order. `read` is called twice, and only one window of what it gives is held."""
-    surveyed = survey(settings, read())
+    surveyed = survey(settings, read(), model)
     frames, held, stop = iter(read()), list[Measurements](), 0
     for window in windows(int(surveyed["count"])):
         held = [*held, *islice(frames, window.frames.stop - stop)][-len(window.frames) :]
         stop = window.frames.stop
-        yield from refine_window(settings, surveyed, held, window, threads=threads, pause=pause)
+        yield from refine_window(settings, surveyed, held, window, threads=threads, pause=pause, model=model)
 
 
-def survey(settings: Settings, measurements: Iterable[Measurements]) -> dict[str, np.ndarray]:
-    """What all the windows share, as plain arrays. `count` is the number of frames."""
+def survey(
+    settings: Settings, measurements: Iterable[Measurements], model: Model | None = None
+) -> dict[str, np.ndarray]:
+    """What all the windows share, as plain arrays. `count` is the number of frames.
+
+    `moves` are the frames at which the slice has moved, and `planes` those at which it has new coil maps for that.
+    """
     if not can_refine(settings):
         raise InvalidInputError("refine", "k-space under the tracking prior", f"{settings.operator}, {settings.prior}")
-    count = 0
+    model, continuity = model_for(settings, model), Continuity()
+    planes, moves, count = [0], list[int](), 0
 
-    def counted() -> Iterator[KspaceMeasurements]:
-        nonlocal count
-        continuity = Continuity()
-        for frame in measurements:
-            checks.instance("measurements", frame, KspaceMeasurements, "parse_frame(settings, fields).measurements")
-            continuity, count = continuity.after(frame), count + 1
-            yield cast(KspaceMeasurements, frame)
+    def in_planes() -> Iterator[tuple[int, KspaceMeasurements]]:
+        """Each plane's first frame brings the fields that only the scan's first need have."""
+        nonlocal continuity, count
+        start, place, lasting = Stamp(), Stamp(), dict[str, np.ndarray]()
+        for given in measurements:
+            checks.instance("measurements", given, KspaceMeasurements, "parse_frame(settings, fields).measurements")
+            frame, continuity = cast(KspaceMeasurements, given), continuity.after(given)
+            lasting |= {name: value for name in _ACROSS_PLANES if (value := getattr(frame, name, None)) is not None}
+            before, place = place, Stamp.of(frame).following(place)
+            start = start.following(place)
+            moves.extend([count] * bool(move_between(before, place)))
+            if move_between(start, place).kind == MoveKind.PLANE:
+                start, frame = place, replace(frame, **lasting)  # type: ignore[arg-type]
+                planes.append(count)
+            count += 1
+            yield len(planes) - 1, frame
 
-    return survey_coils(settings.shape, counted()) | {"count": np.asarray(count)}
+    surveyed: dict[str, np.ndarray] = {}
+    for plane, frames in groupby(in_planes(), itemgetter(0)):
+        found = survey_coils(settings.shape, map(itemgetter(1), frames), model.parameters.calibration, model.encoding)
+        surveyed |= {f"plane_{plane}_{name}": array for name, array in found.items()}
+    return surveyed | {"count": np.asarray(count), "planes": np.array(planes), "moves": np.array(moves, np.int64)}
 
 
 def refine_window(
@@ -63,6 +89,7 @@ def refine_window(
     *,
     threads: int | None = None,
     pause: Pause | None = None,
+    model: Model | None = None,
 ) -> list[Result]:
     """The results of `window.kept`, from the `measurements` of `window.frames`.
 
@@ -71,4 +98,6 @@ def refine_window(
     # Imported on first use, so that a program which only sends frames never loads the compiler.
     from sblmri.solvers.refine.one_window import refined_frames
 
-    return refined_frames(settings, surveyed, measurements, window, threads, pause or (lambda: None))
+    return refined_frames(
+        settings, surveyed, measurements, window, threads, pause or (lambda: None), model_for(settings, model)
+    )

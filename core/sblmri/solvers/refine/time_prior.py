@@ -13,8 +13,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.planes import aligned_empty, complex_inner, turned
+from sblmri.solvers.tracking.backend import aligned_empty, complex_inner, turned
+from sblmri.solvers.tracking.observation import Context
 
 
 class TimePrior:
@@ -24,16 +24,16 @@ class TimePrior:
     """
 
     def __init__(
-        self, model: Model, images: np.ndarray, flows: list[np.ndarray], noise: float, pause: Callable[[], None]
+        self, context: Context, images: np.ndarray, flows: list[np.ndarray], noise: float, pause: Callable[[], None]
     ) -> None:
-        self._passes, self._pause, parameters = model.passes, pause, model.parameters
+        self._backend, self._pause, parameters = context.backend, pause, context.parameters
         self._moves, changes, level = [], [], 0.0
         for (before, after), flow in zip(pairwise(images), flows, strict=True):
             pause()
-            move, change = _move_and_change(model, before, after, flow)
+            move, change = _move_and_change(context, before, after, flow)
             self._moves.append(move)
             changes.append(change)
-            level += model.mean_of(change) / len(flows)
+            level += context.mean_of(change) / len(flows)
         self.noise = noise + parameters.model_error * level
         self.tau = parameters.joint_tempering * self.noise
         # τ/v of each link; and the pivots of I + τP, in a form that never subtracts.
@@ -42,42 +42,42 @@ class TimePrior:
         earlier: np.ndarray | float = 0
         for image, link in zip(images, [*self._links, np.zeros_like(changes[0])], strict=True):
             pause()
-            energy = model.energies(image)
-            variance = parameters.image_variance * model.passes.gains(energy, self.noise) * energy
+            energy = context.energies(image)
+            variance = parameters.image_variance * context.backend.gains(energy, self.noise) * energy
             own = 1 + earlier + self.tau / (variance + parameters.image_floor * self.noise)
             self._inverse_pivots.append(pivot := 1 / (own + link))
             earlier = own * link * pivot
 
     def shrink(self, images: np.ndarray, with_moves: bool = False) -> np.ndarray:
         """G images or, `with_moves`, the posterior mean of images that are seen through white noise τ."""
-        passes, links, pivots, bands = self._passes, self._links, self._inverse_pivots, []
+        backend, links, pivots, bands = self._backend, self._links, self._inverse_pivots, []
         for image in images:
             self._pause()
-            bands.append(passes.analysed(image))
+            bands.append(backend.analysed(image))
         for t, move in enumerate(self._moves if with_moves else ()):
-            passes.accumulate(bands[t + 1], None, expected := passes.analysed(move), links[t])
-            passes.accumulate(bands[t], None, expected, -links[t])
-        passes.accumulate(bands[0], pivots[0], bands[0], np.zeros_like(pivots[0]))
+            backend.accumulate(bands[t + 1], None, expected := backend.analysed(move), links[t])
+            backend.accumulate(bands[t], None, expected, -links[t])
+        backend.accumulate(bands[0], pivots[0], bands[0], np.zeros_like(pivots[0]))
         for t in range(1, len(bands)):
-            passes.accumulate(bands[t], pivots[t], bands[t - 1], links[t - 1])
+            backend.accumulate(bands[t], pivots[t], bands[t - 1], links[t - 1])
         out = aligned_empty(*images.shape)
         for t in reversed(range(len(bands))):
             self._pause()
             if t < len(links):
-                passes.accumulate(bands[t], None, bands.pop(), links[t] * pivots[t])
-            out[t] = passes.synthesised(bands[t])
+                backend.accumulate(bands[t], None, bands.pop(), links[t] * pivots[t])
+            out[t] = backend.synthesised(bands[t])
         return out
 
 
 def _move_and_change(
-    model: Model, before: np.ndarray, after: np.ndarray, flow: np.ndarray
+    context: Context, before: np.ndarray, after: np.ndarray, flow: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """m and v. Each cell follows the flow and the gain only as far as they make its change smaller."""
-    passes, parameters = model.passes, model.parameters
-    moved = passes.warp(before, flow) if flow.size else before
-    moved = turned(moved, complex_inner(moved, after) / (model.energy(moved) + 1e-30))
-    still, followed = (model.energies(passes.blend([after, each], [1, -1])) + 1e-15 for each in (before, moved))
+    backend, parameters = context.backend, context.parameters
+    moved = backend.warp(before, flow) if flow.size else before
+    moved = turned(moved, complex_inner(moved, after) / (context.energy(moved) + 1e-30))
+    still, followed = (context.energies(after - each) + 1e-15 for each in (before, moved))
     ratio = np.minimum(followed / still, 1e6)
-    move = passes.shrink(1 / (1 + ratio * ratio), passes.blend([moved, before], [1, -1]))
-    left = model.energies(passes.blend([after, before, move], [1, -1, -1]))
-    return move, passes.mixed(left, model.energies(move), (parameters.hindsight, parameters.move_error))
+    move = backend.shrink(1 / (1 + ratio * ratio), moved - before)
+    left = context.energies(after - before - move)
+    return move, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))

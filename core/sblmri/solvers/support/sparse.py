@@ -12,7 +12,7 @@ from sblmri.calibration import Coils
 from sblmri.data import limits
 from sblmri.data.result import Result, Support, support_codes
 from sblmri.data.settings import Method, Settings
-from sblmri.operators.encoding import encoding_of
+from sblmri.operators.encoding import Encoding
 from sblmri.operators.wavelets import WaveletTransform
 from sblmri.solvers.bands import bands_of
 from sblmri.solvers.hierarchy import squared, support_of
@@ -48,9 +48,9 @@ def looks_sparse(settings: Settings, image: np.ndarray) -> bool:
     return bool(here < ALIGNED * moved or energies[: energies.size // 2].sum() < EMPTY_HALF * energies.sum())
 
 
-def sparse_result(settings: Settings, arrays: Arrays, coils: Coils) -> Result | None:
+def sparse_result(settings: Settings, arrays: Arrays, coils: Coils, encoding: Encoding) -> Result | None:
     """None where the search finds no support. Always on one core."""
-    system = KspaceSystem(settings, encoding_of(coils.measurements, settings.shape), coils.maps)
+    system = KspaceSystem(settings, encoding, coils.maps)
     method: Method = settings.method if "support_mask" in arrays else "sbl"
     prior = np.zeros(system.shape, bool) if method == "sbl" else arrays["support_mask"]
     noise = settings.noise_std and max(min(settings.noise_std / system.y_unit, LOUDEST_NOISE) ** 2, system.floor)

@@ -1,6 +1,6 @@
 """`prior: tracking`: each frame of k-space as a sparse change from a prediction. docs/method.md has the equations.
 
-Read `tracking` first, then `prediction`, `inference`, `posterior`, `hierarchy` and `uncertainty`. Every tuned number
-is in `parameters`. The model touches pixels only through `passes` and `sensing`, which are plain NumPy; `compiled`
-has their fast twins.
+Read `tracker` first, then `filter`, `predictors`, `inference`, `posterior`, `prior` and `uncertainty`. `model` holds
+what a researcher may change. `backend` and `encoding` are the costly passes in plain NumPy, and `solvers.compiled` has
+their fast twins.
 """

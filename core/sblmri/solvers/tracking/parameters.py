@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
+from sblmri.calibration.parameters import CalibrationParameters
+
 T = TypeVar("T")
 
 
@@ -28,12 +30,15 @@ class Causes(NamedTuple, Generic[T]):
     inherited: T
     """The aliases of the last frame solved alone, for as long as no frame measures what it missed."""
     ghosts: T
-    """Recent changes of the whole image's brightness or phase, which plain interleaves cannot tell from ghosts."""
+    """Recent changes of the whole image's brightness or phase, which interleaves alone cannot tell from ghosts."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Parameters:
     """σ² is the noise variance of a sample's real or imaginary part. The other symbols are those of docs/method.md."""
+
+    calibration: CalibrationParameters = CalibrationParameters()  # noqa: RUF009
+    """Those of the coil maps, the noise and the trajectory."""
 
     # The prediction m
     carries_mean: bool = True
@@ -45,7 +50,7 @@ class Parameters:
     gain_evidence: float = 0.1
     """A change of brightness and phase of the whole image counts half when it explains this share of what is left."""
     followed_gain: tuple[float, float] = (0.25, 0.5)
-    """The shares of a gain's logarithm, in size and angle, that an interleave follows if it cannot stand alone."""
+    """The shares of a gain's logarithm, in size and angle, that an interleave follows if the coils cannot unfold it."""
     phase_jump: float = 1.0
     """Radians. A larger angle is followed in full."""
     motion_knots: tuple[int, ...] = (6, 20)
@@ -55,21 +60,21 @@ class Parameters:
     momentum: float = 0.65
     """The share of the last frame's flow that is expected again."""
     local_evidence: float = 3.0
-    """A knot's motion, or its use of the memory, counts half when it explains this many times what chance would."""
+    """A knot's motion, or its use of the history, counts half when it explains this many times what chance would."""
     local_ridge: float = 0.05
     """It is also held back where the image has under this share of its usual contrast."""
     least_explained: float = 0.01
-    """Motion or memory that would explain a smaller share of the residual is not worked out."""
-    memory_frames: int = 32
+    """Motion or history that would explain a smaller share of the residual is not worked out."""
+    history_frames: int = 32
     """How many earlier images are kept."""
-    memory_ridge: float = 0.3
+    history_ridge: float = 0.3
     """Keeps nearly equal earlier images from being set against each other."""
     least_recalled: float = 0.1
     """A blend of them is not tried if, over the whole image, it would explain a smaller share of the residual."""
-    memory_picks: int = 4
+    history_picks: int = 4
     """How many of them one prediction may use."""
-    memory_knots: int = 20
-    """Across the image, for how far the memory is trusted."""
+    trust_knots: int = 20
+    """Across the image, for how far a predictor's image is trusted."""
 
     # The prior variances v
     spread: float = 0.15
@@ -83,14 +88,14 @@ class Parameters:
     process_scale: float = 1.2
     """B is this multiple of Q…"""
     motion_error: float = 0.3
-    """…plus this share of the energy that motion and memory added to the prediction."""
+    """…plus this share of the energy that motion and history added to the prediction."""
     inherited: float = 0.7
     """The share of the last frame's posterior variance Φ that every cell's variance includes."""
     floor: float = 0.05
     """The variance that b gives off P, in units of σ²."""
     shape: float = 0.5
     """a, of α ~ Gamma(a, b)."""
-    firmness: float = 2.0
+    hyperprior_shape: float = 2.0
     """p, of b ~ Gamma(p, p / aB): the larger, the less the data can talk b down from aB."""
     aliasing: float = 0.6
     """The share of the other cells' errors that a cell sees as noise, for each sample that is missing."""
@@ -98,14 +103,14 @@ class Parameters:
     """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
-    first_rounds: tuple[int, ...] = (2, 2, 3, 5, 5)
-    """By effort: rounds of conjugate gradients under the variances that the past gave."""
-    last_rounds: tuple[int, ...] = (4, 12, 18, 30, 60)
-    """By effort: the most rounds after the frame's own data have updated the variances."""
+    first_iterations: tuple[int, ...] = (2, 2, 3, 5, 5)
+    """By effort: iterations of conjugate gradients under the variances that the past gave."""
+    last_iterations: tuple[int, ...] = (4, 12, 18, 30, 60)
+    """By effort: the most iterations after the frame's own data have updated the variances."""
     tolerance: tuple[float, ...] = (0.01, 0.003, 0.001, 0.0005, 0.0003)
-    """By effort: rounds stop when one gains less than this in log posterior, for each unknown."""
+    """By effort: iterations stop when one gains less than this in log posterior, for each unknown."""
     tempering: float = 3.0
-    """The first rounds are preconditioned as if the noise were this many times the mean of v."""
+    """The first iterations are preconditioned as if the noise were this many times the mean of v."""
     model_error: float = 0.001
     """This share of the mean of v is added to σ², for what the model leaves out."""
     residual_noise: float = 0.7
@@ -135,11 +140,11 @@ class Parameters:
     stale: float = 0.15
     """A place whose measurements are worth less than this counts as unmeasured."""
 
-    # Starting, and solving from nothing
+    # Starting, and cold starts
     guessed_maps: float = 0.01
     """The share of a frame that counts as noise under provisional maps, whose errors an exact solve would amplify."""
     same_image: float = 0.01
-    """New maps that change the last image by more than this share of its energy void the memory of older ones."""
+    """New maps that change the last image by more than this share of its energy void the history of older ones."""
     stages: int = 12
     """How often the variances are learned, as the noise that is assumed falls to σ²."""
     first_noise: float = 0.5
@@ -148,8 +153,8 @@ class Parameters:
     """The least variance in each stage, against the noise that it assumes."""
     stage_momentum: float = 0.6
     """Each stage goes on by this share of the last one's move."""
-    stage_rounds: int = 12
-    """The most rounds in each stage but the last."""
+    stage_iterations: int = 12
+    """The most iterations in each stage but the last."""
     stage_tolerance: float = 3e-4
     """As `tolerance`, for those stages."""
     stage_known: float = 0.5
@@ -169,7 +174,7 @@ class Parameters:
     repetition: float = 0.9
     """The same lines repeat when a frame misses this share of what the recent ones missed."""
     large_change: float = 0.015
-    """Where the same lines repeat, a change of this share of the frame is solved from nothing."""
+    """Where the same lines repeat, a change of this share of the frame gets a cold start."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
     reserve_frames: int = 6
@@ -192,8 +197,8 @@ class Parameters:
     """…plus this share of σ²."""
     joint_tempering: float = 2.0
     """τ, in units of σ²."""
-    joint_rounds: tuple[int, ...] = (4, 7, 12, 20, 40)
-    """By effort: the most rounds of conjugate gradients on all frames together."""
+    joint_iterations: tuple[int, ...] = (4, 7, 12, 20, 40)
+    """By effort: the most iterations of conjugate gradients on all frames together."""
     refined_consistency: float = 0.25
     """As `least_consistency`."""
 

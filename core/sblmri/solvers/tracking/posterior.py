@@ -5,8 +5,8 @@ holds has the precision (G⁻¹ − I) / τ, so the posterior mean μ solves
 
     (AᴴA + s (G⁻¹ − I)) μ = Aᴴy,    s = σ² / τ.
 
-G is also the preconditioner. Every vector is then G of a known one, and G⁻¹ is never applied: a round costs one AᴴA
-and one G. Nothing is assumed of the aliasing, so coherent copies are resolved as exactly as noise-like ones.
+G is also the preconditioner. Every vector is then G of a known one, and G⁻¹ is never applied: an iteration costs one
+AᴴA and one G. Nothing is assumed of the aliasing, so coherent copies are resolved as exactly as noise-like ones.
 """
 
 from collections.abc import Callable
@@ -15,17 +15,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sblmri.solvers.tracking.backend import Backend, Search, aligned_empty
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.passes import Passes, Search
-from sblmri.solvers.tracking.planes import aligned_empty
 
 
 class Mean(NamedTuple):
-    """μ, and Aᴴ(y − Aμ). `converged` says that the rounds stopped because they had little left to gain."""
+    """μ, and Aᴴ(y − Aμ). `converged` says that the iterations stopped because they had little left to gain."""
 
     image: np.ndarray
     residual: np.ndarray
-    rounds: int
+    iterations: int
     converged: bool
 
 
@@ -43,47 +42,47 @@ def posterior_mean(
     target: np.ndarray,
     gains: np.ndarray,
     s: float,
-    rounds: int,
+    iterations: int,
     enough: float,
     start: np.ndarray | None = None,
 ) -> Mean:
     """Of one frame. `target` is Aᴴy, and `enough` is for each unknown. The search begins at G `start`."""
-    passes, enough = observation.model.passes, enough * 2 * observation.model.settings.pixels
-    equations = Equations(partial(observation.sensing.normal, phase=phase), partial(passes.shrink, gains), s)
-    pair = None if start is None else (passes.shrink(gains, start), passes.blend([start], [1]))
-    return conjugate_gradients(passes, equations, target, rounds, enough, pair)
+    backend, enough = observation.context.backend, enough * 2 * observation.context.settings.pixels
+    equations = Equations(partial(observation.encoding.normal, phase=phase), partial(backend.shrink, gains), s)
+    pair = None if start is None else (backend.shrink(gains, start), start.copy())
+    return conjugate_gradients(backend, equations, target, iterations, enough, pair)
 
 
 def conjugate_gradients(
-    passes: Passes,
+    backend: Backend,
     equations: Equations,
     target: np.ndarray,
-    rounds: int,
+    iterations: int,
     enough: float,
     start: tuple[np.ndarray, np.ndarray] | None,
 ) -> Mean:
     """From zero, or from `start`, which is a mean and what the prior shrinks to it. Both are overwritten.
 
-    It ends early at a round that lowers ‖y − Aμ‖² and the prior's penalty by under `enough`.
+    It ends early at an iteration that lowers ‖y − Aμ‖² and the prior's penalty by under `enough`.
     """
     normal, shrink, s = equations
     if start is None:
-        mean, dual, residual = (passes.blend([target], [weight]) for weight in (0, 0, 1))
+        mean, dual, residual = np.zeros_like(target), np.zeros_like(target), target.copy()
     else:
         mean, dual = start
-        residual = passes.blend([target, normal(mean), dual, mean], [1, -1, -s, s])
+        residual = backend.blend([target, normal(mean), dual, mean], [1, -1, -s, s])
     search = Search(mean, dual, residual, *aligned_empty(3, *target.shape))
     # Chronopoulos and Gear's form, which needs AᴴA of the preconditioned residual alone.
     done, converged, alpha, before = int(start is not None), False, 1.0, np.inf
-    while done < rounds and not converged:
+    while done < iterations and not converged:
         shrunk = shrink(residual)
         mapped = normal(shrunk)
-        size, measured, own = passes.inners(shrunk, [residual, mapped, shrunk])
+        size, measured, own = backend.inners(shrunk, [residual, mapped, shrunk])
         beta = size / before
         curvature = measured + s * (size - own) - beta * size / alpha
         if converged := not (size > 0 and curvature > 1e-6 * size * s):
             break
         alpha, before = size / curvature, size
-        passes.advance(search, shrunk, mapped, (alpha, beta, s))
+        backend.advance(search, shrunk, mapped, (alpha, beta, s))
         done, converged = done + 1, alpha * size < enough
-    return Mean(mean, passes.blend([residual, dual, mean], [1, s, -s]), done, converged)
+    return Mean(mean, backend.blend([residual, dual, mean], [1, s, -s]), done, converged)

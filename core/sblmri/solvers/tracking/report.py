@@ -4,10 +4,9 @@ import numpy as np
 
 from sblmri.calibration import Coils
 from sblmri.data.result import Result, support_codes
-from sblmri.solvers.tracking.observation import Model
-from sblmri.solvers.tracking.planes import inner
-from sblmri.solvers.tracking.sensitivity import Sensitivity
-from sblmri.solvers.tracking.tracking import Present
+from sblmri.solvers.tracking.backend import inner
+from sblmri.solvers.tracking.filter import FrameEstimate
+from sblmri.solvers.tracking.observation import Context
 from sblmri.solvers.tracking.uncertainty import Evidence, error_variance
 
 HIGH_ERROR = 0.1
@@ -23,17 +22,18 @@ UNSTEADY = (
     "may hold ghosts that its error estimate misses. A few central lines in every frame would prevent this."
 )
 PROVISIONAL = "Provisional: the samples so far do not cover k-space or its centre, so this image may be aliased."
-FIRST_ROUND = "This frame ends the first round of k-space. If the body moved meanwhile, its error estimate is too low."
+FIRST_CYCLE = "This frame ends the first sampling cycle. If the body moved meanwhile, its error estimate is too low."
 RESTARTED = "The data do not fit the frame before, so this frame was solved alone."
 
 
-def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
-    (model, sensing, noise), inferred, now, expected = present
-    settings, ratio = model.settings, now.unit / sensitivity.peak
+def report(estimate: FrameEstimate, coils: Coils) -> Result:
+    observation, inferred, state = estimate.observation, estimate.inferred, estimate.state
+    context, sensitivity = observation.context, observation.context.sensitivity
+    settings, ratio = context.settings, state.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    cells, misfit_share = error_variance(evidence_of(present, coils), present.error_weights)
-    image, (support, support_size) = one_image(inferred.shown * sensitivity.inverse_rss), _support(present)
+    cells, misfit_share = error_variance(evidence_of(estimate, coils), estimate.error_weights)
+    image, (support, support_size) = one_image(inferred.shown * sensitivity.inverse_rss), _support(estimate)
     std = np.sqrt(cells).repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]]
     std = one_image(std * sensitivity.inverse_rss)
     error = inner(std, std)
@@ -42,29 +42,29 @@ def report(present: Present, sensitivity: Sensitivity, coils: Coils) -> Result:
         image=image * scale,
         std=std * scale,
         support=support,
-        method="sbl" if expected is None else settings.method,
+        method="sbl" if estimate.is_alone else settings.method,
         support_size=support_size,
-        iterations=inferred.mean.rounds,
-        converged=sensing.is_complete or inferred.mean.converged,
+        iterations=inferred.mean.iterations,
+        converged=observation.encoding.is_complete or inferred.mean.converged,
         estimated_nmse=estimated_nmse,
-        noise_std=settings.noise_std or float(np.sqrt(2 * noise) * now.unit),
-        warnings=_warnings(present, estimated_nmse, misfit_share),
+        noise_std=settings.noise_std or float(np.sqrt(2 * observation.noise) * state.unit),
+        warnings=_warnings(estimate, estimated_nmse, misfit_share),
     )
 
 
-def _warnings(present: Present, estimated_nmse: float, misfit_share: float) -> tuple[str, ...]:
+def _warnings(estimate: FrameEstimate, estimated_nmse: float, misfit_share: float) -> tuple[str, ...]:
     if estimated_nmse * misfit_share > LARGE_MISFIT:
         return (CONTRADICTED,)
-    if present.observation.sensing.coils == 1 and present.now.unsteadiness > LARGE_UNSTEADINESS:
+    if estimate.observation.encoding.coils == 1 and estimate.state.unsteadiness > LARGE_UNSTEADINESS:
         return (UNSTEADY,)
     return (TOO_FEW,) if estimated_nmse > HIGH_ERROR else ()
 
 
-def evidence_of(present: Present, coils: Coils) -> Evidence:
-    observation, inferred, now, _ = present
-    given = observation.model.settings.noise_std
-    noise = (coils.noise_variance if given is None else given**2) / now.unit**2 / 2
-    return Evidence(observation, inferred, now, coils.unexplained, noise, coils.estimated)
+def evidence_of(estimate: FrameEstimate, coils: Coils) -> Evidence:
+    observation, inferred, state = estimate.observation, estimate.inferred, estimate.state
+    given = observation.context.settings.noise_std
+    noise = (coils.noise_variance if given is None else given**2) / state.unit**2 / 2
+    return Evidence(observation, inferred, state, coils.unexplained, noise, coils.estimated)
 
 
 def one_image(images: np.ndarray) -> np.ndarray:
@@ -75,20 +75,20 @@ def one_image(images: np.ndarray) -> np.ndarray:
     return first * (np.linalg.norm(images, axis=0) / abs(first))
 
 
-def _support(present: Present) -> tuple[np.ndarray, int]:
+def _support(estimate: FrameEstimate) -> tuple[np.ndarray, int]:
     """The picture of `Support` codes, and how many cells were found."""
-    (model, _, noise), inferred, _, expected = present
-    found = _nested(model, inferred.energies > model.parameters.support_level * noise)
-    prior = np.zeros_like(found) if expected is None else _nested(model, expected > 0)
+    context, inferred, expected = estimate.observation.context, estimate.inferred, estimate.expected
+    found = _nested(context, inferred.energies > context.parameters.support_level * estimate.observation.noise)
+    prior = np.zeros_like(found) if expected is None else _nested(context, expected > 0)
     return support_codes(prior, found), int(np.count_nonzero(found))
 
 
-def _nested(model: Model, cells: np.ndarray) -> np.ndarray:
+def _nested(context: Context, cells: np.ndarray) -> np.ndarray:
     """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients.
 
     Each is true if it is in any plane.
     """
-    (height, width), levels = model.settings.shape, model.settings.levels
+    (height, width), levels = context.settings.shape, context.settings.levels
     cells, coarsest = np.logical_or.reduce(cells)[..., : (width + 1) // 2], 2 ** (levels - 1)
     picture = cells[-1, ::coarsest, ::coarsest]
     for level in reversed(range(levels)):

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import gaussian_filter1d
 
+from sblmri.solvers.tracking.encoding import FrameEncoding
 from sblmri.solvers.tracking.inference import Inferred
-from sblmri.solvers.tracking.observation import Model, Observation
+from sblmri.solvers.tracking.observation import Context, Observation
 from sblmri.solvers.tracking.parameters import Causes
-from sblmri.solvers.tracking.past import Past
-from sblmri.solvers.tracking.sensing import Sensing
+from sblmri.solvers.tracking.state import FilterState
 
 _LEAST_MEASURED = 0.02
 _RINGS = 24
@@ -24,7 +24,7 @@ _COLUMNS = 32
 
 
 class Evidence(NamedTuple):
-    """What is known of a solved frame's error. `now` is what the frame leaves to the next.
+    """What is known of a solved frame's error. `state` is what the frame leaves to the next.
 
     `unexplained` and `measured_noise`, which is a σ², are the calibration's. Where the maps are
     estimated, an error in the phase does not count.
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
 
     observation: Observation
     inferred: Inferred
-    now: Past
+    state: FilterState
     unexplained: float = 0.0
     measured_noise: float = np.inf
     is_estimated: bool = False
@@ -40,14 +40,14 @@ class Evidence(NamedTuple):
 
 def posterior_variance(observation: Observation, variances: np.ndarray) -> np.ndarray:
     """Φ = g τ. A band's τ is the noise, and the aliases of the other cells' errors, over the share that is measured."""
-    model, _, noise = observation
+    context, noise = observation.context, observation.noise
     measured = observation.band_coverage.clip(_LEAST_MEASURED, 1)
     sample = variances[:, :, ::7, ::5].swapaxes(0, 1).reshape(len(measured), -1)
     level = noise / measured
     for _ in range(2):
         others = (sample / (sample + level[:, None])).mean(axis=1) * level
-        level = (noise + model.parameters.aliasing * (1 - measured) * others) / measured
-    return model.passes.posterior_variances(variances, level)
+        level = (noise + context.parameters.aliasing * (1 - measured) * others) / measured
+    return context.backend.posterior_variances(variances, level)
 
 
 def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarray, float]:
@@ -55,67 +55,69 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
 
     A fully sampled frame is its inverse FFT, whose error is the noise, and no more.
     """
-    observation, inferred, now, unexplained, measured_noise, is_estimated = evidence
-    model, sensing, noise = observation
-    parameters, shares = model.parameters, model.passes.wavelets.shares
-    if sensing.is_complete:
+    observation, inferred, state, unexplained, measured_noise, is_estimated = evidence
+    context, encoding, noise = observation.context, observation.encoding, observation.noise
+    parameters, shares = context.parameters, context.backend.wavelets.shares
+    if encoding.is_complete:
         weights = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0, ghosts=0)
     planes, gaps = np.array([1, parameters.phase_error if is_estimated else 1]), _unresolved(observation)
-    unresolved = shares * model.passes.wavelets.band_means(gaps)
+    unresolved = shares * context.backend.wavelets.band_means(gaps)
     amplified = np.maximum(shares * (1 - observation.band_coverage) - unresolved, 0)
 
     pixels = inferred.image[:, ::2, ::2]
     energy = pixels.real**2 + pixels.imag**2
     usual, both_planes = float(energy.mean()), float(planes.sum()) / len(energy)
     in_object = energy / (energy + (parameters.object_level * noise + 0.1 * usual))
-    left = model.energy(inferred.mean.residual) / (2 * model.settings.pixels * sensing.share)
-    residual = max(left - noise / 2, 0) * (1 - sensing.share) / max(sensing.share, 0.1)
-    deficit = _deficit(inferred.image, now.covered > parameters.stale, gaps, _pace(sensing), parameters.expected_power)
-    disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * sensing.coils
+    left = context.energy(inferred.mean.residual) / (2 * context.settings.pixels * encoding.share)
+    residual = max(left - noise / 2, 0) * (1 - encoding.share) / max(encoding.share, 0.1)
+    deficit = _deficit(
+        inferred.image, state.covered > parameters.stale, gaps, _pace(encoding), parameters.expected_power
+    )
+    disagreement = max(inferred.misfit - parameters.noise_margin * measured_noise, 0) * encoding.coils
     misfit = weights.misfit * max(disagreement, unexplained * usual)
-    ghosts = weights.ghosts * now.unsteadiness * usual
+    ghosts = weights.ghosts * state.unsteadiness * usual
     spread = weights.residual * residual + weights.deficit * deficit + ghosts + misfit
 
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
-    cells += weights.noise * both_planes * noise * sensing.share
-    cells += _summed(model, now.variance, planes, weights.posterior * shares + weights.amplified * amplified)
-    change = 2 * float(model.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
-    unfolded = weights.unfolded * change**0.5 * (is_estimated or not model.seen.all()) * amplified
-    cells += _summed(model, inferred.energies, planes, weights.aliases * unresolved + unfolded)
-    if now.blind.size:
-        cells += weights.inherited * now.blind
+    cells += weights.noise * both_planes * noise * encoding.share
+    cells += _summed(context, state.variance, planes, weights.posterior * shares + weights.amplified * amplified)
+    change = 2 * float(context.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
+    unfolded = weights.unfolded * change**0.5 * (is_estimated or not context.seen.all()) * amplified
+    cells += _summed(context, inferred.energies, planes, weights.aliases * unresolved + unfolded)
+    if state.blind.size:
+        cells += weights.inherited * state.blind
     return cells, misfit * both_planes / (float(cells.mean()) + 1e-100)
 
 
 def blind_variance(observation: Observation, inferred: Inferred) -> np.ndarray:
     """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
-    model, wavelets = observation.model, observation.model.passes.wavelets
-    weight = 0 if observation.sensing.is_complete else model.parameters.alone_weights.aliases
+    context, wavelets = observation.context, observation.context.backend.wavelets
+    weight = 0 if observation.encoding.is_complete else context.parameters.alone_weights.aliases
     unresolved = wavelets.shares * wavelets.band_means(_unresolved(observation))
-    return np.ascontiguousarray(_summed(model, inferred.energies, np.ones(2), weight * unresolved))
+    return np.ascontiguousarray(_summed(context, inferred.energies, np.ones(2), weight * unresolved))
 
 
-def _summed(model: Model, cells: np.ndarray, planes: np.ndarray, bands: np.ndarray) -> np.ndarray:
+def _summed(context: Context, cells: np.ndarray, planes: np.ndarray, bands: np.ndarray) -> np.ndarray:
     """Over the two planes and the bands of each set, with a weight for each."""
     sums = (planes[:, None] * bands).ravel().astype(np.float32) @ cells.reshape(len(cells) // 2, 2 * len(bands), -1)
-    return sums.reshape(-1, *cells.shape[2:])[..., : (model.passes.width + 1) // 2]
+    return sums.reshape(-1, *cells.shape[2:])[..., : (context.backend.width + 1) // 2]
 
 
 def _unresolved(observation: Observation) -> np.ndarray:
     """What is not measured, and lies in wider gaps than the coils can bridge. Two sets of maps share them."""
-    model, sensing, _ = observation
-    if sensing.is_lone_lattice:
-        return model.parameters.coherence * (1 - sensing.coverage)
-    pace = _pace(sensing)
-    along_y, along_x = (_smoothing(size)[::pace] for size in np.shape(sensing.coverage))
-    sets = 1 + np.count_nonzero(model.seen[1:]) / model.settings.pixels
-    bridged = along_y @ sensing.coverage @ along_x.T * (model.parameters.bridged_gap * sensing.coils**0.5 / sets)
-    return (1 - sensing.coverage[::pace, ::pace]) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
+    context, encoding = observation.context, observation.encoding
+    if encoding.is_uniform_with_one_coil:
+        return context.parameters.coherence * (1 - encoding.coverage)
+    pace = _pace(encoding)
+    along_y, along_x = (_smoothing(size)[::pace] for size in np.shape(encoding.coverage))
+    sets = 1 + np.count_nonzero(context.seen[1:]) / context.settings.pixels
+    bridged = along_y @ encoding.coverage @ along_x.T * (context.parameters.bridged_gap * encoding.coils**0.5 / sets)
+    return (1 - encoding.coverage[::pace, ::pace]) * np.exp(-np.minimum((bridged * bridged) ** 2, 30))
 
 
-def _pace(sensing: Sensing) -> int:
+def _pace(encoding: FrameEncoding) -> int:
     """Of a large k-space, every other place along each axis is enough, unless a pattern on the grid may favour it."""
-    return 1 if sensing.on_grid or min(sensing.shape) < 192 or any(n % 4 for n in sensing.shape) else 2
+    return 1 if encoding.on_grid or min(encoding.shape) < 192 or any(n % 4 for n in encoding.shape) else 2
 
 
 @lru_cache(maxsize=8)

@@ -1,1 +1,0 @@
-"""The fast twins of `passes` and `sensing`: the same arithmetic, fused, and compiled by Numba."""
