@@ -8,7 +8,8 @@ from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.file import read_mrd
 from sblmri.operators import nufft
 from sblmri.raw.grid import fit_middle
-from tests.support.scans import SHAPE, error_of, header, picture, readout, sensitivities, write_hdf5
+from tests.support.scanner import exchange
+from tests.support.scans import SHAPE, error_of, header, picture, readout, sensitivities, stream, write_hdf5
 
 FOV_MM = np.array([48, 96])
 RADIAL = nufft.golden_angle_radial(SHAPE, 55).reshape(55, -1, 2)
@@ -82,8 +83,17 @@ def test_units_that_cannot_be_told_are_asked_for(reconstruct):
 def test_a_trajectory_that_belies_the_header_is_refused(reconstruct):
     with pytest.raises(SblmriError, match="3-D radial"):
         reconstruct(header(trajectory="radial"), shots(RADIAL, 1, third=np.negative))
-    with pytest.raises(SblmriError, match="the header says cartesian"):
-        reconstruct(header(SHAPE, (24, 64)), shots(RADIAL[:9], 1))
+
+
+def test_a_stream_of_spokes_under_a_cartesian_header_is_told_what_to_change(scanner_server):
+    texts = exchange(scanner_server, stream(header(SHAPE, (24, 64)), shots(RADIAL[:9], 1)))[1]
+    assert "the header's trajectory must be radial" in texts[0]
+
+
+def test_a_files_own_trajectory_overrules_a_cartesian_header(tmp_path):
+    series, frame = first_frame(tmp_path, header(SHAPE, (24, 64)), shots(RADIAL, 1))
+    np.testing.assert_allclose(frame.trajectory, RADIAL.reshape(-1, 2), atol=1e-4)
+    assert "The trajectory was used" in next(series.frames()).warnings[0]
 
 
 def wide_spokes(image, rng, noise=0.0, coils=2, **fields):

@@ -96,7 +96,7 @@ def test_epi_that_ends_a_step_late_keeps_its_matrix_and_its_centres(tmp_path):
         samples.append(kspace[:, (y + 1) % 24, (16 + (-1) ** y * np.arange(-15, 17)) % 32])
     (series,) = read(tmp_path, sequence, samples)
     assert error_of(plain(series)[0], picture(edge=10)) < 1e-3
-    assert "no phase-correction lines" in next(series.frames()).warnings[0]
+    assert not next(series.frames()).warnings
 
 
 @pytest.mark.parametrize(("pieces", "unit"), [(1, 1), (2, 1), (1, 1000)], ids=["whole", "split ADC", "FOV in mm"])

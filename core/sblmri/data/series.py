@@ -23,7 +23,7 @@ Centring = str
 CENTRINGS = ("centred", "uncentred", "kspace-only", "image-only")
 """Which of k-space and the image have their origin at N // 2 and not at 0: both, neither, or the one named."""
 
-_FOR_ANY_FILE = ("fov_mm", "thickness_mm", "frame_ms", "max_unpacked_bytes")
+_FOR_ANY_FILE = ("fov_mm", "thickness_mm", "frame_ms", "phases", "max_unpacked_bytes")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class ReadOptions:
     """Answers to what a file may leave open. Each is a flag of the same name.
 
     `trajectory` is a file, or the name of a radial ordering. `shape` and `fov_mm` are (y, x). `max_unpacked_bytes`
-    bounds what one array may declare.
+    bounds what one array may declare. `phases` is how many images a retrospectively gated scan is binned into.
     """
 
     variable: str | None = None
@@ -50,15 +50,16 @@ class ReadOptions:
     thickness_mm: float | None = None
     frame_ms: float | None = None
     max_unpacked_bytes: int = 2**38
+    phases: int | None = None
 
     def __post_init__(self) -> None:
         ranges = {"oversampling": (0.1, 64), "gradient_delay": (-1e4, 1e4), "spokes_per_frame": (1, 1e6)}
-        ranges |= {"thickness_mm": (1e-3, 1e4), "frame_ms": (1e-3, 1e8)}
+        ranges |= {"thickness_mm": (1e-3, 1e4), "frame_ms": (1e-3, 1e8), "phases": (2, 256)}
         for name, (low, high) in ranges.items():
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
                 raise InvalidInputError(flag_of(name), f"a number from {low:g} to {high:g}", str(value))
-        for name, kind in (("variable", str), ("axes", str), ("spokes_per_frame", Integral)):
+        for name, kind in (("variable", str), ("axes", str), ("spokes_per_frame", Integral), ("phases", Integral)):
             if not isinstance(value := getattr(self, name), kind | None):
                 raise InvalidInputError(flag_of(name), "text" if kind is str else "a whole number", repr(value))
         for name, choices in (("domain", get_args(Domain)), ("trajectory_units", get_args(TrajectoryUnits))):

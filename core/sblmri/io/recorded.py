@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -16,24 +15,20 @@ from sblmri.data.identity import Identity
 from sblmri.data.series import ReadOptions, Series, flag_of
 from sblmri.io.arrays.given_maps import with_maps
 from sblmri.io.arrays.noncartesian import open_trajectory
+from sblmri.io.pulseq.placeholder import given_sequence
 from sblmri.io.shared_phase import with_shared_phase
 from sblmri.raw import radial
-from sblmri.raw.contents import Contents
-from sblmri.raw.readout import Head
+from sblmri.raw.contents import list_contents
+from sblmri.raw.header_checks import checked_protocol
+from sblmri.raw.index import ReadoutIndex
+from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.readout import Role
 from sblmri.raw.recording import RecordedScan, Recording
 
 MAX_READOUTS = 2**25
 MAX_TEXT_BYTES = 2**28
-CARTESIAN_OPTIONS = ("maps", "estimate_maps")
 SPOKE_OPTIONS = ("spokes_per_frame", "oversampling", "gradient_delay")
-OPTIONS = (*CARTESIAN_OPTIONS, "trajectory", "trajectory_units", *SPOKE_OPTIONS)
-
-
-class HeadTable(dict[str, np.ndarray]):
-    """Fields of `Head`, as columns with a row for each readout."""
-
-    def head(self, row: int, **more: Any) -> Head:
-        return Head(**{name: column.item(row) for name, column in self.items()}, **more)
+OPTIONS = ("maps", "estimate_maps", "trajectory", "trajectory_units", *SPOKE_OPTIONS)
 
 
 @contextmanager
@@ -49,12 +44,22 @@ def plain_text(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def check_image_lines(path: Path, contents: Contents) -> None:
-    if not contents.frames:
-        raise FileError(f"{path.name}: has no image lines ({contents.other_readouts} noise or other readouts)")
+def check_image_lines(index: ReadoutIndex) -> None:
+    if not len(index.rows(Role.IMAGE)):
+        raise FileError(f"{index.path.name}: has no image lines ({len(index)} noise or other readouts)")
 
 
-def recorded_series(path: Path, recording: Recording, options: ReadOptions, identity: Identity) -> list[Series]:
+def recorded_series(
+    index: ReadoutIndex, protocol: ScanProtocol, identity: Identity, options: ReadOptions
+) -> list[Series]:
+    """A Pulseq sequence that `options` names has been followed already."""
+    path, follows_sequence = index.path, given_sequence(options) is not None
+    protocol = checked_protocol(index, protocol, None if follows_sequence else options.trajectory)
+    if follows_sequence or options.trajectory == radial.CARTESIAN:
+        options = replace(options, trajectory=None)
+    readouts = index.corrected()
+    contents = list_contents(readouts.heads(), options.spokes_per_frame, protocol)
+    recording = Recording(index.description, protocol, contents, readouts.opened, tuple(index.warnings))
     scan = RecordedScan(recording, options, _paths(options))
     found: list[Series] = []
     check_size(path, "slices, contrasts and sets", len(scan.times), MAX_SERIES)
@@ -68,14 +73,17 @@ def recorded_series(path: Path, recording: Recording, options: ReadOptions, iden
                 raise InvalidInputError(flag_of(error.field), error.expected, error.received) from None
             if options.maps and len(planes) > 1 and not planes[0].plane_of:
                 raise InvalidInputError("--maps", "slices, or one volume", "several slabs")
-            found += [replace(plane, identity=identity) for plane in planes]
+            found += [
+                replace(plane, identity=identity, understood="; ".join([plane.understood, *index.notes]))
+                for plane in planes
+            ]
             check_size(path, "or more slices, contrasts and sets", len(found), MAX_SERIES)
     return with_maps(found, options) if options.maps else with_shared_phase(found)
 
 
 def _paths(options: ReadOptions) -> np.ndarray | None:
     """(spoke, sample, 2) with kx first, from the file that `options` names, if any."""
-    if options.trajectory is None or options.trajectory in radial.ORDERINGS:
+    if options.trajectory is None or radial.is_named(options.trajectory):
         return None
     array = open_trajectory(options)
     values = np.squeeze(array.whole().T if array.column_major else array.whole())

@@ -1,6 +1,6 @@
 """Readouts in, frames out. A stream and a file differ only in how they learn that a frame is complete."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,8 +17,8 @@ from sblmri.data.series import ReadOptions
 from sblmri.data.settings import Settings
 from sblmri.data.stamp import Stamp
 from sblmri.raw import epi, radial, reference_lines
-from sblmri.raw.cartesian import place_lines
-from sblmri.raw.echo import centre_warnings, recentred
+from sblmri.raw.cartesian import place_lines, repeat_warnings
+from sblmri.raw.echo import EchoPolarity, header_warnings, recentred
 from sblmri.raw.geometry import frame_geometry, image_axes
 from sblmri.raw.grid import Grid, make_grid
 from sblmri.raw.noise import CoilChannels
@@ -30,10 +30,6 @@ from sblmri.raw.timing import frame_times
 from sblmri.raw.volume import Planes, plane_geometries, split_lines, split_stack, three_dimensional_radial
 
 ONE_PARTITION = "The header describes a 3-D scan, but the readouts have one partition. It was read as a 2-D slice."
-REPEATS = (
-    "This frame's readouts come {} times over with the same counters, and were averaged. "
-    "If the repeats are frames or contrasts, they need the repetition, phase or set counter."
-)
 FOLDED = (
     "The encoded field of view is {:.0%} of the image's. If that is SENSE, as Philips stores it, the image is folded: "
     "the lines then need numbering on the full matrix."
@@ -41,6 +37,7 @@ FOLDED = (
 LEAST_PHASE_FOV = 0.7
 """As a share of the image's. A rectangular field of view is seldom narrower."""
 UNITS_UNUSED = "Trajectory units were given, but this scan needs none."
+_HAS_DELAY = "a radial trajectory given by name, or EPI"
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,15 +70,16 @@ class Assembler:
     """
 
     def __init__(self, protocol: ScanProtocol, options: ReadOptions, widths: dict[int, float] | None = None) -> None:
-        if options.fov_mm:
-            protocol = replace(protocol, encodings=tuple(each.with_fov(options.fov_mm) for each in protocol.encodings))
+        protocol = protocol.as_stated(options)
         self.protocol, self.options = protocol, options
         self.coils = CoilChannels()
         self.calibration = reference_lines.Calibration(protocol)
         self.scales: dict[int, Scale] = {}
         self.named: dict[int, NamedTrajectory] = {}
+        self.ghost_source: str | None = None
         self.ghost_corrected = False
         self._phase_correction = epi.PhaseCorrection(protocol)
+        self._polarity = EchoPolarity()
         self._cartesian: dict[int, bool] = {}
         self._grids: dict[int, Grid] = {}
         self._widths = {} if widths is None else widths
@@ -174,7 +172,7 @@ class Assembler:
         head, partitions = readouts[0].head, {readout.head.partition for readout in readouts}
         if head.encoding not in self._grids:
             encoding, volume = self.protocol.encoding(head.encoding), len(partitions) > 1
-            if encoding.describes_volume and not volume and self.options.trajectory in radial.ORDERINGS:
+            if encoding.describes_volume and not volume and radial.is_named(self.options.trajectory):
                 raise three_dimensional_radial()
             encoding = encoding.as_volume(partitions) if volume else encoding
             encoding = recentred(encoding, readouts, self.is_cartesian(head)) if self.protocol.siemens else encoding
@@ -187,7 +185,7 @@ class Assembler:
     def _off_grid(self, readouts: Sequence[Readout], grid: Grid) -> Grid:
         """The first frame settles the trajectory's scale, and how wide a field is solved."""
         number = readouts[0].head.encoding
-        if self.options.trajectory in radial.ORDERINGS:
+        if radial.is_named(self.options.trajectory):
             self.named[number] = NamedTrajectory(readouts, grid.encoding, self.options)
             self.scales[number] = Scale("cycles-per-fov", np.ones(2))
         else:
@@ -202,9 +200,13 @@ class Assembler:
         return [named.traced(readout) for readout in readouts] if named else readouts
 
     def _lines(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
-        self.ghost_corrected |= readouts[0].ghost is not None and epi.alternates(readouts)
+        self.ghost_source = epi.ghost_source(readouts, grid.encoding)
+        self.ghost_corrected = self.ghost_source == epi.FROM_REFERENCE
+        if self.options.gradient_delay is not None and not epi.alternates(readouts):
+            raise InvalidInputError("gradient_delay", _HAS_DELAY, "Cartesian lines that all run one way")
+        readouts, turned = self._polarity.corrected(readouts)
         readouts, warnings = epi.corrected(readouts, self.protocol)
-        warnings += _repeats([(r.head.line, r.head.partition, r.head.average) for r in readouts])
+        warnings += turned + repeat_warnings(readouts, [readout.head.line for readout in readouts])
         lines = place_lines(readouts, grid.encoding, grid)
         lines = lines._replace(kspace=self._whitened(lines.kspace))
         if grid.z:
@@ -215,14 +217,13 @@ class Assembler:
         readouts = self._traced(readouts)
         scale = self.scales[readouts[0].head.encoding]
         kspace, trajectory, times, warnings = gather_samples(readouts, grid, scale, self.protocol)
-        warnings += _repeats([(r.trajectory.tobytes(), r.head.partition, r.head.average) for r in readouts])
         kspace = self._whitened(kspace)
         if grid.z:
             return replace(split_stack(kspace, trajectory), sample_times=times), warnings
         return {"kspace": kspace[:, 0], "trajectory": trajectory, "sample_times": times}, warnings
 
     def _first_warnings(self, readouts: Sequence[Readout], grid: Grid) -> list[str]:
-        warnings = list(centre_warnings(readouts, grid)) if grid.cartesian else []
+        warnings = list(header_warnings(readouts, grid))
         if grid.cartesian and readouts[0].head.coils > 1 and (share := grid.encoding.oversampling[0]) < LEAST_PHASE_FOV:
             warnings.append(FOLDED.format(share))
         needs_units = not (grid.cartesian or self.named)
@@ -240,16 +241,12 @@ def _has_gaps(readouts: Sequence[Readout]) -> bool:
     return bool(len(cells) < np.prod(np.ptp(cells, axis=0) + 1))
 
 
-def _repeats(places: Sequence[Hashable]) -> tuple[str, ...]:
-    """A sequence may tell its images apart by counters of its own, or not at all."""
-    times = len(places) // len(set(places))
-    return (REPEATS.format(times),) * (times > 1)
-
-
 def _check_options(options: ReadOptions, cartesian: bool) -> None:
     """An option that would do nothing is a misunderstanding, which is better said."""
     if cartesian and options.spokes_per_frame:
         raise InvalidInputError("spokes_per_frame", "a radial or spiral scan", "a Cartesian one")
-    for name in ("oversampling", "gradient_delay"):
-        if getattr(options, name) is not None and options.trajectory not in radial.ORDERINGS:
-            raise InvalidInputError(name, "a radial trajectory given by name, which it describes", "none")
+    if not radial.is_named(options.trajectory):
+        if options.oversampling is not None:
+            raise InvalidInputError("oversampling", "a radial trajectory given by name, which it describes", "none")
+        if options.gradient_delay is not None and not cartesian:
+            raise InvalidInputError("gradient_delay", _HAS_DELAY, "a stored trajectory")

@@ -10,9 +10,14 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.raw.grid import Grid
 from sblmri.raw.protocol import EncodingSpace, Limit
 from sblmri.raw.readout import Head, Readout
+from sblmri.raw.trajectory import is_along_axis
 
 OVERHANG = 1.25
 """How far past the encoded matrix a readout may reach before the header is taken to describe another scan."""
+REPEATS = (
+    "This frame's readouts come {} times over with the same counters, and were averaged. "
+    "If the repeats are frames or contrasts, they need the repetition, phase or set counter."
+)
 
 
 class PlacedLines(NamedTuple):
@@ -62,6 +67,13 @@ def place_lines(readouts: Sequence[Readout], encoding: EncodingSpace, grid: Grid
     if grid.gain != 1:
         kspace *= np.float32(grid.gain)
     return PlacedLines(kspace, measured, mask)
+
+
+def repeat_warnings(readouts: Sequence[Readout], lines: Sequence[int]) -> tuple[str, ...]:
+    """`lines` numbers each readout's line or path. A sequence may tell its images apart by counters of its own."""
+    places = {(line, each.head.partition, each.head.average) for line, each in zip(lines, readouts, strict=True)}
+    times = len(readouts) // len(places)
+    return (REPEATS.format(times),) * (times > 1)
 
 
 def phase_encodes(readouts: Sequence[Readout], encoding: EncodingSpace, volume: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -115,9 +127,9 @@ def _without_oversampling(kspace: np.ndarray, measured: np.ndarray, width: int) 
 
 
 def _check_straight(readout: Readout) -> None:
-    along, across = np.ptp(readout.trajectory[readout.head.kept, :2], axis=0)
-    if min(along, across) > 0.05 * max(along, across):
-        raise InvalidInputError("trajectory", "straight rows, since the header says cartesian", "oblique readouts")
+    if not is_along_axis(readout.trajectory[readout.head.kept]):
+        received = "oblique readouts; for those, the header's trajectory must be radial, spiral or other"
+        raise InvalidInputError("trajectory", "straight rows, since the header says cartesian", received)
 
 
 def _stated_centre(head: Head, width: int) -> tuple[int, int]:

@@ -7,13 +7,24 @@ from functools import lru_cache
 import numpy as np
 
 from sblmri.operators.fourier import to_image, to_kspace
-from sblmri.raw.ghost import measured_ghost, remaining_ghost
-from sblmri.raw.protocol import ScanProtocol
+from sblmri.raw.cartesian import echo_samples, phase_encodes
+from sblmri.raw.echo import energies
+from sblmri.raw.geometry import image_axes
+from sblmri.raw.ghost import fitted_ghost, line_step, measured_ghost, remaining_ghost
+from sblmri.raw.protocol import EncodingSpace, ScanProtocol
 from sblmri.raw.readout import Readout
-from sblmri.raw.whereabouts import image_axes
 
 MAX_RAMP_SAMPLES = 2048
-NO_PHASE_CORRECTION = "This EPI scan has no phase-correction lines, so it may show a ghost half a field of view away."
+FEWEST_LINES = 8
+LEAST_GAIN = 0.002
+"""A fit that gains less has found noise, or the object's own phase, and no ghost."""
+LEAST_DEPTH = 0.5
+"""One coil shows a ghost only against an empty background, which makes the fit at least this deep."""
+FROM_REFERENCE = "phase-correction lines"
+NO_PHASE_CORRECTION = (
+    "This EPI scan has no phase-correction lines, and too few coils or too little background to be sure of its ghost. "
+    "If one shows half a field of view away, give --gradient-delay."
+)
 NO_REGRIDDING = "The header's gradient ramps do not fit these readouts, which were not regridded and may be blurred."
 
 
@@ -63,18 +74,60 @@ def alternates(readouts: Sequence[Readout]) -> bool:
     return len({readout.head.reversed for readout in readouts}) == 2
 
 
+def ghost_source(readouts: Sequence[Readout], encoding: EncodingSpace) -> str | None:
+    """What a frame's ghost is corrected from, for the user."""
+    if not alternates(readouts):
+        return None
+    if encoding.gradient_delay is not None:
+        return "the gradient delay given"
+    return FROM_REFERENCE if any(readout.ghost is not None for readout in readouts) else "the image lines"
+
+
 def corrected(readouts: Sequence[Readout], protocol: ScanProtocol) -> tuple[list[Readout], tuple[str, ...]]:
     """One frame's readouts, evenly sampled and free of the ghost as far as the scan allows, and what it does not."""
-    encoding, both_ways = protocol.encoding(readouts[0].head.encoding), alternates(readouts)
+    encoding = protocol.encoding(readouts[0].head.encoding)
     warnings: tuple[str, ...] = ()
     if encoding.ramps and any(readout.head.samples != len(encoding.ramps) for readout in readouts):
         warnings += (NO_REGRIDDING,)
-    if both_ways and (encoding.ramps or encoding.trajectory == "epi") and any(r.ghost is None for r in readouts):
-        warnings += (NO_PHASE_CORRECTION,)
     lines = [_regridded(readout, protocol) for readout in readouts] if encoding.ramps else list(readouts)
-    if both_ways:
-        lines = _unghosted(lines, np.array([readout.head.reversed for readout in readouts]))
-    return lines, warnings
+    if not (source := ghost_source(readouts, encoding)):
+        return lines, warnings
+    backward = np.array([readout.head.reversed for readout in readouts])
+    if source == FROM_REFERENCE:
+        sure = all(readout.ghost is not None for readout in readouts)
+    else:
+        ghost, sure = _fitted(lines, backward, encoding)
+        lines = [replace(line, ghost=ghost) for line in lines]
+    return _unghosted(lines, backward), warnings + (NO_PHASE_CORRECTION,) * (_is_epi(encoding) and not sure)
+
+
+def _fitted(lines: list[Readout], backward: np.ndarray, encoding: EncodingSpace) -> tuple[np.ndarray | None, bool]:
+    """The ghost (coil, x) that the lines themselves show, if any, and whether that is beyond doubt."""
+    strongest = lines[int(energies(lines).argmax())]
+    own = [n for n, line in enumerate(lines) if line.head.partition == strongest.head.partition]
+    if len({line.kept.shape for line in lines}) > 1 or len(own) < FEWEST_LINES or len(set(backward[own])) < 2:
+        return None, False
+    profiles, ways = to_image(np.array([lines[n].ascending for n in own]), (-1,)), backward[own]
+    rows = phase_encodes([lines[n] for n in own], encoding, False)[0]
+    if not (np.isfinite(profiles).all() and profiles.any()):
+        return None, False
+    centres, delay = np.array(echo_samples([lines[n] for n in own], encoding)), encoding.gradient_delay
+    # On ramps, a delay of one sample is a step of the flat top, which is longer than the mean.
+    longest = np.diff(encoding.ramps).max() if encoding.ramps else 1
+    offset = centres[~ways].mean() - centres[ways].mean() + 2 * longest * (delay or 0)
+    if (step := line_step(rows)) > 1 and len(strongest.data) < 2 * step:
+        # The ghost doubles the pixels that fold onto each other, and these coils cannot tell so many apart.
+        ramp = 2j * np.pi * offset * (np.arange(width := profiles.shape[2]) - width // 2) / width
+        return (None, False) if delay is None else (np.broadcast_to(ramp, strongest.kept.shape), True)
+    fit = fitted_ghost(profiles, ways, rows, offset, fixed=delay is not None)
+    sure = len(strongest.data) > 1 or fit.depth > LEAST_DEPTH or delay is not None
+    if delay is None and (fit.gain < LEAST_GAIN or not (sure or _is_epi(encoding))):
+        return None, sure
+    return np.broadcast_to(fit.ghost, strongest.kept.shape), sure
+
+
+def _is_epi(encoding: EncodingSpace) -> bool:
+    return bool(encoding.ramps) or encoding.trajectory == "epi"
 
 
 def _ghost(lines: Sequence[Readout], protocol: ScanProtocol) -> np.ndarray | None:

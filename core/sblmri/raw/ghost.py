@@ -3,13 +3,21 @@
 Gradient delays and eddy currents make its phase linear in x. Each receive channel adds a delay and a tilt of its own.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 
 FAINT_COIL = 1e-3
 """A coil with less than this share of the strongest one's energy takes the ghost of all the coils together."""
 DARK = 0.04
 """A pixel with less than this share of the energy half a field of view away may hold nothing but a ghost."""
+LONGEST_DELAY = 6
+"""In samples, either way, when the delay is searched for."""
+_TURNS = np.linspace(0, 2 * np.pi, 32, endpoint=False)
+_MOST_COLUMNS, _MOST_COILS, _PATCH_VALUES = 48, 6, 24
+_FLOOR = 1e-4
 
 
 def measured_ghost(forward: np.ndarray, backward: np.ndarray) -> np.ndarray | None:
@@ -26,6 +34,97 @@ def measured_ghost(forward: np.ndarray, backward: np.ndarray) -> np.ndarray | No
     phase = phase + _line(np.angle(total * np.exp(-1j * phase))[None], abs(total)[None])
     tilt = np.nan_to_num(np.log(abs(forward).mean(axis=0) / abs(backward).mean(axis=0))).clip(-1, 1)
     return 1j * phase + _line(tilt + 1j * np.angle(lead * np.exp(-1j * phase)), abs(lead))
+
+
+class FittedGhost(NamedTuple):
+    """g (x). `gain` is how far it lowers the cost, and `depth` how far a quarter turn more would raise it."""
+
+    ghost: np.ndarray
+    gain: float
+    depth: float
+
+
+def fitted_ghost(
+    profiles: np.ndarray, backward: np.ndarray, rows: np.ndarray, offset: float, fixed: bool
+) -> FittedGhost:
+    """From the (line, coil, x) profiles of the image's own lines, which lie in these `rows` of k-space.
+
+    Smooth coil maps and an empty background let each line be predicted from its neighbours, and a ghost spoils that.
+    So this is the linear phase under which patches of lines have the lowest rank: the cost is the log-determinant of
+    their covariance, in each column. The forward echoes are expected `offset` samples after the reversed ones, and if
+    that is `fixed`, only the constant phase is fitted.
+    """
+    from scipy.optimize import minimize  # Slow to import, and only EPI needs it.
+
+    width = profiles.shape[2]
+    strength = np.square(abs(profiles), dtype=float).sum(axis=(0, 1))
+    columns = np.sort(np.argsort(-strength)[: np.sum(strength > DARK * strength.max())])
+    columns = columns[:: 1 + len(columns) // _MOST_COLUMNS]
+    x = 2 * np.pi * (np.arange(width) - width // 2) / width
+    halves = _halves(profiles[..., columns], backward, (rows - rows.min()) // line_step(rows))
+    base, cross = _patch_covariances(halves)
+
+    def covariance(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        turned = cross * np.exp(-1j * phase)[:, None, None]
+        return base + turned + turned.conj().mT, turned
+
+    def volumes(phase: np.ndarray) -> np.ndarray:
+        return np.linalg.slogdet(covariance(phase)[0])[1] / base.shape[1]
+
+    def cost(line: np.ndarray) -> tuple[float, np.ndarray]:
+        whole, turned = covariance(phase := (start + terms @ line)[columns])
+        slopes = 2 * np.trace(np.linalg.solve(whole, turned), axis1=1, axis2=2).imag / base.shape[1]
+        return volumes(phase).mean(), slopes @ terms[columns] / len(columns)
+
+    # Each column's cost depends on its own phase alone, so a table serves the search over all lines.
+    table = np.array([volumes(np.full(len(columns), turn)) for turn in _TURNS])
+    slopes = offset + (np.zeros(1) if fixed else np.arange(-2 * LONGEST_DELAY, 2 * LONGEST_DELAY, 0.05))
+    steps = np.rint(np.outer(slopes, x[columns]) / _TURNS[1]).astype(int)
+    costs = [table[(steps + n) % len(_TURNS), np.arange(len(columns))].mean(axis=1) for n in range(len(_TURNS))]
+    turn, slope = np.unravel_index(np.argmin(costs), np.shape(costs))
+    start, terms = _TURNS[turn] + slopes[slope] * x, np.column_stack([np.ones(width), x * (not fixed)])
+    best = minimize(cost, np.zeros(2), jac=True, options={"gtol": 1e-4})
+    phase = start + terms @ best.x
+    if abs(volumes(phase[columns] + np.pi).mean() - best.fun) < 1e-3:
+        phase += np.pi * _is_shifted(halves, phase[columns], is_folded=line_step(rows) > 1)
+    gain, depth = (float(volumes(other[columns]).mean() - best.fun) for other in (offset * x, phase + np.pi / 2))
+    return FittedGhost(1j * phase, gain, depth)
+
+
+def line_step(rows: np.ndarray) -> int:
+    """The acceleration of regular sampling."""
+    return max(1, int(np.gcd.reduce(rows - rows.min())))
+
+
+def _halves(profiles: np.ndarray, backward: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """(direction, x, row, coil): k-space with only its forward lines, and only its reversed ones, in a few coils."""
+    flat = profiles.transpose(0, 2, 1).astype(complex) / abs(profiles).max()
+    coils = np.linalg.eigh(np.einsum("lxi,lxj->ij", flat.conj(), flat, optimize=True))[1][:, -_MOST_COILS:]
+    halves = np.zeros((2, rows.max() + 1, flat.shape[1], coils.shape[1]), complex)
+    np.add.at(halves, (backward.astype(int), rows), flat @ coils)
+    return halves.swapaxes(1, 2)
+
+
+def _patch_covariances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(x, value, value): the part that a ghost leaves alone, and that which turns with its phase."""
+    _, columns, height, coils = halves.shape
+    length = max(2, min(_PATCH_VALUES // coils, height // (coils + 2)))
+    padded = np.pad(halves, ((0, 0), (0, 0), (length - 1, length - 1), (0, 0)))
+    ahead, behind = sliding_window_view(padded, length, axis=2).reshape(2, columns, -1, coils * length)
+    base = ahead.mT @ ahead.conj() + behind.mT @ behind.conj()
+    floor = _FLOOR * np.trace(base, axis1=1, axis2=2).real.mean() / base.shape[1]
+    return base + floor * np.eye(base.shape[1]), ahead.mT @ behind.conj()
+
+
+def _is_shifted(halves: np.ndarray, phase: np.ndarray, is_folded: bool) -> bool:
+    """Half a turn more gives the same image half a field of view away. The one in the middle is taken.
+
+    Where neither is, as when the image folds over, the smaller phase is.
+    """
+    image = scipy.fft.ifft(halves[0] * np.exp(-1j * phase)[:, None, None] + halves[1], axis=1)
+    rows = np.linalg.norm(image, axis=2).sum(axis=0)
+    centred = rows @ np.cos(2 * np.pi * np.arange(len(rows)) / len(rows)) / rows.sum()
+    return bool(centred < 0 if abs(centred) > 0.1 and not is_folded else np.cos(phase).mean() < 0)
 
 
 def remaining_ghost(profiles: np.ndarray, backward: np.ndarray) -> np.ndarray:

@@ -12,13 +12,13 @@ from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.data.series import TrajectoryUnits
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import in_band
-from sblmri.raw.cartesian import from_centre
+from sblmri.raw.cartesian import from_centre, repeat_warnings
 from sblmri.raw.grid import Grid, fit_middle
 from sblmri.raw.outside import widening
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Readout
 from sblmri.raw.timing import sample_times
-from sblmri.raw.trajectory import detect_units, unit_scale
+from sblmri.raw.trajectory import detect_units, same_paths, unit_scale
 from sblmri.raw.volume import three_dimensional_radial
 
 MAX_STACK_VALUES = 2**29
@@ -83,9 +83,9 @@ def body_width(readouts: Sequence[Readout], grid: Grid, scale: Scale) -> float:
 
 def gather_samples(readouts: Sequence[Readout], grid: Grid, scale: Scale, protocol: ScanProtocol) -> Samples:
     """Repeats of a path are averaged."""
-    paths: dict[bytes, dict[int, list[Readout]]] = {}
-    for readout in readouts:
-        path = (_trajectory(readout) + 0.0).tobytes()
+    paths: dict[int, dict[int, list[Readout]]] = {}
+    numbers = same_paths([_trajectory(readout) for readout in readouts])
+    for path, readout in zip(numbers, readouts, strict=True):
         paths.setdefault(path, {}).setdefault(readout.head.partition if grid.z else 0, []).append(readout)
     if grid.z is None:
         _check_one_level(readouts)
@@ -108,7 +108,9 @@ def gather_samples(readouts: Sequence[Readout], grid: Grid, scale: Scale, protoc
     ]
     kspace = np.stack(rows, axis=1)[..., inside] * np.float32(grid.gain)
     times, warnings = None if times is None else times[inside], (SPOKES_LEFT_OUT,) * (len(whole) < len(paths))
-    return Samples(_on_grid(kspace, partitions, grid), trajectory[inside], times, warnings)
+    return Samples(
+        _on_grid(kspace, partitions, grid), trajectory[inside], times, warnings + repeat_warnings(readouts, numbers)
+    )
 
 
 def _on_grid(kspace: np.ndarray, partitions: list[int], grid: Grid) -> np.ndarray:

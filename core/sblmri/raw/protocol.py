@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.series import ReadOptions
 from sblmri.raw.readout import Head, Role
 
 SIEMENS_TICK_SECONDS = 0.0025
+IN_METRES = "The header's field of view, {:g}×{:g} mm, was taken to be in metres: {:g}×{:g} mm. --fov-mm overrules that."
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ class EncodingSpace:
     """How a series was encoded. The limits are hints on when a frame is complete; they never count frames.
 
     `ramps` is where the samples of a forward readout lie, in steps of the encoded matrix, if they are uneven.
+    `gradient_delay` is the user's, for EPI. `doubts` say what in the header's description of it was not believed.
     """
 
     encoded: Space
@@ -47,6 +50,8 @@ class EncodingSpace:
     acceleration: int = 1
     separate_calibration: bool = False
     ramps: tuple[float, ...] | None = None
+    gradient_delay: float | None = None
+    doubts: tuple[str, ...] = ()
 
     @cached_property
     def line_range(self) -> Limit:
@@ -78,7 +83,22 @@ class EncodingSpace:
         """With this recon field of view, (y, x), and the same oversampling."""
         y, x = self.oversampling
         encoded = replace(self.encoded, fov_mm=(y * fov_mm[0], x * fov_mm[1]))
-        return replace(self, encoded=encoded, recon=replace(self.recon, fov_mm=fov_mm))
+        return replace(self, encoded=encoded, recon=replace(self.recon, fov_mm=fov_mm), doubts=())
+
+    def in_millimetres(self) -> Self:
+        """KomaMRI and MRIReco write metres into MRD's fieldOfView_mm. No scanner images less than a millimetre."""
+        if not (fov := self.recon.fov_mm) or max(fov) >= 1:
+            return self
+
+        def scaled(space: Space) -> Space:
+            wide, thick = space.fov_mm, space.thickness_mm
+            # These writers leave the thickness of a slice at 1, which is in no unit.
+            return replace(
+                space, fov_mm=wide and (1000 * wide[0], 1000 * wide[1]), thickness_mm=1000 * thick if thick and thick < 1 else None
+            )
+
+        doubt = IN_METRES.format(*fov, 1000 * fov[0], 1000 * fov[1])
+        return replace(self, encoded=scaled(self.encoded), recon=scaled(self.recon), doubts=(doubt,))
 
     @property
     def oversampling(self) -> tuple[float, float]:
@@ -102,6 +122,11 @@ class ScanProtocol:
     repetition_time_ms: float | None = None
     frame_seconds: float | None = None
     gated_phases: int = 0
+
+    def as_stated(self, options: ReadOptions) -> Self:
+        """With the field of view and the gradient delay that the user gives."""
+        encodings = (each.with_fov(options.fov_mm) if options.fov_mm else each for each in self.encodings)
+        return replace(self, encodings=tuple(replace(each, gradient_delay=options.gradient_delay) for each in encodings))
 
     def settle_role(self, head: Head) -> None:
         """siemens_to_ismrmrd stores RAWDATACORRECTION, which marks image lines, in the flag for a surface-coil scan."""

@@ -59,7 +59,7 @@ class NamedTrajectory:
     def _angle(self, head: Head) -> float:
         """Even spokes follow the line counter where it is set, since they are often measured out of order."""
         ordering = str(self._options.trajectory)
-        if ordering in radial.GOLDEN_ANGLES:
-            return radial.GOLDEN_ANGLES[ordering] * head.spoke
+        if (step := radial.increment(ordering)) is not None:
+            return step * head.spoke
         place = head.line / self._line_step if self._line_step else head.spoke
         return (2 * math.pi if ordering == "radial-360" else math.pi) * (place / self._spokes % 1)

@@ -1,6 +1,8 @@
-"""Trajectory units, which no format records."""
+"""Stored trajectories: their units, which no format records, and which of them are the same."""
 
+import bisect
 import math
+from collections.abc import Sequence
 from typing import get_args
 
 import numpy as np
@@ -11,6 +13,9 @@ from sblmri.data.series import TrajectoryUnits
 
 EDGE_RANGE = (0.7, 1.1)
 """How far a scan reaches, as a share of the band of the image that it was made for."""
+
+SAME_PATH = 1e-4
+"""Points closer than this share of the trajectory's reach count as equal: a tenth of a step in a matrix of 2,000."""
 
 Pair = tuple[float, float]
 
@@ -48,3 +53,31 @@ def detect_units(trajectory: np.ndarray, shape: tuple[int, int], fov_mm: Pair | 
     )
     choices = [(units, f"{reaches[units]:.0%} of the band") for units in fitting or known if reaches[units] <= 2]
     raise AmbiguousFileError(found, "trajectory_units", choices)
+
+
+def same_paths(paths: Sequence[np.ndarray]) -> list[int]:
+    """A number for each (sample, dimension) path, from 0 in order of appearance, that equal paths share.
+
+    Writers work each repeat and each partition out anew, so their copies of a path differ by rounding.
+    """
+    distinct = {path.tobytes(): path for path in paths}
+    tolerance = SAME_PATH * max(float(abs(path).max(initial=0)) for path in distinct.values())
+    numbers: dict[bytes, int] = {}
+    firsts: list[np.ndarray] = []
+    marks: list[tuple[float, int]] = []
+    for key, path in distinct.items():
+        # A mean of one point's coordinates, by which the paths that could be equal are found without trying all.
+        mark = float(np.average(path[-1], weights=np.pi ** np.arange(path.shape[1]))) if path.size else 0
+        near = marks[bisect.bisect(marks, (mark - tolerance, -1)) : bisect.bisect(marks, (mark + tolerance, len(paths)))]
+        alike = (n for _, n in near if firsts[n].shape == path.shape and abs(firsts[n] - path).max(initial=0) <= tolerance)
+        numbers[key] = next(alike, len(firsts))
+        if numbers[key] == len(firsts):
+            bisect.insort(marks, (mark, len(firsts)))
+            firsts.append(path)
+    return [numbers[path.tobytes()] for path in paths]
+
+
+def is_along_axis(path: np.ndarray) -> bool:
+    """Whether a (sample, dimension) path runs along kx or ky, as a Cartesian line does."""
+    spans = np.ptp(path[:, :2], axis=0)
+    return bool(spans.min() <= 0.05 * spans.max())

@@ -28,7 +28,7 @@ def noncartesian_series(
     """`named` is `main` under the axes that the user or the format gave, if either did."""
     options.refuse("non-Cartesian k-space", "centring")
     shape = options.shape or _stated_shape(variables, companions)
-    if options.trajectory in radial.ORDERINGS:
+    if radial.is_named(options.trajectory):
         samples = Samples(named or fit_spokes(main))
         shape, trajectories, how = stated_trajectories(samples.kspace, shape, options)
     else:

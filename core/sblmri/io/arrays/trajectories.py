@@ -44,7 +44,7 @@ def stated_trajectories(
     def trajectories() -> Iterator[np.ndarray]:
         return (radial.radial_trajectory(angles(index), samples, centre) * scale for index in itertools.count())
 
-    how = f"{radial.ORDERINGS[ordering]}, readouts oversampled {oversampling:.3g}× (--oversampling); "
+    how = f"{radial.meaning(ordering)}, readouts oversampled {oversampling:.3g}× (--oversampling); "
     return shape, trajectories, how + f"k = 0 at sample {centre:g}, before the solver corrects the gradient delay"
 
 

@@ -29,6 +29,8 @@ ROLES = {
     "reference": ("reference",),
     "trajectory": ("trajectory", "traj", "ktraj"),
     "noise": ("noise",),
+    "sample_times": ("sample_times",),
+    "field_map": ("field_map",),
 }
 SMALLEST_IMAGE_SIDE = 8
 """Shorter axes count as the image's only when nothing else can."""

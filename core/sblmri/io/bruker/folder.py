@@ -7,7 +7,7 @@ from sblmri.data.identity import Identity
 from sblmri.data.series import ReadOptions, Series
 from sblmri.io import recorded
 
-OPTIONS = recorded.CARTESIAN_OPTIONS
+OPTIONS = recorded.OPTIONS
 DATA_FILES = ("fid", "rawdata.job0")
 
 
@@ -45,7 +45,7 @@ def read_bruker(path: Path, options: ReadOptions) -> list[Series]:
         not data
     ):
         raise FileError(f"{folder.resolve().name}: a ParaVision experiment that lacks {' and '.join(missing)}")
-    return recorded.recorded_series(data[0], open_scan(data[0]), options, Identity())
+    return recorded.recorded_series(*open_scan(data[0], options), Identity(), options)
 
 
 def _experiments(study: Path) -> list[Path]:

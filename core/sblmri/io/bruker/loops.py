@@ -1,7 +1,7 @@
 """Where each readout of a Cartesian ParaVision scan belongs.
 
-They are stored in the order of the acquisition's loops, from the innermost: the lines of one excitation (the phase
-factor), the objects (echoes within frames within slices), the excitations, the partitions, the repetitions.
+They are stored in the order of the acquisition's loops, from the innermost: the lines of one excitation (the echo
+train), the objects (echoes within frames within slices), the excitations, the partitions, the repetitions.
 """
 
 from pathlib import Path
@@ -10,7 +10,8 @@ import numpy as np
 
 from sblmri.data.file_errors import check_size, damaged
 from sblmri.io.bruker.parameters import KIND, ParameterFiles
-from sblmri.io.recorded import MAX_READOUTS, HeadTable
+from sblmri.io.recorded import MAX_READOUTS
+from sblmri.raw.index import HeadTable
 from sblmri.raw.protocol import EncodingSpace, Limit, Space
 
 
@@ -19,9 +20,8 @@ def count_loops(path: Path, parameters: ParameterFiles, dimensions: int, stored:
 
     Of a scan that was stopped, only the whole repetitions are counted.
     """
-    objects, slices, factor, repetitions = (
-        parameters.count(name, 1) for name in ("NI", "NSLICES", "ACQ_phase_factor", "NR")
-    )
+    objects, slices, repetitions = (parameters.count(name, 1) for name in ("NI", "NSLICES", "NR"))
+    factor = _echo_train(parameters)
     check_size(path, "readouts", int(max(stored, objects)), MAX_READOUTS)
     order = parameters.numbers("ACQ_obj_order", range(objects)).astype(int)
     if objects % slices or sorted(order) != list(range(objects)):
@@ -48,10 +48,15 @@ def count_loops(path: Path, parameters: ParameterFiles, dimensions: int, stored:
 def frame_seconds(parameters: ParameterFiles, table: HeadTable) -> float | None:
     """A movie that measures one line of each frame in turn has a frame every TR."""
     if table["phase"].any():
-        plain = parameters.count("PVM_NMovieFrames", 1) > 1 and parameters.count("ACQ_phase_factor", 1) == 1
+        plain = parameters.count("PVM_NMovieFrames", 1) > 1 and _echo_train(parameters) == 1
         return parameters.numbers("ACQ_repetition_time", 0).item(0) / 1000 if plain else None
     whole = parameters.numbers("PVM_ScanTime", 0).item(0) / 1000
     return whole / parameters.count("NR", 1) if table["repetition"].any() else None
+
+
+def _echo_train(parameters: ParameterFiles) -> int:
+    """The lines of one object that are stored together. ParaVision 360 leaves the phase factor at 1 for RARE."""
+    return max(parameters.count(name, 1) for name in ("ACQ_phase_factor", "ACQ_rare_factor", "PVM_RareFactor"))
 
 
 def _within_slice(parameters: ParameterFiles, objects: int) -> tuple[int, str]:

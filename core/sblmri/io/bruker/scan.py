@@ -11,16 +11,17 @@ from typing import BinaryIO
 import numpy as np
 
 from sblmri.data.file_errors import FileError, damaged, parsing
+from sblmri.data.series import ReadOptions
 from sblmri.io.bruker.loops import count_loops, encoding_space, frame_seconds
 from sblmri.io.bruker.parameters import KIND, ParameterFiles, placements
-from sblmri.io.recorded import HeadTable
-from sblmri.raw.contents import list_contents
+from sblmri.raw import radial
+from sblmri.raw.index import HeadTable, ReadoutIndex
 from sblmri.raw.protocol import EncodingSpace, ScanProtocol, check_single_band
-from sblmri.raw.readout import Placement, Readout, Role, check_coil_count
-from sblmri.raw.recording import Recording
+from sblmri.raw.readout import Readout, Role, check_coil_count
 
 NUMBER_TYPES = {"GO_32BIT_SGN_INT": "i4", "GO_16BIT_SGN_INT": "i2", "GO_32BIT_FLOAT": "f4"}
 BLOCK_BYTES = 1024
+UNPLACED = "its position is not used, since only a plain 2-D reconstruction in pdata/1 gives it"
 STOPPED = "The scan was stopped after {} of its {} repetitions."
 UNSUPPORTED = {
     "PVM_EpiNShots": "an EPI",
@@ -42,7 +43,6 @@ class _Scans:
     table: HeadTable
     encoding: EncodingSpace
     shifts: np.ndarray
-    placements: list[Placement] | None
     file: BinaryIO | None = None
 
     @contextmanager
@@ -54,8 +54,7 @@ class _Scans:
         assert self.file is not None
         size = 2 * self.coils * self.samples * self.number.itemsize
         for row in places:
-            head = self.table.head(row, role=Role.IMAGE, samples=self.samples, coils=self.coils)
-            head.placement = self.placements[head.slice] if self.placements else None
+            head = self.table.head(row)
             self.file.seek(row * self.stride)
             if len(data := self.file.read(size)) < size:
                 raise damaged(self.path, KIND, "it ends too soon")
@@ -65,7 +64,7 @@ class _Scans:
             yield Readout(head, values * turn, np.empty((self.samples, 0)))
 
 
-def open_scan(path: Path) -> Recording:
+def open_scan(path: Path, options: ReadOptions) -> tuple[ReadoutIndex, ScanProtocol]:
     folder = path.parent
     parameters = ParameterFiles(folder / "method", folder / "acqp")
     reconstruction = ParameterFiles(folder / "pdata/1/reco", folder / "pdata/1/visu_pars")
@@ -75,8 +74,12 @@ def open_scan(path: Path) -> Recording:
         table, slices = count_loops(path, parameters, dimensions, path.stat().st_size / stride)
         encoding = encoding_space(parameters, table, dimensions, samples)
         placed = placements(reconstruction, slices) if dimensions == 2 else None
-        shifts = _shifts(parameters, reconstruction, encoding, slices)
-        scans = _Scans(path, number, stride, samples, coils, table, encoding, shifts, placed)
+        placed_by_slice = np.fromiter(placed or [None] * slices, object, slices)
+        table["placement"] = placed_by_slice[table["slice"]]
+        for name, value in (("role", Role.IMAGE), ("samples", samples), ("coils", coils)):
+            table[name] = np.full(len(table["line"]), value)
+        shifts = _shifts(parameters, reconstruction, encoding, slices) * (options.trajectory in (None, radial.CARTESIAN))
+        scans = _Scans(path, number, stride, samples, coils, table, encoding, shifts)
         done, planned = table["repetition"].max() + 1, parameters.count("NR", 1)
         protocol = ScanProtocol(
             (encoding,),
@@ -84,9 +87,10 @@ def open_scan(path: Path) -> Recording:
             repetition_time_ms=parameters.numbers("ACQ_repetition_time", 0).item(0),
             frame_seconds=frame_seconds(parameters, table),
         )
-    heads = ((row, table.head(row, role=Role.IMAGE, samples=samples, coils=coils)) for row in range(len(table["line"])))
-    warnings = (STOPPED.format(done, planned),) if done < planned else ()
-    return Recording(f"Bruker {KIND} {path.name}", protocol, list_contents(heads), scans.opened, warnings)
+    index = ReadoutIndex.of_table(path, f"Bruker {KIND} {path.name}", table, scans.opened)
+    index.warnings += [STOPPED.format(done, planned)] * bool(done < planned)
+    index.notes += [UNPLACED] * (placed is None)
+    return index, protocol
 
 
 def _check_cartesian(path: Path, parameters: ParameterFiles) -> int:

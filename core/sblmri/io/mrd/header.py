@@ -55,6 +55,12 @@ def parse_identity(text: str) -> Identity:
     return Identity.checked(**{name: root.findtext(_path(path)) for name, path in _IDENTITY.items()})
 
 
+def names_pulseq(text: str) -> bool:
+    """Whether the scan's sequence or protocol is called so. Its header is then a placeholder."""
+    root = _root(text)
+    return any("pulseq" in _text(root, f"measurementInformation/{name}") for name in ("sequenceName", "protocolName"))
+
+
 def _root(text: str) -> ElementTree.Element:
     if "<!DOCTYPE" in text:
         raise InvalidInputError("header", "MRD XML", "a document type declaration, which MRD does not use")
@@ -97,7 +103,7 @@ def _encoding(node: ElementTree.Element) -> EncodingSpace:
         last_segment=segments.maximum if segments else 0,
         acceleration=max(1, _count(node, "parallelImaging/accelerationFactor/kspace_encoding_step_1")),
         separate_calibration=_text(node, "parallelImaging/calibrationMode") in ("separate", "external"),
-    )
+    ).in_millimetres()
     is_epi = _text(node, "trajectoryDescription/identifier") == "conventionalepi"
     return _with_ramps(encoding, node) if is_epi and encoding.trajectory in ("cartesian", "epi") else encoding
 

@@ -30,4 +30,4 @@ def read_twix(path: Path, options: ReadOptions) -> list[Series]:
     """The last measurement, or the one that `options.variable` counts from 1."""
     from sblmri.io.twix.scan import open_scan
 
-    return recorded.recorded_series(path, *open_scan(path, options))
+    return recorded.recorded_series(*open_scan(path, options), options)

@@ -21,7 +21,10 @@ NO_HEARTBEAT = (1, 16)
 """The physiological signals none and respiration."""
 SEPARATE_REFERENCE = (4, 8, 256)
 SINUSOIDAL_RAMPS = 4
-_GAINS = re.compile(r'"axRawDataCorrectionFactor">.{0,2000}?{ ({  {[^\n]*)', re.DOTALL)
+_VB_GAINS = re.compile(r'"axRawDataCorrectionFactor">.{0,2000}?{ ({  {[^\n]*)', re.DOTALL)
+_GAINS = re.compile(r'"dRawDataCorrectionFactorIm">[^"]{0,2000}?({\s*{\s*"[^\n]*)')
+"""From VD on, a line lists each coil element as { { name } { FFT scale } { real } { imaginary } }, in channel order."""
+_GAIN = re.compile(r"{([-+.\deE ]*)} +{([-+.\deE ]*)} +}")
 _SLICE = "sSliceArray.asSlice[0]."
 
 
@@ -32,18 +35,31 @@ class TwixParameters:
         lines = (line.partition("=") for line in texts.get("MeasYaps", "").splitlines())
         self._protocol = {name.strip(): value.partition("#")[0].strip() for name, _, value in lines}
         self._derived, self._texts = texts.get("Meas", ""), list(texts.values())
-        self._gains = next(filter(None, map(_GAINS.search, texts.values())), None)
 
     @property
     def is_pulseq(self) -> bool:
         return bool(re.search("pulseq|external", self._protocol.get("tSequenceFileName", ""), re.IGNORECASE))
 
+    @property
+    def is_spectroscopy(self) -> bool:
+        name = self._protocol.get("tSequenceFileName", "")
+        return bool(re.search(r'[\\/_"](svs|csi|fid)(_|"|$)', name, re.IGNORECASE)) and not self.is_pulseq
+
+    def dwell_seconds(self, echo: int) -> float:
+        """Zero for a Pulseq scan, whose sequence alone knows it."""
+        name = "sRXSPEC.alDwellTime[{}]"
+        own = self.number(name.format(echo)) if echo < self.number("lContrasts", 1) else 0
+        return 0 if self.is_pulseq else 1e-9 * (own or self.number(name.format(0)))
+
     def gains(self, coils: int) -> np.ndarray | None:
         """Each channel's complex factor for the readouts that are flagged for raw data correction."""
-        pairs = re.findall(r"{ +{([-+.\deE ]*)} +{([-+.\deE ]*)} +}", self._gains[1]) if self._gains else []
-        gains = np.array([complex(*(float(part.strip() or 0) for part in pair)) for pair in pairs], np.complex64)
-        gains = np.trim_zeros(gains, "b")
-        return gains if len(gains) == coils and gains.all() else None
+        for pattern, text in itertools.product((_VB_GAINS, _GAINS), self._texts):
+            for listed in pattern.findall(text):
+                pairs = [[float(part.strip() or 0) for part in pair] for pair in _GAIN.findall(listed)]
+                gains = np.trim_zeros(np.array([complex(*pair) for pair in pairs], np.complex64), "b")
+                if len(gains) == coils and gains.all():
+                    return gains
+        return None
 
     def identity(self) -> Identity:
         """A raw file has no study UID: the scanner's database holds that."""

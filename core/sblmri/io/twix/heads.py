@@ -1,9 +1,12 @@
 """Twix readout headers (MDH) in the terms of every vendor, as siemens_to_ismrmrd maps them."""
 
+import itertools
+from collections.abc import Callable
+
 import numpy as np
 
-from sblmri.io.recorded import HeadTable
 from sblmri.io.twix.measurements import bits
+from sblmri.raw.index import HeadTable
 from sblmri.raw.readout import Placement, Role
 
 _COUNTERS = {
@@ -20,7 +23,7 @@ _FREE_COUNTERS = ("Set", "Ida", "Idb", "Idc", "Idd", "Ide")
 _AUXILIARY = ("RTFEEDBACK", "HPFEEDBACK", "REFPHASESTABSCAN", "PHASESTABSCAN", "RETRO_DUMMYSCAN", "noname60")
 
 
-def head_table(mdh: np.ndarray) -> HeadTable:
+def head_table(mdh: np.ndarray, dwell_seconds: Callable[[int], float]) -> HeadTable:
     def flagged(*names: str) -> np.ndarray:
         return mdh["EvalInfoMask"] & np.uint64(bits(*names)) != 0
 
@@ -29,6 +32,12 @@ def head_table(mdh: np.ndarray) -> HeadTable:
     roles[flagged(*_AUXILIARY)] = Role.OTHER
     roles[flagged("PHASCOR")] = Role.PHASE_CORRECTION
     roles[flagged("NOISEADJSCAN")] = Role.NOISE
+    echoes, echo = np.unique(mdh["Counter"]["Eco"], return_inverse=True)
+    slices = np.ascontiguousarray(mdh["SliceData"])
+    _, firsts, place = np.unique(slices.view(f"V{slices.itemsize}"), return_index=True, return_inverse=True)
+    centres = np.fromiter(itertools.repeat((0, 0)), object, len(mdh))
+    for row in np.flatnonzero(roles == Role.CALIBRATION).tolist():
+        centres[row] = mdh["CenterLin"].item(row), mdh["CenterPar"].item(row)
     table = HeadTable(
         {name: mdh["Counter"][counter].astype(int) for name, counter in _COUNTERS.items()},
         role=roles,
@@ -40,23 +49,26 @@ def head_table(mdh: np.ndarray) -> HeadTable:
         reversed=flagged("REFLECT"),
         time_stamp=mdh["TimeStamp"],
         trigger_stamp=mdh["PMUTimeStamp"],
+        sample_seconds=np.array([dwell_seconds(each) for each in echoes.tolist()], float)[echo],
+        placement=np.fromiter(map(_placement, slices[firsts]), object, len(firsts))[place],
+        centres=centres,
     )
     _add_free_counters(table, mdh["Counter"])
     return table
 
 
 def needs_gain(mdh: np.ndarray) -> np.ndarray:
-    """Which readouts the receiver took at another gain, as VB does the centre of a turbo spin echo."""
+    """Which readouts the receiver took at another gain, as it does the centre of a turbo spin echo."""
     return mdh["EvalInfoMask"] & np.uint64(bits("RAWDATACORRECTION")) != 0
 
 
-def placement(header: np.void) -> Placement:
+def _placement(slice_data: np.void) -> Placement:
     """The quaternion, scalar first, turns (phase, read, slice) into the patient's axes."""
-    w, x, y, z = header["SliceData"]["Quaternion"].tolist()
+    w, x, y, z = slice_data["Quaternion"].tolist()
     if not 0.99 < w * w + x * x + y * y + z * z < 1.01:
         return Placement((0, 0, 0), (0, 0, 0), (0, 0, 0), (0, 0, 0))
     return Placement(
-        header["SliceData"]["SlicePos"].item(),
+        slice_data["SlicePos"].item(),
         read=(2 * (x * y - z * w), 1 - 2 * (x * x + z * z), 2 * (y * z + x * w)),
         phase=(1 - 2 * (y * y + z * z), 2 * (x * y + z * w), 2 * (x * z - y * w)),
         slice=(2 * (x * z + y * w), 2 * (y * z - x * w), 1 - 2 * (x * x + y * y)),

@@ -2,68 +2,54 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import BinaryIO, Self
 
 import numpy as np
 
-from sblmri.io.recorded import HeadTable
-from sblmri.io.twix.heads import head_table, needs_gain, placement
-from sblmri.io.twix.measurements import Measurement
-from sblmri.raw.readout import Head, Readout, Role
+from sblmri.io.twix.header import TwixParameters
+from sblmri.io.twix.heads import head_table, needs_gain
+from sblmri.io.twix.measurements import KIND, Measurement
+from sblmri.raw.index import HeadTable, ReadoutIndex
+from sblmri.raw.readout import Readout, Role
 
-
-@dataclass
-class TwixIndex:
-    """`paths` has each row's (sample, 2) trajectory, if there are any. Rows from `len(mdh)` on are those of `noise`."""
-
-    measurement: Measurement
-    mdh: np.ndarray
-    offsets: np.ndarray
-    ended: bool
-    table: HeadTable
-    placed: bool = True
-    paths: Sequence[np.ndarray] = field(default_factory=list)
-    noise: "TwixIndex | None" = None
-    gains: np.ndarray | None = None
-
-    @classmethod
-    def of(cls, measurement: Measurement, file: BinaryIO) -> Self:
-        mdh, offsets, ended = measurement.index(file)
-        return cls(measurement, mdh, offsets, ended, head_table(mdh))
-
-    def rows(self, role: Role) -> np.ndarray:
-        return np.flatnonzero(self.table["role"] == role)
-
-    def heads(self) -> Iterator[tuple[int, Head]]:
-        if self.noise:
-            yield from (
-                (len(self.mdh) + row, self.noise.table.head(row)) for row in self.noise.rows(Role.NOISE).tolist()
-            )
-        yield from ((row, self.table.head(row)) for row in range(len(self.mdh)))
-
-    def readout(self, file: BinaryIO, row: int) -> Readout:
-        if self.noise and row >= len(self.mdh):
-            return self.noise.readout(file, row - len(self.mdh))
-        where = placement(self.mdh[row]) if self.placed else None
-        head = self.table.head(row, placement=where, has_trajectory=bool(self.paths))
-        if self.placed and head.role is Role.CALIBRATION:
-            head.centres = self.mdh["CenterLin"].item(row), self.mdh["CenterPar"].item(row)
-        head.coil_mask, data = self.measurement.channels(file, self.offsets.item(row), head.samples, head.coils)
-        if self.gains is not None and self.gains.shape == (head.coils,) and needs_gain(self.mdh[row]):
-            data *= self.gains[:, None]
-        return Readout(head, data, self.paths[row] if self.paths else np.empty((head.samples, 0)))
-
-    @contextmanager
-    def opened(self) -> Iterator["_TwixSource"]:
-        with self.measurement.path.open("rb") as file:
-            yield _TwixSource(self, file)
+STOPPED = "The measurement has no end mark, so it was stopped or cut short. Its last frame may lack lines."
+NO_GAINS = "Some lines were received at another gain, and the header lacks its factors. The contrast may be wrong."
 
 
 @dataclass(frozen=True)
-class _TwixSource:
-    index: TwixIndex
-    file: BinaryIO
+class _Readouts:
+    measurement: Measurement
+    table: HeadTable
+    offsets: np.ndarray
+    at_other_gain: np.ndarray
+    gains: np.ndarray | None
+    file: BinaryIO | None = None
+
+    @contextmanager
+    def opened(self) -> Iterator[Self]:
+        with self.measurement.path.open("rb") as file:
+            yield replace(self, file=file)
 
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:
-        return (self.index.readout(self.file, row) for row in places)
+        assert self.file is not None
+        for row in places:
+            head = self.table.head(row)
+            head.coil_mask, data = self.measurement.channels(self.file, self.offsets.item(row), head.samples, head.coils)
+            if self.gains is not None and self.gains.shape == (head.coils,) and self.at_other_gain[row]:
+                data *= self.gains[:, None]
+            yield Readout(head, data, np.empty((head.samples, 0)))
+
+
+def open_measurement(measurement: Measurement, file: BinaryIO) -> tuple[ReadoutIndex, TwixParameters, np.ndarray]:
+    """Its index, its parameters, and the headers (MDH) of its image lines."""
+    (mdh, offsets, ended), parameters = measurement.index(file), TwixParameters(measurement.texts(file))
+    table = head_table(mdh, parameters.dwell_seconds)
+    lines = mdh[table["role"] == Role.IMAGE]
+    flagged = needs_gain(lines)
+    gains = parameters.gains(int(lines["UsedChannels"][0])) if flagged.any() else None
+    readouts = _Readouts(measurement, table, offsets, needs_gain(mdh), gains)
+    index = ReadoutIndex.of_table(measurement.path, KIND, table, readouts.opened)
+    index.warnings += [STOPPED] * (not ended) + [NO_GAINS] * bool(gains is None and flagged.any() and not flagged.all())
+    index.notes += ["the receiver's gain corrected"] * (gains is not None)
+    return index, parameters, lines

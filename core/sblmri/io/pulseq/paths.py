@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sblmri.data.file_errors import AmbiguousFileError, FileError
-from sblmri.io.twix.source import TwixIndex
 from sblmri.raw.epi import MAX_RAMP_SAMPLES
+from sblmri.raw.index import ReadoutIndex
 from sblmri.raw.protocol import EncodingSpace, Limit, Space
 from sblmri.raw.readout import Role
+from sblmri.raw.trajectory import same_paths
 from sblmri.raw.volume import three_dimensional_radial
 
 STRAIGHT = 0.02
@@ -34,14 +35,14 @@ class _Steps(NamedTuple):
 
 
 def encode_paths(
-    path: Path, index: TwixIndex, rows: np.ndarray, paths: list[np.ndarray], fov: np.ndarray
+    path: Path, index: ReadoutIndex, rows: np.ndarray, paths: list[np.ndarray], fov: np.ndarray
 ) -> EncodingSpace:
     """Number the `rows` by their (sample, 3) `paths`, in cycles per metre. `fov` is (x, y, z) in mm, or zeros."""
     table, roles = index.table, index.table["role"][rows]
     used = (roles == Role.IMAGE) | (roles == Role.CALIBRATION)
     spans, middles = np.array([[np.ptp(each, axis=0), each[len(each) // 2]] for each in paths]).swapaxes(0, 1)
     if not (np.isfinite(spans[used]).all() and spans[used].any()):
-        raise FileError(f"{path.name}: the sequence plays no gradient during its readouts")
+        raise FileError(f"{path.name}: the sequence plays no gradient during its readouts, so the scan holds no image")
     moving, tolerance = spans[used].max(axis=0) > STRAIGHT * spans[used].max(), spans[used].max() / 8192
     if moving.all():
         raise three_dimensional_radial()
@@ -60,7 +61,7 @@ def encode_paths(
         return _encoding(along_z, along_y, along_x, "non-Cartesian")
     along_x, ramps = _readout(paths, x, int(np.flatnonzero(roles == Role.IMAGE)[0]), fov[x])
     table["line"][rows], table["centre_sample"][rows] = along_y.counters, along_x.counters
-    table["centre_ascends"] = np.ones(len(index.mdh), bool)
+    table["centre_ascends"][rows], table["has_trajectory"][rows] = True, False
     table["reversed"][rows] = [each[-1, x] < each[0, x] for each in paths]
     return replace(_encoding(along_z, along_y, along_x, "epi" if ramps else "cartesian"), ramps=ramps)
 
@@ -71,13 +72,14 @@ def _encoding(z: _Steps, y: _Steps, x: _Steps, trajectory: str) -> EncodingSpace
     return EncodingSpace(encoded, recon, trajectory, y.limit, z.limit)
 
 
-def _attach_paths(index: TwixIndex, rows: np.ndarray, paths: list[np.ndarray]) -> None:
+def _attach_paths(index: ReadoutIndex, rows: np.ndarray, paths: list[np.ndarray]) -> None:
     """Repeats, and the partitions of a stack, differ by rounding. They get one line number and the very same path."""
-    index.paths = [np.zeros((samples, 2)) for samples in index.table["samples"].tolist()]
-    known: dict[tuple[float, ...], tuple[int, np.ndarray]] = {}
-    for row, path in zip(rows.tolist(), paths, strict=True):
-        marks = len(path), *path[[0, len(path) // 2, -1]].round(1).ravel().tolist()
-        index.table["line"][row], index.paths[row] = known.setdefault(marks, (len(known), path.astype(np.float32)))
+    index.table["has_trajectory"][rows], index.table["reversed"][rows] = True, False
+    index.table["centre_sample"][rows] = [np.hypot(*path.T).argmin() for path in paths]
+    lines = same_paths(paths)
+    firsts = [paths[first].astype(np.float32) for first in np.unique(lines, return_index=True)[1]]
+    index.table["line"][rows] = lines
+    index.paths |= {row: firsts[line] for row, line in zip(rows.tolist(), lines, strict=True)}
 
 
 def _steps(positions: np.ndarray, used: np.ndarray, fov_mm: float, tolerance: float) -> _Steps | None:
