@@ -86,7 +86,10 @@ def fitted_ghost(
     best = minimize(cost, np.zeros(2), jac=True, options={"gtol": 1e-4})
     phase = start + terms @ best.x
     if abs(volumes(phase[columns] + np.pi).mean() - best.fun) < 1e-3:
-        phase += np.pi * _is_shifted(halves, phase[columns], is_folded=line_step(rows) > 1)
+        # Half a turn more gives the same image half a field of view away. The one in the middle is taken, and where
+        # neither is, as when the image folds over, the smaller phase.
+        centred = _centredness(halves, phase[columns]) if line_step(rows) == 1 else 0
+        phase += np.pi * ((centred if abs(centred) > 0.1 else np.cos(phase[width // 2])) < 0)
     gain, depth = (float(volumes(other[columns]).mean() - best.fun) for other in (offset * x, phase + np.pi / 2))
     return FittedGhost(1j * phase, gain, depth)
 
@@ -116,15 +119,11 @@ def _patch_covariances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return base + floor * np.eye(base.shape[1]), ahead.mT @ behind.conj()
 
 
-def _is_shifted(halves: np.ndarray, phase: np.ndarray, is_folded: bool) -> bool:
-    """Half a turn more gives the same image half a field of view away. The one in the middle is taken.
-
-    Where neither is, as when the image folds over, the smaller phase is.
-    """
+def _centredness(halves: np.ndarray, phase: np.ndarray) -> float:
+    """From 1 for an image in the middle of the field of view along y, to -1 for one at its edge."""
     image = scipy.fft.ifft(halves[0] * np.exp(-1j * phase)[:, None, None] + halves[1], axis=1)
     rows = np.linalg.norm(image, axis=2).sum(axis=0)
-    centred = rows @ np.cos(2 * np.pi * np.arange(len(rows)) / len(rows)) / rows.sum()
-    return bool(centred < 0 if abs(centred) > 0.1 and not is_folded else np.cos(phase).mean() < 0)
+    return float(rows @ np.cos(2 * np.pi * np.arange(len(rows)) / len(rows)) / rows.sum())
 
 
 def remaining_ghost(profiles: np.ndarray, backward: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """MRD (ISMRMRD) files, as HDF5, as a stream on a disk, or of version 2. Importing this needs the `mrd` extra."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,13 +16,10 @@ from sblmri.io.hdf5.files import SIGNATURE, open_hdf5
 from sblmri.io.mrd.containers import is_stream, mrd_groups, open_container
 from sblmri.io.mrd.header import names_pulseq, parse_header, parse_identity
 from sblmri.io.mrd.image_file import image_series, list_images
-from sblmri.io.mrd.images import make_image, placed_header
-from sblmri.io.mrd.library import ismrmrd
 from sblmri.io.mrd.version2 import KIND as VERSION_2
 from sblmri.io.mrd.version2 import is_version_2, open_version_2
 from sblmri.io.pulseq.placeholder import check_ascending, given_sequence
 from sblmri.io.pulseq.sequence import follow_sequence
-from sblmri.io.solved import Solved
 from sblmri.raw.header_checks import is_unencoded, no_image, number_echoes
 from sblmri.raw.index import ReadoutIndex
 from sblmri.raw.readout import Role
@@ -90,21 +86,3 @@ def _raw_series(index: ReadoutIndex, header: str | None, options: ReadOptions) -
         if is_pulseq and options.trajectory is None and not index.table["has_trajectory"].any():
             check_ascending(index)
     return recorded.recorded_series(index, protocol, parse_identity(header), options)
-
-
-def write_mrd_scan(path: Path, stacks: Sequence[Sequence[Solved]]) -> None:
-    """HDF5 with the images under /dataset/image_0, where Gadgetron's client puts them too.
-
-    A group holds images of one size and type, so any others go to image_1 and on.
-    """
-    path.unlink(missing_ok=True)
-    groups: dict[tuple[tuple[int, int], bool], int] = {}
-    with ismrmrd.Dataset(str(path)) as dataset:
-        for number, stack in enumerate(stacks):
-            for series in stack:
-                is_complex = any(np.iscomplexobj(image) for image in series.images)
-                group = groups.setdefault((series.shape, is_complex), len(groups))
-                for index, pixels in enumerate(series.images):
-                    header = placed_header(series.geometry, series.slice, series.contrast, series.set, index)
-                    values = pixels.astype(np.complex64 if is_complex else np.float32)
-                    dataset.append_image(f"image_{group}", make_image(values, series.geometry, header, index, number))

@@ -44,7 +44,7 @@ class Version2:
         self._path, self._file, self._decoder = path, file, yardl.Decoder(file, path.stat().st_size)
         steps = self._decoder.steps
         if list(steps) != ["header", "data"]:
-            raise FileError(f"{path.name}: an {KIND} (yardl) file that holds no scan, such as a noise covariance")
+            raise FileError(f"{path.name}: an {KIND} (yardl) file that holds no scan; it may be a noise covariance")
         header = self._decoder.reader(steps["header"])()
         self.header_text = header and ElementTree.tostring(_element("ismrmrdHeader", header), "unicode")
         self._item, self._start = self._decoder.reader(steps["data"]["stream"]["items"]), file.tell()
