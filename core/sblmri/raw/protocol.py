@@ -10,7 +10,9 @@ from sblmri.data.series import ReadOptions
 from sblmri.raw.readout import Head, Role
 
 SIEMENS_TICK_SECONDS = 0.0025
-IN_METRES = "The header's field of view, {:g}×{:g} mm, was taken to be in metres: {:g}×{:g} mm. --fov-mm overrules that."
+IN_METRES = (
+    "The header's field of view, {:g}×{:g} mm, was taken to be in metres: {:g}×{:g} mm. --fov-mm overrules that."
+)
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,9 @@ class EncodingSpace:
             wide, thick = space.fov_mm, space.thickness_mm
             # These writers leave the thickness of a slice at 1, which is in no unit.
             return replace(
-                space, fov_mm=wide and (1000 * wide[0], 1000 * wide[1]), thickness_mm=1000 * thick if thick and thick < 1 else None
+                space,
+                fov_mm=wide and (1000 * wide[0], 1000 * wide[1]),
+                thickness_mm=1000 * thick if thick and thick < 1 else None,
             )
 
         doubt = IN_METRES.format(*fov, 1000 * fov[0], 1000 * fov[1])
@@ -122,11 +126,19 @@ class ScanProtocol:
     repetition_time_ms: float | None = None
     frame_seconds: float | None = None
     gated_phases: int = 0
+    states_ticks: bool = False
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether time stamps are known to count `SIEMENS_TICK_SECONDS`. MRD version 1 leaves that to the vendor."""
+        return self.siemens or self.states_ticks
 
     def as_stated(self, options: ReadOptions) -> Self:
         """With the field of view and the gradient delay that the user gives."""
         encodings = (each.with_fov(options.fov_mm) if options.fov_mm else each for each in self.encodings)
-        return replace(self, encodings=tuple(replace(each, gradient_delay=options.gradient_delay) for each in encodings))
+        return replace(
+            self, encodings=tuple(replace(each, gradient_delay=options.gradient_delay) for each in encodings)
+        )
 
     def settle_role(self, head: Head) -> None:
         """siemens_to_ismrmrd stores RAWDATACORRECTION, which marks image lines, in the flag for a surface-coil scan."""

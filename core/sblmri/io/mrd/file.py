@@ -46,7 +46,7 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
         index.description = VERSION_2
         if not len(index):
             raise FileError(f"{path.name}: an {VERSION_2} file without acquisitions; only its raw data can be read")
-        return _raw_series(index, stream.header_text, options)
+        return _raw_series(index, stream.header_text, options, stream.counts_nanoseconds)
     opener = partial(open_container, path, options.variable)
     with opener() as container:
         index = ReadoutIndex.of_heads(path, container.heads(), opener)
@@ -64,7 +64,9 @@ def read_mrd(path: Path, options: ReadOptions) -> list[Series]:
     return _raw_series(index, container.header_text, options)
 
 
-def _raw_series(index: ReadoutIndex, header: str | None, options: ReadOptions) -> list[Series]:
+def _raw_series(
+    index: ReadoutIndex, header: str | None, options: ReadOptions, states_ticks: bool = False
+) -> list[Series]:
     recorded.check_image_lines(index)
     if header is None:
         raise InvalidInputError("header", "the XML header that describes the acquisitions", "none")
@@ -85,4 +87,6 @@ def _raw_series(index: ReadoutIndex, header: str | None, options: ReadOptions) -
         is_pulseq = names_pulseq(header) or index.path.with_suffix(".seq").is_file()
         if is_pulseq and options.trajectory is None and not index.table["has_trajectory"].any():
             check_ascending(index)
-    return recorded.recorded_series(index, protocol, parse_identity(header), options)
+    return recorded.recorded_series(
+        index, replace(protocol, states_ticks=states_ticks), parse_identity(header), options
+    )

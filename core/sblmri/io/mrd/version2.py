@@ -47,6 +47,7 @@ class Version2:
             raise FileError(f"{path.name}: an {KIND} (yardl) file that holds no scan; it may be a noise covariance")
         header = self._decoder.reader(steps["header"])()
         self.header_text = header and ElementTree.tostring(_element("ismrmrdHeader", header), "unicode")
+        self.counts_nanoseconds = False
         self._item, self._start = self._decoder.reader(steps["data"]["stream"]["items"]), file.tell()
 
     def heads(self) -> Iterator[tuple[int, Head]]:
@@ -83,14 +84,15 @@ class Version2:
         for name in ("position", "readDir", "phaseDir", "sliceDir"):
             getattr(header, _snake(name))[:] = given[name].tolist()
         header.idx.user[:] = [*given["idx"]["user"], *[0] * 8][:8]
-        _set_times(header, given)
+        self.counts_nanoseconds = "sampleTimeNs" in given
+        _set_times(header, given, self.counts_nanoseconds)
         payload_floats(header)
         return make_readout(header, trajectory.T.ravel(), data.astype(np.complex64).view(np.float32))
 
 
-def _set_times(header: Any, given: dict[str, Any]) -> None:
+def _set_times(header: Any, given: dict[str, Any], in_nanoseconds: bool) -> None:
     """Early schemas keep version 1's ticks and microseconds, and later ones count nanoseconds."""
-    unit, tick = ("Ns", 1e9 * SIEMENS_TICK_SECONDS) if "sampleTimeNs" in given else ("", 1)
+    unit, tick = ("Ns", 1e9 * SIEMENS_TICK_SECONDS) if in_nanoseconds else ("", 1)
     header.acquisition_time_stamp = round((given["acquisitionTimeStamp" + unit] or 0) / tick)
     header.physiology_time_stamp[0] = round(sum(given["physiologyTimeStamp" + unit][:1]) / tick)
     header.sample_time_us = (given["sampleTimeNs"] or 0) / 1000 if unit else given["sampleTimeUs"] or 0
