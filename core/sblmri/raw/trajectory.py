@@ -68,9 +68,9 @@ def same_paths(paths: Sequence[np.ndarray]) -> list[int]:
     for key, path in distinct.items():
         # A mean of one point's coordinates, by which the paths that could be equal are found without trying all.
         mark = float(np.average(path[-1], weights=np.pi ** np.arange(path.shape[1]))) if path.size else 0
-        near = marks[bisect.bisect(marks, (mark - tolerance, -1)) : bisect.bisect(marks, (mark + tolerance, len(paths)))]
-        alike = (n for _, n in near if firsts[n].shape == path.shape and abs(firsts[n] - path).max(initial=0) <= tolerance)
-        numbers[key] = next(alike, len(firsts))
+        low, high = bisect.bisect(marks, (mark - tolerance, -1)), bisect.bisect(marks, (mark + tolerance, len(paths)))
+        near = (n for _, n in marks[low:high] if firsts[n].shape == path.shape)
+        numbers[key] = next((n for n in near if abs(firsts[n] - path).max(initial=0) <= tolerance), len(firsts))
         if numbers[key] == len(firsts):
             bisect.insort(marks, (mark, len(firsts)))
             firsts.append(path)

@@ -78,7 +78,8 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[ReadoutIndex, ScanProto
         table["placement"] = placed_by_slice[table["slice"]]
         for name, value in (("role", Role.IMAGE), ("samples", samples), ("coils", coils)):
             table[name] = np.full(len(table["line"]), value)
-        shifts = _shifts(parameters, reconstruction, encoding, slices) * (options.trajectory in (None, radial.CARTESIAN))
+        on_grid = options.trajectory in (None, radial.CARTESIAN)
+        shifts = _shifts(parameters, reconstruction, encoding, slices) * on_grid
         scans = _Scans(path, number, stride, samples, coils, table, encoding, shifts)
         done, planned = table["repetition"].max() + 1, parameters.count("NR", 1)
         protocol = ScanProtocol(

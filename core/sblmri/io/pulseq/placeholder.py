@@ -73,7 +73,7 @@ def check_ascending(index: ReadoutIndex) -> None:
     """A line counter that only counts the readouts would lay echoes, slices and averages side by side."""
     rows = first_frame(index, index.rows(Role.IMAGE))[:MOST_LINES_CHECKED]
     if (np.diff(index.table["line"][rows]) == 1).all() and (length := loop_length(index.read(rows))):
-        reason = f"its readouts come in groups of {length}, as echoes, slices or averages do, and not as ascending lines"
+        reason = f"its readouts come in groups of {length}, as echoes, slices or averages do, not as ascending lines"
         raise _needs_sequence(index, reason)
 
 
@@ -90,7 +90,7 @@ def _check_one_echo(index: ReadoutIndex, rows: np.ndarray, encoding: EncodingSpa
     near, far = distance <= max(2, count / 16), distance > max(4, count / 8)
     if profile[near].sum() < profile[~near].sum() or not count // 5 <= peak <= count - count // 5:
         _refuse_spokes(index, rows, encoding)
-        raise _needs_sequence(index, "its readouts are not Cartesian lines about an echo, in the order of their counters")
+        raise _needs_sequence(index, "its readouts are not Cartesian lines that ascend through an echo")
     if profile[far].max(initial=0) > profile[peak] / 4:
         raise _needs_sequence(index, "its lines pass the centre of k-space more than once, as several images do")
 

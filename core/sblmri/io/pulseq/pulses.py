@@ -114,7 +114,7 @@ class _Train(NamedTuple):
                     uses[start:stop] = reading
                     break
             origin = self._origin(origin, start, uses[start:stop])
-            degrees = next((self.pulses[n].degrees for n in range(stop - 1, start - 1, -1) if uses[n] == EXCITES), degrees)
+            degrees = [degrees, *(self.pulses[n].degrees for n in range(start, stop) if uses[n] == EXCITES)][-1]
         return uses
 
     def _stretches(self) -> Iterator[tuple[int, int, int]]:

@@ -34,8 +34,8 @@ class _Readouts:
     def readouts(self, places: Sequence[int]) -> Iterator[Readout]:
         assert self.file is not None
         for row in places:
-            head = self.table.head(row)
-            head.coil_mask, data = self.measurement.channels(self.file, self.offsets.item(row), head.samples, head.coils)
+            head, offset = self.table.head(row), self.offsets.item(row)
+            head.coil_mask, data = self.measurement.channels(self.file, offset, head.samples, head.coils)
             if self.gains is not None and self.gains.shape == (head.coils,) and self.at_other_gain[row]:
                 data *= self.gains[:, None]
             yield Readout(head, data, np.empty((head.samples, 0)))
