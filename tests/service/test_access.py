@@ -1,14 +1,16 @@
 import json
 import socket
+import time
 
+import httpx
 import pytest
 
 from sblmri_service import Client, ServerError
 from sblmri_service.cli.serve import serve
 from sblmri_service.config import Config, load_config
 from sblmri_service.errors import StartupError
-from sblmri_service.http.sign_in import Credentials
-from tests.service.samples import SHAPE, gaussian_fields
+from sblmri_service.store.sign_ins import SignIns
+from tests.service.samples import SHAPE, connect, gaussian_fields, new_session, post
 from tests.support.server import Server
 
 TOKEN = "s3cret-of-the-tests"
@@ -60,8 +62,41 @@ def test_signing_in_gives_a_cookie_that_is_not_the_token(http):
     http.delete("/v1/sign-in")
     assert http.get("/v1/sessions").status_code == 401
     name, _, value = cookie.partition(";")[0].partition("=")
-    for bad in (Credentials(Config(token=TOKEN).token).cookie(1), f"9{value}"):
+    for bad in (value, f"9{value}", ""):
         assert http.get("/v1/sessions", headers={"Cookie": f"{name}={bad}"}).status_code == 401
+
+
+def test_signing_out_ends_that_cookie_and_its_streams_for_good_and_no_other(tmp_path):
+    def statuses():
+        return [http.get("/v1/sessions", headers=cookie).status_code for cookie in (ended, kept)]
+
+    with Server(tmp_path, env={"SBLMRI_TOKEN": TOKEN}) as server, connect(server) as http:
+        cookies = []
+        for _ in range(2):
+            cookies.append(http.post("/v1/sign-in", json={"token": TOKEN}).headers["Set-Cookie"].partition(";")[0])
+            http.cookies.clear()
+        ended, kept = ({"Cookie": cookie} for cookie in cookies)
+        with connect(server, headers=BEARER) as sender:
+            session = new_session(sender)
+            with http.stream("GET", f"{session}/events", headers=ended) as events:
+                lines = events.iter_lines()
+                assert next(lines) == ": connected"
+                http.delete("/v1/sign-in", headers=ended)
+                post(sender, session, gaussian_fields())
+                with pytest.raises(httpx.RemoteProtocolError):
+                    assert not any(line.startswith("data") for line in lines)
+        assert statuses() == [401, 200] and "Traceback" not in server.log()
+        server.restart()
+        assert statuses() == [401, 200]
+    assert not any(cookie.partition("=")[2] in path.name for path in tmp_path.rglob("*") for cookie in cookies)
+
+
+def test_a_sign_in_expires_and_is_then_swept(tmp_path):
+    SignIns(tmp_path).add("old", int(time.time()) - 1)
+    sign_ins = SignIns(tmp_path)
+    sign_ins.add("new", int(time.time()) + 99)
+    assert ("old" in sign_ins, "new" in sign_ins) == (False, True)
+    assert [path.stem for path in (tmp_path / "sign-ins").iterdir()] == ["new"]
 
 
 @pytest.mark.parametrize(
