@@ -1,12 +1,12 @@
 """The `sblmri` command: its subcommands, and how a failure reaches the user."""
 
-import importlib.metadata
 import sys
 from typing import Annotated
 
 import typer
 
 from sblmri import SblmriError
+from sblmri.version import __version__
 from sblmri_service.cli.demo import demo
 from sblmri_service.cli.reconstruct import reconstruct
 from sblmri_service.cli.report import say
@@ -14,13 +14,14 @@ from sblmri_service.cli.reproduce import reproduce
 from sblmri_service.cli.send import send
 from sblmri_service.cli.serve import serve
 from sblmri_service.cli.simulate import simulate
+from sblmri_service.cli.store import store
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
 
 def _print_version(asked: bool) -> None:
     if asked:
-        print(f"sblmri {importlib.metadata.version('sblmri')}")
+        print(f"sblmri {__version__}")
         raise typer.Exit
 
 
@@ -35,6 +36,7 @@ def _options(
 
 for _command in (demo, serve, send, reconstruct, simulate, reproduce):
     app.command()(_command)
+app.add_typer(store, name="store")
 
 
 def _describe(error: BaseException) -> str:

@@ -104,6 +104,12 @@ def read_array(
     return stored.unpacked()
 
 
+def has_checksum(array: np.ndarray, checksum: int | None) -> bool:
+    """Whether this is the array that was stored under that checksum, packed or not."""
+    ways = pack(array), np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return any(StoredArray(array.dtype.str, json.dumps(array.shape), data).checksum == checksum for data in ways)
+
+
 def read_stored(
     connection: sqlite3.Connection, frame: int, kind: str, name: str, file: bulk.BulkFile | None = None
 ) -> StoredArray:

@@ -19,7 +19,7 @@ from filelock import FileLock, Timeout
 from sblmri.data.geometry import Geometry
 from sblmri_service.errors import RefusalError, StartupError, StorageFullError
 from sblmri_service.store import entries, layout
-from sblmri_service.store.damage import LIVE, DamagedError, naming_damage
+from sblmri_service.store.damage import DamagedError, naming_damage
 from sblmri_service.store.database import (
     FORMAT_VERSION,
     check_structure,
@@ -33,7 +33,7 @@ from sblmri_service.store.database import (
 from sblmri_service.store.entries import delete_entry, read_entries, write_entry
 from sblmri_service.store.migration import upgraded
 from sblmri_service.store.records import JOB_KINDS, Job, JobKind, Refinement, SessionRecord
-from sblmri_service.store.recovery import finish_salvage, record_in_folder, salvage
+from sblmri_service.store.recovery import SALVAGED, finish_salvage, record_in_folder, salvage
 from sblmri_service.store.session import SessionStore
 
 logger = logging.getLogger(__name__)
@@ -89,11 +89,16 @@ class Catalog:
         for session_id, record in listed_records(known).items():
             self._records[session_id] = record
             counts = known["counts"].get(session_id, {})
-            if counts.get("file") != layout.fingerprint(self.store(record).path):
+            if known[SALVAGED]:
+                self._take_copies(record)
+            if known[SALVAGED] or counts.get("file") != layout.fingerprint(self.store(record).path):
                 self._reconcile(record, counts_are_known=not counts.get("in_use", True))
         for folder in layout.session_folders(self.directory):
             if folder.name not in self._records:
                 self._adopt(folder)
+        if known[SALVAGED]:
+            with suppress(StorageFullError), self._writing() as connection:
+                delete_entry(connection, SALVAGED, 0)
         for scan_id in self._scans.keys() - {record.scan for record in self._records.values()}:
             self.forget_scan(scan_id)
         return sorted(self._records.values(), key=lambda record: record.created)
@@ -116,6 +121,10 @@ class Catalog:
         """Save the counts. A session must be marked in use before anything is added to it."""
         with self._writing() as connection:
             write_entry(connection, "counts", record.id, self._counts(record, in_use=in_use))
+
+    def recount(self, record: SessionRecord) -> None:
+        """Of a session that is not in use."""
+        self._reconcile(record, counts_are_known=True)
 
     def note_geometry(self, session_id: str, geometry: Geometry) -> None:
         self.describe(replace(self._records[session_id], geometry=geometry))
@@ -250,27 +259,34 @@ class Catalog:
         except (StorageFullError, sqlite3.Error, OSError) as error:
             logger.warning("a session cannot be brought up to date", extra={"session": record.id, "cause": str(error)})
             if not counts_are_known:
-                store.damage.note(
-                    DamagedError(f"it could not be opened when the server started ({error})", series=LIVE)
-                )
+                store.damage.note(DamagedError(f"it could not be opened when the server started ({error})"))
 
     def _adopt(self, folder: Path) -> None:
         """List a folder that the catalog does not know, or remove it if nothing was ever stored in it."""
-        if (found := record_in_folder(folder)) is None:
+        if (record := record_in_folder(folder)) is None:
             shutil.rmtree(folder, ignore_errors=True)
             return
-        record, scan = found
         logger.warning("a session was not in the catalog, and is listed again", extra={"session": record.id})
         self._records[record.id] = record
-        if scan and scan["noted"] > self._scans.get(record.scan, {}).get("noted", 0):
-            self._scans[record.scan] = scan
+        self._take_copies(record)
+        self._reconcile(record, counts_are_known=False)
+
+    def _take_copies(self, record: SessionRecord) -> None:
+        """Enter the session in the catalog, with what its folder knows of its jobs and scan and the catalog lacks."""
+        store = self.store(record)
+        with suppress(StorageFullError, sqlite3.Error, OSError):
+            for kind, series in store.jobs.items():
+                if kind not in record.jobs and (job := series.read_job()):
+                    record.jobs[kind] = job
+            scan = store.read_copy("scan")
+            if scan and scan["noted"] > self._scans.get(record.scan, {}).get("noted", 0):
+                self._scans[record.scan] = scan
         with suppress(StorageFullError), self._writing() as connection:
             write_entry(connection, "session", record.id, record.description())
             for kind, job in record.jobs.items():
                 write_entry(connection, kind, record.id, job.model_dump(mode="json"))
             if record.scan in self._scans:
                 write_entry(connection, "scan", record.scan, self._scans[record.scan])
-        self._reconcile(record, counts_are_known=False)
 
     @contextmanager
     def _writing(self) -> Iterator[sqlite3.Connection]:
@@ -281,7 +297,7 @@ class Catalog:
 def read_catalog(connection: sqlite3.Connection) -> dict[str, dict[str, dict[str, Any]]]:
     """Every entry's facts, by kind and id. Raises if any is damaged."""
     known = {}
-    for kind in ("session", "counts", "scan", *JOB_KINDS):
+    for kind in ("session", "counts", "scan", SALVAGED, *JOB_KINDS):
         known[kind] = {key: entry.facts for key, entry in read_entries(connection, kind) if entry}
     if sum(map(len, known.values())) != connection.execute("SELECT count(*) FROM entries").fetchone()[0]:
         raise DamagedError("a record does not match its checksum", series="catalog")

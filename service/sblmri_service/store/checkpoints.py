@@ -1,12 +1,14 @@
 """A session's saved solver state. It only shortens replay: one that is missing, damaged or foreign is passed over."""
 
+import io
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from sblmri import Settings, State
 from sblmri.io.npz_parts import encode_npz
@@ -21,6 +23,10 @@ logger = logging.getLogger(__name__)
 FILE_NAME = "checkpoint.npz"
 PIECE_BYTES = 2**20
 _PREFIX = "state."
+_SEAL = b"crc32:"
+_SEAL_BYTES = len(_SEAL) + 4
+"""The file ends with a checksum of all that comes before. A ZIP's own leave out its directory, and are checked only
+by a reader that reaches a member's end."""
 
 
 def write_checkpoint(folder: Path, position: int, state: State, pause: Callable[[], object]) -> None:
@@ -31,6 +37,7 @@ def write_checkpoint(folder: Path, position: int, state: State, pause: Callable[
     named = {_PREFIX + name: array for name, array in state.arrays.items()}
     named |= {"position": np.asarray(position), "version": np.asarray(sequence.STATE_VERSION)}
     parts, draft = encode_npz(named), folder / f"{FILE_NAME}{DRAFT_SUFFIX}"
+    parts.append(_seal(parts))
     file = BulkFile(draft)
     try:
         draft.unlink(missing_ok=True)
@@ -52,7 +59,9 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
     The state is None if it is of another release's kind.
     """
     try:
-        with (folder / FILE_NAME).open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        if (content := _sound_content(folder)) is None:
+            return 0, None
+        with np.load(io.BytesIO(content), allow_pickle=False) as saved:
             if saved["version"] != sequence.STATE_VERSION:
                 return 0, None
             if saved["position"] <= latest:
@@ -63,6 +72,33 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
     except Exception as error:
         logger.warning("passing over a damaged checkpoint", extra={"session": folder.name, "cause": repr(error)})
     return 0, State(settings)
+
+
+def checkpoint_is_damaged(folder: Path) -> bool:
+    try:
+        _sound_content(folder)
+    except FileNotFoundError:
+        pass
+    except (OSError, ValueError):
+        return True
+    return False
+
+
+def _sound_content(folder: Path) -> bytes | None:
+    """None for a checkpoint of the older formats, which ends as a ZIP does."""
+    content = (folder / FILE_NAME).read_bytes()
+    if content[-_SEAL_BYTES:] == _seal([memoryview(content)[:-_SEAL_BYTES]]):
+        return content
+    if content[-22:].startswith(b"PK\5\6"):
+        return None
+    raise ValueError("it does not match its checksum")
+
+
+def _seal(parts: Iterable[bytes | memoryview]) -> bytes:
+    checksum = 0
+    for part in parts:
+        checksum = crc32(part, checksum)
+    return _SEAL + checksum.to_bytes(4)
 
 
 def _pieces(parts: list[bytes | memoryview]) -> Iterator[list[np.ndarray]]:

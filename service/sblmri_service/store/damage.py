@@ -26,6 +26,7 @@ _SUBJECTS = {
     "shortcut": "the note of how frame {index} was solved",
     "survey": "the survey of the {series} series",
     "job": "the record of the {series} series",
+    "checkpoint": "the checkpoint",
     "file": "{series}.sqlite",
 }
 
@@ -39,6 +40,7 @@ class DamagedError(RefusalError):
         subject = _SUBJECTS.get(kind, f"the {kind} record")
         subject = subject.format(index=index, series=series, adjective=f"{series} " * (series != LIVE))
         remedy = "; `sblmri store check --repair` saves what can be read" * (kind == "file")
+        self.subject, self.name = subject, (series, kind, index)
         super().__init__(f"{subject} is damaged on the server's disk: {cause}{remedy}")
         self.cause, self.kind, self.index, self.series = cause, kind, index, series
 
@@ -63,10 +65,10 @@ class Damage:
 
     def note(self, error: DamagedError) -> None:
         with self._lock:
-            if (key := (error.series, error.kind, error.index)) in self._found:
+            if error.name in self._found:
                 return
             # A copy, since the error's traceback holds on to the arrays that were read.
-            self._found[key] = DamagedError(error.cause, error.kind, error.index, error.series)
+            self._found[error.name] = DamagedError(error.cause, error.kind, error.index, error.series)
         logger.error("damage was found", extra={"session": self._session_id, "cause": str(error)})
 
     def forget(self, series: str, kind: str | None = None, index: int | None = None) -> None:

@@ -7,12 +7,14 @@ The arrays stay where they are, and are read once for their checksums.
 import json
 import math
 import sqlite3
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
 from sblmri_service.store import arrays, entries
 from sblmri_service.store.bulk import FILE_NAME, BulkFile
-from sblmri_service.store.database import FORMAT_VERSION, format_of
+from sblmri_service.store.damage import DamagedError
+from sblmri_service.store.database import FORMAT_VERSION, format_of, open_to_read
 from sblmri_service.store.entries import write_entry
 
 LOST = -1
@@ -36,6 +38,13 @@ def upgraded(connection: sqlite3.Connection, path: Path) -> sqlite3.Connection:
         connection.close()
         raise
     return connection
+
+
+def is_of_older_format(path: Path) -> bool:
+    with suppress(sqlite3.Error, DamagedError, UnicodeError), closing(open_to_read(path)) as connection:
+        has_entries = connection.execute("SELECT 1 FROM sqlite_master WHERE name = 'entries'").fetchone()
+        return format_of(connection) < FORMAT_VERSION and not has_entries
+    return False
 
 
 def _convert_catalog(connection: sqlite3.Connection) -> None:

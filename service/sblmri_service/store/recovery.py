@@ -11,13 +11,17 @@ from typing import Any
 from sblmri import SblmriError, Settings
 from sblmri.data.geometry import Geometry
 from sblmri.data.settings import OperatorName
-from sblmri_service.store import arrays, bulk, entries, layout
+from sblmri_service.store import arrays, entries, layout
 from sblmri_service.store.database import FORMAT_VERSION, PAGE_BYTES, create_database, replace_durably, sync
+from sblmri_service.store.migration import is_of_older_format
 from sblmri_service.store.records import SessionRecord
 from sblmri_service.store.session import SessionStore
 
 MOST_MISSES = 20_000
 """So many row numbers in a row that lead nowhere mark the end of a broken table. A page holds about a thousand."""
+
+SALVAGED = "salvaged"
+"""The entry by which a catalog knows that it may have lost others, until it has looked at every folder."""
 
 RECOVERED_NAME = "Recovered session, with guessed settings"
 _UNREADABLE = (sqlite3.Error, UnicodeError, MemoryError, OverflowError)
@@ -40,6 +44,8 @@ def salvage(path: Path) -> None:
                     if path.name != layout.CATALOG or table != "entries" or _is_sound(row):
                         with suppress(sqlite3.IntegrityError, sqlite3.DataError):
                             new.execute(f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(row))})", row)
+            if path.name == layout.CATALOG and version == FORMAT_VERSION:
+                entries.write_entry(new, SALVAGED, 0, {})
     finally:
         for leftover in path.parent.glob(f"{mended.name}*"):
             leftover.unlink()
@@ -58,20 +64,15 @@ def finish_salvage(path: Path) -> None:
     replace_durably(salvaged, path)
 
 
-def record_in_folder(folder: Path) -> tuple[SessionRecord, dict[str, Any] | None] | None:
-    """A session that the catalog lacks, and its copy of its scan's entry. None if its making was never finished."""
-    store = SessionStore(folder, Settings((1, 1)))
-    if not store.path.exists() and not (folder / bulk.FILE_NAME).exists() and not any(folder.glob("*.sqlite*")):
+def record_in_folder(folder: Path, *, migrate: bool = True) -> SessionRecord | None:
+    """A session that the catalog lacks, or None if its making was never finished."""
+    if all(path.suffix == layout.DRAFT_SUFFIX for path in folder.iterdir()):
         return None
-    try:
-        if description := store.read_copy("session"):
-            record = SessionRecord.described(folder.name, description)
-        else:
-            record = _guessed_record(store)
-        record.jobs |= {kind: job for kind, series in store.jobs.items() if (job := series.read_job())}
-        return record, store.read_copy("scan")
-    except (SblmriError, sqlite3.Error, OSError):
-        return _guessed_record(store), None
+    store = SessionStore(folder, Settings((1, 1)))
+    with suppress(SblmriError, sqlite3.Error, OSError):
+        if (migrate or not is_of_older_format(store.path)) and (description := store.read_copy("session")):
+            return SessionRecord.described(folder.name, description)
+    return _guessed_record(store)
 
 
 def _guessed_record(store: SessionStore) -> SessionRecord:

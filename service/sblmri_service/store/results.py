@@ -43,6 +43,10 @@ class ResultStore:
         self._logged_bytes = 0
         self._latest: tuple[int, Mapping[str, np.ndarray]] = -1, {}
 
+    @property
+    def is_held(self) -> bool:
+        return self._held
+
     def hold(self) -> None:
         self._held = True
 
@@ -116,6 +120,19 @@ class ResultStore:
     def count_entries(self, kind: str) -> int:
         with self._reading() as connection:
             return count_entries(connection, kind)
+
+    def entry_names(self) -> list[tuple[str, int]]:
+        """The kind and index of each entry that is there, or ought to be."""
+        names: set[tuple[str, int]] = set()
+        for kind in ("frame", "result") if self._bulk else ("result",):
+            count = self._promised(kind)
+            with suppress(DamagedError, NotFoundError):
+                count = max(count, self.count_entries(kind))
+            names.update((kind, index) for index in range(count))
+        with suppress(DamagedError, NotFoundError), self._reading() as connection:
+            others = "SELECT kind, key FROM entries WHERE kind NOT IN ('frame', 'result') AND typeof(key) = 'integer'"
+            names.update(connection.execute(others))
+        return sorted(names, key=lambda name: (str(name[0]), name[1]))
 
     def read_entry(self, kind: str, index: int = 0) -> Entry:
         with self._reading() as connection:

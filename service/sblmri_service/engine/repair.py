@@ -1,0 +1,133 @@
+"""Rebuilding what is damaged from what is not: live results by replay, and a job's series by doing the job again."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
+
+from sblmri import Result, Settings, State, step
+from sblmri_service.engine.outcome import success
+from sblmri_service.engine.replay import Inheritance
+from sblmri_service.store import checkpoints
+from sblmri_service.store.arrays import has_checksum
+from sblmri_service.store.catalog import Catalog
+from sblmri_service.store.check import Progress, Report, check_catalog, session_damage
+from sblmri_service.store.damage import LIVE, DamagedError
+from sblmri_service.store.records import JOB_KINDS, FrameResult, Job, JobKind, SessionRecord
+from sblmri_service.store.recovery import salvage
+from sblmri_service.store.session import SessionStore
+
+SOLVED_AGAIN = "This result was damaged on the server's disk, and was solved again. It may differ from the first."
+
+
+def repair(directory: Path, progress: Progress = iter) -> tuple[Report, Report]:
+    """What was wrong, and what still is. No server may be running."""
+    before, after = check_catalog(directory), Report()
+    with closing(Catalog(directory)) as catalog:
+        before.sessions = {record.id: record for record in catalog.load()}
+        for record in progress(list(before.sessions.values())):
+            store = catalog.store(record)
+            if found := session_damage(store):
+                before.damage[record.id] = found
+            if not store.folder.is_dir():
+                catalog.remove(record.id)
+                after.notes.append(f"the session {record.id} has no folder, and was taken out of the catalog")
+            elif store.damage.of_file():
+                salvage(store.path)
+    with closing(Catalog(directory)) as catalog:  # It counts the salvaged sessions again.
+        after.sessions = {record.id: record for record in catalog.load()}
+        for record in progress([record for record in after.sessions.values() if record.id in before.damage]):
+            if left := _repair_session(catalog, record, after.notes):
+                after.damage[record.id] = left
+    return before, after
+
+
+def mend_stored(
+    folder: Path, settings: Settings, promised: Mapping[str, int], jobs: Mapping[JobKind, Job]
+) -> list[DamagedError]:
+    """`mend`, for another process."""
+    store = SessionStore(folder, settings)
+    store.promised, store.promised_jobs = dict(promised), jobs
+    return mend(store)
+
+
+def mend(store: SessionStore) -> list[DamagedError]:
+    """Read the whole session, solve its damaged live results again, and return the damage that is left."""
+    found = session_damage(store)
+    if any(error.kind == "checkpoint" for error in found):
+        (store.folder / checkpoints.FILE_NAME).unlink(missing_ok=True)
+        store.damage.forget(LIVE, "checkpoint")
+    indices = [error.index for error in found if (error.series, error.kind) == (LIVE, "result")]
+    if indices and not store.damage.of_file():
+        with suppress(DamagedError):
+            for index, result in solved_again(store, indices):
+                _replace_result(store, index, result)
+    return list(store.damage)
+
+
+def solved_again(store: SessionStore, indices: Collection[int]) -> Iterator[tuple[int, Result]]:
+    state, inheritance = State(store.settings), Inheritance()
+    for index in range(max(indices) + 1):
+        measurements = inheritance.given_to(store.read_frame(index).measurements)
+        failed = index not in indices and store.read_result(index).status == "failed"
+        inheritance.note(measurements, failed=failed)
+        if not failed:
+            state, result = step(state, measurements)
+            if index in indices:
+                yield index, result
+
+
+def jobs_to_redo(damage: Collection[DamagedError]) -> list[JobKind]:
+    """A damaged series is made again only from sound frames: otherwise what is left of it is the better."""
+    if any(error.series == LIVE and error.kind in ("frame", "file") for error in damage):
+        return []
+    return [kind for kind in JOB_KINDS if any(error.series == kind for error in damage)]
+
+
+def _repair_session(catalog: Catalog, record: SessionRecord, notes: list[str]) -> list[DamagedError]:
+    store = catalog.store(record)
+    for kind in jobs_to_redo(mend(store)):
+        again = {"status": "queued", "finished": 0, "error": None, "report": {}}
+        record.jobs[kind] = record.jobs[kind].model_copy(update=again)
+        catalog.note_job(record.id, kind, record.jobs[kind])
+        store.jobs[kind].discard()
+        notes.append(f"the {kind} series of the session {record.id} is made again when the server starts")
+    for series in store.jobs.values():
+        if store.damage.of_file(series.series) and series.path.exists():
+            salvage(series.path)
+            store.damage.forget(series.series)
+            session_damage(store)
+    catalog.recount(record)
+    if queued := record.frames - record.finished:
+        notes.append(f"{queued} frames of the session {record.id} are solved when the server starts")
+    return list(store.damage)
+
+
+def _replace_result(store: SessionStore, index: int, result: Result) -> None:
+    """If the pictures are the very ones that were stored, which their checksums tell, its figures stay too."""
+    try:
+        outcome = success(index, store.read_frame(index), result, 0)
+    except DamagedError:
+        return
+    summary, pictures = outcome.result, dict(outcome.arrays)
+    summary.seconds = None
+    summary.warnings.append(SOLVED_AGAIN)
+    with suppress(DamagedError):
+        facts, checksums = store.read_entry("result", index)
+        stored = FrameResult.model_validate(facts)
+        if all(has_checksum(picture, checksums.get(name)) for name, picture in pictures.items()):
+            summary = stored
+            pictures |= _sound_pictures(store, index, checksums.keys() - pictures.keys())
+        summary.effort, summary.solved_with = stored.effort, stored.solved_with
+    if summary.hook and "mask" not in pictures:
+        summary.hook.has_mask = False
+    store.write_result(summary, pictures, durable=True)
+
+
+def _sound_pictures(store: SessionStore, index: int, names: Iterable[str]) -> dict[str, np.ndarray]:
+    found = {}
+    for name in names:
+        with suppress(DamagedError):
+            found[name] = store.read_array(index, name)
+    return found
