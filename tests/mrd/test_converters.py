@@ -243,12 +243,6 @@ def test_an_object_that_leaves_no_air_keeps_the_measured_correction(read):
     assert error_of(plain(read(*epi_scan(image=image))[0])[0], image) < 0.01
 
 
-def test_epi_without_phase_correction_lines_says_so(read):
-    (series,) = read(*epi_scan(navigators=False))
-    assert "no phase-correction lines" in warnings_of(series)
-    assert error_of(plain(series)[0], picture()) > 0.2
-
-
 def test_an_interpolated_scan_is_solved_on_its_acquired_matrix(read):
     xml = header((48, 64), (30, 64), fov=(48, 96))
     (series,) = read(xml, readouts(kspace_of(picture(edge=20), 1, (30, 64))))

@@ -2,7 +2,7 @@
 
 A readout's place in its beat is its time since the R wave, over that beat's own length. Phase p of N lies at p / N.
 A segmented cine measures a line again and again through a beat. Its course is interpolated linearly, and averaged
-over the middle of each phase. Any other readout, such as a golden-angle spoke, goes to the nearest phase.
+over each phase. Any other readout, such as a golden-angle spoke, goes to the nearest phase.
 """
 
 from collections import defaultdict
@@ -46,7 +46,7 @@ def gated_phases(protocol: ScanProtocol, options: ReadOptions) -> int:
         return 0
     if protocol.gated_phases > MAX_PHASES:
         raise InvalidInputError("RetroGatedImages", f"at most {MAX_PHASES} phases", str(protocol.gated_phases))
-    return protocol.gated_phases
+    return options.phases or protocol.gated_phases
 
 
 def is_binned(protocol: ScanProtocol, head: Head, begun: Container[FrameKey]) -> bool:
@@ -81,7 +81,7 @@ class Binning:
             elif not self._heads:
                 self._corrections.append(index)
         self._weights: dict[int, list[dict[int, float]]] = defaultdict(list)
-        if protocol.siemens:
+        if protocol.has_clock:
             self._bin(options, paths)
         if self.cycle is None:
             self.warnings, self._weights = (NO_ECG,), defaultdict(list)
@@ -127,8 +127,8 @@ class Binning:
         if not (has_ecg(triggers) and np.ptp(triggers)):
             return
         beats, numbers, shares = _places_in_beats(times, triggers)
-        counted = len({head.line for head in heads}) > 1 and options.trajectory not in radial.GOLDEN_ANGLES
-        by_spoke = options.trajectory in radial.ORDERINGS and not counted
+        counted = len({head.line for head in heads}) > 1 and radial.increment(options.trajectory) is None
+        by_spoke = radial.is_named(options.trajectory) and not counted
         lines: defaultdict[Hashable, defaultdict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
         steps: defaultdict[int, set[int]] = defaultdict(set)
         for row, (head, path, number) in enumerate(zip(heads, paths, numbers.tolist(), strict=True)):

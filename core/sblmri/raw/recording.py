@@ -175,7 +175,7 @@ class RecordedScan:
             named and f"{self._options.trajectory} spokes, oversampled {named.oversampling:.3g}×",
             not (grid.cartesian or named) and f"trajectory in {assembler.scales[number].units}",
             grid.cartesian and encoding.ramps and "ramps regridded",
-            assembler.ghost_corrected and "ghost corrected from phase-correction lines",
+            assembler.ghost_source and f"ghost corrected from {assembler.ghost_source}",
             assembler.whitening is not None and f"pre-whitened from {assembler.coils.noise.samples} noise samples",
             "calibration" in first.frame(grid.planes // 2).fields() and "coil maps from the separate calibration scan",
             assembler.calibration.lines_integrated and "integrated calibration lines",

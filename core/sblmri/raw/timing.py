@@ -1,4 +1,4 @@
-"""When frames and samples were acquired. MRD leaves the unit of time stamps to the vendor; only Siemens' is known."""
+"""When frames and samples were acquired. Time stamps count only where the protocol knows their unit."""
 
 from collections.abc import Sequence
 
@@ -24,6 +24,11 @@ def clock(heads: Sequence[Head], start: int) -> tuple[np.ndarray, np.ndarray]:
     return times, triggers * SIEMENS_TICK_SECONDS
 
 
+def ticks(seconds: float) -> int:
+    """As a time stamp. Siemens' tick is the one that Gadgetron and the converters assume."""
+    return round(seconds / SIEMENS_TICK_SECONDS)
+
+
 def has_ecg(triggers: np.ndarray) -> bool:
     """Without a signal, the time since the R wave is zero, or grows without end."""
     return bool(0 < triggers.max() <= limits.MAX_TRIGGER_SECONDS)
@@ -36,7 +41,7 @@ def beat_numbers(times: np.ndarray, triggers: np.ndarray) -> np.ndarray:
 
 def frame_times(protocol: ScanProtocol, heads: Sequence[Head], start: int) -> tuple[Stamp, float | None]:
     """The middle of a frame's acquisition, and the usual R-R interval if it is segmented over several beats."""
-    if not protocol.siemens:
+    if not protocol.has_clock:
         return Stamp(), None
     times, triggers = clock(heads, start)
     middle = float(times.min() + times.max()) / 2
@@ -57,7 +62,7 @@ def frame_times(protocol: ScanProtocol, heads: Sequence[Head], start: int) -> tu
 def frame_seconds(protocol: ScanProtocol, stamps: Sequence[int]) -> float | None:
     """The usual interval between a series' frames, from their time stamps."""
     steps = np.diff(stamps)
-    if not protocol.siemens or not len(steps) or (typical := np.median(steps)) <= 0:
+    if not protocol.has_clock or not len(steps) or (typical := np.median(steps)) <= 0:
         return None
     # Ticks are coarse, so steps are averaged, but not those across a pause or a new heartbeat.
     usual = steps[abs(steps - typical) <= max(1, typical / 4)]

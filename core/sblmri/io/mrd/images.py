@@ -1,11 +1,12 @@
 """MRD images, as clients and files want them, and the geometry that they state."""
 
+from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from sblmri.data.geometry import Geometry
+from sblmri.data.geometry import Geometry, Vector
 from sblmri.io.mrd.library import ismrmrd
 from sblmri.io.mrd.wire import Picture
 
@@ -15,7 +16,7 @@ TIMES = {
     "RepetitionTime": ("repetition_time_ms", 1),
 }
 """Attributes in milliseconds, named as in DICOM: each one's field of `Geometry`, and the milliseconds in its unit."""
-DIRECTIONS = ("ImageRowDir", "ImageColumnDir")
+DIRECTIONS = ("ImageRowDir", "ImageColumnDir", "ImageSliceDir")
 
 
 def placed_header(geometry: Geometry, *counters: int) -> Any:
@@ -28,11 +29,14 @@ def placed_header(geometry: Geometry, *counters: int) -> Any:
     return header
 
 
-def make_image(pixels: np.ndarray, geometry: Geometry, header: Any, index: int, series: int) -> Any:
+def make_image(
+    pixels: np.ndarray, geometry: Geometry, header: Any, index: int, series: int, along_z: Vector | None = None
+) -> Any:
     """An `ismrmrd.Image` of (y, x) or (z, y, x) pixels, for the frame `index` from 0.
 
     Position, directions, counters and time stamps are those of the acquisition `header`. The attributes give the
-    directions in which the pixels really run, which for a Siemens scan are the opposite ones.
+    directions in which the pixels really run, which for a Siemens scan are the opposite ones. That of z is
+    `along_z`, or else the header's.
     """
     real_type = ismrmrd.IMTYPE_REAL if pixels.real.min() < 0 else ismrmrd.IMTYPE_MAGNITUDE
     depth, height, width = (1, *pixels.shape)[-3:]
@@ -51,7 +55,7 @@ def make_image(pixels: np.ndarray, geometry: Geometry, header: Any, index: int, 
         "DataRole": "Image",
         "ImageProcessingHistory": "SBLMRI",
         "Keep_image_geometry": 1,
-        **dict(zip(DIRECTIONS, (list(cosines[:3]), list(cosines[3:])), strict=True)),
+        **dict(zip(DIRECTIONS, map(list, (cosines[:3], cosines[3:], along_z or header.slice_dir)), strict=True)),
         **{name: unit * value for name, (field, unit) in TIMES.items() if (value := getattr(geometry, field))},
     }
     return image
@@ -61,10 +65,16 @@ def stated_geometry(picture: Picture) -> Geometry:
     """That of the image, or of a volume's middle slice."""
     head, attributes = picture.head, _attributes(picture.attributes)
     z, y, x = np.divide(head.field_of_view[::-1], picture.data.shape[1:])
-    cosines = [value for name in DIRECTIONS for value in attributes.get(name, ())]
+    cosines = [value for name in DIRECTIONS[:2] for value in attributes.get(name, ())]
     times = {field: np.divide(attributes.get(name, ()), unit) for name, (field, unit) in TIMES.items()}
     orientation = cosines if any(cosines) else head.read_dir[:] + head.phase_dir[:]
     return Geometry.checked((y, x), z, position_mm=head.position[:], orientation=orientation, **times)
+
+
+def stated_z(picture: Picture) -> Sequence[float]:
+    """The direction in which a volume's z grows."""
+    stated = _attributes(picture.attributes).get(DIRECTIONS[2], [])
+    return stated if len(stated) == 3 and any(stated) else picture.head.slice_dir[:]
 
 
 def _attributes(text: str) -> dict[str, list[float]]:
