@@ -10,9 +10,9 @@ from typing import Any
 from sblmri.data.file_errors import FileError, quiet_library
 from sblmri.io.dicom.attributes import decimal, item, new_image, place_in_scan, plane, sizes, stored, uid
 from sblmri.io.solved import Solved, Stack
+from sblmri.raw.timing import DAY_SECONDS
 
 FILE_NAME = re.compile(r"sblmri-\d+\.dcm")
-DAY_SECONDS = 86400
 NOT_PLACED = "no place in the patient is stated, as the input does not give it"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.series import ImageSeries
 from sblmri.io.mrd.containers import Container
-from sblmri.io.mrd.images import stated_geometry
+from sblmri.io.mrd.images import stated_geometry, stated_z
 from sblmri.raw.volume import plane_geometries
 
 Opener = Callable[[], AbstractContextManager[Container]]
@@ -39,7 +39,7 @@ def image_series(
             raise InvalidInputError("matrix_size", "an image with pixels", f"shape {first.data.shape}")
         channels, depth, height, width = first.data.shape
         middle, (number, contrast, set_number) = stated_geometry(first), key[3:]
-        geometries = plane_geometries(middle, "z", depth, first.head.slice_dir[:]) if depth > 1 else [middle]
+        geometries = plane_geometries(middle, "z", depth, stated_z(first)) if depth > 1 else [middle]
         while any((number * depth + z, contrast, set_number) in taken for z in range(depth)):
             set_number += 1
         understood = f"{container.description}: {len(places)} images of {height}×{width} (y×x)"

@@ -9,7 +9,7 @@ import numpy as np
 from sblmri.io.mrd.images import make_image, placed_header
 from sblmri.io.mrd.library import ismrmrd
 from sblmri.io.solved import Solved
-from sblmri.raw.protocol import SIEMENS_TICK_SECONDS
+from sblmri.raw.timing import ticks
 
 
 def write_mrd_scan(path: Path, stacks: Sequence[Sequence[Solved]]) -> None:
@@ -38,17 +38,12 @@ def _header(series: Solved, index: int, origin: float) -> Any:
     header = placed_header(series.geometry_at(index), series.slice, series.contrast, series.set, repetition)
     header.idx.phase, stamp = phase, series.timeline[index]
     if stamp.time_seconds is not None:
-        header.acquisition_time_stamp = _ticks(stamp.time_seconds - origin)
+        header.acquisition_time_stamp = ticks(stamp.time_seconds - origin)
     if stamp.trigger_seconds is not None:
-        header.physiology_time_stamp[0] = _ticks(stamp.trigger_seconds)
+        header.physiology_time_stamp[0] = ticks(stamp.trigger_seconds)
     return header
 
 
 def _clock_origin(times: list[float]) -> float:
     """Times keep their own origin if MRD's unsigned 32 bits can hold them. Otherwise they count from the first."""
-    return 0 if all(0 <= _ticks(seconds) < 2**32 for seconds in times) else min(times)
-
-
-def _ticks(seconds: float) -> int:
-    """MRD leaves the tick open. Siemens' is the one that Gadgetron and the converters assume."""
-    return round(seconds / SIEMENS_TICK_SECONDS)
+    return 0 if all(0 <= ticks(seconds) < 2**32 for seconds in times) else min(times)
