@@ -2,10 +2,14 @@
 
 import ipaddress
 import re
+import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
+import psutil
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     ByteSize,
     Field,
@@ -30,6 +34,13 @@ def _split(value: Any) -> Any:
     return re.findall(r'\[[\da-fA-F:]+\](?::\d+)?|[^\s,"\[\]]+', value) if isinstance(value, str) else value
 
 
+def _check_hook(name: str) -> str:
+    module, _, function = name.partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), *function.split("."))):
+        raise ValueError("expected MODULE:FUNCTION, such as my_lab.hooks:measure")
+    return name
+
+
 Names = Annotated[list[str], NoDecode, BeforeValidator(_split)]
 Networks = Annotated[list[IPvAnyNetwork], NoDecode, BeforeValidator(_split)]
 Port = Annotated[int, Field(ge=0, le=65535)]
@@ -45,6 +56,8 @@ class Config(BaseSettings):
     scheduler: str | None = None
     threads: PositiveInt | None = None
     warm_up: bool = True
+    hook: Annotated[str, AfterValidator(_check_hook)] | None = None
+    hook_timeout_seconds: PositiveFloat = 30
     log_level: Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)] = "info"
 
     token: SecretStr | None = None
@@ -54,8 +67,10 @@ class Config(BaseSettings):
     allowed_origins: Names = []
 
     mrd_port: Port | None = None
+    mrd_config: str | None = None
     mrd_allow: Networks = [ipaddress.ip_network("127.0.0.0/8"), ipaddress.ip_network("::1")]
 
+    max_memory_bytes: Size | None = None
     max_body_bytes: Size = ByteSize(512 * MEBIBYTE)
     max_unpacked_bytes: Size = ByteSize(768 * MEBIBYTE)
     max_buffered_bytes: Size = ByteSize(2048 * MEBIBYTE)
@@ -76,6 +91,19 @@ class Config(BaseSettings):
     retention_days: PositiveFloat | None = None
     max_store_bytes: Size | None = None
     disk_warning_minutes: PositiveFloat = 30
+
+    @property
+    def memory_budget(self) -> int:
+        """For solving. By default a quarter of the limit is left for the processes' own code and for requests."""
+        return self.max_memory_bytes or usable_memory() * 3 // 4
+
+    @model_validator(mode="after")
+    def _fit_requests_to_memory(self) -> Self:
+        """What requests may hold is not in the budget, so on a small machine its defaults shrink."""
+        for name, share in (("max_buffered_bytes", 6), ("max_unpacked_bytes", 12)):
+            if name not in self.model_fields_set:
+                setattr(self, name, ByteSize(min(getattr(self, name), usable_memory() // share)))
+        return self
 
     @model_validator(mode="after")
     def _settle_access(self) -> Self:
@@ -106,6 +134,23 @@ def load_config(**flags: Any) -> Config:
     except ValidationError as error:
         name, problem = str(error.errors()[0]["loc"][0]), error.errors()[0]["msg"]
         raise StartupError(f"--{name.replace('_', '-')} (SBLMRI_{name.upper()}): {problem}") from error
+
+
+def usable_memory(cgroups: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int:
+    """The machine's memory, cut to the limit of the process, or of its container or service."""
+    found, groups = [psutil.virtual_memory().total], [Path()]
+    with suppress(OSError):
+        own = [Path(line.split(":", 2)[2].lstrip("/")) for line in membership.read_text().splitlines()]
+        groups += [group for path in own for group in (path, *path.parents)]
+    for group in set(groups):
+        for file in (cgroups / group / "memory.max", cgroups / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # No limit is written as "max", or as a huge number.
+                found.append(int(file.read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        found += [resource.getrlimit(limit)[0] for limit in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    return min(size for size in found if size > 0)
 
 
 def is_loopback(host: str) -> bool:

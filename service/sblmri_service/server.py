@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import logging
-import os
 import signal
 import socket
 import sys
@@ -13,10 +12,14 @@ from contextlib import AsyncExitStack, contextmanager, suppress
 
 import uvicorn
 
+from sblmri.solvers.cores import usable_cores
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
+from sblmri_service.engine.budget import PROCESS_BYTES
 from sblmri_service.engine.memory import reuse_large_blocks
-from sblmri_service.engine.warm_up import WARM_UP
+from sblmri_service.engine.pool import Pool
+from sblmri_service.engine.warm_up import COMPILATION
+from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import StartupError
 from sblmri_service.http.app import create_app
 from sblmri_service.http.protocol import BoundedProtocol
@@ -26,22 +29,20 @@ logger = logging.getLogger(__name__)
 
 OPEN_FILES, OPEN_FILES_ON_MACOS = 65536, 10240
 GRACE_SECONDS = 1
-"""How long a shutdown waits for stalled connections, and then for solves under way."""
+"""How long a shutdown waits for stalled connections."""
+KEPT_WORKERS = 4
+"""So many worker processes start with the warm-up, if there are cores for them."""
 
 
 def run(config: Config, on_ready: Callable[[str], None] | None = None) -> None:
-    """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block.
-
-    If a long solve is under way by then, the process ends here, and this does not return.
-    """
+    """Serve until SIGINT or SIGTERM. `on_ready` is given the server's address, and must not block."""
     configure_logging(config.log_level)
     reuse_large_blocks()
     _allow_open_files()
-    WARM_UP.say = lambda text: print(text, flush=True)
+    COMPILATION.say = lambda text: print(text, flush=True)
     sys.setswitchinterval(0.0002)  # A frame needs the GIL back many times, and should not wait the default 5 ms.
     with _listen(config.host, config.port) as listener, asyncio.Runner(loop_factory=_new_loop) as runner:
         runner.run(_serve(config, listener, on_ready))
-    _abandon_solves()
 
 
 class _Server(uvicorn.Server):
@@ -95,19 +96,24 @@ async def _serve(config: Config, listener: socket.socket, on_ready: Callable[[st
         if on_ready is not None:
             on_ready(url)
 
-    workers = None
-    if config.scheduler is not None:
-        from sblmri_service.engine.cluster import ClusterWorkers
-
-        workers = ClusterWorkers(config.scheduler)
     async with AsyncExitStack() as parts:
-        engine = await parts.enter_async_context(Engine(config, workers))
+        engine = await parts.enter_async_context(Engine(config, _workers(config)))
         if config.mrd_port is not None:
             from sblmri_service.scanner import serve_mrd
 
             await parts.enter_async_context(serve_mrd(engine, config))
         await _Server(engine, announce).serve([listener])
     logger.info("stopped")
+
+
+def _workers(config: Config) -> Workers:
+    if config.scheduler is not None:
+        from sblmri_service.engine.cluster import ClusterWorkers
+
+        return ClusterWorkers(config.scheduler)
+    cores = config.threads or usable_cores()
+    processes = max(1, min(cores, config.memory_budget // 6 // PROCESS_BYTES))
+    return Pool(cores, processes, KEPT_WORKERS if config.warm_up else 1, config.log_level)
 
 
 def _new_loop() -> asyncio.AbstractEventLoop:
@@ -143,13 +149,3 @@ def _listen(host: str, port: int) -> socket.socket:
         listener.close()
         raise StartupError(f"cannot listen on {host} port {port}: {error.strerror}; see --host and --port") from error
     return listener
-
-
-def _abandon_solves() -> None:
-    """A solve cannot be interrupted, and Python would wait for it on exit. Its frame is stored, so just leave."""
-    for thread in threading.enumerate():
-        if thread.name.startswith("solver"):
-            thread.join(GRACE_SECONDS)
-            if thread.is_alive():
-                sys.stdout.flush()
-                os._exit(0)

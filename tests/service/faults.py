@@ -9,12 +9,12 @@ GATE = "SBLMRI_TEST_GATE"
 """Names a file. While it exists, the solve of a WAITS frame does not end."""
 
 PLANT = f"""
-import os, signal, time, sblmri.solvers.dense.step as dense
+import os, time, sblmri.solvers.dense.step as dense
 real = dense.dense_step
 def faulty(settings, arrays, measurements, threads):
     seed = getattr(measurements, "seed", None)
     if seed == {CRASHES}:
-        os.kill(os.getpid(), signal.SIGKILL)
+        os.abort()
     while seed == {WAITS} and os.path.exists(os.environ["{GATE}"]):
         time.sleep(0.02)
     return real(settings, arrays, measurements, threads)

@@ -15,19 +15,18 @@ import psutil
 import pytest
 
 from sblmri import Settings, parse_frame
-from sblmri.reconstruction.cores import usable_cores
 from sblmri.simulation.phantom import paper_series
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri.solvers import step as sequence
 from sblmri.solvers.compilation import COMPILING
+from sblmri.solvers.cores import usable_cores
 from sblmri.solvers.dense import step as dense
-from sblmri_service.engine import embedded, memory, runner, session, timeline, warm_up
-from sblmri_service.engine.embedded import EmbeddedWorkers
-from sblmri_service.engine.replay import REBUILDING_FRAMES
-from sblmri_service.engine.solver import REBUILT
-from sblmri_service.engine.threads import SolverThreads
+from sblmri_service.engine import memory, runner, session, timeline, warm_up
+from sblmri_service.engine.pool import Pool
+from sblmri_service.engine.replay import REBUILDING_FRAMES, REBUILT
 from sblmri_service.errors import ConflictError, StartupError
 from sblmri_service.http.models import SessionInfo
+from sblmri_service.store.catalog import Catalog
 from tests.service.samples import (
     KSPACE_SHAPE,
     SHAPE,
@@ -146,7 +145,7 @@ def test_another_release_s_checkpoint_does_not_make_a_long_session_replay(tmp_pa
 
 def test_a_compilation_and_a_long_solve_show_and_only_the_solve_counts(tmp_path, monkeypatch):
     compiled, solved, said, clock = threading.Event(), threading.Event(), [], SimpleNamespace(monotonic=lambda: now)
-    now, real_step = 0, embedded.step
+    now, real_step = 0, sequence.step
 
     def compile_slowly():
         numba.njit(lambda: 0)()
@@ -170,12 +169,13 @@ def test_a_compilation_and_a_long_solve_show_and_only_the_solve_counts(tmp_path,
         result = await engine.wait_for_result(record.id, 0)
         assert (result.latency_seconds, result.solving_seconds, said) == (3, None, [COMPILING])
 
-    for name, value in (vars(warm_up.WarmUp()) | {"say": said.append}).items():
-        monkeypatch.setattr(warm_up.WARM_UP, name, value)
+    monkeypatch.setattr(warm_up.WARM_UP, "_warm", False)
+    for name, value in (vars(warm_up.Compilation()) | {"say": said.append}).items():
+        monkeypatch.setattr(warm_up.COMPILATION, name, value)
     for module in (warm_up, timeline, runner, session):
         monkeypatch.setattr(module, "time", SimpleNamespace(time=time.time, **vars(clock)))
     monkeypatch.setattr(sequence, "warm_up", compile_slowly)
-    monkeypatch.setattr(embedded, "step", lambda *given, threads: solved.wait() and real_step(*given, threads=threads))
+    monkeypatch.setattr(sequence, "step", lambda *given, threads: solved.wait() and real_step(*given, threads=threads))
     with_engine(tmp_path, work)
 
 
@@ -188,25 +188,8 @@ def test_memory_is_trimmed_only_after_it_has_grown(monkeypatch):
     assert trimmer.is_due() == (sys.platform == "linux"), ballast.size
 
 
-def test_a_session_keeps_its_thread_and_waits_for_another_only_when_all_are_busy():
-    async def work():
-        threads, gates = SolverThreads(2), [threading.Event(), threading.Event()]
-        for owner, gate in zip("ab", gates, strict=True):
-            (await threads.take(owner)).submit(gate.wait)
-        assert [await threads.take(owner) for owner in "ab"] == threads.all
-        threads.disown("a")
-        again = asyncio.create_task(threads.take("a"))
-        await asyncio.sleep(0)
-        assert not again.done()
-        gates[1].set()
-        assert await again is threads.all[1]
-        gates[0].set()
-
-    asyncio.run(work())
-
-
 def test_a_lost_state_is_restored(tmp_path):
-    workers = EmbeddedWorkers(1)
+    workers = Pool(1)
 
     async def work(engine):
         record = await engine.create_session(GAUSSIAN)
@@ -245,8 +228,10 @@ def test_only_the_retention_setting_deletes(tmp_path):
         assert len(engine.sessions()) == 2
 
     old, recent = with_engine(tmp_path, make)
-    with closing(sqlite3.connect(tmp_path / "catalog.sqlite")) as catalog, catalog:
-        catalog.execute("UPDATE sessions SET updated = updated - 2 * 86400 WHERE id = ?", (old,))
+    with closing(Catalog(tmp_path)) as catalog:
+        (record,) = (each for each in catalog.load() if each.id == old)
+        record.updated -= 2 * 86400
+        catalog.mark(record, in_use=False)
     with_engine(tmp_path, keep, idle_seconds=0.01)
     with_engine(tmp_path, expire, idle_seconds=0.01, retention_days=1)
     assert [folder.name for folder in (tmp_path / "sessions").iterdir()] == [recent]

@@ -12,7 +12,8 @@ from sblmri.data.continuity import Continuity
 from sblmri.solvers import step as sequence
 from sblmri.solvers.refine import refine, windowing
 from sblmri_service import Client, ServerError
-from sblmri_service.engine.refinement.job import refine_stored, timed
+from sblmri_service.engine.jobs.orders import Order
+from sblmri_service.engine.jobs.work import Work, timed
 from sblmri_service.store.records import FrameResult
 from sblmri_service.store.session import SessionStore
 from tests.service.faults import GATE, faulty_environment
@@ -36,7 +37,8 @@ def refine_window(settings, surveyed, measurements, window, threads, pause):
     return [result(settings.shape)]
 refine.refine_window, refine.survey = refine_window, lambda settings, measurements: dict()
 refine.windows = lambda count: [refine.Window(range(t, t + 1), range(t, t + 1)) for t in range(count)]
-sblmri.step, sequence.warm_up = lambda state, measurements, threads: (state, result(state.settings.shape)), lambda: None
+sequence.step = lambda state, measurements, threads: (state, result(state.settings.shape))
+sequence.warm_up = lambda: None
 sequence.prepare_ahead = lambda state, threads: None
 """
 
@@ -90,7 +92,9 @@ def test_a_job_skips_failed_frames_and_resumes_unless_the_release_has_changed(tm
         store.write_result(FrameResult(index=t, status="failed" if t in failed else "done"), {})
 
     def begin():
-        return refine_stored(store, 7, lambda tasks: (timed(task, 1) for task in tasks))
+        return Work(store, Order(store.folder, SETTINGS, "refined", 7, 1)).every_frame(
+            lambda tasks: (timed(task, 1) for task in tasks)
+        )
 
     interrupted = begin()
     assert (next(interrupted), next(interrupted)) == (0, 3)
@@ -116,7 +120,7 @@ def test_a_refinement_survives_a_kill_can_be_stopped_and_gives_way(tmp_path):
 
         def refining_process():
             wait_until(lambda: progress() == ("running", 1))
-            return wait_until(psutil.Process(server.pid).children)[0]
+            return max(server.children(), key=psutil.Process.create_time)
 
         assert http.post(f"/v1/sessions/{session.id}/refine").status_code == 202
         first = refining_process()

@@ -56,10 +56,11 @@ class Server:
     """`sblmri serve` with these flags. It keeps its port and its log when it is started again.
 
     `prelude` is Python that runs first in the server's process, to set a resource limit or plant a fault.
+    `plant` runs first in its worker processes too, where the solver is. SBLMRI_DATA_DIR names the store for both.
     The k-space solver is loaded on demand, unless `env` sets SBLMRI_WARM_UP.
     """
 
-    def __init__(self, data_dir, *flags, env=None, prelude=""):
+    def __init__(self, data_dir, *flags, env=None, prelude="", plant=""):
         self.data_dir = Path(data_dir)
         self.flags = [str(flag) for flag in flags]
         self.env = env or {}
@@ -67,6 +68,11 @@ class Server:
         self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self.process = None
+        self._planted = tempfile.TemporaryDirectory() if plant else None
+        if plant:
+            Path(self._planted.name, "sitecustomize.py").write_text(plant)
+            path = self.env.get("PYTHONPATH") or os.environ.get("PYTHONPATH")
+            self.env = self.env | {"PYTHONPATH": os.pathsep.join(filter(None, [self._planted.name, path]))}
         self._log = tempfile.TemporaryFile("a+b")  # noqa: SIM115
 
     def __enter__(self):
@@ -79,10 +85,15 @@ class Server:
     def __exit__(self, *_):
         self.kill()
         self._log.close()
+        if self._planted:
+            self._planted.cleanup()
 
     @property
     def pid(self):
         return self.process.pid
+
+    def children(self):
+        return [child for child in psutil.Process(self.pid).children() if not has_ended(child)]
 
     def start(self, wait=True):
         program = ["-m", "sblmri_service"]
@@ -90,9 +101,10 @@ class Server:
             program = ["-c", f"{self.prelude}\nimport runpy; runpy.run_module('sblmri_service', run_name='__main__')"]
         place = ["--host", "127.0.0.1", "--port", str(self.port), "--data-dir", str(self.data_dir)]
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("SBLMRI_")}
+        inherited |= {"SBLMRI_WARM_UP": "false", "SBLMRI_DATA_DIR": str(self.data_dir)}
         self.process = subprocess.Popen(
             [sys.executable, *program, "serve", *place, *self.flags],
-            env={**inherited, "SBLMRI_WARM_UP": "false"} | {name: str(value) for name, value in self.env.items()},
+            env=inherited | {name: str(value) for name, value in self.env.items()},
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,

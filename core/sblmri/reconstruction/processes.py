@@ -163,13 +163,17 @@ class Worker:
                 channel.send(call)
             return channel.receive()
         except (OSError, EOFError):
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(5)
-            self.kill()
-            return Reply(error=WorkerDiedError(self._process.wait()))
+            return Reply(error=self.death())
         except Exception as error:  # Part of the reply may be unread, so the channel is of no more use.
             self.kill()
             return Reply(error=error)
+
+    def death(self) -> WorkerDiedError:
+        """For a process that has closed its channels, and so is ending or of no more use."""
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(1)
+        self.kill()
+        return WorkerDiedError(self._process.wait())
 
     @property
     def is_alive(self) -> bool:

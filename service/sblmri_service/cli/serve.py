@@ -31,11 +31,14 @@ def serve(
     port: Annotated[int | None, _server("The HTTP port (8000).", "PORT")] = None,
     data_dir: Annotated[Path | None, _server("Where sessions are stored (sblmri-data).", "DIR")] = None,
     mrd_port: Annotated[int | None, _server("Also take MRD streams on this port, usually 9002.", "PORT")] = None,
+    mrd_config: Annotated[str | None, _server("The MRD settings that every stream starts from.", "JSON")] = None,
     scheduler: Annotated[str | None, _server("Solve on the Dask cluster of this scheduler.", "ADDRESS")] = None,
-    threads: Annotated[int | None, _server("Cores for the embedded workers (all).", "N")] = None,
+    threads: Annotated[int | None, _server("Cores that solve, and so the most worker processes (all).", "N")] = None,
     warm_up: Annotated[
         bool | None, _flag("Server", "Load the k-space solver at the start, not on demand (on).")
     ] = None,
+    hook: Annotated[str | None, _server("Call this function on each live image (none).", "MODULE:FUNCTION")] = None,
+    hook_timeout_seconds: Annotated[float | None, _server("A longer call is ended (30).", "SECONDS")] = None,
     log_level: Annotated[str | None, _server("debug, info, warning or error (info).", "LEVEL")] = None,
     token_file: Annotated[Path | None, _access("A file that holds the API token. Or set SBLMRI_TOKEN.")] = None,
     allow_no_token: Annotated[bool | None, _access("Serve the network without a token.", "--allow-no-token")] = None,
@@ -44,6 +47,7 @@ def serve(
         list[str] | None, _access("The page's origin behind a proxy. Repeatable.", "--allowed-origin")
     ] = None,
     mrd_allow: Annotated[list[str] | None, _access("An address or network that may send MRD (loopback).")] = None,
+    max_memory_bytes: Annotated[str | None, _limit("For solving (3/4 of the machine's or cgroup's).", "SIZE")] = None,
     max_body_bytes: Annotated[str | None, _limit("One request's body (512MiB).", "SIZE")] = None,
     max_unpacked_bytes: Annotated[str | None, _limit("The arrays of one .npz or .npy (768MiB).", "SIZE")] = None,
     max_buffered_bytes: Annotated[str | None, _limit("All that has arrived and is not stored (2GiB).", "SIZE")] = None,

@@ -2,6 +2,6 @@
 
 from sblmri_service.engine.engine import Engine
 from sblmri_service.engine.scans import StoredScan
-from sblmri_service.store.records import FrameResult, Refinement, SessionRecord
+from sblmri_service.store.records import FrameResult, HookOutput, Job, JobKind, Refinement, SessionRecord
 
-__all__ = ["Engine", "FrameResult", "Refinement", "SessionRecord", "StoredScan"]
+__all__ = ["Engine", "FrameResult", "HookOutput", "Job", "JobKind", "Refinement", "SessionRecord", "StoredScan"]

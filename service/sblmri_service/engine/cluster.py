@@ -9,12 +9,14 @@ import logging
 import secrets
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from sblmri import Result, State
 from sblmri.data.errors import import_extra
-from sblmri.data.measurements import Measurements
 from sblmri_service.engine import cluster_host
+from sblmri_service.engine.hosted import CheckpointWriter
+from sblmri_service.engine.replay import Step
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StartupError
 
@@ -45,6 +47,7 @@ class ClusterWorkers:
         self._hosts: dict[str, _Host] = {}
         self._enlisting: dict[str, asyncio.Task[None]] = {}
         self._enlisted = asyncio.Event()
+        self._writers: dict[str, CheckpointWriter] = {}
 
     async def start(self) -> None:
         try:
@@ -61,6 +64,9 @@ class ClusterWorkers:
         with suppress(OSError):
             await asyncio.wait_for(self._client.close(), 2)
 
+    def warm_up_soon(self) -> None:
+        """Each worker does so when it joins."""
+
     async def load(self, session_id: str, state: State) -> None:
         await self.drop(session_id)
         while True:
@@ -74,13 +80,27 @@ class ClusterWorkers:
                 logger.info("session placed", extra={"session": session_id, "worker": host.address})
                 return
 
-    async def step(self, session_id: str, measurements: Measurements) -> tuple[Result, float]:
-        return await self._call(session_id, "step", measurements)
+    async def step(self, session_id: str, step: Step) -> tuple[Result, float]:
+        return await self._call(session_id, "step", step)
 
     async def snapshot(self, session_id: str) -> State:
         return await self._call(session_id, "snapshot")
 
+    async def save(self, session_id: str, folder: Path, position: int) -> bool:
+        """A worker may be on another machine, so the state is written here."""
+        writer = self._writers.setdefault(session_id, CheckpointWriter())
+        if writer.is_writing:
+            return False
+        writer.begin(folder, position, await self.snapshot(session_id))
+        return True
+
+    async def saved(self, session_id: str) -> None:
+        if writer := self._writers.get(session_id):
+            await asyncio.to_thread(writer.finish)
+            self._writers.pop(session_id, None)
+
     async def drop(self, session_id: str) -> None:
+        await self.saved(session_id)
         if host := self._host_of(session_id):
             with suppress(RuntimeError):  # The actor is lost, and the state with it.
                 key = host.keys.pop(session_id)

@@ -1,8 +1,7 @@
-"""The part of `cluster` that runs inside a Dask worker: the embedded workers, as an actor."""
+"""The part of `cluster` that runs inside a Dask worker: a pool of threads, as an actor."""
 
 import asyncio
 import copy
-import importlib.metadata
 import logging
 import time
 from collections import defaultdict
@@ -10,8 +9,9 @@ from typing import Any
 
 from sblmri import SblmriError
 from sblmri.solvers.step import STATE_VERSION
-from sblmri_service.engine.embedded import EmbeddedWorkers
-from sblmri_service.engine.memory import return_freed_memory, reuse_large_blocks
+from sblmri.version import __version__
+from sblmri_service.engine.memory import reuse_large_blocks
+from sblmri_service.engine.pool import Pool
 
 logger = logging.getLogger(__name__)
 
@@ -19,7 +19,7 @@ _steps_under_way: set[str] = set()
 
 
 def release() -> str:
-    return f"sblmri {importlib.metadata.version('sblmri')} (state version {STATE_VERSION})"
+    return f"sblmri {__version__} (state version {STATE_VERSION})"
 
 
 def check_release(server_release: str) -> None:
@@ -43,7 +43,7 @@ class SessionHost:
     def __init__(self, server_release: str, threads: int) -> None:
         check_release(server_release)
         reuse_large_blocks()
-        self._workers = EmbeddedWorkers(threads)
+        self._workers = Pool(threads)
         self._workers.warm_up_soon()
         self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
@@ -63,4 +63,3 @@ class SessionHost:
     async def drop(self, key: str) -> None:
         await self.call("drop", key)
         del self._locks[key]
-        await asyncio.to_thread(return_freed_memory)

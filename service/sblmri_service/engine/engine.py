@@ -4,8 +4,8 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Coroutine
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,12 +14,12 @@ from sblmri import Frame, InvalidInputError, Settings
 from sblmri.data import limits
 from sblmri.data.frames import parse_maps
 from sblmri.data.geometry import Geometry
-from sblmri.reconstruction.cores import usable_cores
 from sblmri_service.config import Config
 from sblmri_service.engine.context import Context
-from sblmri_service.engine.embedded import EmbeddedWorkers
+from sblmri_service.engine.hook import Hook
 from sblmri_service.engine.housekeeping import keep_house, resume_queues
-from sblmri_service.engine.refinement.refiner import Refiner
+from sblmri_service.engine.jobs.queue import JobQueue
+from sblmri_service.engine.lag import check_max_lag
 from sblmri_service.engine.residency import Residency
 from sblmri_service.engine.scans import Scans, StoredScan
 from sblmri_service.engine.session import check_retry, check_room
@@ -27,7 +27,7 @@ from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
 from sblmri_service.store.catalog import Catalog
-from sblmri_service.store.records import FrameResult, Refinement, SessionRecord
+from sblmri_service.store.records import JOB_KINDS, FrameResult, Job, JobKind, SessionRecord
 from sblmri_service.store.session import SessionStore
 
 logger = logging.getLogger(__name__)
@@ -38,52 +38,57 @@ ROOM_POLL_SECONDS = 0.25
 
 
 class Engine:
-    """Use it as `async with Engine(config) as engine`, and from that event loop only."""
+    """Use it as `async with Engine(config) as engine`, and from that event loop only.
+
+    Without `workers`, frames are solved on threads of this process.
+    """
 
     def __init__(self, config: Config, workers: Workers | None = None) -> None:
         self.config = config
         self.closing = False
         self._closed = False
-        self._context = Context(config, workers or EmbeddedWorkers(config.threads or usable_cores()))
+        self._context = Context(config, workers)
         self.metrics = self._context.metrics
         self._timelines: dict[str, Timeline] = {}
-        self._scans = Scans()
+        self._scans = Scans(lambda scan_id: self._catalog.origin(scan_id))
         self._changes: set[asyncio.Task[Any]] = set()
 
     async def __aenter__(self) -> Self:
-        self._catalog = Catalog(self.config.data_dir)
-        try:
+        context, timelines = self._context, self._timelines
+        async with AsyncExitStack() as parts:
+            self._catalog = Catalog(self.config.data_dir)
+            parts.callback(self._catalog.close)
+            parts.callback(context.reading.shutdown)
+            parts.callback(context.writing.shutdown)
             for record in self._catalog.load():
                 self._add(record)
-            await self._context.workers.start()
-        except BaseException:
-            self._catalog.close()
-            raise
-        self._residency = residency = Residency(self._catalog, self._context)
-        self.metrics.queue_depth.set_function(lambda: sum(each.queued for each in self._timelines.values()))
-        self.metrics.sessions.set_function(lambda: len(self._timelines))
-        self.metrics.live_sessions.set_function(lambda: len(residency.live))
-        await resume_queues(list(self._timelines.values()), residency)
-        self._refiner = Refiner(self._catalog, self._context)
-        for timeline in self._timelines.values():
-            self._refiner.resume(timeline)
-        self._housekeeping = asyncio.create_task(
-            keep_house(self._timelines, residency, self._refiner, self.config, self.delete_session)
-        )
+            await context.workers.start()
+            parts.push_async_callback(context.workers.close)
+            self._residency = residency = Residency(self._catalog, context)
+            parts.push_async_callback(residency.close)
+            if self.config.hook:
+                context.hook = Hook(self.config.hook, context)
+                await context.hook.start()
+                parts.push_async_callback(context.hook.close)
+            parts.push_async_callback(context.background.close)
+            self._jobs = JobQueue(self._catalog, context)
+            parts.push_async_callback(self._jobs.close)
+            self._watch()
+            await resume_queues(list(timelines.values()), residency)
+            for timeline in timelines.values():
+                self._jobs.resume(timeline)
+            chores = [keep_house(timelines, residency, context), self._expire()]
+            self._chores = [asyncio.create_task(chore) for chore in chores]
+            self._parts = parts.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:
         self.begin_closing()
         self._closed = True
-        self._housekeeping.cancel()
-        await asyncio.wait([self._housekeeping, *self._changes])
-        await self._refiner.close()
-        await asyncio.gather(*(self._residency.leave(each, checkpoint=False) for each in list(self._residency.live)))
-        await self._context.workers.close()
-        self._context.reading.shutdown()
-        self._context.writing.shutdown()
-        self._context.saving.shutdown()
-        self._catalog.close()
+        for chore in self._chores:
+            chore.cancel()
+        await asyncio.wait([*self._chores, *self._changes])
+        await self._parts.aclose()
 
     def begin_closing(self) -> None:
         """End every wait and subscription. Frames are still stored, even past the queue's limit."""
@@ -92,9 +97,8 @@ class Engine:
             timeline.notify()
 
     def warm_up_soon(self) -> None:
-        """Load the compiled k-space solver in the background, if it is to run in this process."""
-        if isinstance(self._context.workers, EmbeddedWorkers):
-            self._context.workers.warm_up_soon()
+        """Load the compiled k-space solver in the background."""
+        self._context.workers.warm_up_soon()
 
     def sessions(self) -> list[SessionRecord]:
         """Newest first, from memory."""
@@ -124,7 +128,11 @@ class Engine:
         slice: int | None = None,
         **place: Any,
     ) -> SessionRecord:
-        """Without `scan` it begins a scan that has its own id. `place` is the rest of a record's `PLACE_FIELDS`."""
+        """Without `scan` it begins a scan that has its own id.
+
+        `place` is the rest of a record's `PLACE_FIELDS`, and its `cycle` and `max_lag_seconds`.
+        """
+        check_max_lag(settings, place.get("max_lag_seconds"))
         side = self.config.max_image_side
         if side < limits.MAX_SIDE and max(settings.shape) > side:
             expected = f"at most {side}×{side} (the server's max_image_side)"
@@ -148,27 +156,51 @@ class Engine:
             with suppress(NotFoundError):
                 await self.delete_session(record.id)
 
-    async def refine(self, session_id: str) -> Refinement:
-        """Refine the frames stored so far, in the background, once they have their live results."""
-        return await self._carry_out(self._refine(session_id))
+    async def note_scan(self, scan_id: str, origin: dict[str, Any]) -> None:
+        """Store how a scan was made, in place of what was said before."""
 
-    async def stop_refining(self, session_id: str) -> Refinement:
-        """The frames refined so far stay, and `refine` goes on from them."""
-        await self._carry_out(self._stop_refining(session_id))
-        return self.refinement(session_id)
+        async def note() -> None:
+            await self._context.writing.run(self._catalog.note_scan, scan_id, origin)
 
-    def refinement(self, session_id: str) -> Refinement:
-        if (refinement := self.session(session_id).refinement) is None:
-            raise NotFoundError("the session's refinement has not been asked for")
-        return refinement
+        await self._carry_out(note())
 
-    async def wait_for_refinement(self, session_id: str) -> Refinement:
-        """The refinement once it is done, stopped or failed."""
-        while (refinement := self.refinement(session_id)).is_active:
+    async def start_job(self, session_id: str, kind: JobKind, **options: Any) -> Job:
+        """Work on the frames stored so far, in the background, once they have their live results.
+
+        "beat" takes `phases`, `draws` and `seed`, and "draws" the last two.
+        """
+        return await self._when_locked(session_id, lambda timeline: self._jobs.ask(timeline, kind, options))
+
+    async def stop_job(self, session_id: str, kind: JobKind) -> Job:
+        """The frames made so far stay, and the same job goes on from them."""
+        await self._when_locked(session_id, lambda timeline: self._jobs.stop(timeline, kind))
+        return self.job(session_id, kind)
+
+    def job(self, session_id: str, kind: JobKind) -> Job:
+        if (job := self.session(session_id).jobs.get(kind)) is None:
+            name = "refinement" if kind == "refined" else f"{kind} job"
+            raise NotFoundError(f"the session's {name} has not been asked for")
+        return job
+
+    async def wait_for_job(self, session_id: str, kind: JobKind) -> Job:
+        """The job once it is done, stopped or failed."""
+        while (job := self.job(session_id, kind)).is_active:
             if self.closing:
-                raise UnavailableError("the server is stopping; the refinement goes on when it starts")
+                raise UnavailableError("the server is stopping; the job goes on when it starts")
             await self._timeline(session_id).changed()
-        return refinement
+        return job
+
+    async def refine(self, session_id: str) -> Job:
+        return await self.start_job(session_id, "refined")
+
+    async def stop_refining(self, session_id: str) -> Job:
+        return await self.stop_job(session_id, "refined")
+
+    def refinement(self, session_id: str) -> Job:
+        return self.job(session_id, "refined")
+
+    async def wait_for_refinement(self, session_id: str) -> Job:
+        return await self.wait_for_job(session_id, "refined")
 
     async def set_maps(self, session_id: str, maps: Any) -> None:
         """Store coil maps, which apply from the next frame on."""
@@ -177,7 +209,7 @@ class Engine:
 
     async def submit(self, session_id: str, frame: Frame, index: int | None = None, *, block: bool = False) -> int:
         """Store and queue a frame, and return its index. With `block`, wait while the server is busy."""
-        self._refiner.give_way()
+        self._context.background.give_way()
         while True:
             try:
                 return await self._carry_out(self._submit(session_id, frame, index))
@@ -192,20 +224,39 @@ class Engine:
             timeline.check_index(index)
             if self.closing:
                 raise UnavailableError(f"the server is stopping; frame {index} is stored, and is solved when it starts")
+            if broken := timeline.store.damage.of_file():
+                raise broken
             if timeline.unsaved is not None:
                 raise StorageFullError(f"the server's disk is full; frame {index} is stored, and waits for room")
             await timeline.changed()
         return await timeline.result(index)
 
-    async def result(self, session_id: str, index: int, *, refined: bool = False) -> FrameResult:
-        return await self._timeline(session_id).result(index, refined)
+    async def wait_for_hook(self, session_id: str, index: int, *, promptly: bool = False) -> FrameResult:
+        """The frame's result with its hook's output. `promptly` gives up within milliseconds, or at once."""
+        await self.wait_for_result(session_id, index)
+        hook = self._context.hook
+        with suppress(TimeoutError):
+            async with asyncio.timeout(hook.patience if hook and promptly else None):
+                while (timeline := self._timeline(session_id)).awaits_hook(index) and not self.closing:
+                    await timeline.changed()
+        return await self.result(session_id, index)
 
-    async def results(self, session_id: str, offset: int, limit: int, *, refined: bool = False) -> list[FrameResult]:
-        return await self._timeline(session_id).results(offset, limit, refined)
+    async def result(
+        self, session_id: str, index: int, *, refined: bool = False, job: JobKind | None = None
+    ) -> FrameResult:
+        """A live result, or that of a `job`. `refined` stands for that job."""
+        return await self._timeline(session_id).result(index, "refined" if refined else job)
 
-    async def array(self, session_id: str, index: int, name: str, *, refined: bool = False) -> np.ndarray:
-        """A result's `image`, `std` or `support`."""
-        return await self._timeline(session_id).array(index, name, refined)
+    async def results(
+        self, session_id: str, offset: int, limit: int, *, refined: bool = False, job: JobKind | None = None
+    ) -> list[FrameResult]:
+        return await self._timeline(session_id).results(offset, limit, "refined" if refined else job)
+
+    async def array(
+        self, session_id: str, index: int, name: str, *, refined: bool = False, job: JobKind | None = None
+    ) -> np.ndarray:
+        """A result's `image`, `std` or `support`, its hook's `mask`, or a job's `draws`."""
+        return await self._timeline(session_id).array(index, name, "refined" if refined else job)
 
     async def window(self, session_id: str, index: int) -> float:
         return await self._timeline(session_id).window(index)
@@ -240,6 +291,24 @@ class Engine:
             raise NotFoundError(f"no session has the id {session_id!r}")
         return self._timelines[session_id]
 
+    async def _expire(self) -> None:
+        while (days := self.config.retention_days) is not None:
+            for record in self.sessions():
+                if record.updated < time.time() - days * 86400 and record.frames == record.finished:
+                    with suppress(NotFoundError):
+                        await self.delete_session(record.id)
+            await asyncio.sleep(1)
+
+    def _watch(self) -> None:
+        metrics, timelines, budget = self.metrics, self._timelines.values(), self._context.budget
+        metrics.queue_depth.set_function(lambda: sum(each.queued for each in timelines))
+        metrics.sessions.set_function(lambda: len(timelines))
+        metrics.sessions_behind.set_function(lambda: sum(each.record.behind_seconds is not None for each in timelines))
+        metrics.live_sessions.set_function(lambda: len(self._residency.live))
+        metrics.memory_budget.set(budget.total)
+        metrics.memory_reserved.set_function(lambda: budget.used)
+        metrics.memory_waiting.set_function(lambda: len(budget.waiting))
+
     def _add(self, record: SessionRecord) -> None:
         self._timelines[record.id] = Timeline(record, self._catalog.store(record), self._context)
         self._scans.add(self._timelines[record.id])
@@ -265,6 +334,16 @@ class Engine:
         async with self._residency.locks[session_id]:
             yield self._timeline(session_id)
 
+    async def _when_locked(self, session_id: str, change: Callable[[Timeline], Awaitable[T]]) -> T:
+        async def locked() -> T:
+            async with self._locked(session_id) as timeline:
+                return await change(timeline)
+
+        return await self._carry_out(locked())
+
+    async def _redo_job(self, session_id: str, kind: JobKind) -> None:
+        await self._when_locked(session_id, lambda timeline: self._jobs.redo(timeline, kind))
+
     async def _create(self, record: SessionRecord, slice: int | None) -> None:
         with self._scans.reserving(record, slice):
             await self._context.writing.run(self._catalog.add, record)
@@ -275,7 +354,8 @@ class Engine:
 
     async def _delete(self, session_id: str) -> None:
         async with self._locked(session_id) as timeline:
-            await self._refiner.stop(timeline)
+            for kind in JOB_KINDS:
+                await self._jobs.stop(timeline, kind)
             await self._residency.leave(session_id, checkpoint=False)
             await self._context.writing.run(self._catalog.remove, session_id)
             del self._timelines[session_id], self._residency.locks[session_id]
@@ -288,14 +368,6 @@ class Engine:
         async with self._locked(session_id) as timeline:
             await self._context.writing.run(self._catalog.note_geometry, session_id, geometry)
             timeline.record.geometry = geometry
-
-    async def _refine(self, session_id: str) -> Refinement:
-        async with self._locked(session_id) as timeline:
-            return await self._refiner.ask(timeline)
-
-    async def _stop_refining(self, session_id: str) -> None:
-        async with self._locked(session_id) as timeline:
-            await self._refiner.stop(timeline)
 
     async def _set_maps(self, session_id: str, maps: np.ndarray) -> None:
         async with self._locked(session_id) as timeline:

@@ -44,6 +44,9 @@ class Residency:
             finally:
                 del self.live[session_id]
 
+    async def close(self) -> None:
+        await asyncio.gather(*(self.leave(session_id, checkpoint=False) for session_id in list(self.live)))
+
     async def evict_one(self, idle_seconds: float) -> bool:
         """Move the session idle for longest out of memory, if one has been idle so long."""
         idle = {

@@ -11,16 +11,19 @@ import numpy as np
 from sblmri import Frame, InvalidInputError
 from sblmri.data.continuity import Continuity
 from sblmri.data.measurements import KspaceMeasurements
+from sblmri.data.stamp import Stamp
+from sblmri_service.engine.budget import frame_need
 from sblmri_service.engine.context import Context
+from sblmri_service.engine.lag import Shortcut
 from sblmri_service.engine.runner import Arrival, Runner
 from sblmri_service.engine.sharing import Leader
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.errors import BusyError, ConflictError, StorageFullError
 from sblmri_service.store.catalog import Catalog
+from sblmri_service.store.damage import DamagedError
 
 logger = logging.getLogger(__name__)
 
-INTERRUPTIONS_BEFORE_TRIAL = 2
 CALIBRATING = {"maps", "calibration"}
 
 
@@ -44,26 +47,22 @@ class LiveSession:
         self._continuity, self._put_maps = await self._context.reading.run(self._store.read_end, self._record.frames)
         if self._timeline.leader and not await self._context.reading.run(self._is_calibrated):
             self._leader = Leader(self._timeline.leader)
+        if self._record.finished:
+            self.runner.place = await self._context.reading.run(self._last_place)
         if self._timeline.queued:
-            interruptions = await self._context.writing.run(self._store.note_interruption, self._record.finished)
-            self.runner.solver.suspect = interruptions >= INTERRUPTIONS_BEFORE_TRIAL
+            noted = map(Shortcut._make, await self._context.reading.run(self._store.read_shortcuts))
+            self.runner.noted = {each.first: each for each in noted if each.first >= self._record.finished}
             logger.info("resuming a queue", extra={"session": self._record.id, "queued": self._timeline.queued})
             self.runner.wake()
 
     async def close(self, *, checkpoint: bool) -> None:
         # A runner cut short may leave a result on disk that the counts lack; the next start then counts again.
         settled = not self.runner.running
-        await self.runner.stop()
-        solver = self.runner.solver
-        if checkpoint and settled:
-            await solver.saved()
-            await solver.save()
-        await solver.saved()
-        await solver.drop()
+        await self.runner.stop(checkpoint=checkpoint and settled)
         await self._context.writing.run(self._store.release)
         self._timeline.forget_recent()
         if settled and not self._timeline.queued:
-            with suppress(StorageFullError):
+            with suppress(StorageFullError, DamagedError):
                 await self._context.writing.run(lambda: self._catalog.mark(self._record, in_use=False))
 
     async def put_maps(self, maps: np.ndarray) -> None:
@@ -75,16 +74,17 @@ class LiveSession:
     async def append(self, sent: Frame) -> int:
         index, arrived, started = self._record.frames, time.time(), time.monotonic()
         frame = await self._with_shared_calibration(self._with_put_maps(sent))
-        added = frame.fields().keys() - sent.fields().keys()
+        added = set[str]() if frame is sent else frame.fields().keys() - sent.fields().keys()
         continuity = self._continuity.after(frame.measurements)
+        field = "y" if self._record.settings.is_dense else "kspace"
+        self._context.budget.check(field, frame_need(self._record.settings, frame.measurements))
+        if broken := self._store.damage.of_file():
+            raise broken
         if self._timeline.unsaved is not None:
             raise StorageFullError("the server's disk is full or cannot be written; the frame was not stored")
-        arrival = Arrival(index, frame, asyncio.get_running_loop().create_future())
+        arrival = Arrival(index, frame, started, asyncio.get_running_loop().create_future())
         hurried = self.runner.note_arrival()
-        # The solve overlaps the write only while the session runs smoothly. After a restart or a refused write the
-        # frame goes to the disk first, where a crash that it causes can be traced to it.
-        if self.runner.solver.position == index:
-            self.runner.wake(arrival)
+        self.runner.begin_with(arrival)
         try:
             await asyncio.sleep(0)  # The solve takes longer, so it starts first.
             await self._context.writing.run(self._store.append, index, frame, continuity, arrived, added, hurried)
@@ -95,12 +95,17 @@ class LiveSession:
         if self._leader and (self._leader.has_none or frame.fields().keys() & CALIBRATING):
             self._leader = None
         self._record.frames, self._record.updated = index + 1, arrived
-        self.runner.arrival_times[index] = started
         self._context.metrics.stored.inc()
         self._context.metrics.store.observe(time.monotonic() - started)
         arrival.stored.set_result(True)
-        self.runner.wake(arrival if self._record.finished == index else None)
+        self.runner.note_stored(arrival)
         return index
+
+    def _last_place(self) -> Stamp:
+        for index in reversed(range(self._record.finished)):
+            with suppress(DamagedError):
+                return Stamp.of(self._store.read_result(index))
+        return Stamp()
 
     def _is_calibrated(self) -> bool:
         return any(self._store.first_frame_with(name) is not None for name in CALIBRATING)

@@ -10,8 +10,7 @@ from typing import Any
 from sblmri import Result, SblmriError
 from sblmri.data.errors import import_extra
 from sblmri_service.engine import cluster_host
-from sblmri_service.engine.refinement.job import Task, timed
-from sblmri_service.engine.warm_up import WARM_UP
+from sblmri_service.engine.jobs.work import Task, timed
 
 
 def on_cluster(scheduler: str, tasks: Iterable[Task]) -> Iterator[tuple[list[Result], float]]:
@@ -42,5 +41,4 @@ def _awaited(future: Any) -> tuple[list[Result], float]:
 
 def _on_worker(server_release: str, task: Task) -> tuple[list[Result], float]:
     cluster_host.check_release(server_release)
-    WARM_UP.load_kspace_solver()
     return timed(task, threads=1, pause=cluster_host.wait_for_live_frames)
