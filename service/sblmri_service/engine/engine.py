@@ -24,6 +24,7 @@ from sblmri_service.engine.residency import Residency
 from sblmri_service.engine.scans import Scans, StoredScan
 from sblmri_service.engine.session import check_retry, check_room
 from sblmri_service.engine.timeline import Timeline
+from sblmri_service.engine.upkeep import Upkeep
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
 from sblmri_service.store.catalog import Catalog
@@ -73,11 +74,12 @@ class Engine:
             parts.push_async_callback(context.background.close)
             self._jobs = JobQueue(self._catalog, context)
             parts.push_async_callback(self._jobs.close)
+            self.upkeep = Upkeep(timelines, self._catalog, context, self.delete_session, self._redo_job)
             self._watch()
             await resume_queues(list(timelines.values()), residency)
             for timeline in timelines.values():
                 self._jobs.resume(timeline)
-            chores = [keep_house(timelines, residency, context), self._expire()]
+            chores = [keep_house(timelines, residency, context), self.upkeep.run()]
             self._chores = [asyncio.create_task(chore) for chore in chores]
             self._parts = parts.pop_all()
         return self
@@ -290,14 +292,6 @@ class Engine:
         if session_id not in self._timelines:
             raise NotFoundError(f"no session has the id {session_id!r}")
         return self._timelines[session_id]
-
-    async def _expire(self) -> None:
-        while (days := self.config.retention_days) is not None:
-            for record in self.sessions():
-                if record.updated < time.time() - days * 86400 and record.frames == record.finished:
-                    with suppress(NotFoundError):
-                        await self.delete_session(record.id)
-            await asyncio.sleep(1)
 
     def _watch(self) -> None:
         metrics, timelines, budget = self.metrics, self._timelines.values(), self._context.budget

@@ -19,7 +19,7 @@ class Outcome:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-def summary(index: int, result: Result, seconds: float, frame: Frame | None, stamp: Stamp | None) -> FrameResult:
+def summary_of(index: int, result: Result, seconds: float, frame: Frame | None, stamp: Stamp | None) -> FrameResult:
     return FrameResult(
         index=index,
         status="done",
@@ -38,7 +38,7 @@ def summary(index: int, result: Result, seconds: float, frame: Frame | None, sta
     )
 
 
-def pictures(result: Result) -> dict[str, np.ndarray]:
+def pictures_of(result: Result) -> dict[str, np.ndarray]:
     found = {name: getattr(result, name) for name in ("image", "std", "support", "draws")}
     return {name: array for name, array in found.items() if array is not None}
 

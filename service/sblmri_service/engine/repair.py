@@ -1,14 +1,14 @@
 """Rebuilding what is damaged from what is not: live results by replay, and a job's series by doing the job again."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
 
-from sblmri import Result, Settings, State, step
-from sblmri_service.engine.outcome import success
-from sblmri_service.engine.replay import Inheritance
+from sblmri import Result, Settings
+from sblmri_service.engine.outcome import pictures_of, summary_of
+from sblmri_service.engine.replay import solved_again, stamps_of
 from sblmri_service.store import checkpoints
 from sblmri_service.store.arrays import has_checksum
 from sblmri_service.store.catalog import Catalog
@@ -66,18 +66,6 @@ def mend(store: SessionStore) -> list[DamagedError]:
     return list(store.damage)
 
 
-def solved_again(store: SessionStore, indices: Collection[int]) -> Iterator[tuple[int, Result]]:
-    state, inheritance = State(store.settings), Inheritance()
-    for index in range(max(indices) + 1):
-        measurements = inheritance.given_to(store.read_frame(index).measurements)
-        failed = index not in indices and store.read_result(index).status == "failed"
-        inheritance.note(measurements, failed=failed)
-        if not failed:
-            state, result = step(state, measurements)
-            if index in indices:
-                yield index, result
-
-
 def jobs_to_redo(damage: Collection[DamagedError]) -> list[JobKind]:
     """A damaged series is made again only from sound frames: otherwise what is left of it is the better."""
     if any(error.series == LIVE and error.kind in ("frame", "file") for error in damage):
@@ -107,10 +95,10 @@ def _repair_session(catalog: Catalog, record: SessionRecord, notes: list[str]) -
 def _replace_result(store: SessionStore, index: int, result: Result) -> None:
     """If the pictures are the very ones that were stored, which their checksums tell, its figures stay too."""
     try:
-        outcome = success(index, store.read_frame(index), result, 0)
+        frame = store.read_frame(index)
     except DamagedError:
         return
-    summary, pictures = outcome.result, dict(outcome.arrays)
+    summary, pictures = summary_of(index, result, 0, frame, stamps_of(store, index + 1)[-1]), pictures_of(result)
     summary.seconds = None
     summary.warnings.append(SOLVED_AGAIN)
     with suppress(DamagedError):

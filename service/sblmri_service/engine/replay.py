@@ -3,12 +3,14 @@
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from sblmri import InvalidInputError, Result, SolverError, State
 from sblmri.data.measurements import LASTING_FIELDS, KspaceMeasurements, Measurements
+from sblmri.data.stamp import Stamp
 from sblmri.solvers import step as sequence
 from sblmri_service.engine.combining import combined
 from sblmri_service.engine.lag import Shortcut
@@ -145,6 +147,11 @@ def sound_frames(store: SessionStore, stop: int) -> Iterator[tuple[int, Measurem
     for index in range(stop):
         if step := _step_again(store, Shortcut.none(index, store.settings), inheritance):
             yield index, step.measurements
+
+
+def stamps_of(store: SessionStore, stop: int) -> list[Stamp]:
+    """Each frame's time and place. One that names no place is where the one before it was."""
+    return list(accumulate(store.read_stamps(0, stop), lambda earlier, own: own.following(earlier)))
 
 
 def solved_again(store: SessionStore, indices: Collection[int]) -> Iterator[tuple[int, Result]]:

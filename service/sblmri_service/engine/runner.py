@@ -11,7 +11,7 @@ from sblmri_service.engine.budget import MEBIBYTE, bytes_of, frame_need
 from sblmri_service.engine.combining import can_join
 from sblmri_service.engine.context import Context
 from sblmri_service.engine.lag import BEHIND, MOST_TOGETHER, Pace, Shortcut
-from sblmri_service.engine.outcome import Outcome, failure, pictures, summary
+from sblmri_service.engine.outcome import Outcome, failure, pictures_of, summary_of
 from sblmri_service.engine.solver import HeldUpError, SessionSolver
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.warm_up import COMPILATION
@@ -219,12 +219,12 @@ class Runner:
         result, seconds = solved
 
         def described(index: int, frame: Frame, stamp: Stamp) -> FrameResult:
-            found = summary(index, result, seconds / len(frames), frame, stamp)
+            found = summary_of(index, result, seconds / len(frames), frame, stamp)
             fields, warnings = shortcut.told(index, self._record.settings)
             return found.model_copy(update=fields | {"warnings": found.warnings + warnings})
 
         def make() -> Outcome:
-            return Outcome(list(map(described, shortcut.frames, frames, stamps)), pictures(result))
+            return Outcome(list(map(described, shortcut.frames, frames, stamps)), pictures_of(result))
 
         has_to_score = any(frame.reference is not None for frame in frames)
         return await self._context.writing.run(make) if has_to_score else make()

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from sblmri import InvalidInputError, Settings
 from sblmri.data.measurements import KspaceMeasurements
+from sblmri.solvers.beat import check_phases
 from sblmri.solvers.refine import windows
 from sblmri_service.engine.budget import job_need
 from sblmri_service.store.damage import DamagedError
@@ -58,8 +59,6 @@ def checked_options(kind: JobKind, given: dict[str, Any]) -> dict[str, int]:
         if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
             raise InvalidInputError(name, f"a whole number from {least} to {most}", repr(value))
     if kind == "beat":
-        from sblmri.solvers.beat import check_phases
-
         check_phases(options["phases"])
     return {name: int(cast(int, value)) for name, value in options.items()}
 

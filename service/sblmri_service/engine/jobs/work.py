@@ -4,7 +4,7 @@ import time
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import accumulate, islice, zip_longest
+from itertools import islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from sblmri import Result, SolverError
 from sblmri.data.measurements import Measurements
 from sblmri.data.stamp import Stamp
 from sblmri.solvers import step as sequence
+from sblmri.solvers.beat import solve_beat, solve_cycle
 from sblmri.solvers.refine import Window, refine_window, survey, windows
 from sblmri_service.engine.jobs.orders import Order
-from sblmri_service.engine.outcome import failure, pictures, summary
-from sblmri_service.engine.replay import sound_frames
+from sblmri_service.engine.outcome import failure, pictures_of, summary_of
+from sblmri_service.engine.replay import sound_frames, stamps_of
 from sblmri_service.engine.warm_up import WARM_UP
 from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.session import SessionStore
@@ -97,7 +98,7 @@ class Work:
             yield 0
             surveyed = survey(self._settings, self._read()) if solved and order.has_windows else {}
             self.series.begin(surveyed | {"job": job})
-        stamps = list(accumulate(self.store.read_stamps(0, order.frames), lambda last, own: own.following(last)))
+        stamps = stamps_of(self.store, order.frames)
         whole = range(len(solved))
         parts = windows(len(solved)) if order.has_windows or not solved else [Window(whole, whole)]
         left = [window for window in parts if solved[window.kept[-1]] >= self._finished]
@@ -106,16 +107,14 @@ class Work:
                 if (index := solved[i]) >= self._finished:
                     self._fail_up_to(index)
                     frame = self.store.read_frame(index)
-                    described = summary(index, result, seconds / len(results), frame, stamps[index])
-                    self.series.write_result(described, pictures(result), durable=i == window.kept[-1])
+                    described = summary_of(index, result, seconds / len(results), frame, stamps[index])
+                    self.series.write_result(described, pictures_of(result), durable=i == window.kept[-1])
                     self._finished = index + 1
             yield self._finished
         self._fail_up_to(order.frames)
         yield order.frames
 
     def one_beat(self) -> Iterator[int]:
-        from sblmri.solvers.beat import solve_beat
-
         yield 0
         order, started = self._order, time.perf_counter()
         WARM_UP.load_kspace_solver()
@@ -125,8 +124,8 @@ class Work:
         place = self.store.read_stamps(0, 1)[0]
         self.series.begin({})
         for phase, (result, trigger) in enumerate(zip(beat.results, beat.trigger_seconds, strict=True)):
-            described = summary(phase, result, seconds, None, Stamp(trigger_seconds=trigger).following(place))
-            self.series.write_result(described, pictures(result), durable=phase == order.phases - 1)
+            described = summary_of(phase, result, seconds, None, Stamp(trigger_seconds=trigger).following(place))
+            self.series.write_result(described, pictures_of(result), durable=phase == order.phases - 1)
         self.report = dict(beat.report)
         yield order.phases
 
@@ -139,8 +138,6 @@ class Work:
 
     def _tasks(self, surveyed: dict[str, np.ndarray], left: list[Window]) -> Iterator[Task]:
         if left and not self._order.has_windows:
-            from sblmri.solvers.beat import solve_cycle
-
             yield partial(solve_cycle, self._settings, self._read, **self._draws)
             return
         frames, held = enumerate(self._read()), dict[int, Measurements]()
