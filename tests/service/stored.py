@@ -1,21 +1,25 @@
 """A small store with one of everything, made without a server, and all that can be read from a store."""
 
+import tarfile
 import time
 from contextlib import closing
 from unittest.mock import patch
 
 import numpy as np
+from typer.testing import CliRunner
 
 from sblmri import Settings, State, parse_frame, step
 from sblmri.data.continuity import Continuity
 from sblmri.data.cycle import Cycle, Heartbeat
 from sblmri.data.geometry import Geometry
+from sblmri_service.cli.main import app
 from sblmri_service.engine.outcome import success
 from sblmri_service.store import bulk
 from sblmri_service.store.catalog import Catalog
 from sblmri_service.store.checkpoints import write_checkpoint
 from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.records import FrameResult, Job, SessionRecord
+from tests.service.make_store import STORES
 from tests.service.samples import KSPACE_SHAPE, SHAPE, kspace_fields, matrix_fields
 
 FRAMES = 4
@@ -75,6 +79,17 @@ def contents(directory):
                 except DamagedError:
                     found[record.id, *name] = None
     return found
+
+
+def command(data, *words):
+    result = CliRunner().invoke(app, ["store", *words, "--data-dir", str(data)], catch_exceptions=False)
+    return result.exit_code, result.output.splitlines()
+
+
+def older(tmp_path, version):
+    with tarfile.open(STORES / f"format-{version}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path / "data"
 
 
 def same(one, other):

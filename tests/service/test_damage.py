@@ -3,7 +3,6 @@
 import os
 import shutil
 import sqlite3
-import tarfile
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -12,11 +11,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from typer.testing import CliRunner
 
 from sblmri import parse_frame
 from sblmri.data.continuity import Continuity
-from sblmri_service.cli.main import app
 from sblmri_service.engine.repair import SOLVED_AGAIN, repair
 from sblmri_service.errors import StartupError
 from sblmri_service.store.arrays import read_stored
@@ -25,9 +22,8 @@ from sblmri_service.store.check import check
 from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.database import PAGE_BYTES
 from sblmri_service.store.recovery import RECOVERED_NAME
-from tests.service.make_store import STORES
 from tests.service.samples import kspace_fields
-from tests.service.stored import FRAMES, contents, fill, flip, same
+from tests.service.stored import FRAMES, command, contents, fill, flip, older, same
 from tests.support.power_cuts import read_tree
 
 
@@ -40,17 +36,6 @@ def sound(tmp_path_factory):
 @pytest.fixture
 def data(sound, tmp_path):
     return shutil.copytree(sound[0], tmp_path / "data")
-
-
-def command(data, *words):
-    result = CliRunner().invoke(app, ["store", *words, "--data-dir", str(data)], catch_exceptions=False)
-    return result.exit_code, result.output.splitlines()
-
-
-def older(tmp_path, version):
-    with tarfile.open(STORES / f"format-{version}.tar.xz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "data"
 
 
 def flip_in_image(folder, index, series="session"):

@@ -1,8 +1,7 @@
 """What a power cut could leave of a directory, worked out from the system calls that a real process made.
 
 The disk promises only what POSIX does. A write lasts once its file has been synced, and a name once its folder has.
-Any other may be lost, each regardless of the rest, and a write may be torn between any two sectors. This is the method
-of Pillai et al., "All File Systems Are Not Created Equal" (OSDI 2014), with strace as the recorder.
+Any other may be lost, each regardless of the rest, and a write may be torn between any two sectors. The recorder is strace.
 """
 
 import functools

@@ -162,7 +162,7 @@ class Catalog:
 
     def forget_scan(self, scan_id: str) -> None:
         if self._scans.pop(scan_id, None) is not None:
-            with suppress(StorageFullError), self._writing() as connection:
+            with suppress(StorageFullError, DamagedError), self._writing() as connection:
                 delete_entry(connection, "scan", scan_id)
 
     def remove(self, session_id: str) -> None:
@@ -230,7 +230,7 @@ class Catalog:
         """The empty folder stays for as long as the catalog lists the session, to say that it is not merely lost."""
         for path in folder.iterdir():
             shutil.rmtree(path) if path.is_dir() and not path.is_symlink() else path.unlink(missing_ok=True)
-        with suppress(StorageFullError):
+        with suppress(StorageFullError, DamagedError):
             with self._writing() as connection:
                 for kind in ("session", "counts", *JOB_KINDS):
                     delete_entry(connection, kind, folder.stem)

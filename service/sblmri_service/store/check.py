@@ -78,7 +78,7 @@ def check_catalog(directory: Path) -> Report:
     for folder in folders:
         if folder.name in report.sessions or (in_use and is_listed):
             continue
-        if (found := record_in_folder(folder, migrate=False)) is None:
+        if (found := record_in_folder(folder)) is None:
             report.notes.append(f"{folder.relative_to(directory)} was left half made, and goes at the next start")
         else:
             report.sessions[folder.name] = found

@@ -1,11 +1,11 @@
 """A session's saved solver state. It only shortens replay: one that is missing, damaged or foreign is passed over."""
 
-import io
 import logging
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
@@ -23,6 +23,7 @@ logger = logging.getLogger(__name__)
 FILE_NAME = "checkpoint.npz"
 PIECE_BYTES = 2**20
 _PREFIX = "state."
+_ZIP_END, _ZIP_END_BYTES = b"PK\5\6", 22
 _SEAL = b"crc32:"
 _SEAL_BYTES = len(_SEAL) + 4
 """The file ends with a checksum of all that comes before. A ZIP's own leave out its directory, and are checked only
@@ -59,14 +60,15 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
     The state is None if it is of another release's kind.
     """
     try:
-        if (content := _sound_content(folder)) is None:
-            return 0, None
-        with np.load(io.BytesIO(content), allow_pickle=False) as saved:
-            if saved["version"] != sequence.STATE_VERSION:
+        with (folder / FILE_NAME).open("rb") as file:
+            if not _is_sealed(file):
                 return 0, None
-            if saved["position"] <= latest:
-                arrays = {name.removeprefix(_PREFIX): saved[name] for name in saved if name.startswith(_PREFIX)}
-                return int(saved["position"]), State(settings, arrays)
+            with np.load(file, allow_pickle=False) as saved:
+                if saved["version"] != sequence.STATE_VERSION:
+                    return 0, None
+                if saved["position"] <= latest:
+                    arrays = {name.removeprefix(_PREFIX): saved[name] for name in saved if name.startswith(_PREFIX)}
+                    return int(saved["position"]), State(settings, arrays)
     except FileNotFoundError:
         pass
     except Exception as error:
@@ -76,7 +78,8 @@ def read_checkpoint(folder: Path, settings: Settings, latest: int) -> tuple[int,
 
 def checkpoint_is_damaged(folder: Path) -> bool:
     try:
-        _sound_content(folder)
+        with (folder / FILE_NAME).open("rb") as file:
+            _is_sealed(file)
     except FileNotFoundError:
         pass
     except (OSError, ValueError):
@@ -84,13 +87,16 @@ def checkpoint_is_damaged(folder: Path) -> bool:
     return False
 
 
-def _sound_content(folder: Path) -> bytes | None:
-    """None for a checkpoint of the older formats, which ends as a ZIP does."""
-    content = (folder / FILE_NAME).read_bytes()
-    if content[-_SEAL_BYTES:] == _seal([memoryview(content)[:-_SEAL_BYTES]]):
-        return content
-    if content[-22:].startswith(b"PK\5\6"):
-        return None
+def _is_sealed(file: BinaryIO) -> bool:
+    """False for a checkpoint of the older formats, which ends as a ZIP does. Raises if it is damaged."""
+    length = os.fstat(file.fileno()).st_size - _SEAL_BYTES
+    seal = _seal(file.read(min(PIECE_BYTES, length - start)) for start in range(0, length, PIECE_BYTES))
+    if file.read() == seal:
+        file.seek(0)
+        return True
+    file.seek(-_ZIP_END_BYTES, os.SEEK_END)
+    if file.read().startswith(_ZIP_END):
+        return False
     raise ValueError("it does not match its checksum")
 
 

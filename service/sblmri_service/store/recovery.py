@@ -11,7 +11,7 @@ from typing import Any
 from sblmri import SblmriError, Settings
 from sblmri.data.geometry import Geometry
 from sblmri.data.settings import OperatorName
-from sblmri_service.store import arrays, entries, layout
+from sblmri_service.store import arrays, bulk, entries, layout
 from sblmri_service.store.database import FORMAT_VERSION, PAGE_BYTES, create_database, replace_durably, sync
 from sblmri_service.store.migration import is_of_older_format
 from sblmri_service.store.records import SessionRecord
@@ -64,15 +64,23 @@ def finish_salvage(path: Path) -> None:
     replace_durably(salvaged, path)
 
 
-def record_in_folder(folder: Path, *, migrate: bool = True) -> SessionRecord | None:
+def record_in_folder(folder: Path) -> SessionRecord | None:
     """A session that the catalog lacks, or None if its making was never finished."""
     if all(path.suffix == layout.DRAFT_SUFFIX for path in folder.iterdir()):
         return None
     store = SessionStore(folder, Settings((1, 1)))
+    if (is_older := is_of_older_format(store.path)) and _has_no_arrays(store.path):
+        return None
     with suppress(SblmriError, sqlite3.Error, OSError):
-        if (migrate or not is_of_older_format(store.path)) and (description := store.read_copy("session")):
+        if not is_older and (description := store.read_copy("session")):
             return SessionRecord.described(folder.name, description)
     return _guessed_record(store)
+
+
+def _has_no_arrays(path: Path) -> bool:
+    with suppress(*_UNREADABLE), _open_leniently(path) as connection:
+        return not connection.execute("SELECT 1 FROM arrays").fetchone() and not path.with_name(bulk.FILE_NAME).exists()
+    return False
 
 
 def _guessed_record(store: SessionStore) -> SessionRecord:

@@ -1,6 +1,6 @@
 """One session's database: the log of its frames, and their results."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -19,7 +19,7 @@ from sblmri_service.store.damage import LIVE, Damage, DamagedError
 from sblmri_service.store.database import create_database, sync
 from sblmri_service.store.entries import count_entries, delete_entry, read_entries, write_entry
 from sblmri_service.store.jobs import JobStore
-from sblmri_service.store.records import JOB_KINDS, Job, JobKind
+from sblmri_service.store.records import JOB_KINDS, FrameResult, Job, JobKind
 from sblmri_service.store.results import ResultStore
 
 OFTEN_REPEATED = ("maps", "matrix", "mask", "trajectory", "sample_times", "field_map")
@@ -35,7 +35,7 @@ class SessionStore(ResultStore):
     - "shortcut": that the frames from that one on were solved together, or with less effort.
     - "session" and "scan", under 0: copies of what the catalog knows, from which it can be rebuilt.
 
-    `promised` has the catalog's counts of frames and results, and `promised_jobs` its jobs.
+    `promised` has the counts of frames and results that must be there, and `promised_jobs` the catalog's jobs.
     """
 
     def __init__(self, folder: Path, settings: Settings) -> None:
@@ -103,7 +103,12 @@ class SessionStore(ResultStore):
             write_entry(connection, "frame", index, facts, checksums, replace=False)
         for name in (fields.keys() - repeats.keys()).intersection(OFTEN_REPEATED):
             self._last_stored[name] = Repeat(index, checksums[name]), fields[name].copy()
+        self.promised["frame"] = index + 1
         self._forget_lost_maps()
+
+    def write_results(self, results: Sequence[FrameResult], pictures: Mapping[str, np.ndarray], **how: bool) -> None:
+        super().write_results(results, pictures, **how)
+        self.promised["result"] = max(self.promised.get("result", 0), results[-1].index + 1)
 
     def put_maps(self, next_index: int, maps: np.ndarray) -> None:
         with self._transaction() as connection:
