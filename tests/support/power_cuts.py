@@ -1,7 +1,7 @@
-"""What a power cut could leave of a directory, worked out from the system calls that a real process made.
+"""What a power cut could leave of a directory, worked out from a real process's system calls, by strace.
 
 The disk promises only what POSIX does. A write lasts once its file has been synced, and a name once its folder has.
-Any other may be lost, each regardless of the rest, and a write may be torn between any two sectors. The recorder is strace.
+Any other may be lost, each regardless of the rest, and a write may be torn between any two sectors.
 """
 
 import functools
