@@ -1,5 +1,6 @@
 """A small store with one of everything, made without a server, and all that can be read from a store."""
 
+import sqlite3
 import tarfile
 import time
 from contextlib import closing
@@ -13,8 +14,9 @@ from sblmri.data.continuity import Continuity
 from sblmri.data.cycle import Cycle, Heartbeat
 from sblmri.data.geometry import Geometry
 from sblmri_service.cli.main import app
-from sblmri_service.engine.outcome import success
+from sblmri_service.engine.outcome import pictures_of, summary_of
 from sblmri_service.store import bulk
+from sblmri_service.store.arrays import read_stored
 from sblmri_service.store.catalog import Catalog
 from sblmri_service.store.checkpoints import write_checkpoint
 from sblmri_service.store.damage import DamagedError
@@ -41,8 +43,7 @@ def fill(directory):
             frame = parse_frame(solved.settings, matrix_fields(t))
             store.append(t, frame, Continuity(matrix_rows=30), now)
             state, result = step(state, frame.measurements)
-            outcome = success(t, frame, result, 0.5)
-            store.write_result(outcome.result, outcome.arrays)
+            store.write_result(summary_of(t, result, 0.5, frame, frame.stamp), pictures_of(result))
         write_checkpoint(store.folder, FRAMES, state, lambda: None)
 
         store, (first, second) = catalog.store(cine), kspace_fields(2)
@@ -105,3 +106,9 @@ def flip(path, needle):
     content = bytearray(path.read_bytes())
     content[content.rindex(needle) + len(needle) // 2] ^= 1
     path.write_bytes(content)
+
+
+def flip_in_image(folder, index, series="session"):
+    with closing(sqlite3.connect(folder / f"{series}.sqlite")) as connection:
+        stored = read_stored(connection, index, "result", "image").data.tobytes()
+    flip(folder / f"{series}.sqlite", stored[100:140])

@@ -14,16 +14,18 @@ from hypothesis import strategies as st
 
 from sblmri import parse_frame
 from sblmri.data.continuity import Continuity
+from sblmri_service.engine.outcome import pictures_of
 from sblmri_service.engine.repair import SOLVED_AGAIN, repair
+from sblmri_service.engine.replay import solved_again
 from sblmri_service.errors import StartupError
-from sblmri_service.store.arrays import read_stored
 from sblmri_service.store.catalog import Catalog
 from sblmri_service.store.check import check
 from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.database import PAGE_BYTES
+from sblmri_service.store.records import FrameResult
 from sblmri_service.store.recovery import RECOVERED_NAME
 from tests.service.samples import kspace_fields
-from tests.service.stored import FRAMES, command, contents, fill, flip, older, same
+from tests.service.stored import FRAMES, command, contents, fill, flip, flip_in_image, older, same
 from tests.support.power_cuts import read_tree
 
 
@@ -36,12 +38,6 @@ def sound(tmp_path_factory):
 @pytest.fixture
 def data(sound, tmp_path):
     return shutil.copytree(sound[0], tmp_path / "data")
-
-
-def flip_in_image(folder, index, series="session"):
-    with closing(sqlite3.connect(folder / f"{series}.sqlite")) as connection:
-        stored = read_stored(connection, index, "result", "image").data.tobytes()
-    flip(folder / f"{series}.sqlite", stored[100:140])
 
 
 def harm(path, kind, rng):
@@ -150,6 +146,20 @@ def test_a_result_whose_record_is_lost_is_listed_as_damaged_and_says_that_it_was
     assert repair(data)[1].is_sound
     facts, pictures = contents(data)["solved", "session", 1]
     assert SOLVED_AGAIN in facts["warnings"] and same(pictures, sound[1]["solved", "session", 1][1])
+
+
+def test_frames_that_were_solved_as_one_are_rebuilt_as_one(data):
+    with closing(Catalog(data)) as catalog:
+        store = catalog.store(catalog.load()[1])
+        store.note_shortcut(0, 1, 1, 2)
+        store.write_results(results := [FrameResult(index=t, status="done") for t in (0, 1)], {})
+        (_, result), _ = solved_again(store, [0, 1])
+        store.write_results(results, pictures_of(result), hurried=True)
+    flip(data / "sessions" / "cine" / "session.sqlite", b'{"index":0,"status":"done"')
+    assert repair(data)[1].is_sound
+    (facts, pictures), (_, others) = (contents(data)["cine", "session", t] for t in (0, 1))
+    assert (facts["effort"], facts["solved_with"]) == (1, [0, 1])
+    assert same(pictures, pictures_of(result)) and same(others, pictures)
 
 
 def test_a_database_that_lost_its_first_page_is_contained_and_then_salvaged_whole(data, sound):

@@ -6,7 +6,7 @@ import pytest
 from benchmarks.kills import stream_through_kills
 from sblmri_service.errors import StartupError
 from sblmri_service.store.catalog import Catalog
-from tests.service.faults import CRASHES, GATE, WAITS, faulty_environment, seeded
+from tests.service.faults import GATE, WAITS, faulty_environment, seeded
 from tests.service.samples import (
     KSPACE_SHAPE,
     SHAPE,
@@ -41,24 +41,6 @@ def test_a_restart_replays_only_from_the_checkpoint_and_keeps_maps_that_were_put
         post(http, session, sequence[5])
         assert metric(http, "frames_replayed_total") == 1
         assert_last_image_follows(http, session, 5, [*sequence[:5], sequence[5] | {"maps": maps}], "cartesian")
-
-
-def test_a_frame_that_crashes_the_process_fails_alone_and_causes_no_crash_loop(tmp_path):
-    env = faulty_environment(tmp_path)
-    env[GATE].touch()
-    with Server(tmp_path / "data", env=env) as server, connect(server) as http:
-        session, sequence = new_session(http), [seeded(WAITS), seeded(CRASHES), gaussian_fields(1)]
-        for fields in sequence:
-            assert post(http, session, fields, "?wait=false").status_code == 202
-        env[GATE].unlink()
-        assert server.process.wait(120) != 0
-        assert server.start(wait=False).process.wait(120) != 0
-        server.start()
-        wait_until(lambda: http.get(session).json()["finished"] == 3)
-        results = http.get(f"{session}/frames").json()["frames"]
-        assert [result["status"] for result in results] == ["done", "failed", "done"]
-        assert "crashed" in results[1]["error"]
-        assert_last_image_follows(http, session, 2, sequence[::2])
 
 
 def test_a_stop_is_prompt_and_a_frame_interrupted_again_and_again_is_still_solved(tmp_path):

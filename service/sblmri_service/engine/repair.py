@@ -1,5 +1,6 @@
 """Rebuilding what is damaged from what is not: live results by replay, and a job's series by doing the job again."""
 
+import itertools
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
@@ -7,6 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from sblmri import Result, Settings
+from sblmri.data.stamp import Stamp
+from sblmri_service.engine.lag import Shortcut
 from sblmri_service.engine.outcome import pictures_of, summary_of
 from sblmri_service.engine.replay import solved_again, stamps_of
 from sblmri_service.store import checkpoints
@@ -58,11 +61,16 @@ def mend(store: SessionStore) -> list[DamagedError]:
     if any(error.kind == "checkpoint" for error in found):
         (store.folder / checkpoints.FILE_NAME).unlink(missing_ok=True)
         store.damage.forget(LIVE, "checkpoint")
-    indices = [error.index for error in found if (error.series, error.kind) == (LIVE, "result")]
+    indices = {error.index for error in found if (error.series, error.kind) == (LIVE, "result")}
     if indices and not store.damage.of_file():
         with suppress(DamagedError):
+            shortcuts = {t: each for each in itertools.starmap(Shortcut, store.read_shortcuts()) for t in each.frames}
+            # Frames that were solved as one share their stored pictures, so all of them are written anew.
+            indices.update(*(shortcuts[index].frames for index in indices & shortcuts.keys()))
+            stamps = stamps_of(store, max(indices) + 1)
             for index, result in solved_again(store, indices):
-                _replace_result(store, index, result)
+                shortcut = shortcuts.get(index) or Shortcut.none(index, store.settings)
+                _replace_result(store, index, result, stamps[index], shortcut)
     return list(store.damage)
 
 
@@ -92,22 +100,21 @@ def _repair_session(catalog: Catalog, record: SessionRecord, notes: list[str]) -
     return list(store.damage)
 
 
-def _replace_result(store: SessionStore, index: int, result: Result) -> None:
+def _replace_result(store: SessionStore, index: int, result: Result, stamp: Stamp, shortcut: Shortcut) -> None:
     """If the pictures are the very ones that were stored, which their checksums tell, its figures stay too."""
     try:
         frame = store.read_frame(index)
     except DamagedError:
         return
-    summary, pictures = summary_of(index, result, 0, frame, stamps_of(store, index + 1)[-1]), pictures_of(result)
-    summary.seconds = None
-    summary.warnings.append(SOLVED_AGAIN)
+    summary, pictures = summary_of(index, result, 0, frame, stamp), pictures_of(result)
+    fields, warnings = shortcut.told(index, store.settings)
+    fields |= {"seconds": None, "warnings": [*summary.warnings, *warnings, SOLVED_AGAIN]}
+    summary = summary.model_copy(update=fields)
     with suppress(DamagedError):
         facts, checksums = store.read_entry("result", index)
-        stored = FrameResult.model_validate(facts)
         if all(has_checksum(picture, checksums.get(name)) for name, picture in pictures.items()):
-            summary = stored
+            summary = FrameResult.model_validate(facts)
             pictures |= _sound_pictures(store, index, checksums.keys() - pictures.keys())
-        summary.effort, summary.solved_with = stored.effort, stored.solved_with
     if summary.hook and "mask" not in pictures:
         summary.hook.has_mask = False
     store.write_result(summary, pictures, durable=True)

@@ -32,7 +32,7 @@ from sblmri_service.store.database import (
 )
 from sblmri_service.store.entries import delete_entry, read_entries, write_entry
 from sblmri_service.store.migration import upgraded
-from sblmri_service.store.records import JOB_KINDS, Job, JobKind, Refinement, SessionRecord
+from sblmri_service.store.records import JOB_KINDS, Job, JobKind, SessionRecord
 from sblmri_service.store.recovery import SALVAGED, finish_salvage, record_in_folder, salvage
 from sblmri_service.store.session import SessionStore
 
@@ -142,9 +142,6 @@ class Catalog:
         if not job.is_active:
             with suppress(RefusalError):
                 self._stores[session_id].jobs[kind].keep_job(job)
-
-    def note_refinement(self, session_id: str, refinement: Refinement) -> None:
-        self.note_job(session_id, "refined", Job(**refinement.model_dump()))
 
     def origin(self, scan_id: str) -> dict[str, Any]:
         """How a scan was made, as `note_scan` was last told. From memory."""

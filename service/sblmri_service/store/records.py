@@ -142,10 +142,6 @@ class SessionRecord:
     def refinement(self) -> Job | None:
         return self.jobs.get("refined")
 
-    @refinement.setter
-    def refinement(self, refinement: Refinement) -> None:
-        self.jobs["refined"] = Job(**refinement.model_dump())
-
     @property
     def refined(self) -> int:
         """How many frames, from the first on, have a refined result."""

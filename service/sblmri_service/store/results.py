@@ -35,6 +35,9 @@ class ResultStore:
         self.path = path
         self.series = path.stem
         self.damage = damage
+        self.written = threading.Event()
+        """Cleared while a result that has been shown is on its way here. Readers wait for it."""
+        self.written.set()
         self._promised = promised
         self._bulk: BulkFile | None = None
         self._locks = {"read": threading.Lock(), "write": threading.Lock()}
@@ -180,6 +183,7 @@ class ResultStore:
     @contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection]:
         """One view of the database, so that an entry and its arrays agree even while they are being replaced."""
+        self.written.wait(1)
         with self._connection("read") as connection:
             connection.execute("BEGIN")
             try:
@@ -221,7 +225,7 @@ class ResultStore:
         except (sqlite3.OperationalError, FileNotFoundError) as error:
             if self.path.exists():
                 raise
-            if broken := self.damage.of_file(self.series):
+            if not self.path.parent.exists() and (broken := self.damage.of_file()):
                 raise broken from error
             if self.path.parent.exists() and (self._bulk or self._promised("result")):
                 raise DamagedError("it is missing", series=self.series) from error

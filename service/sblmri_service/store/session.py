@@ -131,14 +131,6 @@ class SessionStore(ResultStore):
                 self.damage.note(DamagedError("it does not match its checksum", "shortcut", first))
         return [(t, each.facts["last"], each.facts["effort"], each.facts["used"]) for t, each in noted if each]
 
-    def note_interruption(self, index: int) -> int:
-        """Count a start of the server that found this frame first in the queue, and return the count."""
-        with self._transaction() as connection:
-            noted = dict(read_entries(connection, "interruptions", range(index, index + 1))).get(index)
-            count = 1 + (noted.facts["count"] if noted else 0)
-            write_entry(connection, "interruptions", index, {"count": count})
-        return count
-
     def count(self) -> tuple[int, int, int, float | None]:
         """Frames, results, failures, and when the last frame arrived."""
         failures = (
