@@ -4,6 +4,7 @@ import asyncio
 import os
 import shutil
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,12 +12,29 @@ import pytest
 from sblmri import Settings, parse_frame
 from sblmri_service.engine.disk import Forecast
 from sblmri_service.store.catalog import Catalog
+from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.layout import size_of
-from tests.service.samples import SHAPE, connect, get_array, matrix_fields, metric, post, undisturbed, with_engine
+from tests.service.samples import (
+    KSPACE_SHAPE,
+    SHAPE,
+    connect,
+    get_array,
+    kspace_fields,
+    matrix_fields,
+    metric,
+    post,
+    undisturbed,
+    with_engine,
+)
 from tests.service.stored import FRAMES, contents, fill, flip, flip_in_image
 from tests.support.server import Server, wait_until
 
 GB, SOLVED = 10**9, "/v1/sessions/solved"
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.01)
 
 
 def status_after(seconds, rate, free=50 * GB, others=0, cap=None, forecast=None):
@@ -60,10 +78,9 @@ def test_the_cap_removes_the_oldest_finished_scans_whole_and_never_the_newest(tm
             index = await engine.submit(record.id, parse_frame(record.settings, matrix_fields()))
             await engine.wait_for_result(record.id, index)
 
-    def kept(cap, until):
+    def kept(cap, is_over):
         async def watch(engine):
-            while not until(engine.upkeep):
-                await asyncio.sleep(0.01)
+            await until(lambda: is_over(engine.upkeep))
             return [record.scan for record in reversed(engine.sessions())]
 
         return with_engine(tmp_path, watch, idle_seconds=0.01, max_store_bytes=cap, warm_up=False)
@@ -113,3 +130,54 @@ def test_frames_are_not_solved_with_an_older_matrix_than_the_one_that_was_lost(t
         relying = post(http, SOLVED, {"y": matrix_fields(FRAMES - 1)["y"]}).json()
         assert relying["status"] == "failed" and "matrix" in relying["error"] and "damaged" in relying["error"]
         assert post(http, SOLVED, matrix_fields(9)).json()["status"] == "done"
+
+
+def test_a_filling_disk_is_logged_once_and_shown_until_it_is_emptied(tmp_path, monkeypatch, caplog):
+    def usage(_):
+        taken = sum(map(size_of, (tmp_path / "sessions").iterdir()))
+        return SimpleNamespace(total=10**7, free=10**6 - taken)
+
+    async def fill_and_empty(engine):
+        assert not engine.upkeep.warnings
+        await until(lambda: engine.upkeep.disk.store_bytes == 0 and len(looks) > 1)
+        record = await engine.create_session(Settings(SHAPE))
+        await until(lambda: engine.upkeep.warnings)
+        assert "will be full in about" in engine.upkeep.warnings[0]
+        assert 0 < engine.metrics.registry.get_sample_value("sblmri_disk_seconds_left") < 1800
+        looks.clear()
+        await until(lambda: len(looks) > 3)
+        await engine.delete_session(record.id)
+        await until(lambda: not engine.upkeep.warnings)
+
+    looks = []
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: looks.append(path) or usage(path))
+    with_engine(tmp_path, fill_and_empty, idle_seconds=0.01, warm_up=False)
+    assert [record.levelname for record in caplog.records if "will be full" in record.message] == ["WARNING"]
+
+
+def test_a_damaged_frame_in_a_queue_fails_alone_and_a_damaged_series_is_made_again(tmp_path):
+    async def go_on(engine):
+        first, second = [await engine.wait_for_result("cine", t) for t in (0, 1)]
+        assert (first.status, second.status) == ("done", "failed") and "frame 1 is damaged" in second.error
+        index = await engine.submit("cine", parse_frame(engine.session("cine").settings, kspace_fields(3)[2]))
+        assert (await engine.wait_for_result("cine", index)).status == "done"
+
+    async def refine(engine):
+        record = await engine.create_session(Settings(KSPACE_SHAPE, "cartesian"))
+        for fields in kspace_fields(2):
+            await engine.submit(record.id, parse_frame(record.settings, fields))
+        await engine.refine(record.id)
+        await engine.wait_for_refinement(record.id)
+        image = await engine.array(record.id, 1, "image", refined=True)
+        flip_in_image(engine.store(record.id).folder, 1, "refined")
+        with pytest.raises(DamagedError, match="the refined result of frame 1"):
+            await engine.array(record.id, 1, "image", refined=True)
+        await until(
+            lambda: not engine.store(record.id).damage and record.refinement.status == "done" and record.refined
+        )
+        np.testing.assert_array_equal(await engine.array(record.id, 1, "image", refined=True), image)
+
+    fill(tmp_path / "queue")
+    flip(tmp_path / "queue" / "sessions" / "cine" / "session.sqlite", b'"time_seconds":0.333')
+    with_engine(tmp_path / "series", refine)
+    with_engine(tmp_path / "queue", go_on)

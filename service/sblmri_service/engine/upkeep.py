@@ -72,7 +72,9 @@ class Upkeep:
 
     async def run(self) -> None:
         """Rebuilding can take long, and the disk must be watched meanwhile."""
-        await asyncio.gather(self._again_and_again(self._keep_room), self._again_and_again(self._mend))
+        async with asyncio.TaskGroup() as chores:
+            for chore in self._keep_room, self._mend:
+                chores.create_task(self._again_and_again(chore))
 
     async def _again_and_again(self, chore: Callable[[], Awaitable[None]]) -> None:
         while True:
@@ -163,6 +165,8 @@ class Upkeep:
             met = {error.name for error in store.damage}
             if met <= self._examined.get(session_id, set()) or session_id not in self._timelines:
                 continue
+            if any(job.status == "running" for job in record.jobs.values()):
+                continue  # Its series is changing, and it has the background process.
             self._examined[session_id] = met
             left = await self._context.background.run(
                 mend_stored, store.folder, record.settings, store.promised, dict(record.jobs)
