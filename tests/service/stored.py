@@ -25,7 +25,7 @@ from tests.service.make_store import STORES
 from tests.service.samples import KSPACE_SHAPE, SHAPE, kspace_fields, matrix_fields
 
 FRAMES = 4
-ORIGIN = {"file": "heart ♥.h5", "state": "complete"}
+ORIGIN = {"source": "file", "status": "done", "file": "heart ♥.h5"}
 
 
 def fill(directory):

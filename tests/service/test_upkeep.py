@@ -88,7 +88,7 @@ def test_the_cap_removes_the_oldest_finished_scans_whole_and_never_the_newest(tm
     with_engine(tmp_path, make)
     with closing(Catalog(tmp_path)) as catalog:
         catalog.load()
-        catalog.note_scan("importing", {"state": "importing"})
+        catalog.note_scan("importing", {"source": "file", "status": "running"})
     cap = sum(map(size_of, (tmp_path / "sessions").iterdir())) - 1
     assert kept(cap, lambda upkeep: 0 < upkeep.disk.store_bytes < 0.7 * cap) == ["importing", "middle", "new"]
     assert kept(1, lambda upkeep: any("over its cap" in each for each in upkeep.warnings)) == ["importing", "new"]
@@ -132,26 +132,26 @@ def test_frames_are_not_solved_with_an_older_matrix_than_the_one_that_was_lost(t
         assert post(http, SOLVED, matrix_fields(9)).json()["status"] == "done"
 
 
-def test_a_filling_disk_is_logged_once_and_shown_until_it_is_emptied(tmp_path, monkeypatch, caplog):
+def test_a_filling_disk_is_logged_once_and_shown_until_there_is_room(tmp_path, monkeypatch, caplog):
     def usage(_):
         taken = sum(map(size_of, (tmp_path / "sessions").iterdir()))
-        return SimpleNamespace(total=10**7, free=10**6 - taken)
+        return SimpleNamespace(total=10 * sum(room), free=sum(room) - taken)
 
-    async def fill_and_empty(engine):
+    async def fill_up(engine):
         assert not engine.upkeep.warnings
         await until(lambda: engine.upkeep.disk.store_bytes == 0 and len(looks) > 1)
-        record = await engine.create_session(Settings(SHAPE))
+        await engine.create_session(Settings(SHAPE))
         await until(lambda: engine.upkeep.warnings)
         assert "will be full in about" in engine.upkeep.warnings[0]
         assert 0 < engine.metrics.registry.get_sample_value("sblmri_disk_seconds_left") < 1800
         looks.clear()
         await until(lambda: len(looks) > 3)
-        await engine.delete_session(record.id)
+        room.append(GB)
         await until(lambda: not engine.upkeep.warnings)
 
-    looks = []
+    looks, room = [], [10**6]
     monkeypatch.setattr(shutil, "disk_usage", lambda path: looks.append(path) or usage(path))
-    with_engine(tmp_path, fill_and_empty, idle_seconds=0.01, warm_up=False)
+    with_engine(tmp_path, fill_up, idle_seconds=0.01, warm_up=False)
     assert [record.levelname for record in caplog.records if "will be full" in record.message] == ["WARNING"]
 
 

@@ -27,6 +27,8 @@ logger = logging.getLogger(__name__)
 LOOK_SECONDS = 1.0
 REMINDER_SECONDS = 300
 SECONDS_PER_DAY = 86400
+FED_BY_THE_SERVER = ("file", "rerun")
+"""The sources of scans that will surely go on. A sender that has fallen silent may never come back."""
 
 
 class Upkeep:
@@ -142,12 +144,12 @@ class Upkeep:
         return chosen
 
     def _is_finished(self, timeline: Timeline) -> bool:
-        record = timeline.record
+        record, origin = timeline.record, self._catalog.origin(timeline.record.scan)
         return not (
             time.time() - record.updated < self._config.idle_seconds
             or _has_queue(timeline)
             or any(job.is_active for job in record.jobs.values())
-            or self._catalog.origin(record.scan).get("state") == "importing"
+            or (origin.get("status") == "running" and origin.get("source") in FED_BY_THE_SERVER)
         )
 
     def _room_warnings(self) -> dict[str, str]:
