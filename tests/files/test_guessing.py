@@ -205,4 +205,30 @@ def test_an_object_that_is_only_brighter_at_its_border_is_left_in_place(tmp_path
     image = (0.3 + Y**2) * (abs(X) < 0.7)
     series = read_one(saved(tmp_path, "a.npy", to_kspace(image)[None, None]))
     assert_close(to_image(kspace_of(series))[0, 0], image)
-    assert "--centring kspace-only,centred" in series.doubts[0]
+    assert not series.doubts
+
+
+def rimmed(steepness, width):
+    """(coil, y, x): a body that fills `width` of the field of view, and is far brighter near its surface coils."""
+    y, x = np.meshgrid(*[np.linspace(-1, 1, 64)] * 2, indexing="ij")
+    angles = np.arange(8)[:, None, None] * np.pi / 4
+    reach = 1.05 * width / np.maximum(abs(np.sin(angles)), abs(np.cos(angles)))
+    distance = np.hypot(np.hypot(y - reach * np.sin(angles), x - reach * np.cos(angles)), 0.2)
+    return (0.5 - 0.5 * np.tanh(40 * ((y**4 + x**4) ** 0.25 - width))) * distance**-steepness * np.exp(1j * angles)
+
+
+@pytest.mark.parametrize("width", [1, 1.1])
+@pytest.mark.parametrize("steepness", [2, 3])
+def test_a_body_that_is_bright_near_its_coils_is_not_called_shifted(steepness, width, tmp_path):
+    kspace = to_kspace(rimmed(steepness, width))
+    series = read_one(saved(tmp_path, "a.npy", kspace[None]), axes="frame,coil,y,x")
+    assert_close(kspace_of(series)[0], kspace)
+    assert not series.doubts
+
+
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("axes", [(1,), (2,), (1, 2)])
+def test_a_real_shift_of_such_a_body_is_still_noticed(axes, noise, tmp_path):
+    kspace = to_kspace(np.fft.fftshift(rimmed(1, 0.7), axes))
+    kspace += noise * np.random.default_rng(0).standard_normal((*kspace.shape, 2)) @ [1, 1j]
+    assert "--centring" in read_one(saved(tmp_path, "a.npy", kspace[None]), axes="frame,coil,y,x").doubts[0]

@@ -39,10 +39,10 @@ def test_units_that_nothing_shows_are_asked_for():
 
 def test_a_trajectory_and_maps_under_any_name_are_given_as_file_and_variable(tmp_path):
     path, by_spoke = tmp_path / "a.npz", POINTS.reshape(4, 7, 48, 2)
-    np.savez(path, ksp=KSPACE.reshape(4, 3, 7, 48), coord=by_spoke, dcf=abs(by_spoke[..., 0]), mps=COILS)
+    np.savez(path, ksp=KSPACE.reshape(4, 3, 7, 48), coord=by_spoke, nominal=by_spoke, mps=COILS)
     with pytest.raises(AmbiguousFileError) as asked:
         read_one(path, variable="ksp")
-    assert asked.value.choices[:2] == (f"{path}:coord", "radial-360")
+    assert asked.value.choices[:2] == (f"{path}:coord", f"{path}:nominal")
     series = read_one(path, variable="ksp", trajectory=asked.value.choices[0], maps=tmp_path / "a.npz:mps")
     assert_close(measured(series)[1], POINTS)
     assert_close(next(series.frames()).measurements.maps, COILS)

@@ -25,20 +25,32 @@ class FileError(SblmriError):
 class AmbiguousFileError(FileError):
     """The file leaves a question open. `option` is the field of `ReadOptions` that answers it.
 
-    `choices` pairs likely values with what each would mean, which may be empty.
+    `choices` pairs likely values with what each would mean, which may be empty. `further` has, for each choice, the
+    other flags that it needs, each followed by its possible values.
     """
 
-    def __init__(self, found: str, option: str, choices: Sequence[tuple[str, str]]) -> None:
-        super().__init__(found, option, choices)
+    def __init__(
+        self,
+        found: str,
+        option: str,
+        choices: Sequence[tuple[str, str]],
+        further: Sequence[Sequence[Sequence[str]]] = (),
+    ) -> None:
+        super().__init__(found, option, choices, further)
         self.found = found
         self.option = option
         self.choices = tuple(value for value, _ in choices)
         self.meanings = tuple(meaning for _, meaning in choices)
+        self.further = tuple(further) or ((),) * len(choices)
 
     def __str__(self) -> str:
-        flag = "--" + self.option.replace("_", "-")
-        offers = [f"{flag} {v}" + (f" ({m})" if m else "") for v, m in zip(self.choices, self.meanings, strict=True)]
-        return f"{self.found}; settle it with {' or '.join(offers) or flag}"
+        flag, offers, is_open = "--" + self.option.replace("_", "-"), [], {}
+        for value, meaning, further in zip(self.choices, self.meanings, self.further, strict=True):
+            flags = [f"{flag} {value}", *(f"{name} {first}" for name, first, *_ in further)]
+            offers.append(" ".join(flags) + f" ({meaning})" * bool(meaning))
+            is_open |= {name: None for name, *values in further if len(values) > 1}
+        note = f". There, {' and '.join(is_open)} is only the likeliest; leave it out to see the others" * bool(is_open)
+        return f"{self.found}; settle it with {' or '.join(offers) or flag}{note}"
 
 
 @contextmanager

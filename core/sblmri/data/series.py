@@ -14,6 +14,7 @@ from sblmri.data.frames import Frame
 from sblmri.data.geometry import Geometry
 from sblmri.data.identity import Identity
 from sblmri.data.settings import OperatorName, Settings
+from sblmri.data.stamp import Stamp
 
 TrajectoryUnits = Literal["cycles-per-fov", "cycles-per-pixel", "radians-per-pixel", "cycles-per-metre", "edge-at-one"]
 Domain = Literal["kspace", "image"]
@@ -145,6 +146,7 @@ class MeasuredSeries(Series):
 
 @dataclass(frozen=True, kw_only=True)
 class ImageSeries(Series):
-    """Images. `images()` reads them one at a time, each (y, x)."""
+    """Images. `images()` reads them one at a time, each (y, x). `stamps` has each one's time and place, or none."""
 
     images: Callable[[], Iterator[np.ndarray]]
+    stamps: tuple[Stamp, ...] = field(default=(), repr=False)

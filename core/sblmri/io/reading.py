@@ -3,6 +3,7 @@
 import errno
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from sblmri.data.errors import MissingExtraError, import_extra
@@ -18,19 +19,27 @@ from sblmri.io.nifti.reading import NIFTI_SUFFIXES, read_nifti
 from sblmri.io.other_vendors import refuse_other_vendor
 from sblmri.io.pictures import video
 from sblmri.io.pictures.reading import PICTURE_SUFFIXES, read_picture, read_pictures
+from sblmri.io.questions import read_or_ask
+from sblmri.io.zipped import read_zip
 from sblmri.io.stated import with_stated_geometry
 from sblmri.io.twix import file as twix
 
 MRD_SUFFIXES = (".mrd", ".ismrmrd")
 MAX_FILES = 200_000
-KNOWN = "MRD, Siemens twix, BART, MATLAB, HDF5, NumPy, DICOM, NIfTI, GIF, TIFF, PNG or MP4"
+KNOWN = "MRD, Siemens twix, BART, MATLAB, HDF5, NumPy, DICOM, zip, NIfTI, GIF, TIFF, PNG or MP4"
 
 
 def read_path(path: Path, options: ReadOptions) -> list[Series]:
-    found = _read(path, options)
+    found = read_or_ask(partial(_read, path), options, _size(path))
     if len({(series.slice, series.contrast, series.set) for series in found}) < len(found):
         found = [replace(series, slice=index) for index, series in enumerate(found)]
     return with_stated_geometry(found, options)
+
+
+def _size(path: Path) -> int:
+    """That of the file that holds the samples, or 0 if there is none."""
+    files = [path, path.with_name(path.stem + ".cfl"), *(path / name for name in bruker.DATA_FILES)] if path.name else []
+    return max((file.stat().st_size for file in files if file.is_file()), default=0)
 
 
 def _read(path: Path, options: ReadOptions) -> list[Series]:
@@ -46,6 +55,8 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         return _read_folder(path, options)
     if not path.stat().st_size or not path.is_file():
         raise FileError(f"{path.name}: the file is empty, or is not a regular file")
+    if suffix == ".zip":
+        return read_zip(path, MAX_FILES, options.max_unpacked_bytes, partial(_read, options=options))
     if twix.is_twix(path):
         options.allow_only("Siemens raw data", *twix.OPTIONS)
         return twix.read_twix(path, options)
@@ -63,7 +74,7 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         return [video.read_video(path)] if suffix in video.CONTAINERS else read_picture(path)
     if suffix in DICOM_SUFFIXES or is_dicom(path):
         options.allow_only("DICOM")
-        return read_dicom(path, [path], 0)
+        return read_dicom(path, [path], [])
     if _is_mrd_by_content(path):
         return _read_mrd(path, options)
     if suffix == ".seq":
@@ -110,12 +121,13 @@ def _read_folder(folder: Path, options: ReadOptions) -> list[Series]:
         refuse_other_vendor(folder)
     options.allow_only("a folder of images")
     if dicoms:
-        return read_dicom(folder, dicoms, len(files) - len(dicoms))
+        return read_dicom(folder, dicoms, sorted(set(files) - set(dicoms)))
     if found := read_pictures(folder, files):
         return [found]
     suffixes = (*variables.SUFFIXES, *MRD_SUFFIXES, *NIFTI_SUFFIXES, *video.CONTAINERS, ".dat")
     single = [path for path in files if path.name.lower().endswith(suffixes) and path.suffix.lower() != ".hdr"]
-    advice = f". Other formats are read a file at a time: give one, such as {single[0].name}" if single else ""
+    how = "unpack it, and give one" if folder.suffix.lower() == ".zip" else "give one"
+    advice = f". Other formats are read a file at a time: {how}, such as {single[0].name}" if single else ""
     raise FileError(
         f"{folder.name}: expected DICOM files, pictures or a Bruker experiment, got none in {len(files)} files{advice}"
     )

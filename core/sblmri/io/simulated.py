@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from sblmri.data.geometry import Geometry
 from sblmri.data.measurements import CartesianMeasurements
 from sblmri.data.series import ImageSeries, MeasuredSeries, Series
 from sblmri.data.settings import Settings
+from sblmri.data.stamp import Stamp
+from sblmri.io.arrays.stamps import stamped_frames
 from sblmri.io.finishing import finished, finished_geometry
 from sblmri.io.numpy_file import write_npz
 from sblmri.io.spool import Spool, Spooled
@@ -29,7 +32,7 @@ def simulated(series: Series, plan: Undersampling, size: tuple[int, int] | None 
     if series.plane_of:
         raise FileError("simulation needs images or 2-D k-space, and this is a volume")
     source = series if isinstance(series, ImageSeries) else _as_images(series)
-    shape, geometry = size or source.shape, source.geometry
+    shape, geometry, stamps = size or source.shape, source.geometry, source.stamps
     try:
         Settings(shape, plan.operator)
     except InvalidInputError as error:
@@ -42,10 +45,17 @@ def simulated(series: Series, plan: Undersampling, size: tuple[int, int] | None 
 
     shrunk = f", resized from {source.shape[0]}×{source.shape[1]}" * (shape != source.shape)
     understood = f"{source.understood}{shrunk}; measurements simulated from them: {_describe(plan, shape)}"
+
+    def frames() -> Iterator[Frame]:
+        made = simulate(images(), plan)
+        if plan.operator == "gaussian" or not stamps:
+            return made
+        return stamped_frames(made, [_moved(stamp, source.geometry, source.shape, shape) for stamp in stamps])
+
     return MeasuredSeries(
         **source.description(shape=shape, understood=understood, geometry=geometry),
         operator=plan.operator,
-        frames=lambda: simulate(images(), plan),
+        frames=frames,
     )
 
 
@@ -68,8 +78,8 @@ def write_measurements(path: Path, frames: Iterable[Frame], shape: tuple[int, in
                 once["shape"] = np.array(shape)
             spools = spools or {name: Spooled(spool) for name in fields}
             for name, array in fields.items():
-                spools[name].append(array)
-        write_npz(path, {**spools, **once})
+                spools[name].append(np.asarray(array))
+        write_npz(path, {**once, **spools})
         return len(spools["reference"]) if spools else 0
 
 
@@ -115,7 +125,15 @@ def _as_images(series: Series) -> ImageSeries:
     understood = f"{series.understood}; taken to images by the inverse FFT"
     geometry = finished_geometry(series.geometry, series.shape, series.interpolated)
     kept = series.description(shape=series.image_shape, understood=understood, geometry=geometry)
-    return ImageSeries(**kept, images=images)
+    stamps = tuple(frame.stamp for frame in series.frames()) if next(series.frames()).stamp != Stamp() else ()
+    return ImageSeries(**kept, images=images, stamps=stamps)
+
+
+def _moved(stamp: Stamp, geometry: Geometry, old: tuple[int, int], new: tuple[int, int]) -> Stamp:
+    """Shrinking moves the middle pixel a little."""
+    if stamp.position_mm is None:
+        return stamp
+    return replace(stamp, position_mm=_resized(stamp.placed(geometry), old, new).position_mm)
 
 
 def _resized(geometry: Geometry, old: tuple[int, int], new: tuple[int, int]) -> Geometry:

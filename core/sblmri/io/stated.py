@@ -1,12 +1,16 @@
 """The geometry that the user states, which wins over the file's."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from sblmri.data.errors import InvalidInputError
+from sblmri.data.frames import Frame
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
+
+UNPLACED = "The file's position was not used, since the spacing given for the volume's planes is not the file's."
 
 
 def with_stated_geometry(found: list[Series], options: ReadOptions) -> list[Series]:
@@ -35,5 +39,16 @@ def _stated(series: Series, options: ReadOptions, planes: int) -> Series:
             geometry, pixel_spacing_mm=spacing, slice_thickness_mm=thickness or geometry.slice_thickness_mm
         )
     if series.plane_of and geometry.slice_thickness_mm != series.geometry.slice_thickness_mm:
-        geometry = replace(geometry, position_mm=None)  # The planes were placed by the spacing that is now denied.
+        doubts = series.doubts + (UNPLACED,) * (geometry.position_mm is not None)
+        return _unplaced(replace(series, geometry=replace(geometry, position_mm=None), doubts=doubts))
     return replace(series, geometry=geometry)
+
+
+def _unplaced(series: Series) -> Series:
+    if not isinstance(series, MeasuredSeries) or UNPLACED not in series.doubts:
+        return series
+
+    def frames() -> Iterator[Frame]:
+        return (replace(each, measurements=replace(each.measurements, position_mm=None)) for each in series.frames())  # type: ignore[call-arg]
+
+    return replace(series, frames=frames)

@@ -77,7 +77,6 @@ class Assembler:
         self.scales: dict[int, Scale] = {}
         self.named: dict[int, NamedTrajectory] = {}
         self.ghost_source: str | None = None
-        self.ghost_corrected = False
         self._phase_correction = epi.PhaseCorrection(protocol)
         self._polarity = EchoPolarity()
         self._cartesian: dict[int, bool] = {}
@@ -201,7 +200,6 @@ class Assembler:
 
     def _lines(self, readouts: list[Readout], grid: Grid) -> tuple[dict[str, Any] | Planes, tuple[str, ...]]:
         self.ghost_source = epi.ghost_source(readouts, grid.encoding)
-        self.ghost_corrected = self.ghost_source == epi.FROM_REFERENCE
         if self.options.gradient_delay is not None and not epi.alternates(readouts):
             raise InvalidInputError("gradient_delay", _HAS_DELAY, "Cartesian lines that all run one way")
         readouts, turned = self._polarity.corrected(readouts)

@@ -17,6 +17,10 @@ EMPTY = 1 / 30
 DIM = 1 / 4
 """Up to this share it may do so. But surface coils around a tight field of view can give that too."""
 
+AIR = 0.01
+"""Above the noise, air has less than this share of the image's bright values. The dimmest tissue has more."""
+
+_LEAST_REACH, _COARSE = 6, 32
 _NAMES = {
     (False, False): "centred",
     (True, True): "uncentred",
@@ -81,6 +85,8 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
     misfits = _misfits(stack, axes, middle)
     ratio = (middle + 1e-12) / (border + 1e-12)
     suspect = (ratio < DIM) & (border > 1 / 8) & is_long
+    if not k_at_zero.any() and not _has_air_in_middle(stack)[is_long & (ratio < 1)].any():
+        return Origins(("centred",) * len(axes), misfits)
 
     def named(image_at_zero: Any) -> tuple[str, ...]:
         both = np.broadcast_arrays(k_at_zero, image_at_zero)
@@ -109,6 +115,34 @@ def find_origins(kspace: NamedArray, axes: tuple[str, ...], stated: str | None) 
         f"If it is shifted by half the field of view, add --centring {_spelled(named(suspect | (ratio < 1).all()))}."
     )
     return Origins(named(False), (*misfits, f"The image is brighter at its border than in its middle. {advice}"))
+
+
+def _has_air_in_middle(stack: np.ndarray) -> np.ndarray:
+    """For each axis of centred k-space, whether the image has more air across its middle than along its border.
+
+    A shifted image has. A body near its surface coils is dim in the middle too, but there it is tissue. Aliasing
+    fills air, so the image is that of the fully sampled centre, and without one nothing can be ruled out.
+    """
+    centre, rest, measured = stack, stack, stack.any(axis=0)
+    whole = [
+        reach
+        for reach in range(_LEAST_REACH, _COARSE // 2 + 1)
+        if measured[tuple(slice(max(0, n // 2 - reach), n // 2 + reach + 1) for n in measured.shape)].mean() > 0.95
+    ]
+    if not whole:
+        return np.ones(measured.ndim, bool)
+    for axis, n in enumerate(stack.shape[1:], 1):
+        offsets = np.arange(n) - n // 2
+        near = np.flatnonzero(abs(offsets) <= max(whole))
+        window = np.cos(np.pi * offsets[near] / (len(near) + 1)).reshape(-1, *[1] * (stack.ndim - 1 - axis))
+        centre, rest = centre.take(near, axis) * window, rest.take(np.flatnonzero(abs(offsets) >= n // 4), axis)
+    image = np.linalg.norm(scipy.fft.ifftn(centre, axes=range(1, stack.ndim), norm="ortho"), axis=0)
+    outer = np.linalg.norm(rest, axis=0)
+    noise = np.quantile(outer[outer > 0], 0.25) if outer.any() else 0
+    air = image < AIR * np.quantile(image, 0.98) + min(noise, np.quantile(image, 0.05))
+    shares = [np.moveaxis(air, axis, 0).reshape(n, -1).mean(axis=1) for axis, n in enumerate(air.shape)]
+    middle, border = (np.array([np.roll(s, 1 - at * (len(s) // 2))[:3].max() for s in shares]) for at in (0, 1))
+    return middle > np.maximum(0.6, border + 0.1)
 
 
 def _sample(kspace: NamedArray, axes: tuple[str, ...]) -> np.ndarray:

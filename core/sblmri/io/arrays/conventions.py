@@ -78,6 +78,7 @@ def _bart(main: StoredArray, off_grid: bool) -> NamedArray:
     orders = itertools.islice(itertools.permutations(free, len(unnamed)), 6)
     choices = [tuple(dict(zip(unnamed, one, strict=True)).get(*own) for own in enumerate(axes)) for one in orders]
     choices += [("x", "y", "kz", *axes[3:])] * (unnamed == [2] and not off_grid)
+    choices = [(*axes[:2], "kz", *axes[3:])] * (unnamed == [2] and off_grid) + choices
     if 2 in unnamed and not off_grid and len(main.shape) <= 5:
         choices = _as_any_array(Survey(main), choices)
     raise ask_axes(main, what, choices)

@@ -27,7 +27,7 @@ def noncartesian_series(
 ) -> list[Series]:
     """`named` is `main` under the axes that the user or the format gave, if either did."""
     options.refuse("non-Cartesian k-space", "centring")
-    shape = options.shape or _stated_shape(variables, companions)
+    shape = stated = options.shape or _stated_shape(variables, companions)
     if radial.is_named(options.trajectory):
         samples = Samples(named or fit_spokes(main))
         shape, trajectories, how = stated_trajectories(samples.kspace, shape, options)
@@ -35,7 +35,7 @@ def noncartesian_series(
         kspace, path = fit_samples(main, named, _trajectory_array(variables, main, options), companions.maps)
         samples, spacing = Samples(kspace, path), variables.geometry().pixel_spacing_mm
         shape, trajectories, units = stored_trajectories(path.array, samples.points, shape, spacing, options)
-        how = f"trajectory: {path}, in {units}"
+        how = f"trajectory: {path}, in {units}" + "; --shape sets another size" * (stated is None)
     kspace, settings = samples.kspace, Settings(shape, "noncartesian")
     spokes = options.spokes_per_frame or samples.spokes
     if not 1 <= spokes <= samples.spokes:

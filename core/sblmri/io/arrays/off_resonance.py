@@ -13,13 +13,15 @@ import scipy.ndimage
 from sblmri.data import checks
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame, parse_frame
-from sblmri.data.series import MeasuredSeries, ReadOptions, flag_of
+from sblmri.data.series import MeasuredSeries, ReadOptions, Series, flag_of
 from sblmri.data.settings import Settings
-from sblmri.io.arrays.variables import open_role
+from sblmri.io.arrays.stamps import UNUSED
+from sblmri.io.arrays.stored import StoredArray
+from sblmri.io.arrays.variables import Variables, open_role
 
 
 def with_off_resonance(found: Sequence[MeasuredSeries], sample_times: Any, field_map: Any) -> list[MeasuredSeries]:
-    """Each is None, an array, or a file's path. They replace any that the scan holds."""
+    """Each is None, an array, a stored one, or a file's path. They replace any that the scan holds."""
     if sample_times is None and field_map is None:
         return list(found)
     if other := next((series.operator for series in found if series.operator != "noncartesian"), None):
@@ -29,7 +31,10 @@ def with_off_resonance(found: Sequence[MeasuredSeries], sample_times: Any, field
     slices = sorted({series.slice for series in found})
 
     def given(series: MeasuredSeries) -> MeasuredSeries:
-        own = None if fields is None else _own_field(fields, series, slices)
+        own = None
+        if fields is not None:
+            has_frames = fields.ndim == 3 + (len(slices) > 1) and len(fields) == series.count
+            own = [_own_field(each, series, slices) for each in (fields if has_frames else [fields])]
         understood = series.understood + "; sample times given" * (times is not None)
         understood += "" if own is None else f"; a field map from {np.min(fields):.0f} to {np.max(fields):.0f} Hz"
         return replace(series, understood=understood, frames=partial(_frames, series, times, own))
@@ -37,13 +42,24 @@ def with_off_resonance(found: Sequence[MeasuredSeries], sample_times: Any, field
     return list(map(given, found))
 
 
+def with_stored_off_resonance(found: list[Series], variables: Variables) -> list[Series]:
+    """With the `sample_times` and `field_map` that the file itself holds."""
+    times, field = variables.get("sample_times"), variables.get("field_map")
+    measured = [series for series in found if isinstance(series, MeasuredSeries) and series.operator == "noncartesian"]
+    if measured and (times or variables.is_our_layout):
+        return list(with_off_resonance(measured, times, field))
+    needs = "it needs non-Cartesian k-space" + ", and sample_times" * (not times)
+    doubts = tuple(UNUSED.format(array.name, needs) for array in (times, field) if array)
+    return [replace(series, doubts=series.doubts + doubts) for series in found]
+
+
 def _array(name: str, value: Any) -> np.ndarray | None:
     """In NumPy's order of axes. MATLAB and BART put the samples, or y and x, first."""
     if value is None:
         return None
-    if not isinstance(value, str | PathLike):
+    if not isinstance(value, str | PathLike | StoredArray):
         return checks.finite(flag_of(name), value, np.float64)
-    stored = open_role(Path(value), name, ReadOptions.max_unpacked_bytes)
+    stored = value if isinstance(value, StoredArray) else open_role(Path(value), name, ReadOptions.max_unpacked_bytes)
     array = np.squeeze(stored.whole())
     if stored.column_major:
         array = np.moveaxis(array, 2, 0) if name == "field_map" and array.ndim == 3 else array
@@ -66,14 +82,15 @@ def _own_field(fields: np.ndarray, series: MeasuredSeries, slices: list[int]) ->
     return scipy.ndimage.map_coordinates(field, np.meshgrid(*places, indexing="ij"), order=1, mode="nearest")
 
 
-def _frames(series: MeasuredSeries, times: np.ndarray | None, field: np.ndarray | None) -> Iterator[Frame]:
+def _frames(series: MeasuredSeries, times: np.ndarray | None, field: list[np.ndarray] | None) -> Iterator[Frame]:
+    """`field` has the first frame's map, or every frame's."""
     settings = Settings(series.shape, series.operator)
     for index, frame in enumerate(series.frames()):
         fields: dict[str, Any] = frame.fields()
         if times is not None:
             fields["sample_times"] = _own_times(times, index, fields["trajectory"], series.count)
         if field is not None:
-            fields["field_map"] = None if index else field
+            fields["field_map"] = field[index] if index < len(field) else None
         yield replace(parse_frame(settings, fields), warnings=frame.warnings)
 
 
@@ -84,6 +101,8 @@ def _own_times(times: np.ndarray, index: int, trajectory: np.ndarray, count: int
         return times.ravel()
     if times.ndim > 1 and times.size == len(times) * samples and index < len(times) >= (count or 0):
         return times[index].ravel()
+    if count and times.size == count * samples:
+        return times.reshape(count, -1)[index]
     if times.ndim == 1 and times.size > 1 and samples % times.size == 0:
         radii = np.linalg.norm(trajectory, axis=1).reshape(-1, times.size)
         if np.ptp(radii, axis=0).max() < 1 < np.ptp(radii[0]):

@@ -25,13 +25,17 @@ from sblmri.io.arrays.given_maps import with_maps
 from sblmri.io.arrays.image_axes import image_axes
 from sblmri.io.arrays.kspace_axes import kspace_axes, kspace_pair
 from sblmri.io.arrays.layout import Survey
+from sblmri.io.arrays.lone_trajectory import with_lone_trajectory
 from sblmri.io.arrays.noncartesian import ask_trajectory, noncartesian_series
+from sblmri.io.arrays.off_resonance import with_stored_off_resonance
 from sblmri.io.arrays.parts import refuse_parts
+from sblmri.io.arrays.stamps import with_stamps
 from sblmri.io.arrays.stored import NamedArray, Place, StoredArray
 from sblmri.io.arrays.variables import Variables, named_domain, number_kind, open_variables
 from sblmri.io.arrays.volumes import cartesian_volume
 from sblmri.io.shared_phase import with_shared_phase
 from sblmri.operators.fourier import to_kspace
+from sblmri.raw import radial
 
 
 def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
@@ -39,7 +43,8 @@ def read_arrays(path: Path, options: ReadOptions) -> list[Series]:
 
 
 def read_variables(variables: Variables, options: ReadOptions) -> list[Series]:
-    return with_shared_phase(_series(variables, options))
+    found = _series(variables, with_lone_trajectory(variables, options))
+    return with_shared_phase(with_stamps(with_stored_off_resonance(found, variables), variables))
 
 
 def _series(variables: Variables, options: ReadOptions) -> list[Series]:
@@ -47,12 +52,15 @@ def _series(variables: Variables, options: ReadOptions) -> list[Series]:
     if y and seed and not variables.get("kspace") and options.variable in (None, "y"):
         options.allow_only("Gaussian measurements", "variable")
         return gaussian_series(variables, y, seed)
-    main = variables.main(options.variable)
+    main, is_cartesian = variables.main(options.variable), options.trajectory == radial.CARTESIAN
+    if is_cartesian:
+        options = replace(options, trajectory=None)
     domain = options.domain or named_domain(main)
     named = parse_axes(options.axes, main) if options.axes else None
-    has_trajectory = domain != "image" and variables.beside(main, "trajectory")
+    has_trajectory = domain != "image" and not is_cartesian and variables.beside(main, "trajectory")
     if not (options.trajectory or ("sample" in named.axes if named else has_trajectory)):
-        return _on_grid(variables, main, named or conventional_axes(variables, main, off_grid=False), domain, options)
+        named = named or conventional_axes(variables, main, off_grid=False)
+        return _on_grid(variables, main, named, domain, options, is_cartesian)
     if options.domain == "image":
         raise InvalidInputError("--domain", "kspace, since there is a trajectory", "image")
     named = named or conventional_axes(variables, main, off_grid=True)
@@ -62,7 +70,12 @@ def _series(variables: Variables, options: ReadOptions) -> list[Series]:
 
 
 def _on_grid(
-    variables: Variables, main: StoredArray, named: NamedArray | None, domain: Domain | None, options: ReadOptions
+    variables: Variables,
+    main: StoredArray,
+    named: NamedArray | None,
+    domain: Domain | None,
+    options: ReadOptions,
+    is_cartesian: bool,
 ) -> list[Series]:
     """Cartesian k-space or images. `named` and `domain` are None where only the values can tell."""
     for name in ("trajectory_units", "oversampling", "gradient_delay", "spokes_per_frame"):
@@ -73,7 +86,12 @@ def _on_grid(
     survey = Survey(named.values, (named.axes.index("y"), named.axes.index("x"))) if named else Survey(main)
     is_volume = bool(named and "kz" in named.axes)
     stated = options.axes or variables.fastmri or is_volume or (main.name == "kspace" and len(main.shape) == 4)
-    if not stated and main.dtype.kind == "c" and domain != "image" and not variables.beside(main, "mask"):
+    if (
+        not (stated or is_cartesian)
+        and main.dtype.kind == "c"
+        and domain != "image"
+        and not variables.beside(main, "mask")
+    ):
         _refuse_spokes(variables, survey)
     has_parts = bool(named and "complex" in named.axes)
     if domain is None and (is_volume or has_parts):

@@ -99,6 +99,18 @@ class NamedArray:
         shape = (*self.array.shape[:axis], 1, *self.array.shape[axis + 1 :])
         return replace(self.array, shape=shape, dtype=np.result_type(self.array.dtype, np.complex64), read=read)
 
+    def with_spokes(self, spokes: int) -> "NamedArray":
+        """With its one long axis of samples cut into so many spokes, which follow one another."""
+        array, axis, length = self.array, self.axes.index("sample"), self.size("sample") // spokes
+
+        def read(index: Index) -> np.ndarray:
+            values = array.read((*index[:axis], slice(None), *index[axis + 2 :]))
+            values = values.reshape(*values.shape[:axis], spokes, length, *values.shape[axis + 1 :])
+            return values[(*[slice(None)] * axis, *index[axis : axis + 2])]
+
+        cut = replace(array, shape=(*array.shape[:axis], spokes, length, *array.shape[axis + 1 :]), read=read)
+        return NamedArray(cut, (*self.axes[:axis], "spoke", *self.axes[axis:]))
+
     def places(self) -> Iterator[tuple[Place, dict[str, Any]]]:
         """Each series, with the fields of `Series` that tell it from the others."""
         for place in itertools.starmap(Place, np.ndindex(*map(self.size, Place._fields))):

@@ -4,6 +4,8 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 
+from dataclasses import replace
+
 import numpy as np
 
 from sblmri.data import limits
@@ -65,12 +67,16 @@ def stored_trajectories(
     )
     if units == "cycles-per-metre" and fov_mm is None:
         raise _ask_fov(array, first)
-    if shape is None:
-        if units not in ("cycles-per-fov", "cycles-per-metre"):
+    if shape is None and units not in ("cycles-per-fov", "cycles-per-metre"):
+        if not (samples := _samples_across(first)):
             found = (
                 f"{array.path.name}: the trajectory reaches {_reach(first):.4g}, which does not show the image's size"
             )
             raise AmbiguousFileError(found + " (HEIGHTxWIDTH)", "shape", [])
+        shape = (side := max(2, round(samples / oversampling)), side)
+        options, oversampling = replace(options, oversampling=None), 1
+    if shape is None:
+        assert units
         scale = unit_scale(units, (1, 1), fov_mm) / (oversampling if units == "cycles-per-fov" else 1)
         height, width = (
             max(2, 2 * math.ceil(side - 1e-3)) for side in min(_reach(first), _reach_in_band(first)) * scale
@@ -92,7 +98,7 @@ def _units(
         return None
     in_band = shape is None or reach <= (options.oversampling or 1) * max(shape)
     is_ours = in_band and (is_bart or (array.name == "trajectory" and shape is not None and reach <= 0.6 * max(shape)))
-    if not is_ours and _readout_step(first) > LONGEST_STEP * (options.oversampling or 1):
+    if not is_ours and readout_step(first) > LONGEST_STEP * (options.oversampling or 1):
         if fov_mm is None and (shape is None or reach > 0.6 * max(shape)):
             raise _ask_fov(array, first)
         return "cycles-per-metre" if shape is None else None
@@ -110,11 +116,19 @@ def _ask_fov(array: StoredArray, first: np.ndarray) -> AmbiguousFileError:
     return AmbiguousFileError(found, "fov_mm", [])
 
 
-def _readout_step(points: np.ndarray) -> float:
+def readout_step(points: np.ndarray) -> float:
     """The usual distance from sample to sample, or 0 if they do not follow curves."""
     steps = np.diff(points @ np.array([1j, 1]))
     turns = steps[:, 1:] * steps[:, :-1].conj()
     return float(np.median(abs(steps))) if turns.size and np.mean(turns.real > 0.8 * abs(turns)) > 0.8 else 0.0
+
+
+def _samples_across(points: np.ndarray) -> int:
+    """How many steps of evenly sampled spokes span k-space, which is the widest image they resolve. Else 0."""
+    steps = np.diff(points, axis=1)
+    if len(points) < 2 or not steps.size or not (step := readout_step(points)):
+        return 0
+    return 2 * round(_reach(points) / step + 0.01) if abs(steps - steps[:, :1]).max() < 0.01 * step else 0
 
 
 def _reach(points: np.ndarray) -> float:

@@ -23,6 +23,7 @@ _GROUPS = (
     "PixelMeasuresSequence",
     "PixelValueTransformationSequence",
     "CardiacSynchronizationSequence",
+    "TemporalPositionSequence",
     "MREchoSequence",
     "MRImageFrameTypeSequence",
     "MRTimingAndRelatedParametersSequence",
@@ -51,6 +52,9 @@ class Slot:
     geometry: Geometry
     stated_frame_seconds: float | None
     identity: Identity
+    phases: int
+    temporal_positions: int
+    rr_seconds: float | None
 
 
 def read_slots(path: Path) -> list[Slot]:
@@ -108,11 +112,16 @@ def _slot(path: Path, header: Any, index: int, shape: tuple[int, int], identity:
     directions, corner = _numbers(value("ImageOrientationPatient")), _numbers(value("ImagePositionPatient"))
     normal = np.cross(directions[:3], directions[3:]) if len(directions) == 6 else np.array([0, 0, 1])
     position = normal @ corner if len(corner) == 3 else number("SliceLocation", "InStackPositionNumber") or 0
+    acquired = (
+        _seconds(value("FrameAcquisitionDateTime")),
+        number("TemporalPositionTimeOffset"),
+        _seconds(value("AcquisitionDateTime")),
+        _seconds(value("AcquisitionTime"), value("AcquisitionDate") or ""),
+    )
     clocks = {
         "temporal position": number("TemporalPositionIndex", "TemporalPositionIdentifier"),
         "trigger time": number("TriggerTime", "NominalCardiacTriggerDelayTime", scale=1e-3),
-        "acquisition time": _seconds(value("FrameAcquisitionDateTime", "AcquisitionDateTime"))
-        or _seconds(value("AcquisitionTime"), value("AcquisitionDate") or ""),
+        "acquisition time": next((time for time in acquired if time is not None), None),
         "acquisition number": number("AcquisitionNumber"),
         "instance number": number("InstanceNumber"),
         "content time": _seconds(value("ContentTime"), value("ContentDate") or ""),
@@ -142,6 +151,9 @@ def _slot(path: Path, header: Any, index: int, shape: tuple[int, int], identity:
         geometry=geometry.with_corner(corner, shape),
         stated_frame_seconds=number("TemporalResolution", scale=1e-3),
         identity=identity,
+        phases=round(number("CardiacNumberOfImages") or 0),
+        temporal_positions=round(number("NumberOfTemporalPositions") or 0),
+        rr_seconds=max(0, number("NominalInterval", "RRIntervalTimeNominal", scale=1e-3) or 0) or None,
     )
 
 

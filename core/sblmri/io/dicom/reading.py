@@ -15,10 +15,15 @@ from sblmri.data.series import ImageSeries, Series
 from sblmri.io.complex_images import joined, lone_phase
 from sblmri.io.dicom.grouping import SAME_SLICE_MM, counters, paired
 from sblmri.io.dicom.headers import Slot, read_slots
+from sblmri.io.dicom.timing import DAY_SECONDS, Timeline, timeline
 from sblmri.io.pictures.luminance import luminance
 
 DICOM_SUFFIXES = (".dcm", ".ima", ".dicom")
-LONGEST_HEARTBEAT_SECONDS = 3
+MISSING = (
+    "Images are missing: {}. The others keep their own times, but a format with one frame time, such as NIfTI or GIF, "
+    "shows the later ones too early."
+)
+UNREADABLE = " These files are blank, and were skipped: {}."
 
 
 def is_dicom(path: Path) -> bool:
@@ -29,7 +34,7 @@ def is_dicom(path: Path) -> bool:
     return cut or start[128:] == b"DICM" or (start[:2] == b"\x08\x00" and start[3:4] == b"\0" and len(start) == 132)
 
 
-def read_dicom(source: Path, files: list[Path], strays: int) -> list[Series]:
+def read_dicom(source: Path, files: list[Path], strays: list[Path]) -> list[Series]:
     """A series for each slice and contrast. Those of the DICOM series with the most images come first."""
     slots: dict[tuple[object, ...], Slot] = {}
     used = set()
@@ -43,19 +48,27 @@ def read_dicom(source: Path, files: list[Path], strays: int) -> list[Series]:
         raise FileError(f"{source.name}: holds DICOM, but no images")
     stacks = _stacks(list(slots.values()))
     check_size(source, "slices and contrasts", len(stacks), MAX_SERIES)
-    skipped = strays + len(files) - len(used)
+    skipped = len(strays) + len(files) - len(used)
+    suffixes = {path.suffix.lower() for path in used}
+    unreadable = [path.name for path in strays if (path.suffix.lower() in suffixes or not path.suffix[1:].isalpha()) and _is_blank(path)]
+    times = [time for slot in slots.values() if (time := slot.clocks["acquisition time"]) is not None]
+    midnight = min(times, default=0) // DAY_SECONDS * DAY_SECONDS
+
+    def stack_series(stack: list[Slot], label: str) -> ImageSeries:
+        return _series(timeline(source, stack, midnight), label, skipped, unreadable)
+
     pairs, lone = paired(stacks)
     if not pairs:
         raise lone_phase(source.name)
     stacks, found = [first for first, _ in pairs], []
     for (first, second), label, place in zip(pairs, _labels(stacks), counters(stacks), strict=True):
-        series: Series = replace(_series(source, first, label, skipped), **place)
+        series: Series = replace(stack_series(first, label), **place)
         if second:
             is_polar = second[0].contrast[1] == "P"
             note = "complex, from " + ("magnitude and phase" if is_polar else "real and imaginary parts")
-            (series,) = joined([series], [_series(source, second, label, skipped)], is_polar, second[0].intercept, note)
+            (series,) = joined([series], [stack_series(second, label)], is_polar, second[0].intercept, note)
         doubt = f"{lone} series of phase images had no magnitude images to go with, and were left out."
-        found.append(replace(series, doubts=(doubt,) * bool(lone)))
+        found.append(replace(series, doubts=series.doubts + (doubt,) * bool(lone)))
     return found
 
 
@@ -93,43 +106,30 @@ def _labels(stacks: list[list[Slot]]) -> list[str]:
     return [f"slice {i}" + f" ({detail})" * bool(detail) if len(stacks) > 1 else "" for i, detail in enumerate(details)]
 
 
-def _series(source: Path, stack: list[Slot], label: str, skipped: int) -> ImageSeries:
-    clocks = {name: np.array([slot.clocks[name] for slot in stack], float) for name in stack[0].clocks}
-    # The trigger time starts again with each heartbeat, so it cannot order a scan that lasts many.
-    acquired, beat = clocks["acquisition time"], max(LONGEST_HEARTBEAT_SECONDS, 2 * np.ptp(clocks["trigger time"]))
-    if _distinct(acquired) and np.ptp(acquired) > beat:
-        del clocks["trigger time"]
-    usable = {name: values for name, values in clocks.items() if _distinct(values)}
-    in_file = np.array([(slot.clocks["instance number"] or 0) * MAX_FRAMES + slot.index for slot in stack])
-    if len({slot.path for slot in stack}) < len(stack) and _distinct(in_file):
-        usable["place in the file"] = in_file
-    if len(stack) > 1 and not usable:
-        raise FileError(
-            f"{source.name}: {len(stack)} images of one slice have no times or numbers that put them in order"
-        )
-    name = next(iter(usable), "")
-    order = np.argsort(usable[name]) if usable else [0]
-    geometry = stack[0].geometry
-    times = [usable[clock][order] for clock in ("trigger time", "acquisition time") if clock in usable]
-    if len(stack) > 1 and not geometry.frame_seconds:
-        seconds = round(float(np.median(np.diff(times[0]))), 6) if times else stack[0].stated_frame_seconds
-        geometry = replace(geometry, frame_seconds=Geometry.checked(frame_seconds=seconds).frame_seconds)
-    understood = "DICOM images" + f", in order of {name}" * (len(stack) > 1)
+def _series(line: Timeline, label: str, skipped: int, unreadable: list[str]) -> ImageSeries:
+    first, count = line.slots[0], len(line.slots)
+    understood = "DICOM images" + f", in order of {line.clock}" * (count > 1)
     understood += f"; {skipped} other or repeated file{'s' * (skipped > 1)} skipped" * bool(skipped)
-    images = functools.partial(_images, [stack[index] for index in order])
+    doubt = MISSING.format("; ".join(line.gaps)) * bool(line.gaps)
+    doubt += UNREADABLE.format(", ".join(unreadable[:5])) * bool(unreadable)
     return ImageSeries(
-        shape=stack[0].shape,
-        count=len(stack),
+        shape=first.shape,
+        count=count,
         understood=understood,
         label=label,
-        geometry=geometry,
-        images=images,
-        identity=stack[0].identity,
+        geometry=replace(first.geometry, frame_seconds=line.frame_seconds),
+        doubts=(doubt.strip(),) * bool(doubt),
+        cycle=line.cycle,
+        identity=first.identity,
+        images=functools.partial(_images, line.slots),
+        stamps=line.stamps,
     )
 
 
-def _distinct(values: np.ndarray) -> bool:
-    return not np.isnan(values).any() and len(np.unique(values)) == len(values)
+def _is_blank(path: Path) -> bool:
+    """As a copy that failed leaves a file: empty, or full of zeros."""
+    with path.open("rb") as file:
+        return not file.read(4096).strip(b"\0")
 
 
 def _images(slots: list[Slot]) -> Iterator[np.ndarray]:
