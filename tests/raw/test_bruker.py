@@ -171,3 +171,12 @@ def test_the_scanners_own_images_lead_to_the_raw_data(given, tmp_path):
     (tmp_path / "pdata/1/2dseq").write_bytes(bytes(512))
     with pytest.raises(SblmriError, match="give the experiment's folder"):
         read(tmp_path / given)
+
+
+@pytest.mark.parametrize("stated", ["ACQ_phase_factor", "ACQ_rare_factor", "PVM_RareFactor"])
+def test_a_rare_train_lies_together_whichever_parameter_states_it(tmp_path, stated):
+    kspace = [kspace_of(picture(time=number)) for number in range(2)]
+    readouts = np.array([kspace[number][:, y] for train in STEPS.reshape(6, 4) for number in range(2) for y in train])
+    loops = {"NI": 2, "NSLICES": 2, "ACQ_phase_factor": 1, stated: 4}
+    for number, series in enumerate(read(write_experiment(tmp_path, readouts, job=True, **loops))):
+        assert error_of(plain(series)[0] / 1e6, picture(time=number)) < 1e-4

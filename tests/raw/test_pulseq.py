@@ -8,20 +8,21 @@ import pytest
 
 from sblmri import SblmriError, reconstruct
 from sblmri.data.series import ReadOptions
+from sblmri.io.mrd.file import read_mrd
 from sblmri.io.twix.file import read_twix
 from sblmri.operators.fourier import to_kspace
-from tests.support.scans import error_of, kspace_of, picture, volume
+from tests.support.scans import error_of, header, kspace_of, picture, readout, volume, write_hdf5
 from tests.support.vendors import line, measurement, plain, protocol, write_twix
 
 FOV = np.array([0.32, 0.24, 0.06])
 ORDER = np.random.default_rng(0).permutation(24)
 
 
-def shot(sequence, ky=0, kz=0, direction=(1, 0, 0), echoes=1, frequency=0, **labels):
+def shot(sequence, ky=0, kz=0, direction=(1, 0, 0), echoes=1, frequency=0, pulse=None, **labels):
     """An excitation and its bipolar readouts of 32 samples, of which the forward ones have k = 0 at sample 16."""
     read = pp.make_trapezoid("x", flat_area=32 / FOV[0], flat_time=1.6e-3)
     adc = pp.make_adc(32, duration=1.6e-3, delay=read.rise_time)
-    sequence.add_block(pp.make_block_pulse(0.2, duration=2e-4, freq_offset=frequency, use="excitation"))
+    sequence.add_block(pulse or pp.make_block_pulse(0.2, duration=2e-4, freq_offset=frequency, use="excitation"))
     areas = -np.multiply(direction, read.area / 2 + 0.5 / FOV[0]) + np.array([0, ky, kz]) / FOV
     steps = [pp.make_trapezoid(axis, area=area, duration=2e-3) for axis, area in zip("xyz", areas, strict=True) if area]
     sequence.add_block(*steps, *(pp.make_label(name, "SET", value) for name, value in labels.items()))
@@ -129,3 +130,63 @@ def test_a_sequence_alone_leads_to_its_scan(tmp_path):
     (tmp_path / "gre.seq").write_text("# Pulseq sequence file\n[VERSION]\nmajor 1\n")
     with pytest.raises(SblmriError, match=r"give the scan's \.dat"):
         reconstruct(tmp_path / "gre.seq")
+
+
+@pytest.mark.parametrize("pieces", [1, 2])
+def test_blocks_that_are_played_once_and_adcs_in_pieces(tmp_path, pieces):
+    sequence, rng = pp.Sequence(), np.random.default_rng(0)
+    shot(sequence, ONCE=1, NOISE=1)
+    for y in range(24):
+        shot(sequence, y - 12, ONCE=0, NOISE=0)
+    shot(sequence, ONCE=2, NOISE=1)
+    noise = rng.standard_normal((1, 32))
+    played = [noise, *(kspace_of(picture(time=t))[:, y] for t, y in np.ndindex(3, 24)), noise]
+    (series,) = read(tmp_path, sequence, [piece for each in played for piece in np.split(each, pieces, axis=1)])
+    assert error_of(plain(series), np.array([picture(time=t) for t in range(3)])) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("angles", "train"),
+    [([180], 1), ([120], 4), ([60], 4), ([140, 70, 50, 40], 4), ([90], 1)],
+    ids=["spin echo", "turbo", "low angle", "variable", "Hahn"],
+)
+def test_pulses_of_undefined_use_refocus_at_any_angle(tmp_path, angles, train):
+    sequence, gradient = pp.Sequence(), pp.make_trapezoid("x", flat_area=32 / FOV[0], flat_time=1.6e-3)
+    adc = pp.make_adc(32, duration=1.6e-3, delay=gradient.rise_time)
+
+    def encode(steps):
+        sequence.add_block(pp.make_trapezoid("y", area=steps / FOV[1], duration=1e-3) if steps else pp.make_delay(1e-3))
+
+    for y in range(24):
+        if y % train == 0:
+            sequence.add_block(pp.make_block_pulse(np.pi / 2, duration=5e-4))
+            sequence.add_block(pp.make_trapezoid("x", area=gradient.area / 2, duration=2e-3))
+        sequence.add_block(pp.make_block_pulse(np.radians(angles[y % len(angles)]), duration=1e-3))
+        encode(y - 12)
+        sequence.add_block(gradient, adc)
+        encode(12 - y)
+    (series,) = read(tmp_path, sequence, kspace_of(picture(edge=10)).swapaxes(0, 1))
+    assert error_of(plain(series)[0], picture(edge=10)) < 1e-3
+    assert bool(next(series.frames()).warnings) == (min(angles) <= 90)
+
+
+def test_a_gradient_echo_may_excite_by_more_than_a_right_angle(tmp_path):
+    sequence = pp.Sequence()
+    for y in range(24):
+        shot(sequence, y - 12, pulse=pp.make_block_pulse(np.radians(110), duration=1e-3))
+        sequence.add_block(pp.make_trapezoid("x", area=40 / FOV[0]))
+    (series,) = read(tmp_path, sequence, kspace_of(picture()).swapaxes(0, 1))
+    assert error_of(plain(series)[0], picture()) < 1e-4
+
+
+def test_a_sequence_serves_the_same_scan_converted_to_mrd(tmp_path):
+    sequence = pp.Sequence()
+    for y in ORDER:
+        shot(sequence, y - 12, echoes=2)
+    samples = [kspace_of(picture())[:, y, ::way] for y in ORDER for way in (1, -1)]
+    read(tmp_path, sequence, samples)
+    path = write_hdf5(tmp_path / "scan.h5", header((100, 100)), [readout(each) for each in samples])
+    with pytest.raises(SblmriError, match=r"give the \.seq file as --trajectory"):
+        read_mrd(path, ReadOptions())
+    found = read_mrd(path, ReadOptions(trajectory=str(tmp_path / "scan.seq")))
+    assert [error_of(plain(series)[0], picture()) < 1e-4 for series in found] == [True, True]

@@ -57,7 +57,8 @@ def measurement(text, readouts, vb=False, ended=True, **more):
     parts.append(bytes(kind(FlagsAndDMALength=400, EvalInfoMask=1 << mdh_def.mask_dict["SYNCDATA"])).ljust(400, b"\1"))
     for number, readout in enumerate(readouts):
         data = readout["data"]
-        mdh = kind(SamplesInScan=data.shape[1], UsedChannels=len(data), CenterCol=data.shape[1] // 2, TimeStamp=number)
+        mdh = kind(SamplesInScan=data.shape[1], UsedChannels=len(data), CenterCol=data.shape[1] // 2)
+        mdh.TimeStamp, mdh.PMUTimeStamp = readout.get("stamps", (number, 0))
         mdh.CenterLin, mdh.Counter = readout["centre"] or 0, mdh_def.LineCounter(**readout["counters"])
         mdh.SliceData = mdh_def.SliceData(mdh_def.SlicePos(*readout["position"]), AXIAL)
         mdh_def.set_flags(mdh, list(readout["flags"]))

@@ -115,6 +115,7 @@ class Variables:
 
     def _pictures(self) -> list[StoredArray]:
         flat = [array for array in self.arrays if sum(n > 1 for n in array.shape) >= 2]
+        flat = [array for array in flat if leaf(array).lower() not in ROLES["trajectory"]] or flat
         wide = [array for array in flat if named_domain(array) or sorted(array.shape)[-2] >= SMALLEST_IMAGE_SIDE]
         if flat:
             return wide or flat
