@@ -20,7 +20,7 @@ from sblmri.simulation.undersampling import coil_maps
 from tests.support.files import assert_close, read_one, save_cfl, scene
 
 SHAPE = (32, 32)
-COILS = scene(3, SHAPE)[:, None] * coil_maps(SHAPE, 4) ** 3 * np.exp(2j * np.arange(4))[:, None, None]
+COILS = scene(3, SHAPE)[:, None] * coil_maps(SHAPE, 4) ** 3 * np.exp(1j * np.array([0, 2, 1, 5]))[:, None, None]
 PATHS = radial_trajectory(spoke_angles("golden-angle", 10, 0), 32, 16)
 SPOKES = np.array([nufft.forward(each, PATHS.reshape(-1, 2)) for each in COILS]).reshape(3, 4, 10, 32)
 OFFER = re.compile(r"(?:settle it with| or) ((?:--[a-z-]+ [^ ]*[^ .] ?)+)")

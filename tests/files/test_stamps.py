@@ -8,9 +8,12 @@ import numpy as np
 import pytest
 
 from sblmri.data.file_errors import FileError
+from sblmri.data.geometry import Geometry
 from sblmri.data.series import ReadOptions
 from sblmri.data.stamp import Stamp
 from sblmri.io import read
+from sblmri.io.mrd.images import make_image, placed_header
+from sblmri.io.mrd.library import ismrmrd
 from sblmri.io.simulated import simulated
 from sblmri.operators import nufft
 from sblmri.simulation.undersampling import Undersampling
@@ -70,7 +73,7 @@ def test_a_slice_that_slides_within_its_plane_keeps_each_images_place(tmp_path):
     assert [stamp.position_mm[0] - 12.5 for stamp in series.stamps] == [0] * 4 + [5] * 4
 
 
-def test_times_and_places_go_through_simulation_and_mrd_images(sblmri, tmp_path):
+def test_times_and_places_go_through_simulation(sblmri, tmp_path):
     stated = {"time_seconds": TIMES, "trigger_seconds": TIMES - 100, "position_mm": MOVING, "orientation": AXIAL}
     np.savez(tmp_path / "a.npz", kspace=KSPACE, pixel_spacing_mm=[2, 2], **stated)
     expected = [Stamp(time, time - 100, tuple(place)) for time, place in zip(TIMES, MOVING, strict=True)]
@@ -79,8 +82,16 @@ def test_times_and_places_go_through_simulation_and_mrd_images(sblmri, tmp_path)
     assert series.geometry.frame_seconds == pytest.approx(0.05)
     sblmri("simulate", "a.npz", "-o", "b.npz")
     assert stamps_of(read_one("b.npz")) == expected
-    sblmri("reconstruct", "a.npz", "-o", "c.mrd")
-    stamps = [stamp for series in read("c.mrd") for stamp in series.stamps]
+
+
+def test_mrd_images_keep_their_times_and_places(tmp_path):
+    with ismrmrd.Dataset(str(tmp_path / "a.mrd")) as dataset:
+        for index, place in enumerate(MOVING):
+            geometry = Geometry((2, 2), 8, position_mm=tuple(place), orientation=AXIAL)
+            header = placed_header(geometry, 0, 0, 0, index)
+            header.acquisition_time_stamp = round(400 * TIMES[index])
+            dataset.append_image("image_0", make_image(GREY[index].astype("f4"), geometry, header, index, 0))
+    stamps = read_one(tmp_path / "a.mrd").stamps
     np.testing.assert_allclose([(s.time_seconds, s.position_mm[2]) for s in stamps], np.c_[TIMES, MOVING[:, 2]])
 
 

@@ -44,11 +44,11 @@ class AmbiguousFileError(FileError):
         self.further = tuple(further) or ((),) * len(choices)
 
     def __str__(self) -> str:
-        flag, offers, is_open = "--" + self.option.replace("_", "-"), [], {}
+        flag, offers = "--" + self.option.replace("_", "-"), []
         for value, meaning, further in zip(self.choices, self.meanings, self.further, strict=True):
             flags = [f"{flag} {value}", *(f"{name} {first}" for name, first, *_ in further)]
             offers.append(" ".join(flags) + f" ({meaning})" * bool(meaning))
-            is_open |= {name: None for name, *values in further if len(values) > 1}
+        is_open = dict.fromkeys(name for further in self.further for name, *values in further if len(values) > 1)
         note = f". There, {' and '.join(is_open)} is only the likeliest; leave it out to see the others" * bool(is_open)
         return f"{self.found}; settle it with {' or '.join(offers) or flag}{note}"
 

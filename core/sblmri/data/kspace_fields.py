@@ -64,9 +64,8 @@ def noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurements
         half_y, half_x = (n / 2 for n in settings.shape)
         expected = f"(ky, kx) in cycles per field of view, which this image spans to ±{half_y:g} and ±{half_x:g}"
         raise InvalidInputError("trajectory", expected, f"values up to {reach[0]:g} and {reach[1]:g}")
-    optional = (
-        _coil_fields(settings, fields, len(kspace)) | stamp_fields(fields) | _off_resonance(settings, fields, samples)
-    )
+    optional = _coil_fields(settings, fields, len(kspace)) | stamp_fields(fields)
+    optional |= _off_resonance(settings, fields, samples)
     return NoncartesianMeasurements(kspace, trajectory, **optional)
 
 

@@ -28,7 +28,8 @@ def read_or_ask(read: Read, options: ReadOptions, size: int) -> list[Series]:
 def answered(options: ReadOptions, option: str, choice: str) -> ReadOptions:
     """With one of a question's choices, which are spelled as on the command line."""
     value: Any = tuple(map(int, choice.split("x"))) if option == "shape" else choice
-    return replace(options, **{option: float(value) if option == "oversampling" else value})
+    changes: dict[str, Any] = {option: float(value) if option == "oversampling" else value}
+    return replace(options, **changes)
 
 
 class _Trials:

@@ -8,6 +8,7 @@ import numpy as np
 
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.frames import Frame
+from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
 
 UNPLACED = "The file's position was not used, since the spacing given for the volume's planes is not the file's."
@@ -49,6 +50,8 @@ def _unplaced(series: Series) -> Series:
         return series
 
     def frames() -> Iterator[Frame]:
-        return (replace(each, measurements=replace(each.measurements, position_mm=None)) for each in series.frames())  # type: ignore[call-arg]
+        for frame in series.frames():
+            assert isinstance(frame.measurements, KspaceMeasurements)
+            yield replace(frame, measurements=replace(frame.measurements, position_mm=None))
 
     return replace(series, frames=frames)

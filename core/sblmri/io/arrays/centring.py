@@ -123,7 +123,7 @@ def _has_air_in_middle(stack: np.ndarray) -> np.ndarray:
     A shifted image has. A body near its surface coils is dim in the middle too, but there it is tissue. Aliasing
     fills air, so the image is that of the fully sampled centre, and without one nothing can be ruled out.
     """
-    centre, rest, measured = stack, stack, stack.any(axis=0)
+    centre, rest, measured = stack, stack, np.asarray(stack.any(axis=0))
     whole = [
         reach
         for reach in range(_LEAST_REACH, _COARSE // 2 + 1)

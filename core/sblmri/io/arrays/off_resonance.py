@@ -36,7 +36,7 @@ def with_off_resonance(found: Sequence[MeasuredSeries], sample_times: Any, field
             has_frames = fields.ndim == 3 + (len(slices) > 1) and len(fields) == series.count
             own = [_own_field(each, series, slices) for each in (fields if has_frames else [fields])]
         understood = series.understood + "; sample times given" * (times is not None)
-        understood += "" if own is None else f"; a field map from {np.min(fields):.0f} to {np.max(fields):.0f} Hz"
+        understood += "" if fields is None else f"; a field map from {np.min(fields):.0f} to {np.max(fields):.0f} Hz"
         return replace(series, understood=understood, frames=partial(_frames, series, times, own))
 
     return list(map(given, found))

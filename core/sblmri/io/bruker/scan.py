@@ -1,5 +1,6 @@
 """The readouts of a Cartesian ParaVision scan."""
 
+import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -74,7 +75,7 @@ def open_scan(path: Path, options: ReadOptions) -> tuple[ReadoutIndex, ScanProto
         table, slices = count_loops(path, parameters, dimensions, path.stat().st_size / stride)
         encoding = encoding_space(parameters, table, dimensions, samples)
         placed = placements(reconstruction, slices) if dimensions == 2 else None
-        placed_by_slice = np.fromiter(placed or [None] * slices, object, slices)
+        placed_by_slice = np.fromiter(placed or itertools.repeat(None), object, slices)
         table["placement"] = placed_by_slice[table["slice"]]
         for name, value in (("role", Role.IMAGE), ("samples", samples), ("coils", coils)):
             table[name] = np.full(len(table["line"]), value)

@@ -100,7 +100,7 @@ class _Train(NamedTuple):
     def echo_share(self, uses: list[str]) -> float:
         """Of the first readouts after a pulse, those with an echo."""
         paths = self.paths(uses)
-        return float(np.mean([_has_echo(paths[adc]) for _, _, adc in self._stretches()] or [1]))
+        return float(np.mean([_has_echo(paths[adc]) for _, _, adc in self._stretches()] or [True]))
 
     def uses_by_echoes(self) -> list[str]:
         """Where the flip angles leave a readout without an echo, the nearest reading that gives it one.
