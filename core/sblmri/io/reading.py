@@ -20,9 +20,9 @@ from sblmri.io.other_vendors import refuse_other_vendor
 from sblmri.io.pictures import video
 from sblmri.io.pictures.reading import PICTURE_SUFFIXES, read_picture, read_pictures
 from sblmri.io.questions import read_or_ask
-from sblmri.io.zipped import read_zip
 from sblmri.io.stated import with_stated_geometry
 from sblmri.io.twix import file as twix
+from sblmri.io.zipped import read_zip
 
 MRD_SUFFIXES = (".mrd", ".ismrmrd")
 MAX_FILES = 200_000
@@ -38,7 +38,7 @@ def read_path(path: Path, options: ReadOptions) -> list[Series]:
 
 def _size(path: Path) -> int:
     """That of the file that holds the samples, or 0 if there is none."""
-    files = [path, path.with_name(path.stem + ".cfl"), *(path / name for name in bruker.DATA_FILES)] if path.name else []
+    files = [path, path.parent / f"{path.stem}.cfl", *(path / name for name in bruker.DATA_FILES)]
     return max((file.stat().st_size for file in files if file.is_file()), default=0)
 
 

@@ -102,7 +102,7 @@ def ask_trajectory(variables: Variables, array: StoredArray, found: str) -> Ambi
         f"{array.path.name}: {array} {found}, and has no trajectory "
         "(give a file as --trajectory FILE; add --oversampling 2 if readouts are oversampled twice)"
     )
-    return AmbiguousFileError(problem, "trajectory", [*others[:4], *radial.OFFERED_ORDERINGS])
+    return AmbiguousFileError(problem, "trajectory", [*others[:4], *radial.OFFERED_ORDERINGS, radial.OFFERED_CARTESIAN])
 
 
 def open_trajectory(options: ReadOptions) -> StoredArray:

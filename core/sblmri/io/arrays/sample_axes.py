@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator
-
 from dataclasses import replace
 
 import numpy as np
@@ -108,7 +107,7 @@ def _one_flat(kspace: NamedArray, trajectory: StoredArray) -> Iterator[_Fit]:
 
 def _renamings(kspace: StoredArray, axes: Axes) -> list[Axes]:
     """Every reading of the two axes that `axes` takes for coils and frames."""
-    others = [("coil", "frame"), ("slice", "coil"), ("frame", "coil"), ("coil", "slice"), ("kz", "coil"), ("coil", "kz")]
+    others = [pair for name in ("frame", "slice", "kz") for pair in (("coil", name), (name, "coil"))]
     choices = [tuple({"coil": one, "frame": other}.get(name, name) for name in axes) for one, other in others]
     return [choice for choice in choices if kspace.shape[choice.index("coil")] <= limits.MAX_COILS]
 

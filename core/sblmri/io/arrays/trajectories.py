@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-
 from dataclasses import replace
 
 import numpy as np

@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from sblmri.data.file_errors import MAX_FRAMES, MAX_SERIES, FileError, check_size, parsing, quiet_library
-from sblmri.data.geometry import Geometry
 from sblmri.data.series import ImageSeries, Series
 from sblmri.io.complex_images import joined, lone_phase
 from sblmri.io.dicom.grouping import SAME_SLICE_MM, counters, paired
@@ -50,7 +49,8 @@ def read_dicom(source: Path, files: list[Path], strays: list[Path]) -> list[Seri
     check_size(source, "slices and contrasts", len(stacks), MAX_SERIES)
     skipped = len(strays) + len(files) - len(used)
     suffixes = {path.suffix.lower() for path in used}
-    unreadable = [path.name for path in strays if (path.suffix.lower() in suffixes or not path.suffix[1:].isalpha()) and _is_blank(path)]
+    alike = (path for path in strays if path.suffix.lower() in suffixes or not path.suffix[1:].isalpha())
+    unreadable = [path.name for path in alike if _is_blank(path)]
     times = [time for slot in slots.values() if (time := slot.clocks["acquisition time"]) is not None]
     midnight = min(times, default=0) // DAY_SECONDS * DAY_SECONDS
 

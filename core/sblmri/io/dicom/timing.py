@@ -57,18 +57,14 @@ def timeline(source: Path, stack: list[Slot], midnight: float) -> Timeline:
     if acquired is None and seconds and (steps > 1).any():
         acquired = seconds * np.cumsum([0, *steps])
     triggers, phases = clocks["trigger time"][order], slots[0].phases
+    longest = max(LONGEST_HEARTBEAT_SECONDS, 2 * (slots[0].rr_seconds or 0))
     # Some scanners write the time since the scan began as the trigger time of a series that is not gated.
-    is_triggered = 0 <= triggers.min() and 0 < triggers.max() <= min(beat, MAX_TRIGGER_SECONDS, _longest(slots[0]))
+    is_triggered = triggers.min() >= 0 and 0 < triggers.max() <= min(longest, MAX_TRIGGER_SECONDS)
     if acquired is None and "trigger time" in usable and len(slots) > 1 and not is_triggered:
         acquired = triggers
     cycle = Cycle(phases, slots[0].rr_seconds, closed=False) if is_triggered and phases == len(slots) > 1 else None
     stamps = _stamps(slots, acquired, triggers if is_triggered else None)
     return Timeline(slots, name, seconds, stamps, cycle, _gaps(slots, steps))
-
-
-def _longest(slot: Slot) -> float:
-    """The longest time that can have passed since an R wave."""
-    return max(LONGEST_HEARTBEAT_SECONDS, 2 * (slot.rr_seconds or 0))
 
 
 def _stamps(slots: list[Slot], times: np.ndarray | None, triggers: np.ndarray | None) -> tuple[Stamp, ...]:
@@ -114,7 +110,8 @@ def _gaps(slots: list[Slot], steps: np.ndarray) -> list[str]:
     spanned, stated = 1 + int(steps.sum()), slots[0].phases or slots[0].temporal_positions
     if len(slots) > 1 and spanned < stated < 2 * spanned:
         gaps.append(f"{stated - spanned} of {stated} before {slots[0].path.name} or after {slots[-1].path.name}")
-    return gaps if len(gaps) <= MOST_GAPS_NAMED + 1 else [*gaps[:MOST_GAPS_NAMED], f"{len(gaps) - MOST_GAPS_NAMED} more gaps"]
+    more = len(gaps) - MOST_GAPS_NAMED
+    return gaps if more <= 1 else [*gaps[:MOST_GAPS_NAMED], f"{more} more gaps"]
 
 
 def _distinct(values: np.ndarray) -> bool:
