@@ -236,6 +236,30 @@ def test_an_older_store_is_checked_as_it_is_and_its_sessions_outlast_its_catalog
         assert guessed.settings.operator == record.settings.operator and guessed.frames
 
 
+@given(HARMS)
+@settings(max_examples=10)
+def test_damage_from_before_a_migration_never_keeps_the_other_sessions_from_opening(harmed):
+    with tempfile.TemporaryDirectory() as scratch:
+        data, rng = older(Path(scratch), 2), np.random.default_rng(harmed[0])
+        harm(rng.choice(sorted(data.rglob("*.sqlite"))), harmed[1], rng)
+        check(data)
+        with closing(Catalog(data)) as catalog:
+            assert sum(not catalog.store(record).damage for record in catalog.load()) >= 3
+
+
+@pytest.mark.parametrize("migrated", [False, True])
+def test_a_flipped_bit_in_the_list_of_tables_loses_nothing(tmp_path, migrated):
+    data, truth = older(tmp_path, 2), contents(older(tmp_path / "sound", 2))
+    for path in data.rglob("*.sqlite"):
+        with closing(sqlite3.connect(path)) as connection:
+            connection.execute("PRAGMA wal_checkpoint")
+    if migrated:
+        contents(data)
+    for path in data.rglob("session.sqlite"):
+        flip(path, b", name TEXT")
+    assert repair(data)[1].is_sound and same(contents(data), truth)
+
+
 def test_a_migration_gives_no_checksum_to_what_was_cut_short_before_it(tmp_path):
     for bulk in (data := older(tmp_path, 2)).rglob("frames.bin"):
         os.truncate(bulk, 100)

@@ -14,7 +14,7 @@ from tests.service.make_store import FAILS, STAYS_QUEUED, STORES
 from tests.service.samples import assert_last_image_follows, connect, get_array, post
 from tests.support.server import Server
 
-MOVING = ("finished", "frames_per_second")
+MOVING = {"finished", "frames_per_second", "solving_seconds", "behind_seconds"}
 
 
 KILLED_WHILE_MIGRATING = """
@@ -55,7 +55,7 @@ def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
         assert http.get("/v1/sessions").json()["total"] == len(replies) == 4
         for operator, then in replies.items():
             now = http.get(paths[operator]).json()
-            assert holds(now, {name: value for name, value in then["session"].items() if name not in MOVING})
+            assert {name for name, value in then["session"].items() if not holds(now[name], value)} <= MOVING
             scan = http.get(f"/v1/scans/{now['scan']}").json()["sessions"]
             assert now["id"] in [each["id"] for each in scan] and len(scan) == (1 if version == 1 else 4)
             for t, result in enumerate(then["frames"]):

@@ -3,7 +3,7 @@
 import json
 import shutil
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from sblmri.data.geometry import Geometry
 from sblmri.data.settings import OperatorName
 from sblmri_service.store import arrays, bulk, entries, layout
 from sblmri_service.store.database import FORMAT_VERSION, PAGE_BYTES, create_database, replace_durably, sync
-from sblmri_service.store.migration import is_of_older_format
+from sblmri_service.store.migration import OLD_COLUMNS, is_of_older_format, old_schema
 from sblmri_service.store.records import SessionRecord
 from sblmri_service.store.session import SessionStore
 
@@ -24,6 +24,7 @@ SALVAGED = "salvaged"
 """The entry by which a catalog knows that it may have lost others, until it has looked at every folder."""
 
 RECOVERED_NAME = "Recovered session, with guessed settings"
+_TABLES = {"entries": entries.TABLE, "arrays": arrays.SCHEMA}
 _UNREADABLE = (sqlite3.Error, UnicodeError, MemoryError, OverflowError)
 
 
@@ -33,18 +34,19 @@ def salvage(path: Path) -> None:
     Entries that do not match their checksums are left out of a catalog, whose sessions' folders have copies. In a
     session they stay, and go on saying that they are damaged.
     """
+    is_older = bool(_root_pages(path).keys() & OLD_COLUMNS.keys())
+    version, tables = (2, old_schema(path)) if is_older else (FORMAT_VERSION, _TABLES)
     source, mended = path, path.with_name(f"{path.stem}.mended{layout.DRAFT_SUFFIX}")
-    if not (schema := _old_schema(path)) and path.exists() and not _has_current_schema(path):
-        source = _with_new_first_page(path, mended)
-    version, tables = schema or (FORMAT_VERSION, {"entries": entries.TABLE, "arrays": arrays.SCHEMA})
     try:
-        with create_database(path.with_suffix(layout.SALVAGED_SUFFIX), ";".join(tables.values()) + ";", version) as new:
+        if path.exists() and not _lists_these_tables(path, tables):
+            source = _with_new_first_page(path, tables, mended)
+        with create_database(path.with_suffix(layout.SALVAGED_SUFFIX), "".join(tables.values()), version) as new:
             for table in tables:
                 for row in _rows(source, table):
-                    if path.name != layout.CATALOG or table != "entries" or _is_sound(row):
+                    if path.name != layout.CATALOG or is_older or (table == "entries" and _is_sound(row)):
                         with suppress(sqlite3.IntegrityError, sqlite3.DataError):
                             new.execute(f"INSERT OR IGNORE INTO {table} VALUES ({','.join('?' * len(row))})", row)
-            if path.name == layout.CATALOG and version == FORMAT_VERSION:
+            if path.name == layout.CATALOG and not is_older:
                 entries.write_entry(new, SALVAGED, 0, {})
     finally:
         for leftover in path.parent.glob(f"{mended.name}*"):
@@ -105,27 +107,27 @@ def _open_leniently(path: Path) -> closing[sqlite3.Connection]:
     return closing(connection)
 
 
-def _tables(path: Path) -> dict[str, str]:
+def _root_pages(path: Path) -> dict[str, int]:
     with suppress(*_UNREADABLE), _open_leniently(path) as connection:
-        return dict(connection.execute("SELECT name, sql FROM sqlite_master WHERE type = 'table'"))
+        return dict(connection.execute("SELECT name, rootpage FROM sqlite_master WHERE type = 'table'"))
     return {}
 
 
-def _old_schema(path: Path) -> tuple[int, dict[str, str]] | None:
-    """The format and tables of a database that is yet to be migrated. Format 2 reads as format 1 does."""
-    tables = _tables(path)
-    return (2, tables) if tables.keys() & {"sessions", "results"} else None
+def _lists_these_tables(path: Path, tables: Mapping[str, str]) -> bool:
+    """With the right columns and keys."""
+    query = "SELECT name, pk, pk AND type = 'INTEGER' FROM pragma_table_info(?)"
+    with suppress(*_UNREADABLE), _open_leniently(path) as found, closing(sqlite3.connect(":memory:")) as right:
+        right.executescript("".join(tables.values()))
+        return all(found.execute(query, (t,)).fetchall() == right.execute(query, (t,)).fetchall() for t in tables)
+    return False
 
 
-def _has_current_schema(path: Path) -> bool:
-    found = {name: "".join(str(sql).split()) + ";" for name, sql in _tables(path).items()}
-    return found == {"entries": "".join(entries.TABLE.split()), "arrays": "".join(arrays.SCHEMA.split())}
-
-
-def _with_new_first_page(path: Path, copy: Path) -> Path:
-    """The first page lists the tables. It is alike in all databases that were made in this format."""
-    with create_database(copy, entries.SCHEMA):
-        pass
+def _with_new_first_page(path: Path, tables: Mapping[str, str], copy: Path) -> Path:
+    """The first page lists the tables, and where each begins. If that is lost too, they begin where new ones do."""
+    with create_database(copy, "".join(tables.values())) as connection:
+        connection.execute("PRAGMA writable_schema = ON")
+        for table, root in _root_pages(path).items():
+            connection.execute("UPDATE sqlite_master SET rootpage = ? WHERE name = ?", (root, table))
     page = bytearray(copy.read_bytes()[:PAGE_BYTES])
     page[28:32] = bytes(4)  # The header's count of pages; at zero, the file's length applies.
     shutil.copyfile(path, copy)

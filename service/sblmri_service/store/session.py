@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sblmri import Frame, Settings, parse_frame
+from sblmri import Frame, InvalidInputError, Settings, parse_frame
 from sblmri.data.continuity import Continuity
 from sblmri.data.measurements import LASTING_FIELDS
 from sblmri.data.stamp import Stamp
@@ -167,7 +167,11 @@ class SessionStore(ResultStore):
         facts, fields = self.read_arrays("frame", index)
         if as_sent:
             fields = {name: array for name, array in fields.items() if name not in facts["added"]}
-        return replace(parse_frame(self.settings, fields), warnings=tuple(facts["warnings"]))
+        try:
+            return replace(parse_frame(self.settings, fields), warnings=tuple(facts["warnings"]))
+        except InvalidInputError as error:  # It passed when it was sent, so it changed before it had checksums.
+            self.damage.note(damage := DamagedError(f"it is no longer a valid frame ({error})", "frame", index))
+            raise damage from None
 
     def read_remains(self, index: int) -> dict[str, np.ndarray | None]:
         """The fields of a damaged frame that hold for later frames too, with None for those that are lost."""
