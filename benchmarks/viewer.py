@@ -106,7 +106,7 @@ def demo_pace(browser: Any, frames: int = 200) -> Iterator[list[str]]:
     for label, watched in [("nobody", False), ("Chromium", True)]:
         with tempfile.TemporaryDirectory() as folder, Server(folder) as server, ExitStack() as stack:
             http = stack.enter_context(httpx.Client(base_url=server.url, timeout=600, trust_env=False))
-            session_id = http.post("/v1/internal/demo").raise_for_status().json()["sessions"][0]
+            session_id = http.post("/v1/internal/demo").raise_for_status().json()["id"]
             path = f"/v1/sessions/{session_id}"
             page = stack.enter_context(opened(browser, server, session_id)) if watched else None
             wait_until(lambda http=http, path=path: http.get(path).json()["finished"] >= 30, 600)

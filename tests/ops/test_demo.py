@@ -13,7 +13,7 @@ from sblmri.simulation.phantom import beating_heart
 from sblmri.simulation.undersampling import DEFAULT_ACCELERATION
 from sblmri_service import Client
 from sblmri_service.cli import demo as demo_command
-from sblmri_service.demo import BREATH_MM, LOOP, SIDE, STORED_BYTES_PER_FRAME, demo_streams
+from sblmri_service.feeding.demo import BREATH_MM, LOOP, SIDE, STORED_BYTES_PER_FRAME, demo_sources
 from tests.support.demo import DEMO, clean_environment, running
 from tests.support.server import free_port, wait_until
 
@@ -78,12 +78,12 @@ def test_the_heart_s_loop_has_no_seam():
 
 
 def test_the_paper_s_stream_gives_way_for_as_long_as_the_heart_beats(monkeypatch):
-    heart, paper = (stream.frames() for stream in demo_streams(3))
+    heart, paper = (stream.frames(0) for stream in demo_sources(3))
     ended = []
     monkeypatch.setattr("threading.Event.wait", lambda event, _: ended.append(event.is_set()))
     for stream in (heart, paper, paper):
         next(stream)
-    heart.close()
+    list(heart)
     next(paper)
     assert ended == [False, True]
 

@@ -11,7 +11,7 @@ PATIENCE_MS = 120_000
 
 @pytest.fixture(scope="package")
 def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("viewer"), prelude=PLANT_FAULTS) as server:
+    with Server(tmp_path_factory.mktemp("viewer"), plant=PLANT_FAULTS) as server:
         yield server
 
 

@@ -15,14 +15,14 @@ SHAPE = (8, 12)
 FAILING_SEED = 666
 
 PLANT_FAULTS = f"""
-import os, sys, time, sblmri, sblmri.solvers.dense.step as dense, sblmri.solvers.kspace_step as kspace
+import os, time, sblmri, sblmri.solvers.dense.step as dense, sblmri.solvers.kspace_step as kspace
 def planted(solve):
-    def faulty(settings, arrays, measurements, *more):
+    def faulty(settings, arrays, measurements, *more, **named):
         if getattr(measurements, "seed", None) == {FAILING_SEED}:
             raise sblmri.SolverError("a <b>planted</b> fault")
-        while os.path.exists(os.path.join(sys.argv[sys.argv.index("--data-dir") + 1], "stall")):
+        while os.path.exists(os.path.join(os.environ["SBLMRI_DATA_DIR"], "stall")):
             time.sleep(0.05)
-        return solve(settings, arrays, measurements, *more)
+        return solve(settings, arrays, measurements, *more, **named)
     return faulty
 dense.dense_step, kspace.kspace_step = planted(dense.dense_step), planted(kspace.kspace_step)
 """

@@ -53,7 +53,7 @@ def test_the_csv_has_numbers_as_numbers_and_text_as_text(http):
     assert result["warnings"][0] in done["warnings"]
     assert (failed["index"], failed["status"], failed["nmse"]) == ("1", "failed", "")
     assert "planted" in failed["error"]
-    assert unquote(response.headers["content-disposition"]).endswith("UTF-8''HYPERLINK-x-cœur-b.csv")
+    assert unquote(response.headers["content-disposition"]).endswith("UTF-8''HYPERLINK-x-cœur-b-figures-live.csv")
 
 
 @pytest.mark.parametrize("text", ["=1+1", "+1", "-2+3", "@SUM(A1)", "\tx", "\rx", "  =1", "\n=1", "＝1"])

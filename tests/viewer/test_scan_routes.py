@@ -13,9 +13,10 @@ from sblmri.data.series import ReadOptions
 from sblmri.io.writing import FORMATS as WRITERS
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import coil_maps
+from sblmri_service.feeding.answers import Answers
+from sblmri_service.http.exporting import FORMATS
 from sblmri_service.http.viewer import montage
-from sblmri_service.http.viewer.answers import Answers
-from sblmri_service.http.viewer.scan_files import FORMATS
+from sblmri_service.http.viewer.overview import OFFERED_FORMATS
 from tests.viewer.scans import CROP, FRAMES, SOLVED, VESSEL, cropped, flow, scan_image
 from tests.viewer.sessions import Session, true_image, unpack
 
@@ -92,12 +93,12 @@ def test_a_large_montage_is_averaged_without_darkening_its_edges(height, width, 
 
 
 def test_the_page_offers_every_writer_and_every_way_of_reading():
-    assert {WRITERS[suffix].write for suffix in FORMATS} == {each.write for each in WRITERS.values()}
+    assert {WRITERS[FORMATS[name]].write for name in OFFERED_FORMATS} == {each.write for each in WRITERS.values()}
     assert {*Answers.model_fields, "max_unpacked_bytes"} == {"file", *(option.name for option in fields(ReadOptions))}
 
 
 def downloaded(http, suffix, folder):
-    response = http.get(f"{FLOW}/files", params={"suffix": suffix}).raise_for_status()
+    response = http.get("/v1/scans/Flow/export", params={"format": suffix or "dicom"}).raise_for_status()
     name = response.headers["content-disposition"].rpartition("'")[2]
     if name.endswith(".zip"):
         zipfile.ZipFile(io.BytesIO(response.content)).extractall(folder)
@@ -106,7 +107,7 @@ def downloaded(http, suffix, folder):
     return sorted(path for path in folder.rglob("*") if path.is_file())
 
 
-@pytest.mark.parametrize("suffix", FORMATS)
+@pytest.mark.parametrize("suffix", [FORMATS[name] for name in OFFERED_FORMATS])
 def test_the_whole_scan_downloads_in_each_format_and_leaves_nothing_behind(http, server, flow_scan, suffix, tmp_path):
     if needs := WRITERS[suffix].needs:
         pytest.importorskip(needs[0])
@@ -116,7 +117,7 @@ def test_the_whole_scan_downloads_in_each_format_and_leaves_nothing_behind(http,
     assert not list((server.data_dir / "uploads").glob("tmp*"))
     if suffix == ".npy":
         expected = [[[cropped(scan_image(t, s, set)) for s in (2, 1, 0)] for t in range(FRAMES)] for set in (1, 0)]
-        assert [path.name for path in files] == ["Flow-set1.npy", "Flow.npy"]
+        assert [path.name for path in files] == ["Flow-live-set1.npy", "Flow-live.npy"]
         np.testing.assert_allclose([np.load(path) for path in files], expected, atol=0.03 * np.max(np.abs(expected)))
     if suffix == "":
         import pydicom
@@ -128,11 +129,11 @@ def test_the_whole_scan_downloads_in_each_format_and_leaves_nothing_behind(http,
 
 
 def test_a_download_is_refused_while_it_would_lack_frames(http, flow_scan):
-    for route in (f"{FLOW}/files?suffix=.npy&", f"{flow_scan[0, 0].internal}/series.npy?"):
+    for route in ("/v1/scans/Flow/export?format=npy&", f"{flow_scan[0, 0].internal}/series.npy?"):
         refused = http.get(route + "refined=true")
         assert refused.status_code == 409
         assert f"Only 0 of the {FRAMES} frames" in refused.json()["detail"]
-    assert http.get(f"/v1/internal/scans/{Session(http).id}/files?suffix=.npy").status_code == 409
+    assert http.get(f"/v1/scans/{Session(http).id}/export?format=npy").status_code == 409
 
 
 def test_a_search_finds_words_of_the_name_and_the_date_on_the_browsers_clock(http, flow_scan):

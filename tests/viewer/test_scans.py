@@ -8,7 +8,7 @@ import pytest
 
 import sblmri
 from sblmri.operators.fourier import to_kspace
-from sblmri_service.http.viewer.answers import Answers
+from sblmri_service.feeding.answers import Answers
 from tests.viewer.pages import box_of, drag, expect, expect_frame, greys, open_session, panel, part, spot
 from tests.viewer.scans import CROP, flow, scan_image, send_scan
 from tests.viewer.sessions import Session, stalled
@@ -73,7 +73,9 @@ def test_slices_montage_sets_and_their_phase_difference(page, server, flow_scan)
     expect(page.locator("[data-chart=region-phase] .line-key")).to_contain_text(re.compile(r"\d"))
     with page.expect_download() as download:
         page.locator("[data-chart=region-phase]").get_by_label("Download this curve").click()
-    curve = np.genfromtxt(download.value.path(), delimiter=",", names=True)["phase_difference_rad"]
+    curve = np.genfromtxt(download.value.path(), delimiter=",", names=True, encoding="utf-8-sig")[
+        "phase_difference_rad"
+    ]
     np.testing.assert_allclose(curve, flow(np.arange(3)), atol=0.05)
 
     page.keyboard.press("w")
@@ -120,7 +122,7 @@ def test_refining_shows_its_progress_can_be_stopped_and_downloads_follow_the_swi
         page.get_by_text("Download", exact=True).click()
         with page.expect_download() as download:
             page.get_by_role("button", name="NumPy").click()
-        assert download.value.suggested_filename == f"Refine-me-slice-0{'-refined' * refined}.npy"
+        assert download.value.suggested_filename == f"Refine-me-slice-0-{'refined' if refined else 'live'}.npy"
         np.testing.assert_array_equal(np.load(download.value.path())[1], session.array(1, refined=refined)[6:30])
         page.get_by_role("button", name="Live").click()
     expect(panel(page).locator(".tag")).to_be_hidden()

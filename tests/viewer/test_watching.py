@@ -134,7 +134,7 @@ def test_a_line_gives_m_mode_and_a_region_its_curve(page, http):
     expect(mean).to_have_text("3150")
     with page.expect_download() as download:
         page.get_by_label("Download this curve").click()
-    curve = np.genfromtxt(download.value.path(), delimiter=",", names=True)
+    curve = np.genfromtxt(download.value.path(), delimiter=",", names=True, encoding="utf-8-sig")
     np.testing.assert_allclose(curve["mean"], [true_image(t)[1:3, 2].mean() for t in range(5)], rtol=1e-3)
 
     for _ in range(13):

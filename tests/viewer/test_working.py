@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from sblmri.operators.fourier import to_kspace
-from sblmri_service.demo import SIDE
+from sblmri_service.feeding.demo import SIDE
 from tests.support.server import Server
 from tests.viewer.pages import eventually, expect, expect_frame, greys, open_session, panel, part
 from tests.viewer.sessions import Session
@@ -79,9 +79,9 @@ def test_a_second_method_shows_beside_the_first_and_a_session_can_be_deleted(pag
     open_session(page, session)
     page.get_by_text("Compare", exact=True).click()
     part(page, "compare").get_by_label("Method").select_option("sbl")
-    part(page, "compare").get_by_label("Effort").select_option("1")
+    expect(part(page, "compare").get_by_label("Effort")).to_be_hidden()
     page.get_by_role("button", name="Run and compare").click()
-    expect(panel(page, track=1).locator(".title")).to_have_text("SBL, effort 1")
+    expect(panel(page, track=1).locator(".title")).to_have_text("SBL")
     expect_frame(page, 2)
     other = page.url.rpartition("/")[2]
     errors = [10 * np.log10(http.get(f"/v1/sessions/{id}/frames/2").json()["nmse"]) for id in (session.id, other)]

@@ -4,9 +4,10 @@ import io
 
 import numpy as np
 
+from tests.support.server import wait_until
 from tests.viewer.sessions import true_image
 
-UPLOADS = "/v1/internal/uploads"
+UPLOADS = "/v1/uploads"
 IMAGES = np.array([true_image(index, (24, 32)) for index in range(3)])
 IMAGES += np.random.default_rng(0).standard_normal(IMAGES.shape)  # Exact zeros in k-space would count as unmeasured.
 
@@ -34,3 +35,13 @@ def upload(http, files, piece=5000):
     for offset in range(0, len(content), piece):
         http.put(path, params={"offset": offset}, content=content[offset : offset + piece]).raise_for_status()
     return path
+
+
+def start_import(http, path, **options):
+    return http.post("/v1/scans", json={"upload": path.rpartition("/")[2], **options})
+
+
+def finished(http, started):
+    """The scan, once nothing more is fed to it."""
+    address = f"/v1/scans/{started.raise_for_status().json()['id']}"
+    return wait_until(lambda: (scan := http.get(address).json())["origin"]["status"] != "running" and scan, 240)

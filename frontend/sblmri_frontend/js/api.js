@@ -1,5 +1,6 @@
 // Requests to the server. Addresses are relative, so the page also works under a proxy's path prefix.
 
+import { saveFile } from "./dom.js";
 import { reportConnection } from "./notices.js";
 
 const PATIENCE_MS = 15_000;
@@ -15,7 +16,8 @@ class RequestError extends Error {
 }
 
 export const sessionPath = (id) => `v1/sessions/${encodeURIComponent(id)}`;
-export const scanPath = (id) => `v1/internal/scans/${encodeURIComponent(id)}`;
+export const scanPath = (id) => `v1/scans/${encodeURIComponent(id)}`;
+export const internalScanPath = (id) => `v1/internal/scans/${encodeURIComponent(id)}`;
 export const internalPath = (id) => `v1/internal/sessions/${encodeURIComponent(id)}`;
 
 /** `patience` is how long the whole exchange may take, in milliseconds; null waits for good. */
@@ -40,6 +42,14 @@ export async function request(path, { query, json, signal, patience = PATIENCE_M
 }
 
 export const requestJson = async (path, options) => (await request(path, options)).json();
+
+/** Saves a file under the server's name for it, once all of it has come. The server may refuse with a reason. */
+export async function download(path, query) {
+  const response = await request(path, { query, patience: null });
+  const [, name] = /filename\*=UTF-8''(.*)/.exec(response.headers.get("Content-Disposition"));
+  const content = await response.blob().catch(() => Promise.reject(new RequestError("The download broke off, so nothing was saved.", 0)));
+  saveFile(content, decodeURIComponent(name));
+}
 
 const ARRAY_TYPES = { float32: Float32Array, uint8: Uint8Array };
 

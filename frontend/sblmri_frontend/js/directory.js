@@ -1,7 +1,7 @@
-// What the server holds: its scans, newest first, and the page's jobs. Sends "change" after each refresh.
+// What the server holds: its scans, newest first. Sends "change" after each refresh.
 
 import { requestJson } from "./api.js";
-import { reportConnection, showProblem } from "./notices.js";
+import { reportConnection } from "./notices.js";
 import { nextPaint, sleep } from "./timing.js";
 
 const PAGE = 50;
@@ -9,14 +9,14 @@ const REFRESH_MS = 1000;
 
 export class Directory extends EventTarget {
   scans = [];
-  jobs = [];
   offset = 0;
   total = null;
   search = "";
-  /** The ids of the scans on screen, and by scan and session, how far the work on each has come. */
+  /** The id of the newest scan, whatever is searched for. */
+  newest = null;
+  /** The ids of the scans on screen, and for each its origin, what it lacks, and the progress of its sessions. */
   watched = [];
   progress = {};
-  #run = null;
   #asked = 0;
   #answered = 0;
 
@@ -24,14 +24,11 @@ export class Directory extends EventTarget {
     const turn = ++this.#asked;
     const listing = { offset: this.offset, limit: PAGE, search: this.search, zone_minutes: -new Date().getTimezoneOffset() };
     const query = [...Object.entries(listing), ...this.watched.map((id) => ["watch", id])];
-    const { run_id: run, ...overview } = await requestJson("v1/internal/overview", { query });
+    const overview = await requestJson("v1/internal/overview", { query });
     if (turn < this.#answered) return;
     this.#answered = turn;
     reportConnection(true);
     if (overview.scans.length === 0 && this.offset > 0) return this.turnPage(-1);
-    const lost = run !== this.#run && this.jobs.find(({ state }) => state === "running");
-    this.#run = run;
-    if (lost) showProblem(`The server restarted while it was feeding “${lost.name}”. The frames so far are kept.`);
     Object.assign(this, overview);
     this.dispatchEvent(new Event("change"));
   }

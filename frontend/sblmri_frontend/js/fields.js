@@ -12,13 +12,21 @@ export function field({ name, title, about, choices }, value, blank) {
   return el("label", { class: "field", title: about }, title, input);
 }
 
-/** The solver's settings, at a session's values or else at their defaults. */
+/** The solver's settings, at the values given (a session's, for one) or else at their defaults. */
 export function solverFields(session) {
   return options.solver.map((option) => {
     const value = session?.[option.name] ?? option.default;
     return field(option, value, value === null ? "automatic" : null);
   });
 }
+
+/** A field that is not offered is hidden, and is neither checked nor sent. */
+export function offer(input, offered) {
+  input.disabled = input.closest(".field").hidden = !offered;
+}
+
+/** Only the k-space solvers have an effort. */
+export const offerEffort = (root, inKspace) => offer(root.querySelector("[name=effort]"), inKspace);
 
 /** The fields under `root` that are filled in, by name. */
 export function valuesOf(root) {

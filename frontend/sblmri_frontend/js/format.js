@@ -5,6 +5,7 @@ const METHODS = { "sa-sbl-sl": "SA-SBL-SL", "sa-sbl-nsl": "SA-SBL-NSL", sbl: "SB
 const OPERATORS = { gaussian: "Gaussian", matrix: "Matrix", cartesian: "Cartesian", noncartesian: "Non-Cartesian" };
 
 export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+export const isDense = ({ operator }) => ["gaussian", "matrix"].includes(operator);
 export const methodName = (method) => METHODS[method] ?? method;
 export const operatorName = (operator) => OPERATORS[operator] ?? operator;
 export const sessionName = (session) => session.name || `Session ${session.id.slice(0, 8)}`;

@@ -4,7 +4,7 @@ import { addressOf, idsInAddress, scanAddress, scanInAddress } from "./address.j
 import { requestJson, sessionPath } from "./api.js";
 import { Directory } from "./directory.js";
 import { el } from "./dom.js";
-import { action } from "./notices.js";
+import { action, clearProblem } from "./notices.js";
 import { Scan } from "./scan/scan.js";
 import { SessionView } from "./session/view.js";
 import { attachSidebar } from "./sidebar.js";
@@ -12,10 +12,11 @@ import { askAccess, signIn, signOut } from "./signin.js";
 import { sleep } from "./timing.js";
 import { attachUpload } from "./upload/dialog.js";
 import { welcomeView } from "./welcome.js";
-import { loadOptions } from "./wording.js";
+import { options } from "./wording.js";
 
 const main = document.querySelector("main");
 const directory = new Directory();
+let view = null;
 
 /** The scan of each session that the address names, and those sessions. A scan's own address opens its middle slice. */
 async function find(ids, scanId, signal) {
@@ -44,7 +45,8 @@ async function showScan(ids, scanId, signal) {
     }
     if (!sessions.every(Boolean)) return gone();
     directory.refreshQuietly({ watched: scans.map(({ id }) => id) });
-    return main.replaceChildren(new SessionView(scans, sessions, directory, gone, signal).root);
+    view = new SessionView(scans, sessions, { directory, onGone: gone, before: view }, signal);
+    return main.replaceChildren(view.root);
   }
 }
 
@@ -57,10 +59,10 @@ function showAddress(access, signedIn) {
   const signal = AbortSignal.any([signedIn, shown.signal]);
   const [ids, scanId] = [idsInAddress(), scanInAddress()];
   if (ids.length || scanId) return showScan(ids, scanId, signal);
-  directory.watched = [];
+  [directory.watched, view] = [[], null];
   const settle = () => {
     if (directory.total === null) return;
-    if (directory.scans.length && location.hash !== "#/start") location.replace(scanAddress(directory.scans[0].id));
+    if (directory.newest && location.hash !== "#/start") location.replace(scanAddress(directory.scans[0]?.id ?? directory.newest));
     else if (!main.querySelector(".welcome")) main.replaceChildren(welcomeView({ tokenRequired: access.required }));
   };
   directory.addEventListener("change", settle, { signal });
@@ -73,7 +75,7 @@ async function run() {
     const access = await askAccess();
     document.body.classList.toggle("signed-out", access.required && !access.signed_in);
     if (access.required && !access.signed_in) await signIn(main);
-    if (!(await loadOptions().then(() => true, () => sleep(1000)))) continue;
+    if (!(await requestJson("v1/internal/options").then((offered) => Object.assign(options, offered), () => sleep(1000)))) continue;
     document.body.classList.remove("signed-out");
     leave.hidden = !access.required;
 
@@ -99,6 +101,7 @@ document.querySelector(".skip").onclick = (event) => {
   event.preventDefault();
   (main.querySelector("[data-part=tools] button") ?? main.querySelector("button, input:not([hidden]), a"))?.focus();
 };
+addEventListener("hashchange", clearProblem);
 attachSidebar(directory);
 attachUpload();
 run();

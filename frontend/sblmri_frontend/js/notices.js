@@ -28,6 +28,9 @@ export function showProblem(message) {
   document.getElementById("toasts").replaceChildren(toast);
 }
 
+/** A message is about what was on screen when it came. */
+export const clearProblem = () => document.getElementById("toasts").replaceChildren();
+
 /** Wraps a button's action so that it cannot run twice at once, and a failure is shown. */
 export function action(run) {
   let running = false;

@@ -2,7 +2,7 @@
 
 import { scanAddress } from "./address.js";
 import { el, parts, setAttributes, setText, syncChildren } from "./dom.js";
-import { counted, dateName, rateName, scanName, sizeName, whole } from "./format.js";
+import { counted, dateName, rateName, sizeName, whole } from "./format.js";
 import { action } from "./notices.js";
 
 export function attachSidebar(directory) {
@@ -30,15 +30,19 @@ export function attachSidebar(directory) {
 
 function createRow(scan) {
   const date = el("time", { datetime: scan.created }, dateName(scan.created));
-  return el("li", {}, el("a", { href: scanAddress(scan.id) }, el("strong"), el("span"), el("span", {}, date, el("em"))));
+  return el("li", {}, el("a", { href: scanAddress(scan.id) }, el("strong"), el("b"), el("span"), el("mark"), el("span", {}, date, el("em"))));
 }
 
 function updateRow({ firstChild: link }, scan, current) {
-  const [name, facts, { lastChild: activity }] = link.children;
+  const [name, changes, facts, lack, { lastChild: activity }] = link.children;
   const { shape, slices, frames, frames_per_second: rate } = scan;
   const doing = rate > 0 && scan.activity !== "compiling" ? rateName(rate) : scan.activity;
-  setText(name, scanName(scan));
-  name.title = scanName(scan);
+  // A long name is cut short, but never what tells a rerun from its source.
+  const [, head, tail] = (scan.is_rerun && /^(.*?) ((?:\([^()]*\) ?)+)$/s.exec(scan.name)) || [null, scan.name, ""];
+  setText(name, head);
+  setText(changes, tail);
+  setText(lack, (!scan.is_growing && scan.incomplete) || "");
+  link.title = scan.name;
   setText(facts, [sizeName(shape), slices > 1 && counted(slices, "slice"), counted(frames, "frame")].filter(Boolean).join(" · "));
   setText(activity, doing ? ` · ${doing}` : "");
   setAttributes(link, { class: Boolean(doing) && "active", "aria-current": current && "page" });

@@ -14,8 +14,8 @@ export function welcomeView({ tokenRequired }) {
     history.replaceState(null, "", "#/start");
     const ready = { disabled: false, textContent: demo.textContent };
     Object.assign(demo, { disabled: true, textContent: "Simulating the scan…" });
-    const job = await requestJson("v1/internal/demo", { method: "POST", patience: null }).finally(() => Object.assign(demo, ready));
-    open(job.sessions[0]);
+    const scan = await requestJson("v1/internal/demo", { method: "POST", patience: null }).finally(() => Object.assign(demo, ready));
+    open(scan.sessions[0].id);
   });
   choose.onclick = () => document.getElementById("open-file").click();
   setText(example, firstRequest(new URL("v1/sessions", location.href).href, tokenRequired));

@@ -42,7 +42,7 @@ def demo(
     """
     from sblmri_service.cli.feed import Feed
     from sblmri_service.config import load_config
-    from sblmri_service.demo import DEFAULT_FRAMES
+    from sblmri_service.feeding.demo import DEFAULT_FRAMES
 
     frames = frames or DEFAULT_FRAMES
     if url is not None:
@@ -98,7 +98,7 @@ def _is_taken(host: str, port: int) -> bool:
 
 def _frames_that_fit(folder: Path, frames: int) -> int:
     """The demo takes no more than half of the disk's free space."""
-    from sblmri_service.demo import STORED_BYTES_PER_FRAME
+    from sblmri_service.feeding.demo import STORED_BYTES_PER_FRAME
 
     free = shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
     fitting = max(1, free // (2 * STORED_BYTES_PER_FRAME))

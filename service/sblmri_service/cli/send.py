@@ -1,16 +1,17 @@
 """sblmri send."""
 
+import asyncio
 import math
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from sblmri import Frame, InvalidInputError, SolverError
+from sblmri import InvalidInputError, SolverError
 from sblmri.data.file_errors import FileError
-from sblmri.data.series import MeasuredSeries
 from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
@@ -32,6 +33,8 @@ from sblmri_service.text import decode_text
 
 if TYPE_CHECKING:
     from sblmri_service.client import Client, Session
+    from sblmri_service.feeding.feeder import Source as Series
+    from sblmri_service.feeding.origin import Origin
 
 POLL_SECONDS = 0.02
 
@@ -61,6 +64,8 @@ def send(
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs
     from sblmri_service.client import Client
+    from sblmri_service.feeding.feeder import Source as Series
+    from sblmri_service.feeding.origin import Origin
 
     if rate is not None and not 1e-3 <= rate <= math.inf:
         raise InvalidInputError("--rate", "0.001 frames a second or more", str(rate))
@@ -74,21 +79,22 @@ def send(
             notes = [[frame.warnings for frame in counted(series.frames(), advance)] for series in found]
         if not all(notes):
             raise FileError("the input holds no frames")
-        sessions: list[Session] = []
+        title = printable(name or source.absolute().name)
+        sources = [
+            replace(Series.of(series, title, options), count=len(frames), interval=1 / rate if rate else 0)
+            for series, frames in zip(found, notes, strict=True)
+        ]
+        origin = Origin(
+            source="sender",
+            file=printable(source.absolute().name),
+            understood=printable(found[0].understood),
+            reading=_plain(given(file) | given(kspace)),
+            undersampling=_plain(given(simulation)),
+            solver=options,
+            refine=refine,
+        )
         with progress("sending", sum(map(len, notes))) as advance:
-            for series in found:
-                title = printable(", ".join(filter(None, (name or source.absolute().name, series.label))))
-                scan = sessions[0].id if sessions else None
-                sessions.append(
-                    client.create_session(series.shape, name=title, scan=scan, **_described(series, options))
-                )
-                if len(sessions) == 1 < len(found):
-                    say(f"scan {sessions[0].id}: {_page(url)}/#/scans/{sessions[0].id}")
-                if not series.plane_of:
-                    say(f"session {sessions[-1].id}: {_page(url)}/#/sessions/{sessions[-1].id}")
-                _send_frames(client, sessions[-1], counted(series.frames(), advance), rate, wait=len(found) == 1)
-        for session in sessions if refine else ():
-            session.refine(wait=False)
+            sessions = asyncio.run(_feed(client, _page(url), origin, sources, advance))
         summary, failures = Summary(found, refine), []
         with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
             for index, session in enumerate(sessions):
@@ -106,21 +112,34 @@ def send(
             )
 
 
-def _described(series: MeasuredSeries, options: dict[str, Any]) -> dict[str, Any]:
-    names = ("operator", "slice", "contrast", "set", "plane_of", "interpolated", "crop")
-    solver = {name: getattr(series.settings(options), name) for name in options}
-    return {name: getattr(series, name) for name in names} | solver | {"geometry": series.geometry.to_json()}
+async def _feed(
+    client: "Client", page: str, origin: "Origin", sources: "list[Series]", advance: Callable[[], None]
+) -> "list[Session]":
+    """The session of each source. Paced ones go one after another, so that the pace holds for the whole scan."""
+    from sblmri_service.client.destination import RemoteDestination
+    from sblmri_service.feeding.feeder import MOST_SIDE_BY_SIDE, Feeder, place_of
 
+    def announce(session: "Session") -> None:
+        if session.info["scan"] == session.id and len(sources) > 1:
+            say(f"scan {session.id}: {page}/#/scans/{session.id}")
+        if not session.info["plane_of"]:
+            say(f"session {session.id}: {page}/#/sessions/{session.id}")
 
-def _send_frames(client: "Client", session: "Session", frames: Iterable[Frame], rate: float | None, wait: bool) -> None:
-    """Without `wait` the frames queue up, so that the server can solve several series side by side."""
-    start = time.monotonic()
-    for index, frame in enumerate(frames):
-        if rate:
-            time.sleep(max(0, start + index / rate - time.monotonic()))
-        session.send(frame, wait=wait and index > 0)
+    def count(session: "Session", index: int) -> None:
+        advance()
         if index == 0 and session.info["scan"] == session.id:
             _await_first_result(client, session)
+
+    server = RemoteDestination(client, announce, count)
+    feeder = Feeder(server, origin)
+    await feeder.feed(sources, 1 if sources[0].interval else MOST_SIDE_BY_SIDE)
+    await feeder.end("done")
+    return [server.sessions[feeder.sessions[place_of(source.fields)]] for source in sources]
+
+
+def _plain(flags: dict[str, Any]) -> dict[str, Any]:
+    """A file is known by its name alone: the folders of this machine are no business of the server's."""
+    return {name: Path(value).name if name in ("maps", "trajectory") else value for name, value in flags.items()}
 
 
 def _await_first_result(client: "Client", session: "Session") -> None:

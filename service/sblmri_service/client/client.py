@@ -1,15 +1,11 @@
-"""The way to a server's sessions."""
+"""The way to a server's sessions and scans."""
 
-import json
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote, urlencode
 
-import numpy as np
-
-from sblmri.data.geometry import Geometry
 from sblmri_service.client.connection import Connection
 from sblmri_service.client.scan import RemoteScan
 from sblmri_service.client.session import Session
@@ -39,11 +35,22 @@ class Client:
 
     def create_session(self, shape: Sequence[int], **settings: Any) -> Session:
         """Begin a sequence of (height, width) images. The keywords are the fields of POST /v1/sessions."""
-        content = json.dumps({"shape": shape, **settings}, default=_plain)
-        info = self._connection.request(
-            "POST", "/v1/sessions", content.encode(), "application/json", repeatable=False
-        ).json()
-        return Session(self._connection, info)
+        made = self._connection.send_json("POST", "/v1/sessions", {"shape": shape, **settings}, repeatable=False)
+        return Session(self._connection, made.json())
+
+    def import_scan(self, path: str | os.PathLike[str], *, wait: bool = True, **options: Any) -> RemoteScan:
+        """Have the server read a file or a folder, and reconstruct it as one scan. It goes on if this program ends.
+
+        The keywords are the options of POST /v1/scans; `maps` and `trajectory` may be paths. Returns when all is
+        reconstructed or, without `wait`, once the scan exists.
+        """
+        from sblmri_service.client.files import files_to_send, uploaded
+
+        files, options = files_to_send(Path(path), options)
+        with uploaded(self._connection, files) as upload:
+            made = self._connection.send_json("POST", "/v1/scans", {"upload": upload, **options}, repeatable=False)
+        scan = RemoteScan(self._connection, made.json())
+        return scan.wait() if wait else scan
 
     def session(self, id: str) -> Session:
         """An existing session. Frames sent to it follow those that it holds."""
@@ -75,11 +82,3 @@ def _token_in_environment() -> str:
     if path := os.environ.get("SBLMRI_TOKEN_FILE"):
         return os.environ.get("SBLMRI_TOKEN") or decode_text(Path(path).read_bytes())
     return os.environ.get("SBLMRI_TOKEN", "")
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Geometry):
-        return value.to_json()
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    raise TypeError(f"a session's setting cannot be a {type(value).__name__}")

@@ -1,10 +1,13 @@
 """Requests that outlast a restart of the server, or a busy spell."""
 
+import json
 import time
 from collections.abc import Iterator
+from typing import Any
 from urllib.request import getproxies
 
 import httpx
+import numpy as np
 
 from sblmri import InvalidInputError
 from sblmri_service.client.direct import DirectLine, Parts
@@ -80,6 +83,18 @@ class Connection:
                 raise problem
             time.sleep(pause)
 
+    def send_json(self, method: str, path: str, fields: dict[str, Any], *, repeatable: bool = True) -> httpx.Response:
+        body = json.dumps(fields, default=_plain).encode()
+        return self.request(method, path, body, "application/json", repeatable=repeatable)
+
+    def delete(self, path: str) -> None:
+        """It is no error if it is gone."""
+        try:
+            self.request("DELETE", path)
+        except ServerError as error:
+            if error.status != 404:
+                raise
+
     def _send(self, method: str, path: str, body: bytes | Parts | None, headers: dict[str, str]) -> httpx.Response:
         """Only a frame comes in parts."""
         if body is not None and not isinstance(body, bytes):
@@ -107,3 +122,11 @@ class Connection:
             fault = "did not accept the API token" if self._headers else "needs its API token"
             detail = f"the server {fault}: set SBLMRI_TOKEN, or SBLMRI_TOKEN_FILE to a file that holds it"
         return ServerError(detail, response.status_code, body)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "to_json"):
+        return value.to_json()
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"a setting cannot be a {type(value).__name__}")

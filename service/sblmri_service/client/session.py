@@ -91,39 +91,50 @@ class Session:
 
         Returns the job's `status`, `frames` and `finished`: at its end or, without `wait`, at once. Raises if it fails.
         """
-        refinement = self._connection.request("POST", f"{self._path}/refine").json()
-        while wait and refinement["status"] in ("queued", "running"):
-            time.sleep(POLL_SECONDS)
-            refinement = self._connection.request("GET", f"{self._path}/refine").json()
-        if refinement["status"] == "failed":
-            raise ServerError(f"the refinement failed: {refinement['error']}", 200, refinement)
-        return refinement
+        return await_job(self._connection, f"{self._path}/refine", "the refinement", wait)
 
     def stop_refining(self) -> dict[str, Any]:
         """The frames refined so far stay, and `refine` goes on from them."""
         stopped: dict[str, Any] = self._connection.request("DELETE", f"{self._path}/refine").json()
         return stopped
 
-    def result(self, index: int, *, refined: bool = False) -> dict[str, Any]:
-        """One frame's result, as it stands."""
-        result: dict[str, Any] = self._get(f"frames/{index}", refined).json()
+    def make_beat(self, phases: int, *, draws: int = 0, seed: int = 0, wait: bool = True) -> dict[str, Any]:
+        """Have one clean beat of `phases` images made from a real-time scan. Read them with `beat=True`.
+
+        Returns the job as `refine` does, with a `report` of the beats that were used and of the breathing.
+        """
+        return await_job(
+            self._connection, f"{self._path}/beat", "the beat", wait, phases=phases, draws=draws, seed=seed
+        )
+
+    def make_draws(self, draws: int, *, seed: int = 0, wait: bool = True) -> dict[str, Any]:
+        """Have so many series drawn that are plausible given the data. Returns the job as `refine` does."""
+        return await_job(self._connection, f"{self._path}/draws", "the draws", wait, draws=draws, seed=seed)
+
+    def result(self, index: int, *, refined: bool = False, beat: bool = False, hook: bool = False) -> dict[str, Any]:
+        """One frame's result, as it stands or, with `hook`, once the server's hook is through with it."""
+        result: dict[str, Any] = self._get(f"frames/{index}", refined=refined, beat=beat, hook=hook).json()
         return result
 
-    def image(self, index: int, *, refined: bool = False) -> np.ndarray:
+    def image(self, index: int, *, refined: bool = False, beat: bool = False) -> np.ndarray:
         """A frame's image (y, x), in the input's units."""
-        return np.load(io.BytesIO(self._get(f"frames/{index}/image.npy", refined).content))
+        return self._array(index, "image", refined=refined, beat=beat)
 
-    def std(self, index: int, *, refined: bool = False) -> np.ndarray:
-        """The posterior standard deviation of each pixel of a frame."""
-        return np.load(io.BytesIO(self._get(f"frames/{index}/std.npy", refined).content))
+    def std(self, index: int, *, refined: bool = False, beat: bool = False) -> np.ndarray:
+        """The expected error of each pixel of a frame."""
+        return self._array(index, "std", refined=refined, beat=beat)
+
+    def draws(self, index: int, *, beat: bool = False) -> np.ndarray:
+        """A frame in each of the drawn series, as (draw, y, x)."""
+        return self._array(index, "draws", beat=beat)
+
+    def mask(self, index: int) -> np.ndarray:
+        """The mask (y, x) that the server's hook made of a frame."""
+        return self._array(index, "mask")
 
     def delete(self) -> None:
         """Remove the session from the server, with all its frames and results. It is no error if it is gone."""
-        try:
-            self._connection.request("DELETE", self._path)
-        except ServerError as error:
-            if error.status != 404:
-                raise
+        self._connection.delete(self._path)
 
     def _post(self, fields: dict[str, np.ndarray], index: int, wait: bool) -> dict[str, Any]:
         body = encode_npz({"index": np.asarray(index), **fields})
@@ -136,8 +147,12 @@ class Session:
                 return result
             time.sleep(pause)
 
-    def _get(self, path: str, refined: bool) -> httpx.Response:
-        return self._connection.request("GET", f"{self._path}/{path}{'?refined=true' if refined else ''}")
+    def _get(self, path: str, **flags: bool) -> httpx.Response:
+        query = "&".join(f"{name}=true" for name, is_set in flags.items() if is_set)
+        return self._connection.request("GET", f"{self._path}/{path}{'?' * bool(query)}{query}")
+
+    def _array(self, index: int, name: str, **flags: bool) -> np.ndarray:
+        return np.load(io.BytesIO(self._get(f"frames/{index}/{name}.npy", **flags).content))
 
     def _event_lines(self, start: int) -> Iterator[str]:
         url = f"{self._path}/events?start={start}"
@@ -151,6 +166,17 @@ class Session:
             for chunk in response.iter_bytes():
                 *lines, unfinished = (unfinished + chunk).split(b"\n")
                 yield from (line.decode() for line in lines)
+
+
+def await_job(connection: Connection, path: str, what: str, wait: bool, **options: Any) -> dict[str, Any]:
+    """Start the job at `path`, and return it: at its end or, without `wait`, at once. Raises if it fails."""
+    job: dict[str, Any] = connection.send_json("POST", path, options).json()
+    while wait and job["status"] in ("queued", "running"):
+        time.sleep(POLL_SECONDS)
+        job = connection.request("GET", path).json()
+    if job["status"] == "failed":
+        raise ServerError(f"{what} failed: {job['error']}", 200, job)
+    return job
 
 
 def _is_compact(fields: dict[str, Any]) -> bool:

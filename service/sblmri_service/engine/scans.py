@@ -43,7 +43,7 @@ class StoredScan:
 class Scans:
     """The engine's sessions, by scan."""
 
-    def __init__(self, origin_of: Callable[[str], dict[str, Any]] = lambda scan_id: {}) -> None:
+    def __init__(self, origin_of: Callable[[str], dict[str, Any]]) -> None:
         self._origin_of = origin_of
         self._members: dict[str, list[Timeline]] = {}
         self._reserved: list[SessionRecord] = []

@@ -1,11 +1,16 @@
 """The sets and echoes of a slice take their calibration from its first session, so that their phases compare."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from sblmri.calibration.sharing import SharedCalibration
+from sblmri.data.stamp import MoveKind, Stamp, move_between
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.errors import NotFoundError
+from sblmri_service.store.damage import DamagedError
 from sblmri_service.store.records import SessionRecord
+from sblmri_service.store.session import SessionStore
 
 
 def may_lead(leader: SessionRecord, follower: SessionRecord) -> bool:
@@ -17,25 +22,52 @@ def may_lead(leader: SessionRecord, follower: SessionRecord) -> bool:
 
 
 class Leader:
-    """The leading session, as a follower sees it. Its stored frames are read only as far as they are needed."""
+    """The leading session, as the follower whose store is `own` sees it. Its frames are read only as far as needed.
 
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
-        self._shared = SharedCalibration(timeline.record.settings.shape)
-        self._read = 0
+    Where the leader moves to another plane, the sharing begins again.
+    """
+
+    def __init__(self, timeline: Timeline, own: SessionStore | None = None) -> None:
+        self._timeline, self._own = timeline, own
+        self._place, self._placed = Stamp(), 0
+        self._begin(0)
 
     @property
     def has_none(self) -> bool:
-        """Whether no calibration will ever come: the leader has one coil, was given maps, or is gone."""
-        return not self._shared.found and (self._timeline.deleted or not self._shared.is_waiting)
+        """Whether no further calibration will ever come: the leader is gone, or has no more to give and cannot move."""
+        is_spent = self._is_served or not (self._shared.is_waiting or self._shared.found)
+        return self._timeline.deleted or (is_spent and not (self._place.position_mm or self._place.orientation))
 
     def calibration_for(self, index: int, coils: int) -> np.ndarray | None:
         """What the follower's frame `index` should carry, if that is known by now. Blocks."""
-        while self._shared.is_waiting and self._read < self._timeline.record.frames:
-            try:
-                self._shared.lead(self._timeline.store.read_frame(self._read).measurements)
-            except NotFoundError:
-                return None
-            self._read += 1
-        found = self._shared.found
-        return found[1] if found and index >= found[0] and len(found[1]) == coils else None
+        known, store = min(index + 1, self._timeline.record.frames), self._timeline.store
+        try:
+            self._follow_moves(known)
+            self._is_served = self._is_served or self._has_its_own(index)
+            while not self._is_served and self._shared.is_waiting and self._read < known:
+                self._read += 1
+                with suppress(DamagedError):
+                    self._shared.lead(store.read_frame(self._read - 1).measurements)
+        except NotFoundError:
+            return None
+        found = None if self._is_served else self._shared.found
+        return found[1] if found and len(found[1]) == coils else None
+
+    def _begin(self, first: int) -> None:
+        self._shared = SharedCalibration(self._timeline.record.settings.shape)
+        self._first = self._read = first
+        self._is_served: bool = False
+
+    def _follow_moves(self, stop: int) -> None:
+        """Moves are measured from where the plane was begun, so that a creep adds up."""
+        for stamp in self._timeline.store.read_stamps(self._placed, max(0, stop - self._placed)):
+            place = stamp.following(self._place)
+            if has_moved := move_between(self._place, place).kind == MoveKind.PLANE:
+                self._begin(self._placed)
+            self._place, self._placed = place if has_moved else self._place.following(place), self._placed + 1
+
+    def _has_its_own(self, index: int) -> bool:
+        return self._own is not None and (
+            self._own.first_frame_with("maps") is not None
+            or self._own.read_latest("calibration", range(self._first, index)) is not None
+        )

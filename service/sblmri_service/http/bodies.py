@@ -66,7 +66,10 @@ async def read_model(request: Request, model: type[Model]) -> Model:
     """A small JSON body, whatever its Content-Type says: curl's default names a form."""
     config = request.app.state.config
     chunks = body_chunks(request, min(SETTINGS_BYTES, config.max_body_bytes), "limit on a body of settings")
-    document = parse_document(b"".join([chunk async for chunk in chunks]), config)
+    return validated(model, parse_document(b"".join([chunk async for chunk in chunks]), config))
+
+
+def validated(model: type[Model], document: object) -> Model:
     try:
         return model.model_validate(document)
     except ValidationError as error:

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 from sblmri_service.engine import Engine, FrameResult
 from sblmri_service.errors import StorageFullError, UnavailableError
 from sblmri_service.http.bodies import buffered_body
-from sblmri_service.http.dependencies import EngineDep, FrameIndex, Limit, Offset, Refined, SessionId
+from sblmri_service.http.dependencies import EngineDep, FrameIndex, Limit, Offset, SessionId, Which
 from sblmri_service.http.frame_body import NPZ_TYPE, read_frame
 from sblmri_service.http.frame_schema import BINARY, FRAME_MODELS, json_content, request_body
 from sblmri_service.http.models import FramePage
@@ -55,16 +55,22 @@ async def post_frame(
 
 @router.get("/sessions/{id}/frames")
 async def list_results(
-    id: SessionId, engine: EngineDep, offset: Offset = 0, limit: Limit = 10_000, refined: Refined = False
+    id: SessionId, engine: EngineDep, job: Which, offset: Offset = 0, limit: Limit = 10_000
 ) -> FramePage:
     """The results so far, in order, with queued frames at the end."""
-    total = engine.session(id).refined if refined else engine.session(id).frames
-    return FramePage(
-        frames=await engine.results(id, offset, limit, refined=refined), total=total, offset=offset, limit=limit
-    )
+    session = engine.session(id)
+    total = session.frames if job is None else session.jobs[job].finished if job in session.jobs else 0
+    return FramePage(frames=await engine.results(id, offset, limit, job=job), total=total, offset=offset, limit=limit)
 
 
 @router.get("/sessions/{id}/frames/{t}", responses=documented(409))
-async def get_result(id: SessionId, t: FrameIndex, engine: EngineDep, refined: Refined = False) -> FrameResult:
+async def get_result(
+    id: SessionId,
+    t: FrameIndex,
+    engine: EngineDep,
+    job: Which,
+    hook: Annotated[bool, Query(description="Wait until the server's hook is through with this result.")] = False,
+) -> FrameResult:
     """One frame's result."""
-    return await engine.result(id, t, refined=refined)
+    result = await engine.result(id, t, job=job)
+    return await engine.wait_for_hook(id, t) if hook and result.hook and result.hook.status == "pending" else result

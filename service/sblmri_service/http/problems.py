@@ -11,6 +11,7 @@ from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
 from sblmri import InvalidInputError, SblmriError
+from sblmri.data.file_errors import AmbiguousFileError
 from sblmri_service.errors import RefusalError
 from sblmri_service.http.models import Problem
 
@@ -20,7 +21,7 @@ _MEANINGS = {
     400: "The body cannot be read.",
     401: "The server has a token, and the request did not carry it.",
     403: "The request's Host or Origin is not allowed.",
-    404: "No such session or frame.",
+    404: "No such scan, session, frame or upload.",
     408: "The body stopped arriving.",
     409: "At odds with what is stored.",
     413: "Over a size limit.",
@@ -39,9 +40,12 @@ def problem_response(error: Exception) -> Response:
         first = error.errors()[0]
         error = invalid_input({**first, "loc": first["loc"][1:]})
     headers: Mapping[str, str] = {}
+    facts: dict[str, Any]
     if isinstance(error, InvalidInputError):
         status = 422
         facts = {"detail": str(error), "field": error.field, "expected": error.expected, "received": error.received}
+    elif isinstance(error, AmbiguousFileError):
+        status, facts = 422, {"detail": str(error), "field": error.option, "choices": error.choices}
     elif isinstance(error, RefusalError):
         status, facts = error.status, {"detail": str(error), **error.facts}
     elif isinstance(error, HTTPException):

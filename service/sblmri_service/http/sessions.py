@@ -25,21 +25,21 @@ async def create_session(request: Request, response: Response, engine: EngineDep
     asked = await read_model(request, NewSession)
     record = await engine.create_session(asked.to_settings(), asked.name or "", asked.to_geometry(), **asked.to_place())
     response.headers["Location"] = f"/v1/sessions/{record.id}"
-    return SessionInfo.of(record)
+    return SessionInfo.of(record, engine)
 
 
 @router.get("/sessions")
 async def list_sessions(engine: EngineDep, offset: Offset = 0, limit: Limit = 100) -> SessionPage:
     """Sessions, newest first."""
     records = engine.sessions()
-    sessions = [SessionInfo.of(record) for record in records[offset : offset + limit]]
+    sessions = [SessionInfo.of(record, engine) for record in records[offset : offset + limit]]
     return SessionPage(sessions=sessions, total=len(records), offset=offset, limit=limit)
 
 
 @router.get("/sessions/{id}", responses=documented(404))
 async def get_session(id: SessionId, engine: EngineDep) -> SessionInfo:
     """A session's settings and progress."""
-    return SessionInfo.of(engine.session(id))
+    return SessionInfo.of(engine.session(id), engine)
 
 
 @router.delete("/sessions/{id}", status_code=204, responses=documented(404))

@@ -1,10 +1,10 @@
 """The sessions of one stream: one for each slice, contrast and set, or for each plane of a volume."""
 
 import asyncio
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
-from sblmri import Frame, InvalidInputError
-from sblmri.calibration.sharing import SharedCalibration
+from sblmri import InvalidInputError
 from sblmri.data.file_errors import MAX_SERIES
 from sblmri.data.geometry import Geometry
 from sblmri.raw.assembler import AssembledFrame
@@ -14,6 +14,9 @@ from sblmri.raw.readout import Head, SeriesKey
 from sblmri.raw.volume import plane_geometries
 from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
 from sblmri_service.engine import Engine
+from sblmri_service.errors import RefusalError
+from sblmri_service.feeding.feeder import Feeder, Source
+from sblmri_service.feeding.origin import Origin
 from sblmri_service.scanner.choices import Choices
 
 MAX_TIME_STAMPS = 256
@@ -49,7 +52,7 @@ class ScanSessions:
         self._engine = engine
         self._series: dict[SeriesKey, StreamedSeries] = {}
         self._encodings: dict[int, int] = {}
-        self._calibrations: dict[int, SharedCalibration] = {}
+        self._feeder = Feeder(engine, Origin(source="mrd", understood="Streamed as MRD."))
 
     async def store(self, assembled: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StoredFrame:
         key = assembled.key.series
@@ -57,7 +60,7 @@ class ScanSessions:
             self._series[key] = await self._begin(assembled, protocol, choices)
         series, indices = self._series[key], []
         for plane, session_id in enumerate(series.session_ids):
-            frame = await asyncio.to_thread(self._frame, assembled, plane)
+            frame = await asyncio.to_thread(assembled.frame, plane)
             indices.append(await self._engine.submit(session_id, frame, block=True))
         if len(series.time_stamps) < MAX_TIME_STAMPS:
             series.time_stamps.append(assembled.head.time_stamp)
@@ -65,16 +68,12 @@ class ScanSessions:
                 await self._learn_frame_time(series)
         return StoredFrame(series, indices, assembled.head)
 
-    async def close(self) -> None:
-        """Time stamps are coarse, so the frame time is settled from all of them."""
-        for series in self._series.values():
-            await self._learn_frame_time(series)
-
-    def _frame(self, assembled: AssembledFrame, plane: int) -> Frame:
-        key = assembled.key.series
-        if (number := self._series[key].first_slice + plane) not in self._calibrations:
-            self._calibrations[number] = SharedCalibration(assembled.grid.shape)
-        return self._calibrations[number].attach(key, assembled.frame(plane))
+    async def close(self, error: str | None = None) -> None:
+        """`error` is why the stream broke off. Time stamps are coarse, so the frame time is settled from all."""
+        with suppress(RefusalError):
+            await self._feeder.end("failed" if error else "done", error)
+            for series in self._series.values():
+                await self._learn_frame_time(series)
 
     async def _begin(self, first: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StreamedSeries:
         key, grid, geometry = first.key.series, first.grid, geometry_of(protocol, first.grid, first.head)
@@ -85,23 +84,22 @@ class ScanSessions:
         geometries = [geometry]
         if grid.plane_of:
             geometries = plane_geometries(geometry, grid.plane_of, grid.planes, image_axes(protocol, first.head)[2])
+        if not self.ids:
+            await self._feeder.note(reading=dict(choices.reading), solver=dict(choices.solver))
         counters = key.label({axis for axis, value in key._asdict().items() if value})
         for plane, placed in enumerate(geometries):
             label = ", ".join(filter(None, (counters, grid.plane_of and f"plane {plane}")))
-            session = await self._engine.create_session(
-                settings,
-                f"{choices.name} ({label})" if label else choices.name,
-                placed,
-                scan=self.ids[0] if self.ids else None,
-                slice=start + plane,
-                contrast=key.contrast,
-                set=key.set,
-                plane_of=grid.plane_of if start == 0 else None,  # The planes of several slabs make no one volume.
-                interpolated=grid.interpolated,
-                crop=grid.crop,
-            )
-            series.session_ids.append(session.id)
-            self.ids.append(session.id)
+            fields = {
+                "slice": start + plane,
+                "contrast": key.contrast,
+                "set": key.set,
+                "plane_of": grid.plane_of if start == 0 else None,  # The planes of several slabs make no one volume.
+                "interpolated": grid.interpolated,
+                "crop": grid.crop,
+            }
+            name = f"{choices.name} ({label})" if label else choices.name
+            series.session_ids.append(await self._feeder.open(Source(name, settings, placed, fields)))
+            self.ids.append(series.session_ids[-1])
         return series
 
     async def _learn_frame_time(self, series: StreamedSeries) -> None:

@@ -14,6 +14,7 @@ export function attachGestures(panel, scene) {
     if (panel.layer.offGrid) return;
     surface.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, event);
+    scene.track = panel.track;
     scene.setCursor(panel.pointAt(event));
     drag = pointers.size === 1 ? startDrag(panel, scene, event) : null;
   });

@@ -66,7 +66,7 @@ export class Panel {
     this.root.classList.toggle("empty", !picture);
     setText(this.message, picture ? "" : absence);
     if (!picture) return setText(this.readout, "");
-    const range = this.layer.window ? this.scene.windows.get(this.layer.window) : {};
+    const range = this.layer.window ? this.scene.windowsOf(this.track).get(this.layer.window) : {};
     const painted = this.#painted;
     if (picture !== painted.picture || range.low !== painted.low || range.high !== painted.high) {
       this.#painted = { picture, ...range };

@@ -11,7 +11,6 @@ const FIRST_SHAPES = {
 };
 
 export class Scene {
-  windows = new Windows();
   zoom = 1;
   centre = { x: 0.5, y: 0.5 };
   cursor = null;
@@ -21,9 +20,28 @@ export class Scene {
   shapes = { line: null, region: null };
   /** What the wheel calls in place of zooming, while there are slices to go through. */
   stepSlice = null;
+  /** The session whose picture was last pressed, which the window's numbers and keys act on. */
+  track = 0;
+  #windows;
 
-  constructor(onChange) {
+  /** Different measurements have different units, so each then has its own set of windows. */
+  constructor(onChange, windowSets) {
     this.onChange = onChange;
+    this.#windows = Array.from({ length: windowSets }, () => new Windows());
+  }
+
+  get windows() {
+    return this.windowsOf(this.track);
+  }
+
+  windowsOf(track) {
+    return this.#windows[track] ?? this.#windows[0];
+  }
+
+  takeOver(other) {
+    const { zoom, centre, tool, shapes } = other;
+    Object.assign(this, { zoom, centre, tool, shapes: { ...shapes } });
+    this.windowsOf(0).takeOver(other.windowsOf(0));
   }
 
   /** Choosing a drawing tool places a first shape, so that it can be used without a pointer. */
@@ -77,7 +95,7 @@ export class Scene {
   }
 
   reset() {
-    this.windows.reset();
+    for (const windows of this.#windows) windows.reset();
     this.zoomBy(0);
   }
 }

@@ -1,19 +1,12 @@
 // The panels: each session's image, large, with the chosen pictures beside it.
 
 import { setText } from "../dom.js";
-import { sessionName, settingName } from "../format.js";
 import { failureOf } from "../session/history.js";
-import { inPageWords, options } from "../wording.js";
+import { inPageWords } from "../wording.js";
 import { LAYERS } from "./layers.js";
 import { Panel } from "./panel.js";
 
 export const PROVISIONAL = "Provisional: the frames so far have not covered k-space, so this image may still be aliased.";
-
-/** What tells compared sessions apart: the settings in which they differ, or else their names. */
-export function trackLabels(sessions) {
-  const differing = options.solver.filter(({ name }) => sessions.some((session) => session[name] !== sessions[0][name]));
-  return sessions.map((session) => differing.map(({ name }) => settingName(name, session[name])).join(", ") || sessionName(session));
-}
 
 /** The word on an image that says what kind of result it is. */
 export function tagOf({ result, refined }, refinedWanted) {
@@ -32,12 +25,11 @@ export class Stage {
   }
 
   setLayers(sideLayers) {
-    const { sessions, scene, parts } = this.view;
+    const { sessions, labels, alike, scene, parts } = this.view;
     this.#lifetime?.abort();
     this.#lifetime = new AbortController();
     const comparing = sessions.length > 1;
-    const labels = trackLabels(sessions);
-    const doubled = (name) => comparing && Boolean(LAYERS[name].perMethod);
+    const doubled = (name) => comparing && (!alike || Boolean(LAYERS[name].perMethod));
     const names = ["image", ...sideLayers].sort((a, b) => doubled(b) - doubled(a));
     this.panels = names.flatMap((name) =>
       (doubled(name) ? [0, 1] : [0]).map((track) => {
@@ -60,10 +52,11 @@ export class Stage {
 
   /** `frames` has one frame per session, or none yet. */
   draw(frames) {
-    const { sessions, scene, parts, refinement } = this.view;
+    const { sessions, alike, scene, parts, refinement } = this.view;
     for (const [name, window] of [["image", "signal"], ["zero-filled", "zero-filled"]]) {
-      const picture = frames[0]?.pictures[name];
-      if (picture) scene.windows.fit(window, picture, frames[0].session);
+      for (const [track, { pictures, session }] of frames.slice(0, alike ? 1 : 2).entries()) {
+        if (pictures[name]) scene.windowsOf(track).fit(window, pictures[name], session);
+      }
     }
     parts.stage.dataset.tool = scene.tool;
     const solving = sessions.some((session) => session.frames > 0 && session.finished === 0);

@@ -59,6 +59,11 @@ export class Windows {
     this.set(name, width * Math.exp(dx / 200), level + (width * dy) / 300);
   }
 
+  /** Only what the user chose: the rest is fitted again. */
+  takeOver(other) {
+    this.#chosen = { ...other.#chosen };
+  }
+
   reset() {
     this.#chosen = {};
     this.#fitted = {};

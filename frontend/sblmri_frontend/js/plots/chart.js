@@ -20,27 +20,30 @@ const WHOLE_STEPS = [0, 1, 2, 3, 4, 5, 6, 7].flatMap((power) => [1, 2, 5].map((s
 export class Chart {
   #zoomed = false;
   #hovered = null;
+  /** A pointer that rests on the chart gives way to the keys, until it moves again. */
+  #pointing = false;
   #index = -1;
   #marked = [];
 
   /**
-   * `lines` are { label, colour, dashed, ring }, where `ring()` gives the values. `format` writes a value, and `tick`
+   * `lines` are { label, about, colour, dashed, ring }, where `ring()` gives the values. `format` writes a value, and `tick`
    * an axis label. `range` turns the data's extremes into the axis's. `marks` are { colour, rings } that shade frames.
    */
-  constructor({ name, title, lines, format, tick = format, range, marks = [], tools = [] }, onPick, signal) {
+  constructor({ name, title, lines, format, tick = format, range, marks = [], tools = [] }, view, signal) {
     Object.assign(this, { lines, format, marks });
-    this.keys = lines.map(({ label, colour, dashed }) => {
-      const key = el("span", { class: dashed ? "line-key dashed" : "line-key" }, label && `${label} `, el("b"));
+    this.keys = lines.map(({ label, about, colour, dashed }) => {
+      const key = el("span", { class: dashed ? "line-key dashed" : "line-key", title: about }, label && `${label} `, el("b"));
       key.style.setProperty("--key", colour);
       return key;
     });
     const body = el("div", { class: "plot", role: "img", "aria-label": `${title}, by frame` });
     this.title = el("h2", {}, title);
-    const heading = el("header", {}, this.title, el("div", { class: "line-keys" }, ...this.keys), ...tools);
+    this.frame = el("span", { class: "of-frame" });
+    const heading = el("header", {}, this.title, el("div", { class: "line-keys" }, this.frame, ...this.keys), ...tools);
     this.root = el("section", { class: "card", "data-chart": name }, heading, body);
     this.plot = new window.uPlot(this.#options(tick, range), [[], ...lines.map(() => [])], body);
     this.marker = this.plot.over.appendChild(el("i", { class: "marker", hidden: true }));
-    this.#listen(onPick);
+    this.#listen((index) => view.playback.goTo(index), signal);
     observeSize(body, (width, height) => width && this.plot.setSize({ width, height }), signal);
     signal.addEventListener("abort", () => this.plot.destroy());
   }
@@ -65,15 +68,17 @@ export class Chart {
     this.latest = latest;
   }
 
-  /** Marks the frame on screen, and writes its values in the legend unless the pointer is over another. */
+  /** Marks the frame on screen, and writes its values in the legend unless the pointer is over another. The legend says which. */
   mark(index = this.#index) {
     this.#index = index;
     const { min, max } = this.plot.scales.x;
     const share = (Math.min(index, this.latest) - min) / (max - min);
     this.marker.hidden = !(share >= 0 && share <= 1);
     this.marker.style.left = `${100 * share}%`;
+    const read = (this.#pointing ? this.#hovered : null) ?? index;
+    setText(this.frame, read < 0 ? "" : `frame ${whole(read)}:`);
     this.lines.forEach(({ ring }, n) => {
-      const value = ring().get(this.#hovered ?? index);
+      const value = ring().get(read);
       setText(this.keys[n].lastChild, Number.isNaN(value) ? "–" : this.format(value));
       // The curves are redrawn less often than this, and a new one's value should not wait for them.
       if (!Number.isNaN(value)) this.keys[n].hidden = false;
@@ -127,8 +132,15 @@ export class Chart {
     ctx.restore();
   }
 
-  #listen(onPick) {
+  #listen(onPick, signal) {
     const { over } = this.plot;
+    const point = (pointing) => {
+      this.#pointing = pointing;
+      over.classList.toggle("resting", !pointing);
+      this.mark();
+    };
+    over.addEventListener("pointermove", () => point(true));
+    addEventListener("keydown", () => point(false), { signal });
     let pressedAt = 0;
     over.addEventListener("pointerdown", (event) => (pressedAt = event.clientX));
     over.addEventListener("pointerup", ({ clientX }) => {

@@ -22,6 +22,7 @@ export function figureCharts(view) {
   const lines = (figure, label, dashed = false, historyOf = live) =>
     view.sessions.map((_, track) => ({
       label: track === 0 ? label : "",
+      about: alone ? null : view.labels[track],
       dashed,
       colour: dashed && alone ? SECOND_COLOUR : TRACK_COLOURS[track],
       ring: () => historyOf(track).figures[figure],
@@ -56,5 +57,5 @@ export function figureCharts(view) {
     colour,
     rings: () => view.tracks.map(({ history }) => history.figures[flag]),
   }));
-  return charts.map((chart) => new Chart({ ...chart, marks }, (index) => view.playback.goTo(index), view.signal));
+  return charts.map((chart) => new Chart({ ...chart, marks }, view, view.signal));
 }

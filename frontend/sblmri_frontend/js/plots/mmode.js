@@ -4,7 +4,7 @@ import { el, setText } from "../dom.js";
 import { clamp, whole } from "../format.js";
 import { GREY, paintValues, repaint } from "../image/colours.js";
 import { paced } from "../timing.js";
-import { keepSampled, removeButton, sourceOf } from "./sampling.js";
+import { removeButton, Sampler, sourceOf } from "./sampling.js";
 
 /** Frames shown at once. In a longer session the picture follows the frame on screen. */
 const SPAN = 300;
@@ -16,7 +16,7 @@ export class MMode {
 
   constructor(view, track, title, signal) {
     const { scene, playback } = view;
-    Object.assign(this, { scene, playback, source: () => sourceOf(view, track) });
+    Object.assign(this, { scene, playback, windows: scene.windowsOf(track), source: () => sourceOf(view, track) });
     this.canvas = el("canvas", { role: "img", "aria-label": "The profile along the line, over time", width: 1, height: 1 });
     this.marker = el("i", { class: "marker" });
     this.extent = el("div", { class: "line-keys" });
@@ -25,7 +25,9 @@ export class MMode {
     const body = el("div", { class: "m-mode", onclick: (event) => this.#pick(event) }, this.canvas, this.marker, loading);
     this.root = el("section", { class: "card", "data-chart": "m-mode" }, heading, body);
     this.changed = paced(() => this.#paint(), 50, signal);
-    keepSampled("line", scene, this, signal);
+    this.sampler = new Sampler("line", scene, this, signal);
+    this.sampler.run();
+    this.changed();
   }
 
   span() {
@@ -39,21 +41,22 @@ export class MMode {
   has = (index) => this.#profiles.has(index);
   set = (index, profile) => this.#profiles.set(index, profile);
   clear = () => this.#profiles.clear();
-  setLoading = (loading) => this.root.setAttribute("aria-busy", String(loading));
 
   mark(index) {
     const { start, stop, low, high } = this.#painted;
     this.marker.style.left = `${100 * clamp((index + 0.5 - start) / (stop - start), 0, 1)}%`;
-    const range = this.scene.windows.get("signal");
-    if (range.low !== low || range.high !== high || index < start || index >= stop) this.changed();
+    const range = this.windows.get("signal");
+    if (!this.sampler.isCurrent || range.low !== low || range.high !== high || index < start || index >= stop) this.changed();
   }
 
   #paint() {
     const { start, stop } = this.span();
     for (const index of this.#profiles.keys()) if (index < start || index >= stop) this.#profiles.delete(index);
+    this.root.setAttribute("aria-busy", String(this.sampler.isLoading));
+    this.canvas.classList.toggle("stale", !this.sampler.isCurrent);
     this.canvas.hidden = !this.#profiles.size;
-    if (this.canvas.hidden) return;
-    const range = this.scene.windows.get("signal");
+    if (this.canvas.hidden || !this.sampler.isCurrent) return;
+    const range = this.windows.get("signal");
     const samples = this.#profiles.values().next().value.length;
     repaint(this.canvas, stop - start, samples, (pixels) => {
       pixels.fill(0);

@@ -1,10 +1,9 @@
 // The cards under the image: the figures' charts, and those of a drawn line and region while they exist.
 
-import { trackLabels } from "../image/stage.js";
 import { paced } from "../timing.js";
 import { figureCharts } from "./figures.js";
 import { MMode } from "./mmode.js";
-import { regionChart } from "./region.js";
+import { RegionChart } from "./region.js";
 
 export class Plots {
   #drawn = new Map();
@@ -29,7 +28,7 @@ export class Plots {
     const { scene, layers, index } = this.view;
     const { line, region } = scene.shapes;
     const difference = region && layers.includes("phase-difference");
-    for (const [kind, wanted] of Object.entries({ line, region, difference })) {
+    for (const [kind, wanted] of Object.entries({ line, region, "region-phase": difference })) {
       if (wanted && !this.#drawn.has(kind)) this.#add(kind);
       if (!wanted && this.#drawn.has(kind)) this.#remove(kind);
     }
@@ -40,11 +39,11 @@ export class Plots {
     const { view } = this;
     const lifetime = new AbortController();
     const signal = AbortSignal.any([view.signal, lifetime.signal]);
-    const titles = view.sessions.length > 1 ? trackLabels(view.sessions).map((label) => `M-mode, ${label}`) : ["M-mode"];
+    const titles = view.sessions.length > 1 ? view.labels.map((label) => `M-mode, ${label}`) : ["M-mode"];
     const cards =
       kind === "line"
         ? titles.map((title, track) => new MMode(view, track, title, signal))
-        : [regionChart(view, kind === "difference", signal)];
+        : [new RegionChart(view, kind, signal)];
     view.parts.traces.append(...cards.map((card) => card.root));
     this.#drawn.set(kind, { cards, lifetime });
   }

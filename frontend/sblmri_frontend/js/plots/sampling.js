@@ -22,11 +22,12 @@ function nearestMissing(has, { start, stop, near }) {
 }
 
 /**
- * What a curve of the view's `track` is read from: the images that the switch shows, or with `difference`, their phase
- * difference. Its first `count` frames can be had, and `key` changes when their values do.
+ * What a curve of the view's `track` is read from: the images that the switch shows, or for the `quantity`
+ * "region-phase", their phase difference. Its first `count` frames can be had, and `key` changes when their values do.
  */
-export function sourceOf(view, track, difference = false) {
+export function sourceOf(view, track, quantity) {
   const session = view.sessions[track];
+  const difference = quantity === "region-phase";
   const pair = difference ? view.scan.phasePair(session) : [session];
   if (!pair) return { count: 0 };
   const counts = pair.map((each) => view.refinement.countOf(each));
@@ -39,41 +40,59 @@ export function sourceOf(view, track, difference = false) {
 
 /**
  * Until `signal` aborts, keeps `store` filled for the scene's shape of this `kind`. `store` has `source()`, `span()`,
- * which gives { start, stop, near }, and `has(index)`, `set(index, values)`, `clear()`, `changed()`, `setLoading(flag)`.
+ * which gives { start, stop, near }, and `has(index)`, `set(index, values)`, `clear()` and `changed()`.
  */
-export async function keepSampled(kind, scene, store, signal) {
-  let sampled = {};
-  let complete = "";
-  while (!signal.aborted) {
-    const shape = scene.shapes[kind];
-    const { id, query, key, count } = store.source();
-    const span = store.span();
-    span.stop = Math.min(span.stop, count);
-    const extent = `${span.start} ${span.stop}`;
-    if (key !== sampled.key) {
-      store.clear();
-      store.changed();
-      sampled = { key };
-    }
-    const fresh = shape !== sampled.shape;
-    const run = shape && (fresh || extent !== complete) && nearestMissing((index) => !fresh && store.has(index), span);
-    store.setLoading(Boolean(run) && (fresh || run.stop - run.start === BATCH));
-    if (!run) {
-      complete = extent;
-      await sleep(REST_MS);
-      await nextPaint();
-      continue;
-    }
-    try {
-      const { pictures } = await requestPacket(`${internalPath(id)}/${kind}`, { query: { ...shape, ...run, ...query }, signal });
-      const { values, width, height } = pictures.values;
-      if (fresh) store.clear();
-      [sampled, complete] = [{ key, shape }, ""];
-      for (let row = 0; row < height; row++) store.set(run.start + row, values.slice(row * width, (row + 1) * width));
-      store.changed();
-      if (height < BATCH) await sleep(REST_MS);
-    } catch {
-      await sleep(10 * REST_MS);
+export class Sampler {
+  /** Why the last request failed, if it did. */
+  problem = "";
+  #behind = false;
+  #sampled = {};
+
+  constructor(kind, scene, store, signal) {
+    Object.assign(this, { kind, scene, store, signal });
+  }
+
+  /** Whether the store's values are those of the shape and the images on screen. Others must not be shown. */
+  get isCurrent() {
+    return this.#sampled.shape === this.scene.shapes[this.kind] && this.#sampled.key === this.store.source().key;
+  }
+
+  get isLoading() {
+    return this.#behind || (!this.isCurrent && this.store.source().count > 0);
+  }
+
+  async run() {
+    const { kind, scene, store, signal } = this;
+    let complete = "";
+    while (!signal.aborted) {
+      const [shape, fresh] = [scene.shapes[kind], !this.isCurrent];
+      const { id, query, key, count } = store.source();
+      const span = store.span();
+      span.stop = Math.min(span.stop, count);
+      const extent = `${span.start} ${span.stop}`;
+      const run = shape && (fresh || extent !== complete) && nearestMissing((index) => !fresh && store.has(index), span);
+      if (!run) {
+        if (this.#behind) store.changed();
+        [complete, this.#behind] = [extent, false];
+        await sleep(REST_MS);
+        await nextPaint();
+        continue;
+      }
+      this.#behind ||= fresh || run.stop - run.start === BATCH;
+      try {
+        const { pictures } = await requestPacket(`${internalPath(id)}/${kind}`, { query: { ...shape, ...run, ...query }, signal });
+        const { values, width, height } = pictures.values;
+        if (fresh) store.clear();
+        [this.#sampled, this.problem, complete] = [{ key, shape }, "", ""];
+        for (let row = 0; row < height; row++) store.set(run.start + row, values.slice(row * width, (row + 1) * width));
+        this.#behind &&= Boolean(nearestMissing(store.has, span));
+        store.changed();
+        if (height < BATCH) await sleep(REST_MS);
+      } catch (error) {
+        [this.problem, this.#behind] = [error.message.replace(/\.$/, ""), true];
+        store.changed();
+        await sleep(10 * REST_MS);
+      }
     }
   }
 }

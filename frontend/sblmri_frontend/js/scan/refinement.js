@@ -37,7 +37,9 @@ export class Refinement {
     this.view.changed();
     if (!refined) return;
     try {
-      for (const [track, { id }] of sessions.entries()) await request(`${scanPath(scans[track].id)}/refine`, { method: "POST", query: { first: id } });
+      for (const [track, { id, refinable, frames }] of sessions.entries()) {
+        if (refinable && frames) await request(`${scanPath(scans[track].id)}/refine`, { method: "POST", query: { first: id } });
+      }
       this.#dismissed = "";
       await directory.refresh();
     } catch (error) {
@@ -78,7 +80,7 @@ export class Refinement {
   }
 
   async #stop() {
-    for (const { id } of this.view.scans) await request(`${scanPath(id)}/refine`, { method: "DELETE" });
+    for (const { id } of this.view.scans.filter(({ sessions }) => sessions.some(isBusy))) await request(`${scanPath(id)}/refine`, { method: "DELETE" });
     await this.view.directory.refresh();
   }
 }

@@ -1,6 +1,6 @@
 // A scan's sessions by slice, echo and set, with the progress of each kept up to date.
 
-import { requestJson, scanPath } from "../api.js";
+import { internalScanPath, requestJson } from "../api.js";
 import { significant } from "../format.js";
 
 const sameKind = (a, b) => a.contrast === b.contrast && a.set === b.set;
@@ -16,14 +16,15 @@ export class Scan {
   }
 
   async load(signal) {
-    const { name, slices } = await requestJson(scanPath(this.id), { signal });
+    const { slices, ...facts } = await requestJson(internalScanPath(this.id), { signal });
     const known = new Map(this.sessions.map((session) => [session.id, session]));
     this.slices = slices.map((members) => members.map((session) => Object.assign(known.get(session.id) ?? {}, session)));
-    return Object.assign(this, { name, sessions: this.slices.flat() });
+    return Object.assign(this, { ...facts, sessions: this.slices.flat() });
   }
 
   /** Takes in the directory's figures, and loads the scan again if sessions have come or gone. */
-  async update(progress, signal) {
+  async update({ sessions: progress, ...facts }, signal) {
+    Object.assign(this, facts);
     for (const session of this.sessions) Object.assign(session, progress[session.id]);
     const same = Object.keys(progress).length === this.sessions.length && this.sessions.every(({ id }) => id in progress);
     if (same || this.#loading) return;

@@ -1,5 +1,6 @@
 // Which pictures stand beside the image. The browser remembers the choice, for each kind of view.
 
+import { isDense } from "../format.js";
 import { defaultLayers, SIDE_LAYERS } from "../image/layers.js";
 
 export class LayerChoice {
@@ -12,7 +13,7 @@ export class LayerChoice {
 
   get layers() {
     const { sessions, scan } = this.view;
-    const dense = ["gaussian", "matrix"].includes(sessions[0].operator);
+    const dense = isDense(sessions[0]);
     const hasSets = scan.sliceOf(sessions[0]).some(({ set }) => set !== sessions[0].set);
     const usual = defaultLayers({ dense, comparing: sessions.length > 1, hasReference: this.hasReference, hasSets });
     const wanted = (this.#chosen[this.#key] ??= stored(this.#key)) ?? usual;

@@ -1,17 +1,19 @@
 // The Download menu. Everything in it is of the results that the Live/Refined switch shows.
 
-import { internalPath, request, scanPath } from "../api.js";
+import { download, internalPath, scanPath } from "../api.js";
 import { el, saveFile } from "../dom.js";
 import { sessionName } from "../format.js";
-import { trackLabels } from "../image/stage.js";
+import { aspectOf } from "../image/panel.js";
 import { action } from "../notices.js";
 import { options } from "../wording.js";
 
+const LONGEST_SIDE = 4096;
+
 export function downloadItems(view) {
-  const { sessions, scan, scene, playback, refinement, frames } = view;
+  const { sessions, scans, scan, scene, playback, refinement, frames } = view;
   const comparing = sessions.length > 1;
-  const labels = comparing ? trackLabels(sessions) : ["The series on screen"];
-  const look = { ...scene.windows.get("signal"), rate: playback.rate };
+  const labels = comparing ? view.labels : ["The series on screen"];
+  const heading = (subject, refined, { incomplete }) => el("p", {}, [subject, refined ? "refined" : "live", incomplete].filter(Boolean).join(", "));
   const ofSession = (session, track) => {
     const refined = refinement.chosen && session.refinable;
     const get = (file, text, query) => button(view, `${internalPath(session.id)}/${file}`, { ...query, refined }, text);
@@ -21,39 +23,38 @@ export function downloadItems(view) {
         ? get(file, text, query)
         : el("a", { href: `${internalPath(session.id)}/${file}?${new URLSearchParams({ ...query, refined })}`, download: true }, text);
     return [
-      el("p", {}, `${labels[track]}, ${refined ? "refined" : "live"}`),
+      heading(labels[track], refined, scans[track]),
       link("series.npy", "Series as .npy, full precision"),
-      link("series.gif", "Series as GIF, in this window", look),
+      link("series.gif", "Series as GIF, in this window", { ...scene.windowsOf(track).get("signal"), rate: playback.rate }),
       frames[track]?.pictures.image && el("button", { onclick: () => saveFrame(view, track) }, "Frame as PNG, in this window"),
       link("figures.csv", "Figures as CSV"),
     ];
   };
-  const format = ({ suffix, title }) => button(view, `${scanPath(scan.id)}/files`, { suffix, refined: refinement.chosen }, title);
+  const whole = ({ format, title }) => button(view, `${scanPath(scan.id)}/export`, { format, refined: refinement.chosen }, title);
   return [
-    !comparing && el("p", {}, `The whole scan, ${refinement.chosen ? "refined" : "live"}`),
-    !comparing && el("div", { class: "formats" }, ...options.formats.map(format)),
+    !comparing && heading("The whole scan", refinement.chosen, scan),
+    !comparing && el("div", { class: "formats" }, ...options.formats.map(whole)),
     ...sessions.flatMap(ofSession),
   ];
 }
 
-/** The server writes the files before it answers, and may refuse with a reason. */
 function button({ parts }, path, query, text) {
-  const download = async () => {
+  const save = async () => {
     parts.download.setAttribute("aria-busy", "true");
-    try {
-      const response = await request(path, { query, patience: null });
-      const [, name] = /filename\*=UTF-8''(.*)/.exec(response.headers.get("Content-Disposition"));
-      saveFile(await response.blob(), decodeURIComponent(name));
-    } finally {
-      parts.download.removeAttribute("aria-busy");
-    }
+    await download(path, query).finally(() => parts.download.removeAttribute("aria-busy"));
   };
-  return el("button", { onclick: action(download) }, text);
+  return el("button", { onclick: action(save) }, text);
 }
 
+/** A PNG's pixels are square, so the coarser axis is stretched. */
 function saveFrame({ stage, frames }, track) {
   const { session, result, refined } = frames[track];
-  const stem = sessionName(session).replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 60);
+  const stem = sessionName(session).replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 60).replace(/^-|-$/g, "");
   const { canvas } = stage.panels.find((panel) => panel.name === "image" && panel.track === track);
-  canvas.toBlob((blob) => saveFile(blob, `${stem}${refined ? "-refined" : ""}-frame-${result.index}.png`));
+  const aspect = aspectOf(session.shown);
+  const sides = [Math.max(canvas.width, canvas.height * aspect), Math.max(canvas.height, canvas.width / aspect)];
+  const [width, height] = sides.map((side) => Math.min(Math.round(side), LONGEST_SIDE));
+  const copy = el("canvas", { width, height });
+  copy.getContext("2d").drawImage(canvas, 0, 0, width, height);
+  copy.toBlob((blob) => saveFile(blob, `${stem}-${refined ? "refined" : "live"}-frame-${result.index}.png`));
 }

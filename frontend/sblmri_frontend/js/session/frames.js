@@ -1,6 +1,6 @@
 // Fetches the pictures that the view wants now, and keeps the latest used so that a cine loop asks for each only once.
 
-import { internalPath, requestPacket, scanPath } from "../api.js";
+import { internalPath, internalScanPath, requestPacket } from "../api.js";
 import { nextPaint, sleep } from "../timing.js";
 
 const MOST_BYTES = 96 * 2 ** 20;
@@ -76,7 +76,7 @@ export class FrameLoader {
     const stack = scan.slices.map((_, place) => scan.atSlice(place, sessions[0]));
     const { contrast, set } = sessions[0];
     const versions = stack.map((session) => this.#versionOf(session, index));
-    return want(`${scanPath(scan.id)}/montage/${index}`, { contrast, set, refined: refinement.chosen }, versions);
+    return want(`${internalScanPath(scan.id)}/montage/${index}`, { contrast, set, refined: refinement.chosen }, versions);
   }
 
   /** Changes when the server's answer for this frame of the session would. */

@@ -2,7 +2,7 @@
 
 import { el, icon, setText, syncChildren } from "../dom.js";
 import { counted, methodName, significant, whole } from "../format.js";
-import { PROVISIONAL, trackLabels } from "../image/stage.js";
+import { PROVISIONAL } from "../image/stage.js";
 import { inPageWords } from "../wording.js";
 
 export class Notes {
@@ -10,7 +10,7 @@ export class Notes {
 
   constructor(view) {
     this.view = view;
-    this.prefixes = view.sessions.length > 1 ? trackLabels(view.sessions).map((label) => `${label}: `) : [""];
+    this.prefixes = view.sessions.length > 1 ? view.labels.map((label) => `${label}: `) : [""];
     view.parts.notesBadge.onclick = () => view.parts.notes.focus();
   }
 

@@ -25,6 +25,11 @@ export class Playback {
     this.onChange({ following: this.mode === "live" });
   }
 
+  /** Goes on where another playback was, as soon as that frame is there. */
+  takeOver({ mode, index }) {
+    if (mode !== "live") [this.mode, this.#wanted] = ["paused", index];
+  }
+
   follow() {
     this.#set("live", this.latest);
   }

@@ -20,7 +20,11 @@ export class Transport {
     const rates = [...new Set([...RATES, playback.rate])].sort((a, b) => a - b);
     const option = (rate) => el("option", { value: rate, selected: rate === playback.rate }, `${significant(rate, 3)} /s`);
     parts.rate.append(...rates.map(option));
-    parts.rate.onchange = () => (playback.rate = Number(parts.rate.value));
+    parts.rate.onchange = () => {
+      playback.rate = Number(parts.rate.value);
+      // The arrows should now step through the frames, and not through the rates.
+      parts.rate.blur();
+    };
   }
 
   draw() {

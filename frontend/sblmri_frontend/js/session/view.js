@@ -13,6 +13,7 @@ import { LayerChoice } from "./choice.js";
 import { FrameLoader } from "./frames.js";
 import { Header } from "./header.js";
 import { attachKeys } from "./keys.js";
+import { shareMeasurements, trackLabels } from "./labels.js";
 import { Notes } from "./notes.js";
 import { Playback } from "./playback.js";
 import { Toolbar } from "./toolbar.js";
@@ -36,16 +37,21 @@ export class SessionView {
   #tracking = null;
   #referenceSought = false;
 
-  /** `scans` has the scan of each of the `sessions`. */
-  constructor(scans, sessions, directory, onGone, signal) {
+  /** `scans` has the scan of each of the `sessions`. If the view `before` began with the same session, its frame and shapes stay. */
+  constructor(scans, sessions, { directory, onGone, before }, signal) {
     Object.assign(this, { scans, scan: scans[0], directory, onGone, signal, root: fromTemplate("session-view") });
     this.parts = parts(this.root);
+    [this.labels, this.alike] = [trackLabels(scans, sessions), shareMeasurements(scans, sessions)];
     this.redraw = paced(() => (this.#drawPictures(), this.#drawControls()), 0, signal);
     this.followPictures = paced(() => this.#drawPictures(), 0, signal);
     this.followControls = paced(() => this.#drawControls(), CONTROLS_REST_MS, signal);
-    this.scene = new Scene(this.redraw);
+    this.scene = new Scene(this.redraw, this.alike ? 1 : 2);
     const seconds = sessions[0].geometry.frame_seconds;
     this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#loader.load(why), signal);
+    if (before?.sessions[0].id === sessions[0].id) {
+      this.scene.takeOver(before.scene);
+      this.playback.takeOver(before.playback);
+    }
     this.#track(sessions, 0);
     this.refinement = new Refinement(this);
     this.stage = new Stage(this);
@@ -144,6 +150,7 @@ export class SessionView {
     const { parts, playback, index, tracks } = this;
     const tiled = this.tiles.length > 0;
     [parts.stage.hidden, parts.montage.hidden] = [tiled, !tiled];
+    parts.stage.classList.toggle("stale", this.frames.some(({ session }, track) => session !== this.sessions[track]));
     if (tiled) this.grid.draw(this.tiles);
     else this.stage.draw(this.frames);
     const [session, received] = [this.frames[0]?.session.id ?? "", tracks[0].history.received];

@@ -1,8 +1,8 @@
 // The sections of the dialog that opens a file.
 
 import { el, parts, setAttributes, setText } from "../dom.js";
-import { field, solverFields } from "../fields.js";
-import { counted, sizeName } from "../format.js";
+import { field, offer, offerEffort, solverFields, valuesOf } from "../fields.js";
+import { counted, isDense, sizeName } from "../format.js";
 import { inPageWords, options } from "../wording.js";
 
 export const dialog = document.getElementById("upload");
@@ -14,15 +14,21 @@ const LATTICES = ["interleaved", "regular"];
 const GAUSSIAN_SIDE = 32;
 const MOST_LISTED_FILES = 200;
 
-ui.sampling.onchange = () => {
-  const onLattice = LATTICES.includes(ui.sampling.value);
-  ui.coils.disabled = ui.sampling.value === "gaussian";
-  for (const [input, used] of [[ui.percent, !onLattice], [ui.acceleration, onLattice]]) input.disabled = input.parentElement.hidden = !used;
-};
+const SAMPLING_FIELDS = [ui.sampling, ui.percent, ui.acceleration, ui.coils];
+const FIRST_SAMPLING = SAMPLING_FIELDS.map(({ value }) => value);
 
-/** Shows the named sections, under the `problem` if there is one. One that names an option opens the options. */
+ui.sampling.onchange = offerFields;
+
+function offerFields() {
+  const [onLattice, gaussian] = [LATTICES.includes(ui.sampling.value), ui.sampling.value === "gaussian"];
+  for (const [input, used] of [[ui.percent, !onLattice], [ui.acceleration, onLattice], [ui.coils, !gaussian]]) offer(input, used);
+  offerEffort(ui.solver, ui.undersampling.hidden ? !ui.found.isDense : !gaussian);
+}
+
+/** Shows the named sections, under the `problem` if there is one. One that names an option opens the options. The fields of the others are neither checked nor sent. */
 export function show(problem, ...names) {
-  for (const name of SECTIONS) ui[name].hidden = !names.includes(name);
+  for (const name of SECTIONS) ui[name].hidden = ui[name].disabled = !names.includes(name);
+  if (names.includes("found")) offerFields();
   setText(ui.problem, inPageWords(problem));
   ui.problem.hidden = !problem;
   if (inPageWords(problem) !== problem) ui.options.open = true;
@@ -47,8 +53,10 @@ export function submitted(label, signal) {
   });
 }
 
-export function resetChoices(optionsOpen) {
-  ui.solver.replaceChildren(...solverFields());
+/** To what `chosen` gave before, or else to the defaults. */
+export function resetChoices(earlier, optionsOpen) {
+  ui.solver.replaceChildren(...solverFields(earlier?.sent));
+  SAMPLING_FIELDS.forEach((input, n) => (input.value = (earlier?.sampling ?? FIRST_SAMPLING)[n]));
   ui.options.open = optionsOpen;
 }
 
@@ -85,23 +93,32 @@ export function answerOf({ option }) {
   return { [option]: form.get("other")?.trim() || form.get("choice") };
 }
 
-export function drawFound(series) {
+/** Chooses the series of that `label` again, and returns false if there is no such. */
+export function drawFound(series, label) {
   const each = series.map(({ label }, n) => el("option", { value: n }, label || `Series ${n}`));
   ui.series.replaceChildren(el("option", { value: "" }, `All ${series.length}, as one scan`), ...each);
   ui.series.closest(".fields").hidden = series.length === 1;
+  const again = series.findIndex((each) => each.label === label);
+  if (again >= 0) ui.series.value = again;
+  ui.found.isDense = series.every(isDense);
   ui.series.onchange = () => {
     const { count, shape, understood } = series[Number(ui.series.value)];
     setText(ui.understood, `${count === null ? "Frames" : counted(count, "frame")} of ${sizeName(shape)}\n${inPageWords(understood)}`);
   };
   ui.series.onchange();
+  return label === undefined || again >= 0;
 }
 
-export function undersampling() {
-  const gaussian = ui.sampling.value === "gaussian";
-  return {
-    sampling: ui.sampling.value,
-    ...(LATTICES.includes(ui.sampling.value) ? { acceleration: ui.acceleration.valueAsNumber } : { fraction: ui.percent.valueAsNumber / 100 }),
-    coils: gaussian ? 1 : Number(ui.coils.value),
-    largest_side: gaussian ? GAUSSIAN_SIDE : undefined,
-  };
+/** The options to send, which are those on show, and what it takes to show them again. */
+export function chosen(series) {
+  const place = ui.series.value === "" ? null : Number(ui.series.value);
+  const simulated = !ui.undersampling.hidden && (place === null || !series[place].measured);
+  const sent = { series: place, ...valuesOf(ui.solver), ...(simulated && undersampling()) };
+  return { sent, label: series[place]?.label, sampling: SAMPLING_FIELDS.map(({ value }) => value) };
+}
+
+function undersampling() {
+  const { percent, ...given } = valuesOf(ui.undersampling);
+  const fraction = percent && parseFloat(percent.replace(",", ".")) / 100;
+  return { ...given, fraction, largest_side: given.sampling === "gaussian" ? GAUSSIAN_SIDE : undefined };
 }

@@ -5,11 +5,11 @@ import { sleep } from "../timing.js";
 
 const TRIES = 5;
 
-/** Resolves to the upload's path on the server. Aborting `signal` discards the upload, unless a job has taken it. */
+/** Resolves to the upload's id. Aborting `signal` discards the upload, unless an import has taken it. */
 export async function sendFiles(files, onProgress, signal) {
   const listed = files.map(({ name, file }) => ({ name, size: file.size }));
-  const { id, piece_bytes: piece } = await requestJson("v1/internal/uploads", { json: { files: listed } });
-  const path = `v1/internal/uploads/${id}`;
+  const { id, piece_bytes: piece } = await requestJson("v1/uploads", { json: { files: listed } });
+  const path = `v1/uploads/${id}`;
   const discard = () => request(path, { method: "DELETE", keepalive: true }).catch(() => {});
   if (signal.aborted) discard();
   signal.addEventListener("abort", discard);
@@ -21,7 +21,7 @@ export async function sendFiles(files, onProgress, signal) {
     const body = await bytes.slice(offset, offset + piece).arrayBuffer();
     await retrying(() => request(path, { method: "PUT", query: { offset }, body, signal, patience: 120_000 }));
   }
-  return path;
+  return id;
 }
 
 async function retrying(send) {

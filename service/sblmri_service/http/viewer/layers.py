@@ -1,6 +1,7 @@
 """The pictures of one frame, made on demand from its stored measurements and result."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from typing import Literal
 
@@ -11,24 +12,39 @@ from sblmri import Frame, MissingExtraError
 from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements
 from sblmri.data.scoring import difference
 from sblmri.operators import nufft
+from sblmri_service.errors import NotFoundError
+from sblmri_service.http.shown import ShownImages, intensity, stamp_of
 from sblmri_service.http.viewer.packet import pack
-from sblmri_service.http.viewer.phase_difference import NoPictureError, PhaseDifference
-from sblmri_service.http.viewer.shown import ShownImages, intensity
+from sblmri_service.http.viewer.phase_difference import NoPictureError, PhaseChange, PhaseDifference
+from sblmri_service.http.viewer.series import place_of
+from sblmri_service.store.damage import DamagedError
 
-Layer = Literal["image", "zero-filled", "reference", "error", "std", "phase", "mask", "support", "phase-difference"]
+Layer = Literal[
+    "image", "zero-filled", "reference", "error", "std", "phase", "mask", "support", "phase-difference", "phase-change"
+]
 
 
-def pack_layers(images: ShownImages, index: int, names: Iterable[Layer], pair: PhaseDifference | None = None) -> bytes:
-    """A finished frame's result with the named pictures, and for each that it lacks, the reason."""
-    source = _Layers(images, index, pair)
+def pack_layers(
+    images: ShownImages, index: int, names: Iterable[Layer], pair: PhaseDifference | None, change: PhaseChange
+) -> bytes:
+    """A finished frame's result and place, with the named pictures, and for each that it lacks, the reason.
+
+    The image comes with the mask that the server's hook made of it, if there is one.
+    """
+    source = _Layers(images, index, pair, change)
     pictures: dict[str, np.ndarray] = {}
     absent = {}
     for name in names:
         try:
             pictures[name] = source.picture(name)
-        except (NoPictureError, MissingExtraError) as reason:
+        except (NoPictureError, MissingExtraError, DamagedError) as reason:
             absent[name] = str(reason)
-    return pack(pictures, result=source.result.model_dump(mode="json"), absent=absent)
+    if "image" in pictures and (hook := source.result.hook) and hook.has_mask and images.kind == "live":
+        with suppress(DamagedError):
+            inside = images.results.read_array(index, "mask").astype(bool).astype(np.float32)
+            pictures["hook-mask"] = (images.resized_map(inside) > 0.5).astype(np.uint8)
+    place = place_of(stamp_of(source.result).placed(images.session.geometry))
+    return pack(pictures, result=source.result.model_dump(mode="json"), place=place, absent=absent)
 
 
 def zero_filled(measurements: KspaceMeasurements, shape: tuple[int, int]) -> np.ndarray:
@@ -65,9 +81,9 @@ def sampling_mask(measurements: KspaceMeasurements, shape: tuple[int, int]) -> n
 class _Layers:
     """Reads each stored array at most once, and only if a picture needs it."""
 
-    def __init__(self, images: ShownImages, index: int, pair: PhaseDifference | None) -> None:
-        self._images, self._index, self._pair = images, index, pair
-        self.result = images.results.read_result(index)
+    def __init__(self, images: ShownImages, index: int, pair: PhaseDifference | None, change: PhaseChange) -> None:
+        self._images, self._index, self._pair, self._change = images, index, pair, change
+        self.result = images.result(index)
 
     def picture(self, name: Layer) -> np.ndarray:
         images, shape = self._images, self._images.session.settings.shape
@@ -88,6 +104,8 @@ class _Layers:
                 return sampling_mask(self._kspace, shape)
             case "support":
                 return self._solved("support")
+            case "phase-change":
+                return self._change.at(self._index)
         if self._pair is None:
             raise NoPictureError("This slice has no second echo or set")
         return self._pair.at(self._index)
@@ -95,7 +113,10 @@ class _Layers:
     def _solved(self, name: str) -> np.ndarray:
         if self.result.status != "done":
             raise NoPictureError("None, since this frame failed")
-        return self._images.results.read_array(self._index, name)
+        try:
+            return self._images.results.read_array(self._index, name)
+        except NotFoundError:
+            raise NoPictureError("This kind of result has none") from None
 
     @cached_property
     def _image(self) -> np.ndarray:
@@ -103,6 +124,8 @@ class _Layers:
 
     @cached_property
     def _frame(self) -> Frame:
+        if self._images.kind == "beat":
+            raise NoPictureError("None, since this image is made from the frames of many beats")
         return self._images.store.read_frame(self._index)
 
     @property

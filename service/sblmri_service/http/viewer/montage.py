@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from sblmri_service.http.shown import ShownImages, intensity, stamp_of
 from sblmri_service.http.viewer.packet import pack
-from sblmri_service.http.viewer.shown import ShownImages, intensity
+from sblmri_service.http.viewer.series import id_of, place_of
+from sblmri_service.store.damage import DamagedError
 
 MOST_PIXELS = 2**21
 """About a screenful. The slices of a larger montage are averaged over blocks."""
@@ -17,11 +20,13 @@ def pack_montage(stack: Sequence[ShownImages], index: int) -> bytes:
     block = math.ceil(math.sqrt(sum(math.prod(images.shape) for images in stack) / MOST_PIXELS))
     tiles, pictures = [], {}
     for images in stack:
-        result = images.results.read_result(min(index, len(images) - 1)) if len(images) else None
+        result = images.result(min(index, len(images) - 1)) if len(images) else None
         facts = result and result.model_dump(mode="json")
-        tiles.append({"id": images.session.id, "refined": images.refined, "result": facts})
+        place = result and place_of(stamp_of(result).placed(images.session.geometry))
+        tiles.append({"id": id_of(images), "refined": images.kind == "refined", "result": facts, "place": place})
         if result and result.status == "done":
-            pictures[images.session.id] = _binned(intensity(images[result.index]), block)
+            with suppress(DamagedError):
+                pictures[id_of(images)] = _binned(intensity(images[result.index]), block)
     return pack(pictures, tiles=tiles)
 
 

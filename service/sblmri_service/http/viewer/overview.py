@@ -1,5 +1,7 @@
 """What the page asks for once a second, in one reply, and the options that it asks for once."""
 
+import re
+import time
 from datetime import UTC, datetime, timedelta
 from typing import Annotated, Any, get_args
 
@@ -9,16 +11,36 @@ from pydantic import BaseModel, Field
 
 from sblmri.data import limits
 from sblmri.data.settings import SOLVER_OPTIONS
-from sblmri_service.engine import SessionRecord, StoredScan
-from sblmri_service.engine.timeline import is_compiling, solving_seconds
-from sblmri_service.http.viewer.answers import reading_options
-from sblmri_service.http.viewer.scan_files import FORMATS
-from sblmri_service.http.viewer.shown import shown_shape
-from sblmri_service.http.viewer.workshop import WorkshopDep
+from sblmri_service.engine import StoredScan
+from sblmri_service.engine.timeline import is_compiling
+from sblmri_service.feeding.answers import reading_options
+from sblmri_service.feeding.jobs import Jobs
+from sblmri_service.feeding.rerun import scan_name
+from sblmri_service.http.shown import shown_shape
+from sblmri_service.http.viewer.series import progress
+from sblmri_service.http.viewer.state import ViewerDep
 
 router = APIRouter()
 
 OFFERED_SETTINGS = ("method", "prior", "effort")
+OFFERED_FORMATS = {
+    "dicom": "DICOM series",
+    "dcm": "DICOM, one file",
+    "nii.gz": "NIfTI",
+    "h5": "MRD",
+    "npy": "NumPy",
+    "mat": "MATLAB",
+    "cfl": "BART",
+    "gif": "GIF",
+    "png": "PNG",
+    "csv": "Times and places",
+}
+"""A format for each writer."""
+
+SILENCE_SECONDS = 10
+"""A sender that has not finished its scan is taken to have gone after this long."""
+
+_DATE_WORD = re.compile(r"\d{4}(-\d\d){0,2}-?|\d\d-\d\d|\d\d:(\d\d)?")
 
 
 class OverviewQuery(BaseModel):
@@ -30,19 +52,16 @@ class OverviewQuery(BaseModel):
 
 
 @router.get("/overview")
-async def overview(query: Annotated[OverviewQuery, Query()], workshop: WorkshopDep) -> JSONResponse:
-    """`run_id` changes when the server restarts, which ends every job."""
-    scans = workshop.engine.scans()
-    words = query.search.casefold().split()
-    found = [scan for scan in scans if _holds(scan, words, query.zone_minutes)] if words else scans
+async def overview(query: Annotated[OverviewQuery, Query()], viewer: ViewerDep) -> JSONResponse:
+    scans = viewer.engine.scans()
+    found = _found(scans, query.search, query.zone_minutes)
     watched = (scan for scan in scans if scan.id in query.watch)
     return JSONResponse(
         {
-            "scans": list(map(_summary, found[query.offset : query.offset + query.limit])),
+            "scans": [_summary(scan, viewer.jobs) for scan in found[query.offset : query.offset + query.limit]],
             "total": len(found),
-            "progress": {scan.id: {session.id: _progress(session) for session in scan.records} for scan in watched},
-            "jobs": [job.model_dump() for job in workshop.jobs.listed()],
-            "run_id": workshop.jobs.run_id,
+            "newest": scans[0].id if scans else None,
+            "progress": {scan.id: _scan_progress(scan, viewer.jobs) for scan in watched},
         }
     )
 
@@ -60,19 +79,55 @@ async def options() -> dict[str, Any]:
         for option in SOLVER_OPTIONS
         if option.name in OFFERED_SETTINGS
     ]
-    formats = [{"suffix": suffix, "title": title} for suffix, title in FORMATS.items()]
+    formats = [{"format": name, "title": title} for name, title in OFFERED_FORMATS.items()]
     return {"solver": solver, "reading": reading_options(), "formats": formats}
 
 
+def scan_state(scan: StoredScan, jobs: Jobs) -> dict[str, Any]:
+    origin = jobs.origin(scan)
+    return {
+        "origin": origin and origin.model_dump(),
+        "incomplete": jobs.shortfall(scan),
+        "is_growing": _is_growing(scan, jobs),
+    }
+
+
+def _is_growing(scan: StoredScan, jobs: Jobs) -> bool:
+    if not (origin := jobs.origin(scan)) or origin.status != "running":
+        return False
+    return origin.source != "sender" or time.time() - scan.updated < SILENCE_SECONDS
+
+
+def _shown_name(scan: StoredScan) -> str:
+    return scan_name(scan) or f"Scan {scan.id[:8]}"
+
+
+def _found(scans: list[StoredScan], search: str, zone_minutes: int) -> list[StoredScan]:
+    """Those that hold every word. A scan of just that name comes first, and then those whose name holds the phrase."""
+    if not (words := search.casefold().split()):
+        return scans
+
+    def rank(scan: StoredScan) -> tuple[bool, bool]:
+        name, phrase = " ".join(_shown_name(scan).casefold().split()), " ".join(words)
+        return name != phrase, phrase not in name
+
+    return sorted((scan for scan in scans if _holds(scan, words, zone_minutes)), key=rank)
+
+
 def _holds(scan: StoredScan, words: list[str], zone_minutes: int) -> bool:
-    date = datetime.fromtimestamp(scan.created, UTC) + timedelta(minutes=zone_minutes)
-    text = " ".join([f"{date:%Y-%m-%d %H:%M}", *(session.name for session in scan.records)]).casefold()
-    # An id is matched from its start only, since its digits would match most numbers.
+    """A bare number would match most dates and ids, so it takes a year, a day or a time, or the start of an id."""
+    date = f"{datetime.fromtimestamp(scan.created, UTC) + timedelta(minutes=zone_minutes):%Y-%m-%d %H:%M}"
+    names = " ".join([_shown_name(scan), *(session.name for session in scan.records)]).casefold()
     ids = [scan.id.casefold(), *(session.id for session in scan.records)]
-    return all(word in text or (len(word) > 5 and any(id.startswith(word) for id in ids)) for word in words)
+    return all(
+        word in names
+        or (_DATE_WORD.fullmatch(word) and word in date)
+        or (len(word) > 5 and any(id.startswith(word) for id in ids))
+        for word in words
+    )
 
 
-def _summary(scan: StoredScan) -> dict[str, Any]:
+def _summary(scan: StoredScan, jobs: Jobs) -> dict[str, Any]:
     sessions = scan.records
     activities = {
         "compiling": any(map(is_compiling, sessions)),
@@ -83,7 +138,10 @@ def _summary(scan: StoredScan) -> dict[str, Any]:
     newest = max(sessions, key=lambda session: session.updated)
     return {
         "id": scan.id,
-        "name": scan.name,
+        "name": _shown_name(scan),
+        "is_rerun": scan.origin.get("source") == "rerun",
+        "incomplete": jobs.shortfall(scan),
+        "is_growing": _is_growing(scan, jobs),
         "created": datetime.fromtimestamp(scan.created, UTC).isoformat(),
         "only": sessions[0].id if len(sessions) == 1 else None,
         "shape": shown_shape(sessions[0]),
@@ -94,12 +152,6 @@ def _summary(scan: StoredScan) -> dict[str, Any]:
     }
 
 
-def _progress(session: SessionRecord) -> dict[str, Any]:
-    return {
-        "frames": session.frames,
-        "finished": session.finished,
-        "frames_per_second": session.frames_per_second,
-        "solving_seconds": solving_seconds(session),
-        "compiling": is_compiling(session),
-        "refinement": session.refinement and session.refinement.model_dump(),
-    }
+def _scan_progress(scan: StoredScan, jobs: Jobs) -> dict[str, Any]:
+    series = {id: figures for session in scan.records for id, figures in progress(jobs.engine, session).items()}
+    return {**scan_state(scan, jobs), "sessions": series}

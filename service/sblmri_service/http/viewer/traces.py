@@ -1,17 +1,22 @@
-"""A drawn line's profile, and a drawn region's mean, over a run of frames."""
+"""A drawn line's profile, and a drawn region's mean with its error bars, over a run of frames."""
 
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
 from pydantic import BaseModel, Field
 
+from sblmri_service.http.shown import intensity
 from sblmri_service.http.viewer.phase_difference import NoPictureError
-from sblmri_service.http.viewer.shown import intensity
+from sblmri_service.store.damage import DamagedError
 
 Sampler = Callable[[np.ndarray], np.ndarray]
+
+BAND_COLUMNS = ("std", "low_90", "high_90")
+DEVIATIONS_FOR_90_PERCENT = 1.645
 
 
 class DrawnShape(BaseModel):
@@ -46,10 +51,29 @@ def region_sampler(box: DrawnShape, shape: tuple[int, int]) -> Sampler:
     return lambda image: intensity(image.ravel()[inside]).mean(dtype=np.float64, keepdims=True)
 
 
-def trace(picture: Callable[[int], np.ndarray], sample: Sampler, shape: tuple[int, int], frames: range) -> np.ndarray:
-    """(frame, sample) values, with NaN for a frame that has no picture, or none yet."""
-    values = np.full((len(frames), len(sample(np.zeros(shape)))), np.nan, np.float32)
-    for row, index in enumerate(frames):
-        with suppress(IndexError, NoPictureError):
-            values[row] = sample(picture(index))
-    return values
+@dataclass(frozen=True)
+class Trace:
+    """What `sample` finds in each frame's `picture`. With `draws`, a region's mean is followed by `BAND_COLUMNS`."""
+
+    picture: Callable[[int], np.ndarray]
+    sample: Sampler
+    shape: tuple[int, int]
+    draws: Callable[[int], list[np.ndarray]] | None = None
+
+    def at(self, index: int) -> np.ndarray:
+        """Raises if the frame has no such picture."""
+        values = self.sample(self.picture(index))
+        if self.draws is None:
+            return values
+        drawn = np.ravel([self.sample(draw) for draw in self.draws(index)])
+        middle, spread = drawn.mean(), drawn.std(ddof=1) if len(drawn) > 1 else np.nan
+        return np.r_[values, spread, middle + DEVIATIONS_FOR_90_PERCENT * spread * np.array([-1, 1])]
+
+    def over(self, frames: range) -> np.ndarray:
+        """(frame, value), with NaN for a frame that has no picture, or none yet."""
+        width = len(self.sample(np.zeros(self.shape))) + len(BAND_COLUMNS) * (self.draws is not None)
+        values = np.full((len(frames), width), np.nan, np.float32)
+        for row, index in enumerate(frames):
+            with suppress(IndexError, NoPictureError, DamagedError):
+                values[row] = self.at(index)
+        return values

@@ -1,9 +1,8 @@
 """Where the page's blocking work runs: off the event loop."""
 
 import asyncio
-import threading
 from collections.abc import AsyncIterator, Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from sblmri_service.errors import BusyError
@@ -13,7 +12,7 @@ T = TypeVar("T")
 MOST_WAITING = 256
 
 
-class Lane:
+class Executor:
     """One thread for short tasks, however many viewers there are. They skip frames when it cannot keep up."""
 
     def __init__(self, name: str) -> None:
@@ -39,18 +38,3 @@ class Lane:
             return await asyncio.wrap_future(self._thread.submit(work))
         finally:
             self._waiting -= 1
-
-
-async def in_own_thread(work: Callable[[], T]) -> T:
-    """For work of unknown length, such as reading a user's file. The server can stop without waiting for it."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        if future.set_running_or_notify_cancel():
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
-    threading.Thread(target=run, name="viewer-job", daemon=True).start()
-    return await asyncio.wrap_future(future)

@@ -1,14 +1,15 @@
 """What the demo streams."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain, cycle, islice
-from typing import NamedTuple
 
 from sblmri import Frame, Settings, parse_frame
 from sblmri.data.geometry import Geometry
 from sblmri.simulation.phantom import FIELD_MM, FRAME_SECONDS, beating_heart, paper_series
 from sblmri.simulation.undersampling import Undersampling, simulate
+from sblmri_service.feeding.feeder import Source
+from sblmri_service.feeding.origin import Origin
 
 DEFAULT_FRAMES = 800
 
@@ -28,29 +29,30 @@ PAPER_PAUSE_SECONDS = 4
 """Between its frames while the heart beats, since each takes the time of several of the heart's."""
 
 
-class DemoStream(NamedTuple):
-    name: str
-    settings: Settings
-    geometry: Geometry
-    frames: Callable[[], Iterator[Frame]]
+def demo_origin() -> Origin:
+    return Origin(source="demo", understood="The demo: simulated measurements of a generated phantom.")
 
 
-def demo_streams(frames: int = DEFAULT_FRAMES) -> list[DemoStream]:
+def demo_sources(frames: int = DEFAULT_FRAMES) -> list[Source]:
     """The beating heart in simulated k-space, and then the paper's protocol. Each ends after `frames` frames."""
     heart, paper = Settings((SIDE, SIDE), "cartesian"), Settings((32, 32), "gaussian")
     pixel_mm, heart_ended = FIELD_MM / SIDE, threading.Event()
     return [
-        DemoStream(
+        Source(
             "Real-time cine of a breathing heart, 4 coils, 4× interleaved",
             heart,
             Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS, orientation=AXIAL),
-            lambda: _looped_heart(heart.shape, frames, heart_ended),
+            frames=lambda start: islice(_looped_heart(heart.shape, frames, heart_ended), start, None),
+            count=frames,
+            interval=FRAME_SECONDS,
         ),
-        DemoStream(
+        Source(
             "The paper's protocol, 0.6n then 0.3n",
             paper,
             Geometry(frame_seconds=PAPER_FRAME_SECONDS),
-            lambda: _paper_protocol(paper.shape, frames, heart_ended),
+            frames=lambda start: islice(_paper_protocol(paper.shape, frames, heart_ended), start, None),
+            count=frames,
+            interval=PAPER_FRAME_SECONDS,
         ),
     ]
 

@@ -1,26 +1,29 @@
-"""Files on their way in from the page. They may name a patient, so they are removed as soon as they have served."""
+"""Files on their way in. They may name a patient, so they are removed as soon as they have served."""
 
 import asyncio
 import bisect
 import itertools
+import os
 import secrets
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from sblmri import InvalidInputError
 from sblmri_service.config import Config
 from sblmri_service.errors import BusyError, ConflictError, NotFoundError, TooLargeError
-from sblmri_service.store.database import refusing_when_full
+from sblmri_service.store.database import refusing_when_full, sync
 
 PIECE_BYTES = 2**22
 MOST_FILES = 50_000
+LONGEST_NAME = 512
 MOST_UPLOADS = 8
 MOST_IDLE_SECONDS = 1800
 
@@ -31,8 +34,12 @@ SPARE_BYTES = 2**28
 class UploadedFile(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
-    name: str = Field(min_length=1, max_length=512, description="With its folders, separated by slashes.")
+    name: str = Field(min_length=1, max_length=LONGEST_NAME, description="With its folders, separated by slashes.")
     size: int = Field(ge=0, lt=2**53)
+
+    @classmethod
+    def at(cls, path: Path, folder: Path) -> Self:
+        return cls(name=path.relative_to(folder).as_posix(), size=path.stat().st_size)
 
 
 @dataclass
@@ -47,7 +54,7 @@ class Upload:
 
     def __post_init__(self) -> None:
         self._ends = list(itertools.accumulate(file.size for file in self.files))
-        self.size = self._ends[-1]
+        self.size = self._ends[-1] if self.files else 0
 
     def create(self) -> None:
         with refusing_when_full():
@@ -74,6 +81,36 @@ class Upload:
             offset, rest = offset + length, rest[length:]
         self.received = max(self.received, offset)
 
+    def add_file(self, name: str) -> None:
+        """For files whose names and sizes are not known beforehand: `append` then adds to this one."""
+        if len(self.files) >= MOST_FILES:
+            raise TooLargeError(f"files: expected at most {MOST_FILES:,}, got more")
+        if not 0 < len(name) <= LONGEST_NAME:
+            raise InvalidInputError("name", f"a file's name of 1 to {LONGEST_NAME} characters", str(len(name)))
+        _check_names([name])
+        path = self.folder / name
+        with refusing_when_full():
+            try:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.touch(exist_ok=False)
+            except (FileExistsError, NotADirectoryError):
+                raise InvalidInputError(
+                    "name", "a different name for each file and folder", f"{name!r} twice"
+                ) from None
+        self.files.append(UploadedFile(name=name, size=0))
+
+    def append(self, piece: bytes) -> None:
+        with refusing_when_full(), (self.folder / self.files[-1].name).open("ab") as opened:
+            opened.write(piece)
+        self.files[-1].size += len(piece)
+        self.received = self.size = self.size + len(piece)
+
+    def sync(self) -> None:
+        """So that an import that goes on after a power cut reads the same bytes. Blocks."""
+        with refusing_when_full():
+            for path in (*self.folder.rglob("*"), self.folder, *self.folder.parents[:2]):
+                sync(path)
+
 
 class Uploads:
     def __init__(self, config: Config) -> None:
@@ -85,7 +122,9 @@ class Uploads:
         await asyncio.to_thread(_check_names, [file.name for file in files])
         upload_id = secrets.token_hex(8)
         upload = Upload(self.folder / upload_id, files)
-        self._check_room(upload.size)
+        if len(self._uploads) >= MOST_UPLOADS:
+            raise BusyError(f"{MOST_UPLOADS} uploads are open already; wait for one to finish")
+        self.check_room(upload.size, upload.size)
         self._uploads[upload_id] = upload
         try:
             await asyncio.to_thread(upload.create)
@@ -110,23 +149,38 @@ class Uploads:
         finally:
             upload.in_use, upload.touched = False, time.monotonic()
 
-    def hand_over(self, upload_id: str) -> Callable[[], None]:
-        """Close an upload to further requests, and return the function that removes its files."""
-        upload = self._uploads.pop(upload_id, None)
+    @contextmanager
+    def handing_over(self, upload_id: str) -> Iterator[None]:
+        """Close an upload to further requests, unless the block refuses it. Its files then stay until `remove`."""
+        if (upload := self._uploads.pop(upload_id, None)) is None:
+            raise NotFoundError("the upload was discarded")
+        try:
+            yield
+        except Exception:
+            self._uploads[upload_id] = upload
+            raise
 
-        def remove() -> None:
-            if upload is not None:
-                asyncio.get_running_loop().run_in_executor(None, shutil.rmtree, upload.folder, True)
+    def kept(self, upload_id: str) -> Upload:
+        """One that was handed over before a restart. Blocks."""
+        folder = self.folder / upload_id
+        found = sorted(path for path in folder.rglob("*") if path.is_file())
+        if not found:
+            raise NotFoundError("the file is no longer on the server; import it again")
+        return Upload(folder, [UploadedFile.at(path, folder) for path in found])
 
-        return remove
+    async def remove(self, upload_id: str) -> None:
+        await asyncio.to_thread(shutil.rmtree, self.folder / upload_id, ignore_errors=True)
 
     def discard(self, upload_id: str) -> None:
-        self.hand_over(upload_id)()
+        if (upload := self._uploads.pop(upload_id, None)) is not None:
+            asyncio.get_running_loop().run_in_executor(None, shutil.rmtree, upload.folder, True)
 
-    async def discard_all(self) -> None:
+    async def discard_all(self, but: Collection[str | None]) -> None:
         """Also those that an earlier server left behind."""
         self._uploads.clear()
-        await asyncio.to_thread(shutil.rmtree, self.folder, ignore_errors=True)
+        for path in list(self.folder.glob("*")):
+            if path.name not in but:
+                await self.remove(path.name)
 
     async def keep_discarding_idle(self) -> None:
         while True:
@@ -135,15 +189,19 @@ class Uploads:
                 if not upload.in_use and time.monotonic() - upload.touched > MOST_IDLE_SECONDS:
                     self.discard(upload_id)
 
-    def _check_room(self, size: int) -> None:
+    def check_room(self, size: int, more: int) -> None:
+        """For an upload of `size` bytes, of which `more` are still to be written."""
         if size > (most := self._config.max_upload_bytes):
             raise TooLargeError.over("files", f"{most:,} bytes", "max_upload_bytes", f"{size:,}")
-        if len(self._uploads) >= MOST_UPLOADS:
-            raise BusyError(f"{MOST_UPLOADS} uploads are open already; wait for one to finish")
-        promised = sum(upload.size - upload.received for upload in self._uploads.values())
+        promised = sum(upload.size - upload.received for upload in list(self._uploads.values()))
         room = max(0, shutil.disk_usage(self._config.data_dir).free - promised - SPARE_BYTES)
-        if size > room:
-            raise TooLargeError(f"files: the server's disk has room for {room:,} bytes, and these are {size:,}")
+        if more > room:
+            raise TooLargeError(f"files: the server's disk has room for {room:,} bytes, and these are {more:,}")
+
+
+def without_paths(message: str, folder: Path) -> str:
+    """A message that names the user's files, and not the place where the server keeps them."""
+    return message.replace(f"{folder}{os.sep}", "").replace(folder.name, "the files")
 
 
 def _check_names(names: list[str]) -> None:

@@ -2,46 +2,36 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any
 
-from pydantic import Field
-
-from sblmri import Frame, InvalidInputError, SblmriError
-from sblmri.data import limits
+from sblmri import InvalidInputError, SblmriError
 from sblmri.data.file_errors import AmbiguousFileError, FileError
 from sblmri.data.scan import Scan
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
-from sblmri.data.settings import LATER_FRAME_FRACTION
 from sblmri.io import read
 from sblmri.io.simulated import simulated
-from sblmri.raw.radial import ORDERINGS
-from sblmri.simulation.undersampling import Sampling, Undersampling
+from sblmri.raw import radial
+from sblmri.simulation.undersampling import Undersampling
+from sblmri.solvers.beat import check_phases
+from sblmri.solvers.refine import can_refine
 from sblmri_service.config import Config
-from sblmri_service.http.models import Closed
-from sblmri_service.http.viewer.answers import Answers, Pixels
-from sblmri_service.http.viewer.feeding import Source
-from sblmri_service.http.viewer.main_path import MOST_CHOICES, data_files, main_path
-from sblmri_service.http.viewer.uploads import Upload
-from sblmri_service.store.records import PLACE_FIELDS
-
-
-class UndersamplingChoice(Closed):
-    sampling: Sampling = "cartesian"
-    fraction: float = Field(LATER_FRAME_FRACTION, gt=0, le=1)
-    acceleration: int | None = None
-    coils: int = 1
-    largest_side: Pixels = limits.MAX_SIDE
+from sblmri_service.feeding.answers import Answers, UndersamplingChoice
+from sblmri_service.feeding.feeder import Source
+from sblmri_service.feeding.main_path import MOST_CHOICES, data_files, main_path
+from sblmri_service.feeding.origin import Origin
+from sblmri_service.feeding.uploads import Upload, without_paths
 
 
 def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, list[Series]]:
     """The name of what was read, and its series. Blocks."""
     given = answers.model_dump(exclude={"file"}, exclude_defaults=True)
-    if answers.trajectory is not None and answers.trajectory not in ORDERINGS:
+    if (
+        answers.trajectory is not None
+        and answers.trajectory != radial.CARTESIAN
+        and not radial.is_named(answers.trajectory)
+    ):
         given["trajectory"] = str(_uploaded(upload, "trajectory", answers.trajectory))
     if answers.maps is not None:
         given["maps"] = _uploaded(upload, "maps", answers.maps)
@@ -58,45 +48,49 @@ def read_upload(upload: Upload, answers: Answers, config: Config) -> tuple[str, 
         offered = [choice.removeprefix(f"{upload.folder}{os.sep}") for choice in error.choices]
         choices = [*others[:MOST_CHOICES], *zip(offered, error.meanings, strict=True)]
         raise AmbiguousFileError(
-            f"{error.found}. A trajectory's file must be dropped together with the data.", error.option, choices
+            f"{error.found}. A trajectory's file must be sent together with the data.", error.option, choices
         ) from None
 
 
-def sources_of(
-    name: str, found: Sequence[Series], solver: Mapping[str, Any], choice: UndersamplingChoice
-) -> tuple[list[Source], str]:
-    """What to feed, and how it was understood. The middle slice comes first, since the page opens on it."""
-    slices = Scan(found).slices
+def open_upload(upload: Upload, asked: Origin, config: Config) -> tuple[Origin, list[Source]]:
+    """The origin with what the reading adds to it, and what to feed. Blocks.
+
+    The middle slice comes first, since the page opens on it.
+    """
+    file, found = read_upload(upload, Answers(**asked.reading), config)
+    chosen = found if asked.series is None else found[asked.series : asked.series + 1]
+    if not chosen:
+        raise InvalidInputError("series", f"one of the file's {len(found)}, counted from 0", str(asked.series))
+    slices, choice = Scan(chosen).slices, UndersamplingChoice(**asked.undersampling)
+    is_simulated = not all(isinstance(series, MeasuredSeries) for series in chosen)
+    if asked.undersampling and not is_simulated:
+        raise InvalidInputError(next(iter(asked.undersampling)), "a file of images to undersample", "measurements")
     order = sorted(range(len(slices)), key=lambda place: abs(place - len(slices) // 2))
     measured = [_measured(series, choice) for place in order for series in slices[place]]
-    sources = [
-        Source(
-            f"{name}, {series.label}" if series.label else name,
-            series.settings(solver),
-            series.geometry,
-            partial(_frames_with_doubts, series),
-            series.count,
-            place={field: getattr(series, field) for field in PLACE_FIELDS if field != "scan"},
-        )
-        for series in measured
-    ]
-    return sources, measured[0].understood
+    sources = [Source.of(series, asked.name or file, asked.solver) for series in measured]
+    if asked.phases and not all(series.cycle for series in measured):
+        check_phases(asked.phases)
+        if not all(can_refine(source.settings) for source in sources):
+            raise InvalidInputError("phases", "k-space under the tracking prior", "other measurements or another prior")
+    learned = {
+        "name": asked.name or (file if len(sources) > 1 else sources[0].name),
+        "file": file,
+        "understood": measured[0].understood,
+        "undersampling": choice.model_dump(exclude_none=True) if is_simulated else {},
+    }
+    return asked.model_copy(update=learned), sources
 
 
 def _measured(series: Series, choice: UndersamplingChoice) -> MeasuredSeries:
     """Images are undersampled as chosen."""
     if isinstance(series, MeasuredSeries):
         return series
-    plan = Undersampling(**choice.model_dump(exclude={"largest_side"}), sparsify=choice.sampling == "gaussian")
+    given = choice.model_dump(exclude={"largest_side"}, exclude_none=True)
+    given.setdefault("sparsify", choice.sampling == "gaussian")
+    plan = Undersampling(**given)
     shrinking = min(1.0, choice.largest_side / max(series.shape))
     height, width = (max(1, round(side * shrinking)) for side in series.shape)
     return simulated(series, plan, (height, width))
-
-
-def _frames_with_doubts(series: MeasuredSeries) -> Iterator[Frame]:
-    """What may be wrong in the reading stays with the session, as warnings of its first frame."""
-    for index, frame in enumerate(series.frames()):
-        yield frame if index else replace(frame, warnings=(*series.doubts, *frame.warnings))
 
 
 def _name_of(upload: Upload, path: Path) -> str:
@@ -117,13 +111,11 @@ def _uploaded(upload: Upload, field: str, name: str) -> Path:
 
 @contextmanager
 def _in_users_terms(upload: Upload) -> Iterator[None]:
-    """Messages name the user's files, and not the place where the server keeps them."""
     try:
         yield
     except AmbiguousFileError:
         raise
     except SblmriError as error:
-        message = str(error).replace(f"{upload.folder}{os.sep}", "").replace(upload.folder.name, "the files")
-        raise FileError(message) from None
+        raise FileError(without_paths(str(error), upload.folder)) from None
     except OSError as error:
         raise FileError(f"{Path(error.filename or 'the file').name}: {error.strerror}") from None

@@ -1,4 +1,4 @@
-"""Which of the files that were dropped together is the one to read."""
+"""Which of the files that were sent together is the one to read."""
 
 import itertools
 from collections.abc import Collection
@@ -7,11 +7,11 @@ from pathlib import Path, PurePosixPath
 from sblmri.data.file_errors import AmbiguousFileError
 from sblmri.io.dicom.reading import is_dicom
 from sblmri.io.pictures.reading import PICTURE_SUFFIXES
-from sblmri_service.http.viewer.uploads import Upload
+from sblmri_service.feeding.uploads import Upload
 
 WHOLE_SERIES_SUFFIXES = {
     *(".cfl", ".dat", ".h5", ".hdf5", ".ismrmrd", ".mat", ".mrd", ".npy", ".npz"),
-    *(".gif", ".gz", ".mp4", ".nii"),
+    *(".gif", ".gz", ".mp4", ".nii", ".zip"),
 }
 COMPANION_SUFFIXES = (".hdr", ".seq", ".json")
 """Files that a reader finds by itself, beside the data."""

@@ -1,38 +1,25 @@
-"""Uploads and reruns, through the page's routes."""
+"""Files into scans, through uploads as the page sends them, and in one request."""
 
 import io
-import threading
-import time
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from sblmri import InvalidInputError, Settings
+from sblmri import InvalidInputError
 from sblmri.data.file_errors import AmbiguousFileError
-from sblmri.data.geometry import Geometry
 from sblmri.operators.fourier import to_kspace
-from sblmri_service.engine import SessionRecord
-from sblmri_service.http.viewer import job_routes, uploads
-from sblmri_service.http.viewer.main_path import main_path
-from sblmri_service.http.viewer.uploads import Upload, UploadedFile
+from sblmri_service.feeding import uploads
+from sblmri_service.feeding.main_path import main_path
+from sblmri_service.feeding.uploads import Upload, UploadedFile
 from tests.support.server import wait_until
-from tests.viewer.sessions import Session, unpack
-from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, saved, upload
+from tests.viewer.sessions import unpack
+from tests.viewer.uploading import IMAGES, UPLOADS, announce, cfl_pair, finished, saved, start_import, upload
 
 
-def finished(http, started):
-    def ended():
-        job = next(job for job in http.get("/v1/internal/overview").json()["jobs"] if job["id"] == job_id)
-        return job["state"] != "running" and job
-
-    job_id = started.raise_for_status().json()["id"]
-    return wait_until(ended, 240)
-
-
-def series_of(http, job):
-    return np.load(io.BytesIO(http.get(f"/v1/internal/sessions/{job['sessions'][0]}/series.npy").content))
+def series_of(http, scan):
+    return np.load(io.BytesIO(http.get(f"/v1/internal/sessions/{scan['id']}/series.npy").content))
 
 
 def relative_error(found, expected):
@@ -46,11 +33,12 @@ def wait_for_no_files(server):
 def test_a_cfl_pair_in_a_folder_is_reconstructed_and_then_removed(http, server):
     path = upload(http, cfl_pair("scan é/k space", to_kspace(IMAGES)) | {"scan é/README": b"", "scan é/a.png": b"?"})
     [found] = http.post(f"{path}/reading", json={}).json()["series"]
-    job = finished(http, http.post(f"{path}/jobs", json={}))
+    scan = finished(http, start_import(http, path))
 
     assert found["measured"]
-    assert (job["state"], job["done"], job["name"], job["about"]) == ("done", 3, "k space.cfl", found["understood"])
-    assert relative_error(series_of(http, job), IMAGES) < 0.01
+    assert (scan["origin"]["status"], scan["frames"], scan["incomplete"]) == ("done", 3, None)
+    assert (scan["name"], scan["origin"]["understood"]) == ("k space.cfl", found["understood"])
+    assert relative_error(series_of(http, scan), IMAGES) < 0.01
     wait_for_no_files(server)
 
 
@@ -63,7 +51,7 @@ def test_of_two_files_the_user_chooses_one_and_only_one_that_was_sent(http, serv
     for option in ("file", "trajectory", "maps"):
         answers = {"file": "a.cfl", option: str(tmp_path / "outside.npy")}
         assert "a file that was sent" in http.post(f"{path}/reading", json=answers).json()["problem"]
-    assert finished(http, http.post(f"{path}/jobs", json={"answers": {"file": "b.cfl"}}))["done"] == 2
+    assert finished(http, start_import(http, path, file="b.cfl"))["frames"] == 2
 
 
 def test_a_variable_of_the_dropped_file_is_offered_as_its_trajectory(http):
@@ -80,26 +68,26 @@ def test_a_variable_of_the_dropped_file_is_offered_as_its_trajectory(http):
 
 def test_images_are_undersampled_as_chosen(http):
     path = upload(http, {"images.npz": saved(np.savez, images=IMAGES)})
-    refused = http.post(f"{path}/jobs", json={"undersampling": {"coils": 1000}})
+    refused = start_import(http, path, coils=1000)
     assert (refused.status_code, refused.json()["field"]) == (422, "coils")
 
-    choices = {"solver": {"method": "sbl"}, "undersampling": {"fraction": 0.5}}
-    job = finished(http, http.post(f"{path}/jobs", json=choices))
-    session = job["sessions"][0]
+    scan = finished(http, start_import(http, path, method="sbl", fraction=0.5))
+    assert (scan["origin"]["solver"], scan["origin"]["undersampling"]["fraction"]) == ({"method": "sbl"}, 0.5)
+    session = scan["id"]
     assert http.get(f"/v1/sessions/{session}").json()["method"] == "sbl"
     assert unpack(http.get(f"/v1/internal/sessions/{session}/frames/2?layer=mask"))["pictures"]["mask"].mean() == 0.5
     assert http.get(f"/v1/sessions/{session}/frames/2").json()["nmse"] is not None
 
 
 def reconstructed(http, files, **choices):
-    """The job of these files, and the slices of the scan that they become."""
-    job = finished(http, http.post(f"{upload(http, files, 2**20)}/jobs", json=choices))
-    assert (job["state"], job["error"]) == ("done", None)
-    return job, http.get(f"/v1/internal/scans/{job['sessions'][0]}").json()["slices"]
+    """The scan that these files become, and its slices."""
+    scan = finished(http, start_import(http, upload(http, files, 2**20), **choices))
+    assert (scan["origin"]["status"], scan["origin"]["error"], scan["incomplete"]) == ("done", None, None)
+    return scan, http.get(f"/v1/internal/scans/{scan['id']}").json()["slices"]
 
 
-def scan_file(http, job, suffix):
-    return http.get(f"/v1/internal/scans/{job['sessions'][0]}/files?suffix={suffix}").raise_for_status().content
+def scan_file(http, scan, suffix):
+    return http.get(f"/v1/scans/{scan['id']}/export?format={suffix}").raise_for_status().content
 
 
 def test_oblique_slices_become_one_scan_and_download_in_their_place(http, tmp_path):
@@ -107,11 +95,11 @@ def test_oblique_slices_become_one_scan_and_download_in_their_place(http, tmp_pa
     affine = np.eye(4)
     affine[:3] = np.c_[Rotation.from_euler("xz", [20, 30], degrees=True).as_matrix() * [1.5, 2, 6], [10, -20, 30]]
     given = nibabel.Nifti1Image(IMAGES.T[..., None], affine)
-    job, slices = reconstructed(http, {"a.nii": given.to_bytes()}, undersampling={"fraction": 1})
-    (tmp_path / "out.nii.gz").write_bytes(scan_file(http, job, ".nii.gz"))
+    scan, slices = reconstructed(http, {"a.nii": given.to_bytes()}, fraction=1)
+    (tmp_path / "out.nii.gz").write_bytes(scan_file(http, scan, ".nii.gz"))
 
     assert [len(members) for members in slices] == [1, 1, 1]
-    assert slices[1][0]["id"] == job["sessions"][0]
+    assert slices[1][0]["id"] == scan["id"]
     found, expected = (nibabel.as_closest_canonical(each) for each in (nibabel.load(tmp_path / "out.nii.gz"), given))
     np.testing.assert_allclose(found.affine, expected.affine, atol=1e-3)
     assert relative_error(found.get_fdata().squeeze(), expected.get_fdata().squeeze()) < 0.05
@@ -120,14 +108,15 @@ def test_oblique_slices_become_one_scan_and_download_in_their_place(http, tmp_pa
 def test_a_volume_shows_its_planes_as_slices_and_downloads_whole(http):
     volume = IMAGES[:, :8, :6].repeat(2, axis=0)[None]
     kspace = to_kspace(volume, (-3, -2, -1))[:, None]
-    job, slices = reconstructed(http, {"volume.npz": saved(np.savez, kspace=kspace, mask=np.ones((1, 6, 8), bool))})
+    scan, slices = reconstructed(http, {"volume.npz": saved(np.savez, kspace=kspace, mask=np.ones((1, 6, 8), bool))})
 
     assert [members[0]["shown"]["shape"] for members in slices] == [[6, 8]] * 6
-    assert relative_error(np.load(io.BytesIO(scan_file(http, job, ".npy"))), volume) < 0.02
+    assert relative_error(np.load(io.BytesIO(scan_file(http, scan, ".npy"))), volume) < 0.02
 
     http.delete(f"/v1/sessions/{slices[1][0]['id']}").raise_for_status()
     remaining = np.delete(volume, 1, axis=-1).transpose(0, 3, 1, 2)
-    assert relative_error(np.load(io.BytesIO(scan_file(http, job, ".npy"))), remaining) < 0.02
+    assert relative_error(np.load(io.BytesIO(scan_file(http, scan, ".npy"))), remaining) < 0.02
+    assert http.get(f"/v1/scans/{scan['id']}").json()["incomplete"] == "incomplete, 5 of 6 frames"
 
 
 @pytest.mark.parametrize(
@@ -164,7 +153,7 @@ def test_a_damaged_file_gets_one_line_and_no_session(http, server):
 
     assert problem.startswith("cut.npz")
     assert str(server.data_dir) not in problem
-    assert http.post(f"{path}/jobs", json={}).status_code == 422
+    assert start_import(http, path).status_code == 422
     assert http.get("/v1/sessions").json()["total"] == before
     http.delete(path).raise_for_status()
     wait_for_no_files(server)
@@ -198,27 +187,48 @@ def test_an_upload_holds_just_what_it_announced(http):
     assert put(5, 5) == 404
 
 
-def test_a_rerun_equals_a_session_sent_with_those_settings(http):
-    changes = {"method": "sbl", "prior": "tracking"}
-    source = Session(http, name="first", effort=1).send(3, share=0.7)
-    direct = Session(http, effort=1, **changes).send(3, share=0.7)
-    job = http.post(f"{source.internal}/reruns", json=changes).raise_for_status().json()
-    rerun = f"/v1/sessions/{job['sessions'][0]}"
-    wait_until(lambda: http.get(rerun).json()["finished"] == 3)
-    http.delete(f"/v1/internal/jobs/{job['id']}").raise_for_status()
+def test_a_form_brings_its_files_and_options_in_one_request(http, server):
+    files = [("file", item) for item in cfl_pair("k é", to_kspace(IMAGES)).items()]
+    files.append(("maps", ("flat.npy", saved(np.save, np.ones((1, 24, 32), complex)))))
+    options = {"name": "Form", "fov_mm": "48 x 96", "effort": "1", "thickness_mm": "0,6", "refine": "true"}
+    scan = finished(http, http.post("/v1/scans", files=files, data=options))
+    [session] = scan["sessions"]
 
-    assert http.get(rerun).json()["name"] == "first (SBL, prior tracking)"
-    np.testing.assert_array_equal(series_of(http, job), [direct.array(index) for index in range(3)])
-
-
-def test_a_rerun_follows_a_live_session_until_frames_stop_coming(monkeypatch):
-    session = SessionRecord("id", "", Settings((2, 2)), Geometry(), 0, time.time(), frames=1)
-    monkeypatch.setattr(job_routes, "FOLLOW_SECONDS", 3600)
-    frames = job_routes.stored_frames(session, SimpleNamespace(read_frame=lambda index: index))
-    assert next(frames) == 0
-    threading.Timer(0.05, vars(session).update, [{"frames": 3, "updated": 0}]).start()
-    assert list(frames) == [1, 2]
+    assert (scan["name"], scan["origin"]["file"], scan["origin"]["reading"]["maps"]) == ("Form", "k é.cfl", "flat.npy")
+    assert (session["effort"], session["geometry"]["slice_thickness_mm"]) == (1, 0.6)
+    assert session["refinement"]["frames"] == 3
+    assert relative_error(series_of(http, scan), IMAGES) < 0.01
+    wait_for_no_files(server)
 
 
-def test_a_session_with_no_frame_cannot_be_rerun(http):
-    assert http.post(f"{Session(http).internal}/reruns", json={"method": "sbl"}).status_code == 422
+def test_one_file_comes_as_the_body_and_what_it_leaves_open_is_named(http, server):
+    body = saved(np.savez, first=to_kspace(IMAGES[:2]), second=to_kspace(IMAGES))
+    refusal = http.post("/v1/scans?file=two.npz", content=body)
+    assert (refusal.status_code, refusal.json()["field"]) == (422, "variable")
+    assert sorted(refusal.json()["choices"]) == ["first", "second"]
+    assert "?file=NAME" in http.post("/v1/scans", content=body).json()["detail"]
+    assert finished(http, http.post("/v1/scans?file=two.npz&variable=first", content=body))["frames"] == 2
+    wait_for_no_files(server)
+
+
+@pytest.mark.parametrize(
+    ("damage", "status", "said"),
+    [
+        (lambda body: body[:-40], 400, "last boundary"),
+        (lambda body: body.replace(b"k.npy", b"../k.npy"), 422, "a file's name"),
+        (lambda body: body.replace(b'"effort"', b'"efort"'), 422, "efort"),
+        (lambda body: body.replace(b'"effort"', b'"coils"'), 422, "a file of images"),
+        (lambda body: body.replace(b'"effort"\r\n\r\n1', b'"frame_ms"\r\n\r\n1,000'), 422, "decimal point"),
+        (lambda body: body.replace(b'"effort"\r\n\r\n1', b'"fov_mm"\r\n\r\n240,5'), 422, "height x width"),
+    ],
+)
+def test_a_bad_form_makes_no_scan_and_leaves_no_file(http, server, damage, status, said):
+    before = http.get("/v1/scans").json()["total"]
+    files = {"file": ("k.npy", saved(np.save, to_kspace(IMAGES)))}
+    form = http.build_request("POST", "/v1/scans", files=files, data={"effort": "1"})
+    refusal = http.post(
+        "/v1/scans", content=damage(form.read()), headers={"Content-Type": form.headers["content-type"]}
+    )
+    assert (refusal.status_code, said in refusal.json()["detail"]) == (status, True), refusal.text
+    assert http.get("/v1/scans").json()["total"] == before
+    wait_for_no_files(server)
