@@ -114,3 +114,11 @@ def test_a_stack_in_cfl_takes_the_axes_that_it_is_given(tmp_path):
 def test_spokes_of_any_stated_increment(tmp_path):
     series = read_one(saved(tmp_path / "a.npz", kspace=SPOKES), trajectory="angle-111.2461")
     assert_close(first_points(series), PATHS.reshape(-1, 2), 1e-4)
+
+
+def test_a_trajectory_beside_the_file_is_offered_if_it_fits(tmp_path):
+    np.save(tmp_path / "ktraj.npy", PATHS)
+    np.save(tmp_path / "other_traj.npy", PATHS[:7])
+    with pytest.raises(AmbiguousFileError) as asked:
+        read(saved(tmp_path / "a.mat", data=SPOKES[0].T))
+    assert asked.value.choices[:2] == (str(tmp_path / "ktraj.npy"), "radial-360")

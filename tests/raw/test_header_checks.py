@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.io
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -205,3 +206,11 @@ def test_twix_readouts_bring_their_times_and_gating(twix, method, phases):
     assert (series.count, series.cycle.closed, series.cycle.rr_seconds) == (phases or 5, bool(phases), pytest.approx(1))
     triggers = [frame.stamp.trigger_seconds for frame in series.frames()]
     np.testing.assert_allclose(np.diff(triggers), 0.25 if phases else 0.2)
+
+
+@pytest.mark.parametrize("name", ["radial-heart-kspace/*.mat", "spiral-20ch-kspace/*.mat"])
+def test_measured_spokes_and_spirals_do_not_pass_for_lines(mrd, public_data, name):
+    arrays = scipy.io.loadmat(next(public_data.glob(name)))
+    kspace = arrays.get("rawdata", arrays.get("dat")).T
+    with pytest.raises(AmbiguousFileError, match="passes through the centre"):
+        mrd(header(kspace.shape[1:]), readouts(kspace))

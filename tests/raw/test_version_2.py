@@ -52,6 +52,11 @@ def test_what_mrd_python_writes(tmp_path):
 def test_a_file_without_acquisitions_says_what_it_is(tmp_path):
     with pytest.raises(SblmriError, match="version 2 file without acquisitions"):
         read(write(tmp_path / "a.mrd", frames=0))
+    with pytest.importorskip("mrd").NDJsonMrdWriter(str(tmp_path / "b.mrd")) as writer:
+        writer.write_header(None)
+        writer.write_data([])
+    with pytest.raises(SblmriError, match="version 2 file in NDJSON"):
+        read(tmp_path / "b.mrd")
 
 
 def test_damage_gives_frames_or_a_plain_refusal(tmp_path):

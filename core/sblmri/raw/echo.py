@@ -112,7 +112,7 @@ def are_spokes(readouts: Sequence[Readout], encoding: EncodingSpace) -> bool:
     near = abs(np.arange(samples) - profile.argmax()) <= samples // 16
     outer = abs(lines - (lines.min() + lines.max()) / 2) >= np.ptp(lines) / 4
     # A spiral may linger near the centre, so along a long readout less need gather there.
-    gathers = profile[near].sum() > (0.3 if samples >= 512 else 0.5) * profile.sum()
+    gathers = profile[near].sum() > (0.3 if samples >= 128 else 0.5) * profile.sum()
     return bool(gathers and np.median(peaks[outer]) > 0.4 * np.quantile(peaks, 0.98))
 
 

@@ -90,7 +90,10 @@ def noncartesian_series(
 
 
 def ask_trajectory(variables: Variables, array: StoredArray, found: str) -> AmbiguousFileError:
-    """Offers the file's other arrays that are complex, or have an axis for (ky, kx), and fit the samples."""
+    """Offers the file's other arrays that are complex, or have an axis for (ky, kx), and fit the samples.
+
+    Files beside it that are named as trajectories come next.
+    """
 
     def fits(other: StoredArray) -> bool:
         sides = [n for n in other.shape if n > 1]
@@ -98,6 +101,9 @@ def ask_trajectory(variables: Variables, array: StoredArray, found: str) -> Ambi
         return max(array.shape) in sides and (not own if other.dtype.kind == "c" else own in ([2], [3]))
 
     others = [(f"{one.path}:{one.name}", "a variable") for one in variables.arrays if one is not array and fits(one)]
+    if array.path.is_file():
+        beside = (file for file in sorted(array.path.parent.glob("*[Tt]raj*")) if file.stem != array.path.stem)
+        others += [(str(file), "a file beside it") for file in beside if file.suffix in (".npy", ".mat", ".cfl")]
     problem = (
         f"{array.path.name}: {array} {found}, and has no trajectory "
         "(give a file as --trajectory FILE; add --oversampling 2 if readouts are oversampled twice)"

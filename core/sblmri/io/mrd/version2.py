@@ -20,18 +20,21 @@ from sblmri.raw.readout import Head, Readout
 KIND = "MRD version 2"
 _TAGS = {"fieldOfViewMm": "fieldOfView_mm", "multibandFactor": "multiband_factor", "tE": "TE", "tR": "TR"}
 _TAGS |= {f"kspaceEncodingStep{axis}": f"kspace_encoding_step_{axis}" for axis in range(3)}
+_AS_TEXT = b'{"yardl"'
 _UPPER_CASE = ("patientGender", "patientPosition")
 _COPIED = ("discardPre", "discardPost", "centerSample", "encodingSpaceRef")
 
 
 def is_version_2(path: Path) -> bool:
     with path.open("rb") as file:
-        return file.read(len(yardl.MAGIC)) == yardl.MAGIC
+        return file.read(len(_AS_TEXT)).startswith((yardl.MAGIC, _AS_TEXT))
 
 
 @contextmanager
 def open_version_2(path: Path) -> Iterator["Version2"]:
     with path.open("rb") as file:
+        if file.peek().startswith(_AS_TEXT):
+            raise FileError(f"{path.name}: an {KIND} file in NDJSON; write it with mrd.BinaryMrdWriter instead")
         with parsing(path, KIND):
             opened = Version2(path, file)
         yield opened
