@@ -34,7 +34,7 @@ def cartesian(settings: Settings, fields: Fields) -> CartesianMeasurements:
     rows = rows if measured is None else rows[measured.any(axis=1)[rows]]
     if not np.array_equal(rows, np.arange(len(lines))):
         lines, kspace = lines[rows], kspace.take(rows, axis=1)
-    optional = _coil_fields(settings, fields, len(kspace)) | _stamp(fields)
+    optional = _coil_fields(settings, fields, len(kspace)) | stamp_fields(fields)
     if measured is None or measured[rows].all():
         return CartesianMeasurements(kspace, lines, None, **optional)
     mask = np.zeros(settings.shape, bool)
@@ -64,11 +64,12 @@ def noncartesian(settings: Settings, fields: Fields) -> NoncartesianMeasurements
         half_y, half_x = (n / 2 for n in settings.shape)
         expected = f"(ky, kx) in cycles per field of view, which this image spans to ±{half_y:g} and ±{half_x:g}"
         raise InvalidInputError("trajectory", expected, f"values up to {reach[0]:g} and {reach[1]:g}")
-    optional = _coil_fields(settings, fields, len(kspace)) | _stamp(fields) | _off_resonance(settings, fields, samples)
+    optional = _coil_fields(settings, fields, len(kspace)) | stamp_fields(fields)
+    optional |= _off_resonance(settings, fields, samples)
     return NoncartesianMeasurements(kspace, trajectory, **optional)
 
 
-def _stamp(fields: Fields) -> dict[str, Any]:
+def stamp_fields(fields: Fields) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, most in (("time_seconds", 1e12), ("trigger_seconds", limits.MAX_TRIGGER_SECONDS)):
         if name in fields:

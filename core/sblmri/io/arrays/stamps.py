@@ -9,7 +9,7 @@ import numpy as np
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError
 from sblmri.data.frames import Frame
-from sblmri.data.kspace_fields import _stamp as stamp_fields
+from sblmri.data.kspace_fields import stamp_fields
 from sblmri.data.series import ImageSeries, MeasuredSeries, Series
 from sblmri.data.stamp import Stamp
 from sblmri.io.arrays.companions import misfit
