@@ -253,18 +253,25 @@ def serve() -> None:
     if sys.platform == "linux" and parent == "main":
         # This also ends a process that is stopped, or keeps the GIL. It follows the *thread* that started it.
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
     os.dup2(2, 1)
-    for channel in channels:
-        descriptors = [int(word) for word in channel.split(",")]
-        if sys.platform == "win32":
-            import msvcrt
-
-            descriptors = [msvcrt.open_osfhandle(handle, 0) for handle in descriptors]
-        for descriptor in descriptors:
-            os.set_inheritable(descriptor, False)
-        threading.Thread(target=_answer, args=(Channel(*descriptors),), daemon=True).start()
-    os.read(0, 1)
+    first, *others = map(_opened, channels)
+    for channel in others:
+        threading.Thread(target=_answer, args=(channel,), daemon=True).start()
+    threading.Thread(target=lambda: os._exit(len(os.read(0, 1))), daemon=True).start()
+    _answer(first)  # Some libraries work only on the main thread.
     os._exit(0)
+
+
+def _opened(argument: str) -> Channel:
+    descriptors = [int(word) for word in argument.split(",")]
+    if sys.platform == "win32":
+        import msvcrt
+
+        descriptors = [msvcrt.open_osfhandle(handle, 0) for handle in descriptors]
+    for descriptor in descriptors:
+        os.set_inheritable(descriptor, False)
+    return Channel(*descriptors)
 
 
 def _answer(channel: Channel) -> None:

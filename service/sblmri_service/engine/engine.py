@@ -28,6 +28,7 @@ from sblmri_service.engine.upkeep import Upkeep
 from sblmri_service.engine.workers import Workers
 from sblmri_service.errors import BusyError, NotFoundError, StorageFullError, UnavailableError
 from sblmri_service.store.catalog import Catalog
+from sblmri_service.store.receipt import commit_receipt
 from sblmri_service.store.records import JOB_KINDS, FrameResult, Job, JobKind, SessionRecord
 from sblmri_service.store.session import SessionStore
 
@@ -62,6 +63,8 @@ class Engine:
             parts.callback(context.reading.shutdown)
             parts.callback(context.writing.shutdown)
             for record in self._catalog.load():
+                if record.finished < record.frames:
+                    commit_receipt(self._catalog.store(record), record)
                 self._add(record)
             await context.workers.start()
             parts.push_async_callback(context.workers.close)
@@ -228,7 +231,7 @@ class Engine:
                 raise UnavailableError(f"the server is stopping; frame {index} is stored, and is solved when it starts")
             if broken := timeline.store.damage.of_file():
                 raise broken
-            if timeline.unsaved is not None:
+            if timeline.is_disk_full:
                 raise StorageFullError(f"the server's disk is full; frame {index} is stored, and waits for room")
             await timeline.changed()
         return await timeline.result(index)

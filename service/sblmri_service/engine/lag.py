@@ -75,6 +75,7 @@ class Pace:
     def __init__(self, settings: Settings, max_lag_seconds: float | None) -> None:
         self._settings, self._max_lag = settings, max_lag_seconds
         self._costs: deque[float] = deque(maxlen=5)
+        self._longest = SOLVE_SHARE * (max_lag_seconds or 0)
         self._affordable = 2 if settings.operator == "noncartesian" else MOST_TOGETHER
 
     @property
@@ -91,6 +92,9 @@ class Pace:
         allowed, cost = PLANNED_SHARE * self._max_lag, self.cost
         count = next((n for n in range(1, len(waits)) if waits[n] + 2 * cost <= allowed), len(waits))
         count = min(count, MOST_TOGETHER)
+        self._longest = SOLVE_SHARE * self._max_lag
+        if len(waits) > MOST_TOGETHER:  # No more frames may come during a solve than the next can take.
+            self._longest = min(self._longest, PLANNED_SHARE * (waits[0] - waits[MOST_TOGETHER]))
         is_pressed = count > 1 or waits[0] + cost > (allowed / 2 if waits[1:] else allowed)
         effort = LOWEST_EFFORT if is_pressed else self._settings.effort
         return Shortcut(first, first + count - 1, effort, min(count, self._affordable))
@@ -98,8 +102,8 @@ class Pace:
     def note(self, shortcut: Shortcut, seconds: float) -> None:
         """Lines that repeat cost nothing more, but every spoke is gridded, so there may be no time for all."""
         self._costs.append(seconds)
-        if self._max_lag and self._settings.operator == "noncartesian" and shortcut.last > shortcut.first:
-            fitting = int(shortcut.used * SOLVE_SHARE * self._max_lag / max(seconds, 1e-6))
+        if self._settings.operator == "noncartesian" and shortcut.last > shortcut.first:
+            fitting = int(shortcut.used * self._longest / max(seconds, 1e-6))
             self._affordable = max(1, min(fitting, 2 * shortcut.used))
 
     def lateness(self, waited: float, latency: float) -> str | None:

@@ -16,6 +16,7 @@ from sblmri_service.engine.solver import HeldUpError, SessionSolver
 from sblmri_service.engine.timeline import Timeline
 from sblmri_service.engine.warm_up import COMPILATION
 from sblmri_service.store.damage import DamagedError
+from sblmri_service.store.receipt import Receipt
 from sblmri_service.store.records import FrameResult
 
 logger = logging.getLogger(__name__)
@@ -57,27 +58,33 @@ class Runner:
         self._held: dict[int, Frame] = {}
         self._under_way_since = float("inf")
         self._complained = float("-inf")
-        self._hurried = False
+        self._hurried = self._is_stopping = False
         self._working = asyncio.Lock()
         self._task: asyncio.Task[None] | None = None
         self._giving_up: asyncio.Task[None] | None = None
+        self._storing: asyncio.Task[None] | None = None
+        self._receipt = Receipt(timeline.store.folder)
 
     @property
     def running(self) -> bool:
+        return self._is_solving or (self._storing is not None and not self._storing.done())
+
+    @property
+    def _is_solving(self) -> bool:
         return self._task is not None and not self._task.done()
 
     @property
     def idle_seconds(self) -> float:
-        return 0 if self.running else time.monotonic() - self.last_active
+        return 0 if self._is_solving else time.monotonic() - self.last_active
 
     def note_arrival(self) -> bool:
         """Whether the session is in a hurry, and has no time to pack noise: its solver works two thirds of the time."""
-        self._hurried = self.running or self.idle_seconds < self._pace.cost / 2
+        self._hurried = self._is_solving or self.idle_seconds < self._pace.cost / 2
         return self._hurried
 
     def begin_with(self, arrival: Arrival) -> None:
         """Solve a frame while it is on its way to the disk, if nothing else is to be done."""
-        if not self.running and self.solver.position == arrival.index:
+        if not self._is_solving and self.solver.position == arrival.index:
             self._task = asyncio.create_task(self._run(arrival))
 
     def note_stored(self, arrival: Arrival) -> None:
@@ -88,7 +95,7 @@ class Runner:
         self.wake()
 
     def wake(self) -> None:
-        if not self.running:
+        if not self._is_solving:
             self._task = asyncio.create_task(self._run(None))
 
     def give_up_memory(self) -> None:
@@ -99,18 +106,25 @@ class Runner:
         if self._giving_up is None or self._giving_up.done():
             self._giving_up = asyncio.create_task(after_this_frame())
 
-    async def stop(self, *, checkpoint: bool) -> None:
+    async def stop(self, *, checkpoint: bool) -> bool:
+        """Returns whether it had finished its work."""
+        was_solving = self._is_solving
         for task in filter(None, (self._giving_up, self._task)):
             task.cancel()
             await asyncio.wait([task])
+        self._is_stopping = True
+        settled = await self._stored() and not was_solving
+        self._receipt.discard()
         self._record.behind_seconds = None
         try:
-            await (self.solver.put_away() if checkpoint else self.solver.drop())
+            await (self.solver.put_away() if checkpoint and settled else self.solver.drop())
         finally:
             self._context.budget.release(self)
+        return settled
 
     async def _put_away(self) -> None:
-        await self.solver.put_away()
+        await self._stored()
+        await (self.solver.drop() if self._timeline.unsaved else self.solver.put_away())
         self._context.budget.release(self)
 
     async def _run(self, arrival: Arrival | None) -> None:
@@ -118,7 +132,8 @@ class Runner:
             try:
                 async with self._working:
                     await self._finish_next(arrival)
-                    await self.solver.save_if_due()
+                    if self.solver.is_save_due and await self._stored():
+                        await self.solver.save()
             except Exception:
                 logger.exception("the queue is held up, and will be tried again", extra={"session": self._record.id})
                 await self.solver.drop()
@@ -230,24 +245,48 @@ class Runner:
         return await self._context.writing.run(make) if has_to_score else make()
 
     async def _conclude(self, outcome: Outcome, began: float | None = None) -> None:
-        timeline, hook = self._timeline, self._context.hook
+        """A result is shown before it is committed if a receipt stands for it meanwhile, or the disk is full."""
+        await self._stored()
         for result in outcome.results:
             self._time(result, began)
             self._held.pop(result.index, None)
             self.noted.pop(result.index, None)
-        if hook:
-            hook.mark(outcome)
-        saved = await self._context.writing.run(self._save, outcome, logging.ERROR)
-        timeline.unsaved = None if saved else outcome
-        timeline.publish(outcome.results)
+        if self._context.hook:
+            self._context.hook.mark(outcome)
+        is_plain = len(outcome.results) == 1 and bool(outcome.arrays)
+        if is_shown := is_plain and self._receipt.keep(outcome.results[0], outcome.arrays):
+            self._timeline.store.written.clear()
+            self._show(outcome)
+        self._storing = asyncio.create_task(self._store(outcome, is_shown))
+        if not is_shown:
+            await self._stored()
+
+    def _show(self, outcome: Outcome) -> None:
+        self._timeline.unsaved = outcome
+        self._timeline.publish(outcome.results)
         self._count(outcome)
-        while not saved and not timeline.store.damage.of_file():
+
+    async def _store(self, outcome: Outcome, is_shown: bool) -> None:
+        timeline = self._timeline
+        await asyncio.sleep(0)  # The reply goes first.
+        saved = await self._context.writing.run(self._save, outcome, logging.ERROR)
+        timeline.is_disk_full = not saved
+        if not is_shown:
+            self._show(outcome)
+        while not (saved or self._is_stopping or timeline.store.damage.of_file()):
+            timeline.notify()
             await asyncio.sleep(RETRY_SECONDS)
             saved = await self._context.writing.run(self._save, outcome, logging.DEBUG)
         if saved:
-            timeline.unsaved = None
-        if hook:
-            hook.offer(timeline, outcome)
+            timeline.unsaved, timeline.is_disk_full = None, False
+        if self._context.hook:
+            self._context.hook.offer(timeline, outcome)
+
+    async def _stored(self) -> bool:
+        """Wait for the last result's commit, and say whether it came."""
+        if self._storing is not None and not self._storing.done():
+            await asyncio.wait([self._storing])
+        return self._timeline.unsaved is None
 
     def _time(self, result: FrameResult, began: float | None) -> None:
         """A session is not behind for the time that it took to get under way, nor if it is a gated scan, sent whole."""
@@ -273,6 +312,8 @@ class Runner:
             facts = {"session": self._record.id, "frame": outcome.results[0].index, "cause": str(error)}
             logger.log(log_level, "a result cannot be saved yet", extra=facts)
             return False
+        finally:
+            self._timeline.store.written.set()
         return True
 
     def _count(self, outcome: Outcome) -> None:

@@ -57,8 +57,7 @@ class LiveSession:
 
     async def close(self, *, checkpoint: bool) -> None:
         # A runner cut short may leave a result on disk that the counts lack; the next start then counts again.
-        settled = not self.runner.running
-        await self.runner.stop(checkpoint=checkpoint and settled)
+        settled = await self.runner.stop(checkpoint=checkpoint)
         await self._context.writing.run(self._store.release)
         self._timeline.forget_recent()
         if settled and not self._timeline.queued:
@@ -80,7 +79,7 @@ class LiveSession:
         self._context.budget.check(field, frame_need(self._record.settings, frame.measurements))
         if broken := self._store.damage.of_file():
             raise broken
-        if self._timeline.unsaved is not None:
+        if self._timeline.is_disk_full:
             raise StorageFullError("the server's disk is full or cannot be written; the frame was not stored")
         arrival = Arrival(index, frame, started, asyncio.get_running_loop().create_future())
         hurried = self.runner.note_arrival()

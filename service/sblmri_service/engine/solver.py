@@ -66,10 +66,10 @@ class SessionSolver:
             await self._context.reading.run(self._inheritance.note_damaged, self._store, index)
             self.position, self._last_failed = index + 1, True
 
-    async def save_if_due(self) -> None:
+    @property
+    def is_save_due(self) -> bool:
         config = self._context.config
-        if self._unsaved_frames >= config.checkpoint_frames or self._unsaved_seconds >= config.checkpoint_seconds:
-            await self.save()
+        return self._unsaved_frames >= config.checkpoint_frames or self._unsaved_seconds >= config.checkpoint_seconds
 
     async def save(self) -> None:
         """Begin a checkpoint, which is written in the background. Every result before `position` must be stored."""

@@ -38,7 +38,7 @@ def solving_seconds(record: SessionRecord) -> float | None:
 class Timeline:
     """Readers keep their own place and pull, so a stalled one costs no memory and holds up nobody.
 
-    `unsaved` is the latest outcome while a full disk refuses it. Its frame is safe, so it can be shown meanwhile.
+    `unsaved` is the latest outcome until it is committed, which takes long only while the disk is full.
     `leader` is the session whose calibration this one shares.
     """
 
@@ -48,6 +48,7 @@ class Timeline:
         self.deleted = False
         self.leader: Timeline | None = None
         self.unsaved: Outcome | None = None
+        self.is_disk_full = False
         self._context = context
         self._recent: deque[FrameResult] = deque(maxlen=RECENT_RESULTS)
         self._change = asyncio.Event()
@@ -59,6 +60,11 @@ class Timeline:
     @property
     def queued(self) -> int:
         return self.record.frames - self.record.finished
+
+    @property
+    def committed(self) -> int:
+        """The results that another process can read."""
+        return self.unsaved.results[0].index if self.unsaved else self.record.finished
 
     def publish(self, results: Iterable[FrameResult]) -> None:
         for result in results:

@@ -22,6 +22,8 @@ from sblmri_service.store.records import JOB_KINDS, Job, JobKind
 
 logger = logging.getLogger(__name__)
 
+COMMIT_SECONDS = 0.05
+"""Between two looks at whether the last live result has reached the disk."""
 MOST_DEATHS = 3
 """Of the jobs' process, with no progress between them, before the job fails."""
 
@@ -107,8 +109,8 @@ class JobQueue:
 
     async def _run(self, timeline: Timeline, kind: JobKind) -> None:
         record, ending = timeline.record, dict[str, Any](status="done")
-        while record.finished - (timeline.unsaved is not None) < record.jobs[kind].frames:
-            await timeline.changed(1)
+        while timeline.committed < record.jobs[kind].frames:
+            await timeline.changed(COMMIT_SECONDS)
         try:
             await self._follow(timeline, kind)
         except Exception as error:
