@@ -45,8 +45,8 @@ class LiveSession:
         await self._context.writing.run(lambda: self._catalog.mark(self._record, in_use=True))
         self._store.hold()
         self._continuity, self._put_maps = await self._context.reading.run(self._store.read_end, self._record.frames)
-        if self._timeline.leader and not await self._context.reading.run(self._is_calibrated):
-            self._leader = Leader(self._timeline.leader)
+        if self._timeline.leader:
+            self._leader = Leader(self._timeline.leader, self._store)
         if self._record.finished:
             self.runner.place = await self._context.reading.run(self._last_place)
         if self._timeline.queued:
@@ -91,7 +91,7 @@ class LiveSession:
             arrival.stored.set_result(False)
             raise
         self._continuity, self._put_maps = continuity, None
-        if self._leader and (self._leader.has_none or frame.fields().keys() & CALIBRATING):
+        if self._leader and self._leader.has_none:
             self._leader = None
         self._record.frames, self._record.updated = index + 1, arrived
         self._context.metrics.stored.inc()
@@ -105,9 +105,6 @@ class LiveSession:
             with suppress(DamagedError):
                 return Stamp.of(self._store.read_result(index))
         return Stamp()
-
-    def _is_calibrated(self) -> bool:
-        return any(self._store.first_frame_with(name) is not None for name in CALIBRATING)
 
     async def _with_shared_calibration(self, frame: Frame) -> Frame:
         own = frame.measurements
