@@ -209,14 +209,22 @@ def test_ismrmrd_reads_our_mrd(write):
 def test_an_animation_keeps_equal_frames_and_one_brightness(name, write):
     images = IMAGES.copy()
     images[3] = np.nan
-    with Image.open(write(name, images)) as animation:
+    with Image.open(write(name, images, replace(SIZES, pixel_spacing_mm=(2, 2)))) as animation:
         assert (animation.info["duration"], animation.info["loop"]) == (40, 0)
         frames = np.array([frame.convert("L") for frame in ImageSequence.Iterator(animation)])
     assert_close(frames, 255 * np.nan_to_num(abs(images)) / abs(IMAGES).max(), 0.002)
 
 
+@pytest.mark.parametrize("name", ["a.gif", "a.png"])
+def test_a_picture_shows_a_square_as_one_whatever_the_shape_of_its_pixels(name, write):
+    square = np.pad(np.ones((10, 30)), ((5, 5), (15, 15)))
+    with Image.open(write(name, [square], Geometry((3, 1)))) as picture:
+        inside = np.asarray(picture.convert("L")) > 127
+    assert inside.shape == (60, 60) and inside.any(0).sum() == inside.any(1).sum() == 30
+
+
 def test_a_png_shows_slices_side_by_side(tmp_path):
-    write_scan(tmp_path / "a.png", slices(1))
+    write_scan(tmp_path / "a.png", slices(1, geometry=replace(OBLIQUE, pixel_spacing_mm=(2, 2))))
     grey = 85 * abs(IMAGES[0]) / abs(IMAGES[0]).max()
     with Image.open(tmp_path / "a.png") as picture:
         assert_close(np.asarray(picture), np.block([[grey, 2 * grey], [3 * grey, 0 * grey]]), 0.002)
