@@ -48,7 +48,7 @@ def save_slices(folder):
 
 def test_help_and_version(sblmri):
     commands = re.findall(r"^  ([a-z]+)  ", sblmri("--help").out, re.MULTILINE)
-    assert commands == ["demo", "serve", "send", "reconstruct", "simulate", "reproduce"]
+    assert commands == ["demo", "serve", "send", "reconstruct", "simulate", "reproduce", "store"]
     assert re.fullmatch(r"sblmri \d+\.\d+\S*\n", sblmri("--version").out)
 
 

@@ -17,7 +17,7 @@ from sblmri.io.finishing import finished, finished_std
 from sblmri.operators import nufft
 from sblmri.reconstruction import progress, solving
 from sblmri.reconstruction.clock import solver_clock
-from sblmri.reconstruction.worker import Worker
+from sblmri.reconstruction.plan import Plan
 from sblmri.solvers.refine import refine
 from tests.support.files import assert_close, coil_kspace, read_one, scene
 
@@ -115,13 +115,34 @@ def test_a_failure_in_one_series_stops_the_others(monkeypatch):
     common = {"shape": (32, 24), "count": None, "understood": "", "operator": "cartesian"}
     found = [MeasuredSeries(frames=frames, **common) for frames in (endless, broken)]
     with pytest.raises(FileError, match="damaged"):
-        solving.solve_scan(found, {}, lambda *_: None, refine=False)
+        solving.solve_scan(Plan().assignments(found), lambda *_: None)
 
 
-def test_a_worker_process_gives_the_same_bits_and_its_death_loses_nothing(monkeypatch):
+@pytest.mark.parametrize("refine", [False, True])
+def test_a_model_of_one_s_own_serves_every_slice(refine, monkeypatch):
+    class Doubled(sblmri.Encoding):
+        def forward(self, images):
+            return 2 * super().forward(images)
+
+        def adjoint(self, samples):
+            return 2 * super().adjoint(samples)
+
+    monkeypatch.setattr(solving, "usable_cores", lambda: 2)
+    monkeypatch.setattr(solving, "ALONE_SECONDS", 0)
+    monkeypatch.setattr(solving.Worker, "start", lambda: pytest.fail("the researcher's code left the process"))
+    kspace, model = np.stack([KSPACE] * 2), sblmri.Model(encoding=Doubled)
+    found = sblmri.reconstruct(kspace, axes="slice,frame,coil,y,x", maps=MAPS, model=model, refine=refine, effort=1)
+    assert nmse(found.images, np.stack([IMAGES / 2] * 2, axis=1)) < 0.01
+    with pytest.raises(InvalidInputError, match="model: expected a Model"):
+        sblmri.reconstruct(KSPACE, model=Doubled)
+
+
+def test_a_worker_process_gives_the_same_bits_under_a_model_and_its_death_loses_nothing(monkeypatch):
     kspace, solved, last_begun = np.stack([KSPACE * MASK[:, None, :, None]] * 3), [], threading.Event()
-    expected = sblmri.reconstruct(kspace, axes="slice,frame,coil,y,x", effort=1)
-    solve, run = Worker.solve, solving.Run
+    options = {"axes": "slice,frame,coil,y,x", "effort": 1, "model": sblmri.Model(predictors=[])}
+    expected = sblmri.reconstruct(kspace, **options)
+    assert not np.array_equal(expected.images, sblmri.reconstruct(kspace, **options | {"model": None}).images)
+    solve, run = solving.solved_by, solving.Run
 
     def solve_and_die(worker, job):
         solved.append(solve(worker, job))
@@ -136,10 +157,10 @@ def test_a_worker_process_gives_the_same_bits_and_its_death_loses_nothing(monkey
             last_begun.set()
         return run(job, threads, pause, clock)
 
-    monkeypatch.setattr(Worker, "solve", solve_and_die)
+    monkeypatch.setattr(solving, "solved_by", solve_and_die)
     for name, value in {"usable_cores": lambda: 2, "ALONE_SECONDS": 0, "Run": held_up}.items():
         monkeypatch.setattr(solving, name, value)
-    found = sblmri.reconstruct(kspace, axes="slice,frame,coil,y,x", effort=1)
+    found = sblmri.reconstruct(kspace, **options)
     assert [frames and len(frames) for frames in solved] == [3, None]
     assert np.array_equal(found.images, expected.images) and np.array_equal(found.std, expected.std)
 

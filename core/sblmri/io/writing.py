@@ -67,7 +67,7 @@ def write_staged(
 ) -> list[Written]:
     """Write in a folder from `staging`, and return the names that the files will have beside `path`."""
     if not suffix_of(path) and path.suffix:
-        (hidden / path.name).mkdir()  # Only so is a folder with a dot in its name known for one.
+        (hidden / path.name).mkdir(exist_ok=True)  # Only so is a folder with a dot in its name known for one.
     written = write_scan(hidden / path.name, series, stack=stack, study=study)
     return [Written(path.with_name(one.path.name), one.what) for one in written]
 
@@ -76,7 +76,8 @@ def arranged(
     path: Path, series: Sequence[Solved], stack: bool, study: Study | None = None
 ) -> Iterator[tuple[Path, Stack]]:
     """Each file's name and content."""
-    for target, whole in _grouped(path, series, stack, study or Study()):
+    for untagged, whole in _grouped(path, series, stack, study or Study()):
+        target = untagged if whole.study.draw is None else _beside(path, untagged, f"-draw{whole.study.draw}")
         parts = stays(whole.series) if format_of(path).has_one_geometry else []
         if len(parts) < 2:
             yield target, whole
@@ -141,6 +142,11 @@ def numbered(path: Path, index: int) -> Path:
 def tagged(path: Path, tag: str) -> Path:
     suffix = suffix_of(path)
     return path.with_name(f"{path.name.removesuffix(suffix)}{tag}{suffix}")
+
+
+def _beside(path: Path, target: Path, tag: str) -> Path:
+    """`tagged`, for a `target` named after `path`. It may be a folder with a dot, which is yet to be made."""
+    return tagged(target, tag) if suffix_of(path) else target.with_name(target.name + tag)
 
 
 def _tags(scan: list[list[Solved]]) -> Iterator[str]:

@@ -17,6 +17,7 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.file_errors import FileError
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series
 from sblmri.data.settings import SOLVER_OPTIONS
+from sblmri.data.stamp import STAMP_FIELDS
 from sblmri.io.arrays.series import read_variables
 from sblmri.io.arrays.stored import StoredArray
 from sblmri.io.arrays.variables import Variables
@@ -27,7 +28,7 @@ from sblmri.simulation.undersampling import Undersampling
 
 SIMULATED = "The file holds images, not measurements. They were undersampled as by `sblmri simulate`, and then solved."
 
-_ARRAYS = ("mask", "trajectory", "maps", "noise")
+_ARRAYS = ("mask", "trajectory", "maps", "noise", *STAMP_FIELDS)
 _READING = tuple(option.name for option in fields(ReadOptions))
 _FLAG = re.compile(r"--([a-z][a-z-]*)(?: (?!overrides|shrinks|takes|names|or\b|and\b|[A-Z])([\w,.:/\\-]*\w))?")
 
@@ -48,7 +49,7 @@ def opened(kspace: Any, keywords: dict[str, Any]) -> Iterator[tuple[list[Measure
     arrays = {name: given.pop(name) for name in _ARRAYS if name in given and not _is_path(given[name])}
     for name in given:
         if name not in _READING:
-            known = ", ".join(dict.fromkeys((*(option.name for option in SOLVER_OPTIONS), "noise", *_READING)))
+            known = ", ".join(dict.fromkeys((*(option.name for option in SOLVER_OPTIONS), *_ARRAYS, *_READING)))
             raise InvalidInputError(
                 name,
                 "an array" if name in _ARRAYS else f"one of {known}",

@@ -1,22 +1,22 @@
 """Every series of a scan solved, side by side on the cores that there are."""
 
-import importlib
 import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, ThreadPoolExecutor, wait
 from contextlib import ExitStack, suppress
-from typing import Any
 
 from sblmri.data.series import MeasuredSeries
 from sblmri.reconstruction.clock import solver_clock
-from sblmri.reconstruction.cores import usable_cores
-from sblmri.reconstruction.run import Assignment, Run, SolvedFrame
-from sblmri.reconstruction.worker import Worker
+from sblmri.reconstruction.collecting import SolvedFrame
+from sblmri.reconstruction.handover import becomes_ready, can_travel, load_solver, solved_by
+from sblmri.reconstruction.plan import Assignment
+from sblmri.reconstruction.processes import Worker
+from sblmri.reconstruction.run import Run
 from sblmri.solvers.compilation import on_compilation
-from sblmri.solvers.refine import can_refine
+from sblmri.solvers.cores import usable_cores
 
 MAX_WORKERS = 7
 """Each takes about 0.3 GB, and up to 0.2 GB more for its assignment."""
@@ -29,33 +29,24 @@ SMALL_FRAME_PIXELS = 2**15
 
 
 def solve_scan(
-    found: Sequence[MeasuredSeries],
-    options: Mapping[str, Any],
+    assignments: Sequence[Assignment],
     keep: Callable[[int, SolvedFrame], None],
     *,
-    refine: bool,
     on_compile: Callable[[], None] = lambda: None,
     on_progress: Callable[[], None] = lambda: None,
 ) -> None:
-    """Hand each frame to `keep` with its series' index: in order within a series, and from one thread at a time.
-
-    `options` are fields of `Settings`. `refine` applies to the series that can be refined.
-    """
-    assignments = []
-    for series in found:
-        settings = series.settings(options)
-        assignments.append(Assignment(series.label, settings, refine and can_refine(settings), series.frames))
+    """Hand each frame to `keep` with its series' index: in order within a series, and from one thread at a time."""
     if assignments[0].settings.is_dense:
         _Lanes(assignments, 1, keep, on_progress, time.perf_counter).run()
         return
-    importlib.import_module("sblmri.solvers.kspace_step")  # Or else its loading counts as the first frame's.
+    load_solver()  # Or else its loading counts as the first frame's.
     with on_compilation(on_compile), solver_clock() as clock:
         most = min(1 + MAX_WORKERS, max(1, MAX_PIXELS_AT_ONCE // assignments[0].settings.pixels))
         _Lanes(assignments, min(usable_cores(), len(assignments), most), keep, on_progress, clock).run()
 
 
-def total_frames(found: Sequence[MeasuredSeries]) -> int | None:
-    counts = [series.count or 0 for series in found]
+def total_frames(series: Sequence[Assignment] | Sequence[MeasuredSeries]) -> int | None:
+    counts = [one.count or 0 for one in series]
     return sum(counts) if all(counts) else None
 
 
@@ -64,7 +55,7 @@ class _Lanes:
 
     def __init__(
         self,
-        assignments: list[Assignment],
+        assignments: Sequence[Assignment],
         count: int,
         keep: Callable[[int, SolvedFrame], None],
         on_progress: Callable[[], None],
@@ -72,7 +63,8 @@ class _Lanes:
     ) -> None:
         self._waiting, self._count = deque(enumerate(assignments)), count
         self._keep, self._on_progress, self._clock = keep, on_progress, clock
-        self._is_small, self._threads = assignments[0].settings.pixels <= SMALL_FRAME_PIXELS, usable_cores() // count
+        self._threads, first = usable_cores() // count, assignments[0]
+        self._hands_over = count > 1 and first.settings.pixels <= SMALL_FRAME_PIXELS and can_travel(first.plan.model)
         self._starting, self._busy = set[Worker](), set[Worker]()
         self._wanted, self._stopped, self._lock = threading.Event(), threading.Event(), threading.Lock()
 
@@ -82,7 +74,7 @@ class _Lanes:
             return
         with ThreadPoolExecutor(self._count, "sblmri-series") as pool:
             try:
-                others = [self._assist if self._is_small else self._solve] * (self._count - 1)
+                others = [self._assist if self._hands_over else self._solve] * (self._count - 1)
                 lanes = set(map(pool.submit, (self._lead, *others)))
                 while lanes:
                     ended, lanes = wait(lanes, 0.5, FIRST_COMPLETED)  # On Windows, Ctrl-C ends no endless wait.
@@ -104,7 +96,7 @@ class _Lanes:
                 if worker := Worker.start() if self._waiting and not self._stopped.is_set() else None:
                     stack.callback(worker.close)
                     self._starting.add(worker)
-            if worker and worker.wait_until_ready():
+            if worker and becomes_ready(worker):
                 with self._lock:
                     self._starting.remove(worker)
                     self._busy.add(worker)
@@ -119,7 +111,8 @@ class _Lanes:
             self._on_progress()
 
         for index, assignment in self._taken():
-            for frame in (worker and worker.solve(assignment)) or Run(assignment, self._threads, pause, self._clock):
+            solved = solved_by(worker, assignment) if worker else None
+            for frame in solved or Run(assignment, self._threads, pause, self._clock):
                 with self._lock:
                     self._keep(index, frame)
 

@@ -24,9 +24,21 @@ def flag(text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 OUTPUT_HELP = "Where the images go: .npy, .cfl, .mat, .nii, .nii.gz, .mrd, .gif, .png, .dcm, or a folder for DICOM."
-StdPath = Annotated[Path | None, flag("Also save each pixel's standard deviation, in any of those.", "FILE", "--std")]
-Stacked = Annotated[bool, flag("Put all slices into OUTPUT, and not each into a file of its own.", None, "--stack")]
 Refine = Annotated[bool, flag("Let every frame use the frames after it too.", None, "--refine")]
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    """What is saved besides the images, and how."""
+
+    std: Annotated[Path | None, flag("Also save each pixel's estimated error, in any format.", "FILE", "--std")] = None
+    csv: Annotated[Path | None, flag("Also save each image's time, place and estimated NMSE.", "FILE", "--csv")] = None
+    stack: Annotated[
+        bool, flag("Put all slices into OUTPUT, and not each into a file of its own.", None, "--stack")
+    ] = False
+    keep_identity: Annotated[
+        bool, flag("Copy INPUT's patient, study and protocol name into DICOM output.", None, "--keep-identity")
+    ] = False
 
 
 @dataclass(frozen=True)
@@ -65,12 +77,23 @@ class KspaceFlags:
     estimate_maps: Annotated[bool, flag("Ignore the maps in INPUT.", None, "--estimate-maps")] = False
     shape: Annotated[str | None, flag("The image's size. Cartesian: the middle part to keep.", "HxW")] = None
     trajectory: Annotated[
-        str | None, flag("A file, FILE:VARIABLE, radial-360, radial-180, golden-angle or tiny-golden-N.", "FILE|NAME")
+        str | None,
+        flag(
+            "A file, FILE:VARIABLE or a Pulseq FILE.seq; radial-360, radial-180, golden-angle, tiny-golden-N or "
+            "angle-DEGREES; or cartesian, for lines that look like spokes.",
+            "FILE|NAME",
+        ),
     ] = None
     trajectory_units: Annotated[TrajectoryUnits | None, flag("A stored trajectory's units (detected).")] = None
     oversampling: Annotated[float | None, flag("Non-Cartesian readout oversampling (1).", "FACTOR")] = None
-    gradient_delay: Annotated[float | None, flag("A named trajectory's k = 0, from sample N//2 (0).", "SAMPLES")] = None
+    gradient_delay: Annotated[
+        float | None, flag("How late the echo comes, for a named trajectory or EPI (0).", "SAMPLES")
+    ] = None
     spokes_per_frame: Annotated[int | None, flag("Split the spokes into frames of this many.", "N")] = None
+    sample_times: Annotated[
+        Path | None, flag("Each sample's seconds since its excitation: a file, or FILE:VARIABLE.", "FILE")
+    ] = None
+    field_map: Annotated[Path | None, flag("The off-resonance (y, x) in Hz: a file, or FILE:VARIABLE.", "FILE")] = None
 
 
 @dataclass(frozen=True)
@@ -88,7 +111,7 @@ class SimulationFlags:
     snr_db: Annotated[float | None, flag("The SNR, or inf for no noise (30; gaussian: inf).", "DB", "--snr")] = None
     sparsify: Annotated[bool, flag("Keep only 99% of each image's wavelet energy.", None, "--sparsify")] = False
     size: Annotated[str | None, flag("Shrink the images to this size first.", "HxW")] = None
-    seed: Annotated[int | None, flag("The seed of the sampling and the noise (0).", "N")] = None
+    seed: Annotated[int | None, flag("The seed of the sampling, the noise and any draws (0).", "N")] = None
 
 
 if TYPE_CHECKING:

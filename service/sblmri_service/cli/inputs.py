@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from sblmri.data.geometry import Geometry
 from sblmri.data.series import MeasuredSeries, ReadOptions, Series, flag_of
 from sblmri.data.settings import idle_options
 from sblmri.io import read
+from sblmri.io.arrays.off_resonance import with_off_resonance
 from sblmri.io.finishing import finished_geometry
 from sblmri.io.simulated import simulated
+from sblmri.reconstruction.plan import not_refinable
 from sblmri.simulation.undersampling import LATTICES, Undersampling
 from sblmri.solvers.refine import can_refine
 from sblmri_service.cli.flags import FileFlags, KspaceFlags, SimulationFlags, given, parse_millimetres, parse_size
@@ -22,11 +25,23 @@ LISTED_SERIES = 16
 
 
 def open_input(
-    path: Path, file: FileFlags, kspace: KspaceFlags, simulation: SimulationFlags, *, always_simulate: bool = False
+    path: Path,
+    file: FileFlags,
+    kspace: KspaceFlags,
+    simulation: SimulationFlags,
+    *,
+    always_simulate: bool = False,
+    seeds_draws: bool = False,
+    phases: int | None = None,
 ) -> list[MeasuredSeries]:
-    """Images are measured by simulation. So is fully sampled k-space, once a flag of the simulation is given."""
+    """Images are measured by simulation. So is fully sampled k-space, once a flag of the simulation is given.
+
+    If `--seed` also `seeds_draws`, it alone asks for no simulation.
+    """
     options, plan_values = given(file) | given(kspace), given(simulation)
     chosen, most = options.pop("slice", None), options.pop("frames", None)
+    off_resonance = options.pop("sample_times", None), options.pop("field_map", None)
+    simulates = always_simulate or bool(plan_values.keys() - ({"seed"} if seeds_draws else set()))
     if most is not None and most < 1:
         raise InvalidInputError("--frames", "1 or more", str(most))
     if kspace.shape:
@@ -41,7 +56,7 @@ def open_input(
     if "fraction" in plan_values and (plan.sampling in LATTICES or plan.spokes):
         raise InvalidInputError("--fraction", "random lines, or spokes without --spokes", f"{plan.sampling} sampling")
 
-    found = read(path, ReadOptions(**options))
+    found = read(path, ReadOptions(**options, phases=phases))
     axes = "z, y" if found[0].plane_of == "x" else "y, x"
     if chosen is not None:
         if not 0 <= chosen < len(found):
@@ -49,26 +64,28 @@ def open_input(
         found = [replace(found[chosen], plane_of=None)]
 
     def measured(series: Series) -> MeasuredSeries:
-        if isinstance(series, MeasuredSeries) and not (always_simulate or given(simulation)):
+        if isinstance(series, MeasuredSeries) and not simulates:
             return series
         if not isinstance(series, MeasuredSeries) and given(kspace):
             raise InvalidInputError(flag_of(next(iter(given(kspace)))), "an input of k-space", series.understood)
         if kspace.maps or kspace.estimate_maps:
             raise InvalidInputError("--maps and --estimate-maps", "k-space that is solved as it is", "a simulation")
+        if kspace.sample_times or kspace.field_map:
+            raise InvalidInputError("--sample-times and --field-map", "k-space that is solved as it is", "a simulation")
         return simulated(series, plan, size)
 
-    result = [_first_frames(measured(series), most) for series in found]
+    result = with_off_resonance(list(map(measured, found)), *off_resonance)
+    result = [_first_frames(series, most) for series in result]
     _announce(path, result, axes)
     return result
 
 
-def refinable(found: list[MeasuredSeries], options: dict[str, Any], is_asked: bool) -> bool:
+def refinable(found: list[MeasuredSeries], options: Mapping[str, Any], is_asked: bool) -> bool:
     """Whether `--refine` would work, which it must if it `is_asked`. This also checks the solver's options."""
     settings = [series.settings(options) for series in found]
     others = [one for one in settings if not can_refine(one)]
     if others and is_asked:
-        received = f"the {others[0].operator} operator and the {others[0].prior} prior"
-        raise InvalidInputError("--refine", "k-space under the tracking prior", received)
+        raise not_refinable("--refine", others[0])
     for warning in idle_options(settings[0], options):
         say(f"warning: {warning}", sys.stderr)
     return not others

@@ -9,7 +9,7 @@ from sblmri import SblmriError
 from sblmri.version import __version__
 from sblmri_service.cli.demo import demo
 from sblmri_service.cli.reconstruct import reconstruct
-from sblmri_service.cli.report import say
+from sblmri_service.cli.report import described, say
 from sblmri_service.cli.reproduce import reproduce
 from sblmri_service.cli.send import send
 from sblmri_service.cli.serve import serve
@@ -39,15 +39,6 @@ for _command in (demo, serve, send, reconstruct, simulate, reproduce):
 app.add_typer(store, name="store")
 
 
-def _describe(error: BaseException) -> str:
-    text = str(error)
-    if isinstance(error, OSError) and error.strerror:
-        text = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    elif isinstance(error, MemoryError):
-        text = f"out of memory. {text}"
-    return text.strip()
-
-
 def main() -> None:
     """Run the command line. A failure that the user can mend is one line on stderr, and exit status 1."""
     for stream in (sys.stdout, sys.stderr):
@@ -57,5 +48,5 @@ def main() -> None:
     try:
         app(prog_name="sblmri")
     except (SblmriError, OSError, MemoryError) as error:
-        say(f"error: {_describe(error)}", sys.stderr)
+        say(f"error: {described(error)}", sys.stderr)
         sys.exit(1)

@@ -1,14 +1,17 @@
 """What a command tells the user while it works through frames."""
 
 import math
-import statistics
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, Any, TextIO
 
-from sblmri.data.series import MeasuredSeries
-from sblmri.reconstruction.collecting import WarningList
+from sblmri import SblmriError
+from sblmri.reconstruction.figures import Figures, mean, pooled, volumes, warning_lines
+from sblmri.solvers.beat import summary
+
+if TYPE_CHECKING:
+    from sblmri.reconstruction.collecting import Collected
 
 MOST_WARNINGS = 8
 
@@ -43,58 +46,51 @@ def counted(items: Iterable[Any], advance: Callable[[], None]) -> Iterator[Any]:
         advance()
 
 
-class Summary:
-    """The errors, times and warnings of a scan: by series, but for a volume of all its planes together."""
+def described(error: BaseException) -> str:
+    """A failure in one line. One that sblmri did not foresee keeps the name of its type."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return f"out of memory. {error}".strip()
+    return str(error).strip() if isinstance(error, SblmriError | OSError) else f"{type(error).__name__}: {error}"
 
-    def __init__(self, found: list[MeasuredSeries], refined: bool) -> None:
-        self._found, self._refined, self._warnings = found, refined, WarningList(found)
-        self._figures: list[list[tuple[float | None, ...]]] = [[] for _ in found]
 
-    def add(
-        self, index: int, nmse: float | None, estimated: float | None, seconds: float | None, warnings: Iterable[str]
-    ) -> None:
-        self._warnings.add(index, len(self._figures[index]), warnings)
-        self._figures[index].append((nmse, estimated, seconds))
-
-    def show(self) -> None:
-        lines = self._warnings.lines()
-        for line in lines[:MOST_WARNINGS]:
-            say(f"warning: {line}", sys.stderr)
-        if len(lines) > MOST_WARNINGS:
-            say(f"warning: {len(lines) - MOST_WARNINGS} further warnings are not shown", sys.stderr)
-        if self._found[0].plane_of:
-            # Planes that hold only noise have a large relative error, which would swamp a mean.
-            frames = zip(*self._figures, strict=False)
-            self._show("median plane", [tuple(map(_median, zip(*planes, strict=True))) for planes in frames])
-        else:
-            for series, figures in zip(self._found, self._figures, strict=True):
-                self._show(series.label, figures)
-
-    def _show(self, label: str, figures: list[tuple[float | None, ...]]) -> None:
-        count = len(figures)
-        parts = {
-            "first frame": figures[:1],
-            f"mean of the next {count - 1}" if count > 2 else "second frame": figures[1:],
-        }
-        for title, part in (
-            {"refined" + f", mean of {count}" * (count > 1): figures} if self._refined else parts
-        ).items():
+def show_summary(collected: "Collected", stages: Sequence[str]) -> int:
+    """The errors and times of each series, but of a volume's planes together. It returns the count of warnings."""
+    lines = warning_lines(collected.found, collected.figures)
+    for line in lines[:MOST_WARNINGS]:
+        say(f"warning: {line}", sys.stderr)
+    if len(lines) > MOST_WARNINGS:
+        say(f"warning: {len(lines) - MOST_WARNINGS} further warnings are not shown", sys.stderr)
+    for members in (groups := volumes(collected.found)):
+        series = collected.found[members[0]]
+        label, unit = series.label, ""
+        if series.plane_of:
+            label = "whole volume" + f", echo {series.contrast}, set {series.set}" * (len(groups) > 1)
+            unit = " a plane"
+        prefix = f"{label}: " * bool(label)
+        if report := collected.beat_reports.get(members[0]):
+            say(prefix + summary(report))
+        frames = list(map(pooled, zip(*(collected.figures[index] for index in members), strict=False)))
+        for title, part in _parts(frames, stages[members[0]]).items():
             if part:
-                true, estimated, seconds = map(_mean, zip(*part, strict=True))
-                errors = [f"{_decibels(true)} true"] if true is not None else []
-                errors += [f"{_decibels(estimated)} estimated"] if estimated is not None else []
-                time = f"; {1000 * seconds:.0f} ms" if seconds is not None else ""
-                say(f"{label}{': ' * bool(label)}{title}: NMSE {', '.join(errors) or 'unknown'}{time}")
+                say(f"{prefix}{title}: {_figures(part, unit)}")
+    return len(lines)
 
 
-def _mean(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return statistics.fmean(known) if known else None
+def _parts(frames: list[Figures], stage: str) -> dict[str, list[Figures]]:
+    """A live scan's first frame has no past, and is no measure of the others."""
+    count = len(frames)
+    if stage != "live":
+        return {stage + f", mean of {count}" * (count > 1): frames}
+    return {"first frame": frames[:1], f"mean of the next {count - 1}" if count > 2 else "second frame": frames[1:]}
 
 
-def _median(values: Iterable[float | None]) -> float | None:
-    known = [value for value in values if value is not None]
-    return statistics.median(known) if known else None
+def _figures(frames: list[Figures], unit: str) -> str:
+    ratios = {"true": mean(one.nmse for one in frames), "estimated": mean(one.estimated_nmse for one in frames)}
+    errors = [f"{_decibels(ratio)} {name}" for name, ratio in ratios.items() if ratio is not None]
+    seconds = mean(one.seconds for one in frames)
+    return f"NMSE {', '.join(errors) or 'unknown'}" + ("" if seconds is None else f"; {1000 * seconds:.0f} ms{unit}")
 
 
 def _decibels(ratio: float) -> str:

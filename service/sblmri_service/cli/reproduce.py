@@ -34,7 +34,7 @@ def reproduce(
     from sblmri.paper.report import summarise
     from sblmri.paper.runner import scores, workers
     from sblmri.paper.trials import METHODS
-    from sblmri.reconstruction.cores import usable_cores
+    from sblmri.solvers.cores import usable_cores
 
     for name, value, least in (("--runs", runs, 1), ("--seed", seed, 0), ("--frames", frames, 1), ("--jobs", jobs, 1)):
         if value is not None and value < least:

@@ -4,30 +4,32 @@ import asyncio
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from sblmri import InvalidInputError, SolverError
+from sblmri import Frame, InvalidInputError, SolverError
 from sblmri.data.file_errors import FileError
+from sblmri.io.solved import Stage
+from sblmri.reconstruction.collecting import SolvedFrame
+from sblmri.reconstruction.figures import Figures, energy
 from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
     KspaceFlags,
+    OutputFlags,
     Refine,
     SimulationFlags,
     SolverFlags,
     Source,
-    Stacked,
-    StdPath,
     flag,
     given,
     with_groups,
 )
-from sblmri_service.cli.report import Summary, counted, printable, progress, say
+from sblmri_service.cli.report import counted, printable, progress, say, show_summary
 from sblmri_service.errors import ServerError
 from sblmri_service.text import decode_text
 
@@ -48,9 +50,8 @@ def send(
     name: Annotated[str | None, flag("The scan's name (INPUT's name).", "TEXT")] = None,
     rate: Annotated[float | None, flag("Send at most this many frames a second.", "FPS")] = None,
     output: Annotated[Path | None, flag(OUTPUT_HELP, "OUTPUT", "--output", "-o")] = None,
-    std: StdPath = None,
     refine: Refine = False,
-    stack: Stacked = False,
+    saving: OutputFlags,
     file: FileFlags,
     kspace: KspaceFlags,
     simulation: SimulationFlags,
@@ -62,21 +63,22 @@ def send(
     """
     from sblmri.reconstruction.solving import total_frames
     from sblmri_service.cli.inputs import open_input, refinable
-    from sblmri_service.cli.outputs import Outputs
+    from sblmri_service.cli.outputs import Outputs, Targets, inputs_of
     from sblmri_service.client import Client
     from sblmri_service.feeding.feeder import Source as Series
     from sblmri_service.feeding.origin import Origin
 
     if rate is not None and not 1e-3 <= rate <= math.inf:
         raise InvalidInputError("--rate", "0.001 frames a second or more", str(rate))
-    outputs, options = Outputs(source, output, std, stack), given(solver)
+    outputs, options = Outputs(Targets(output, **vars(saving)), inputs_of([source])), given(solver)
     found = open_input(source, file, kspace, simulation)
     refinable(found, options, refine)
+    stage: Stage = "refined" if refine else "live"
     token = decode_text(token_file.read_bytes()) if token_file else None
-    with _naming_the_token(), Client(url, token) as client, outputs.writing(found) as collected:
+    with _naming_the_token(), Client(url, token) as client, outputs.writing(found, stage) as collected:
         # A file that turns out damaged half way must not leave half a scan.
         with progress("checking", total_frames(found)) as advance:
-            notes = [[frame.warnings for frame in counted(series.frames(), advance)] for series in found]
+            notes = [[_noted(frame) for frame in counted(series.frames(), advance)] for series in found]
         if not all(notes):
             raise FileError("the input holds no frames")
         title = printable(name or source.absolute().name)
@@ -95,17 +97,16 @@ def send(
         )
         with progress("sending", sum(map(len, notes))) as advance:
             sessions = asyncio.run(_feed(client, _page(url), origin, sources, advance))
-        summary, failures = Summary(found, refine), []
+        failures = []
         with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
             for index, session in enumerate(sessions):
                 for result in counted(_results(session, refine), advance):
-                    warnings = dict.fromkeys([*notes[index][result["index"]], *result["warnings"]])
-                    summary.add(index, result["nmse"], result["estimated_nmse"], result["seconds"], warnings)
                     if result["status"] != "done":
                         failures.append(f"frame {result['index']}: {result['error'] or result['status']}")
-                    for array, arrays in collected.items() if not failures else ():
-                        arrays.add(index, getattr(session, array)(result["index"], refined=refine))
-        summary.show()
+                    # A volume's planes are weighed by their images.
+                    wanted = [*collected.arrays, *["image"] * bool(found[index].plane_of)] * (not failures)
+                    collected.add(index, _fetched(notes[index][result["index"]], session, result, wanted, refine))
+        show_summary(collected, [stage] * len(found))
         if failures:
             raise SolverError(
                 f"{len(failures)} of {sum(map(len, notes))} frames failed on the server; first {failures[0]}"
@@ -139,7 +140,28 @@ async def _feed(
 
 def _plain(flags: dict[str, Any]) -> dict[str, Any]:
     """A file is known by its name alone: the folders of this machine are no business of the server's."""
-    return {name: Path(value).name if name in ("maps", "trajectory") else value for name, value in flags.items()}
+    files = ("maps", "trajectory", "sample_times", "field_map")
+    return {name: Path(value).name if name in files else value for name, value in flags.items()}
+
+
+def _noted(frame: Frame) -> SolvedFrame:
+    """What the sender knows of a frame before it is solved."""
+    reference_energy = None if frame.reference is None else energy(frame.reference)
+    return SolvedFrame(Figures(warnings=frame.warnings, reference_energy=reference_energy), frame.stamp)
+
+
+def _fetched(
+    noted: SolvedFrame, session: "Session", result: dict[str, Any], wanted: Container[object], refined: bool
+) -> SolvedFrame:
+    """The noted frame, with the server's `result` and the `wanted` arrays."""
+    image = session.image(result["index"], refined=refined) if "image" in wanted else None
+    std = session.std(result["index"], refined=refined) if "std" in wanted else None
+    figures = noted.figures._replace(
+        **{name: result[name] for name in ("nmse", "estimated_nmse", "seconds")},
+        warnings=tuple(dict.fromkeys([*noted.figures.warnings, *result["warnings"]])),
+        energy=None if image is None else energy(image),
+    )
+    return noted._replace(figures=figures, image=image, std=std)
 
 
 def _await_first_result(client: "Client", session: "Session") -> None:

@@ -22,11 +22,11 @@ def simulate(
     from sblmri.io.simulated import write_measurements
     from sblmri.io.writing import check_free, numbered
     from sblmri_service.cli.inputs import open_input
-    from sblmri_service.cli.outputs import checked_target, staged
+    from sblmri_service.cli.outputs import checked_target, inputs_of, staged
 
     if output.suffix.lower() != ".npz" or output.is_dir():
         raise FileError(f"{output.name}: expected an output file that ends in .npz")
-    output = checked_target(output, source)
+    output = checked_target(output, inputs_of([source]))
     found = open_input(source, file, KspaceFlags(), simulation, always_simulate=True)
     written = []
     with staged(output.parent) as folder:
