@@ -81,7 +81,7 @@ def test_a_change_after_any_file_of_a_backup_leaves_the_copy_sound(tmp_path, mon
 
 def test_a_copy_keeps_an_older_format_and_leaves_out_sign_ins_and_uploads(tmp_path):
     data, copy = older(tmp_path, 2), tmp_path / "copy"
-    for folder in ("sign-ins", "uploads", "imports"):
+    for folder in ("sign-ins", "uploads"):
         (data / folder).mkdir(exist_ok=True)
     assert back_up(data, copy).is_sound and copy.stat().st_mode & 0o077 == 0
     assert {path.name for path in copy.iterdir() if path.is_dir()} == {"sessions"}

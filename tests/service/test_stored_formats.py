@@ -1,5 +1,6 @@
 """What users stored opens whole in every later release."""
 
+import io
 import json
 import signal
 import subprocess
@@ -14,7 +15,7 @@ from tests.service.make_store import FAILS, STAYS_QUEUED, STORES
 from tests.service.samples import assert_last_image_follows, connect, get_array, post
 from tests.support.server import Server
 
-MOVING = {"finished", "frames_per_second", "solving_seconds", "behind_seconds"}
+MOVING = {"frames_per_second", "solving_seconds", "behind_seconds"}
 
 
 KILLED_WHILE_MIGRATING = """
@@ -31,10 +32,13 @@ Catalog(pathlib.Path(sys.argv[1]))
 
 
 def holds(now, then):
-    return all(holds(now[name], value) for name, value in then.items()) if isinstance(then, dict) else now == then
+    """Later releases may add fields."""
+    if isinstance(then, dict):
+        return all(holds(now[name], value) for name, value in then.items() if name not in MOVING)
+    return len(now) == len(then) and all(map(holds, now, then)) if isinstance(then, list) else now == then
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION))
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
     with tarfile.open(STORES / f"format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
@@ -52,10 +56,10 @@ def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
 
     paths = {operator: f"/v1/sessions/{then['session']['id']}" for operator, then in replies.items()}
     with Server(tmp_path / "data") as server, connect(server) as http:
-        assert http.get("/v1/sessions").json()["total"] == len(replies) == 4
+        assert len(replies) == 4 and http.get("/v1/sessions").json()["total"] == (4 if version < 3 else 6)
         for operator, then in replies.items():
             now = http.get(paths[operator]).json()
-            assert {name for name, value in then["session"].items() if not holds(now[name], value)} <= MOVING
+            assert holds(now, {name: value for name, value in then["session"].items() if name != "finished"})
             scan = http.get(f"/v1/scans/{now['scan']}").json()["sessions"]
             assert now["id"] in [each["id"] for each in scan] and len(scan) == (1 if version == 1 else 4)
             for t, result in enumerate(then["frames"]):
@@ -67,6 +71,11 @@ def test_a_store_of_each_format_opens_whole_and_goes_on(tmp_path, version):
 
         if version >= 2:
             np.testing.assert_array_equal(get_array(http, paths["cartesian"], 1, refined=True), arrays["refined"])
+        if version >= 3:
+            for path, then in json.loads((tmp_path / "readings.json").read_text()).items():
+                assert holds(http.get(path).json(), then), path
+            for path in (name for name in arrays if name.startswith("/v1")):
+                np.testing.assert_array_equal(np.load(io.BytesIO(http.get(path).content)), arrays[path], strict=True)
 
         # A session keeps the settings that it was made with, whatever the defaults have become.
         kept = {name: replies["cartesian"]["session"][name] for name in ("levels", "effort")}
