@@ -75,7 +75,7 @@ def _convert_catalog(connection: sqlite3.Connection) -> None:
             described = {name: json.loads(row[name]) for name in ("settings", "geometry")}
             described |= json.loads(row.get("place") or "{}") | {"name": row["name"], "created": row["created"]}
             record = SessionRecord.described(row["id"], described)
-            counts = {name: int(row[name]) for name in ("frames", "finished", "failed", "in_use")}
+            counts: dict[str, float] = {name: int(row[name]) for name in ("frames", "finished", "failed", "in_use")}
             counts["updated"], record.created = float(row["updated"]), float(record.created)
             description = record.description()
             if not (record.id.isalnum() and isinstance(record.id, str) and 0 <= record.created < 1e10):
