@@ -16,6 +16,7 @@ from sblmri import Geometry, nmse, reconstruct
 from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling, simulate
 from sblmri_service import Client
+from tests.support import gated, scans
 from tests.support.files import (
     PATIENT,
     assert_close,
@@ -207,6 +208,17 @@ def test_send_stacks_and_refines_as_reconstruct_does(sblmri, server, tmp_path):
         sblmri(*command, "scan", "-o", f"{command[0]}.npy", "--refine", "--stack", "--effort", 1)
     assert np.load("send.npy").shape == (3, 2, 32, 24)
     assert_close(np.load("send.npy"), np.load("reconstruct.npy"))
+
+
+@pytest.mark.parametrize("flags", [(), ("--phases", 4)], ids=["gated", "real-time"])
+def test_send_makes_the_beat_that_reconstruct_makes(flags, sblmri, server):
+    xml, lines = (scans.header(repetition=44), gated.real_time(45)) if flags else (gated.gated_header(), gated.cine())
+    scans.write_hdf5("a.h5", xml, lines)
+    for command in (("send", "--url", server.url), ("reconstruct",)):
+        out = sblmri(*command, "a.h5", "-o", f"{command[0]}.npy", "--csv", f"{command[0]}.csv", *flags).out
+        assert "cardiac phases" in out
+    assert_close(np.load("send.npy"), np.load("reconstruct.npy"))
+    np.testing.assert_allclose(*(np.genfromtxt(f"{name}.csv", delimiter=",") for name in ("send", "reconstruct")), 1e-4)
 
 
 def test_send_names_the_variable_for_a_missing_token(sblmri, server, monkeypatch):

@@ -37,6 +37,11 @@ class SolvedFrame(NamedTuple):
     cycle: Cycle | None = None
     beat_report: BeatReport | None = None
 
+    def array(self, quantity: Quantity) -> np.ndarray | None:
+        if isinstance(quantity, int):
+            return None if self.draws is None else self.draws[quantity]
+        return self.std if quantity == "std" else self.image
+
 
 class Collected:
     """The frames of each series. The finished arrays of the wanted `quantities` lie in lists that `new_list` makes."""
@@ -54,7 +59,7 @@ class Collected:
     def add(self, index: int, frame: SolvedFrame) -> None:
         series = self.found[index]
         for quantity, lists in self.arrays.items():
-            array = getattr(frame, quantity) if isinstance(quantity, str) else np.asarray(frame.draws)[quantity]
+            array = frame.array(quantity)
             if array is not None:
                 finish = finished_std if quantity == "std" else finished
                 lists[index].append(finish(array, series.interpolated, series.crop))

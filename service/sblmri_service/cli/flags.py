@@ -16,6 +16,9 @@ from sblmri.data.series import CENTRINGS, Domain, TrajectoryUnits
 from sblmri.data.settings import SOLVER_OPTIONS
 from sblmri.simulation.undersampling import Sampling
 
+if TYPE_CHECKING:
+    from sblmri.reconstruction.plan import Plan
+
 Source = Annotated[Path, typer.Argument(metavar="INPUT", help="A file or folder of raw data, k-space or images.")]
 
 
@@ -24,7 +27,24 @@ def flag(text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 OUTPUT_HELP = "Where the images go: .npy, .cfl, .mat, .nii, .nii.gz, .mrd, .gif, .png, .dcm, or a folder for DICOM."
-Refine = Annotated[bool, flag("Let every frame use the frames after it too.", None, "--refine")]
+
+
+@dataclass(frozen=True)
+class MakingFlags:
+    """What is made of the frames, beyond their live images."""
+
+    refine: Annotated[bool, flag("Let every frame use the frames after it too.", None, "--refine")] = False
+    phases: Annotated[
+        int | None, flag("Make one heartbeat of N images from a real-time scan. A gated cine needs no flag.", "N")
+    ] = None
+    draws: Annotated[
+        int | None, flag("Refine, and write K plausible series beside OUTPUT, for error bars. See --seed.", "K")
+    ] = None
+
+    def plan(self, solver: "SolverFlags", simulation: "SimulationFlags") -> "Plan":
+        from sblmri.reconstruction.plan import Plan
+
+        return Plan(given(solver), self.refine or None, self.phases, self.draws or 0, simulation.seed or 0)
 
 
 @dataclass(frozen=True)
@@ -33,6 +53,9 @@ class OutputFlags:
 
     std: Annotated[Path | None, flag("Also save each pixel's estimated error, in any format.", "FILE", "--std")] = None
     csv: Annotated[Path | None, flag("Also save each image's time, place and estimated NMSE.", "FILE", "--csv")] = None
+    beat_report: Annotated[
+        Path | None, flag("With --phases, also save the beats and the breathing curve as JSON.", "FILE")
+    ] = None
     stack: Annotated[
         bool, flag("Put all slices into OUTPUT, and not each into a file of its own.", None, "--stack")
     ] = False

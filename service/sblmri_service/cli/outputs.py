@@ -35,6 +35,7 @@ class Targets:
     stack: bool = False
     keep_identity: bool = False
     beat_report: Path | None = None
+    phases: int | None = None
     draws: int = 0
 
     def __post_init__(self) -> None:
@@ -48,6 +49,8 @@ class Targets:
         for name, path in {"--std": self.std, "--draws": self.image if self.draws else None}.items():
             if path and path.suffix.lower() == ".csv":
                 raise InvalidInputError(name, "a format that holds images", path.name)
+        if self.beat_report and self.phases is None:
+            raise InvalidInputError("--beat-report", "--phases, whose beats it reports", "no --phases")
         arrays = [path for path in (self.image, self.std) if path]
         if self.stack and not arrays:
             raise InvalidInputError("--stack", "an output (-o)", "none")

@@ -6,26 +6,22 @@ from typing import Annotated
 
 import typer
 
-from sblmri import InvalidInputError
 from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
     KspaceFlags,
+    MakingFlags,
     OutputFlags,
-    Refine,
     SimulationFlags,
     SolverFlags,
     flag,
-    given,
     with_groups,
 )
 from sblmri_service.cli.report import progress, say, show_summary
 
 SOURCES_HELP = "Files or folders of raw data, k-space or images."
 SEVERAL_HELP = " With several inputs, {name} stands for each one's name."
-PHASES_HELP = "Make one heartbeat of N images from a real-time scan. A gated cine needs no flag."
-DRAWS_HELP = "Refine, and write K plausible series beside OUTPUT, for error bars. --seed seeds them."
 
 
 @with_groups
@@ -33,10 +29,7 @@ def reconstruct(
     sources: Annotated[list[Path], typer.Argument(metavar="INPUT...", help=SOURCES_HELP)],
     output: Annotated[Path, flag(OUTPUT_HELP + SEVERAL_HELP, "OUTPUT", "--output", "-o")],
     *,
-    refine: Refine = False,
-    phases: Annotated[int | None, flag(PHASES_HELP, "N")] = None,
-    beat_report: Annotated[Path | None, flag("Save the beats and the breathing curve as JSON.", "FILE")] = None,
-    draws: Annotated[int | None, flag(DRAWS_HELP, "K")] = None,
+    making: MakingFlags,
     saving: OutputFlags,
     file: FileFlags,
     kspace: KspaceFlags,
@@ -48,22 +41,19 @@ def reconstruct(
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
     from sblmri.reconstruction.collecting import SolvedFrame
-    from sblmri.reconstruction.plan import Plan
     from sblmri.reconstruction.solving import solve_scan, total_frames
     from sblmri_service.cli.batch import Batch
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs, Targets
 
-    plan = Plan(given(solver), refine or None, phases, draws or 0, simulation.seed or 0)
-    if beat_report and phases is None:
-        raise InvalidInputError("--beat-report", "--phases, whose beats it reports", "no --phases")
-    targets = Targets(output, **vars(saving), beat_report=beat_report, draws=plan.draws)
+    plan = making.plan(solver, simulation)
+    targets = Targets(output, **vars(saving), phases=plan.phases, draws=plan.draws)
     batch = Batch(sources)
 
     def reconstruct_one(source: Path) -> int:
         outputs = Outputs(batch.own(targets, source), batch.protected)
-        found = open_input(source, file, kspace, simulation, seeds_draws=bool(draws), phases=phases)
-        could_refine, assignments = refinable(found, plan.options, refine), plan.assignments(found)
+        found = open_input(source, file, kspace, simulation, seeds_draws=bool(plan.draws), phases=plan.phases)
+        could_refine, assignments = refinable(found, plan.options, making.refine), plan.assignments(found)
         stage = assignments[0].stage
 
         def keep(index: int, frame: SolvedFrame) -> None:

@@ -4,24 +4,22 @@ import asyncio
 import math
 import sys
 import time
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from sblmri import Frame, InvalidInputError, SolverError
+from sblmri import InvalidInputError, SolverError
 from sblmri.data.file_errors import FileError
-from sblmri.io.solved import Stage
-from sblmri.reconstruction.collecting import SolvedFrame
-from sblmri.reconstruction.figures import Figures, energy
+from sblmri.data.stamp import Stamp
 from sblmri.solvers.compilation import COMPILING
 from sblmri_service.cli.flags import (
     OUTPUT_HELP,
     FileFlags,
     KspaceFlags,
+    MakingFlags,
     OutputFlags,
-    Refine,
     SimulationFlags,
     SolverFlags,
     Source,
@@ -50,7 +48,7 @@ def send(
     name: Annotated[str | None, flag("The scan's name (INPUT's name).", "TEXT")] = None,
     rate: Annotated[float | None, flag("Send at most this many frames a second.", "FPS")] = None,
     output: Annotated[Path | None, flag(OUTPUT_HELP, "OUTPUT", "--output", "-o")] = None,
-    refine: Refine = False,
+    making: MakingFlags,
     saving: OutputFlags,
     file: FileFlags,
     kspace: KspaceFlags,
@@ -61,7 +59,10 @@ def send(
 
     Images are undersampled first, as by `sblmri simulate`, and serve as the reference.
     """
+    from sblmri.reconstruction.collecting import SolvedFrame
+    from sblmri.reconstruction.figures import Figures
     from sblmri.reconstruction.solving import total_frames
+    from sblmri_service.cli.fetching import fetched, noted
     from sblmri_service.cli.inputs import open_input, refinable
     from sblmri_service.cli.outputs import Outputs, Targets, inputs_of
     from sblmri_service.client import Client
@@ -70,15 +71,17 @@ def send(
 
     if rate is not None and not 1e-3 <= rate <= math.inf:
         raise InvalidInputError("--rate", "0.001 frames a second or more", str(rate))
-    outputs, options = Outputs(Targets(output, **vars(saving)), inputs_of([source])), given(solver)
-    found = open_input(source, file, kspace, simulation)
-    refinable(found, options, refine)
-    stage: Stage = "refined" if refine else "live"
+    plan, options = making.plan(solver, simulation), given(solver)
+    outputs = Outputs(Targets(output, **vars(saving), phases=plan.phases, draws=plan.draws), inputs_of([source]))
+    found = open_input(source, file, kspace, simulation, seeds_draws=bool(plan.draws), phases=plan.phases)
+    refinable(found, options, making.refine)
+    assignments = plan.assignments(found)
+    stage = assignments[0].stage
     token = decode_text(token_file.read_bytes()) if token_file else None
     with _naming_the_token(), Client(url, token) as client, outputs.writing(found, stage) as collected:
         # A file that turns out damaged half way must not leave half a scan.
         with progress("checking", total_frames(found)) as advance:
-            notes = [[_noted(frame) for frame in counted(series.frames(), advance)] for series in found]
+            notes = [[noted(frame) for frame in counted(series.frames(), advance)] for series in found]
         if not all(notes):
             raise FileError("the input holds no frames")
         title = printable(name or source.absolute().name)
@@ -93,24 +96,24 @@ def send(
             reading=_plain(given(file) | given(kspace)),
             undersampling=_plain(given(simulation)),
             solver=options,
-            refine=refine,
+            refine=making.refine or stage == "refined",
         )
         with progress("sending", sum(map(len, notes))) as advance:
             sessions = asyncio.run(_feed(client, _page(url), origin, sources, advance))
-        failures = []
-        with progress("refining" if refine else "collecting", sum(map(len, notes))) as advance:
-            for index, session in enumerate(sessions):
-                for result in counted(_results(session, refine), advance):
-                    if result["status"] != "done":
-                        failures.append(f"frame {result['index']}: {result['error'] or result['status']}")
-                    # A volume's planes are weighed by their images.
-                    wanted = [*collected.arrays, *["image"] * bool(found[index].plane_of)] * (not failures)
-                    collected.add(index, _fetched(notes[index][result["index"]], session, result, wanted, refine))
-        show_summary(collected, [stage] * len(found))
+        failures, total = list[SolverError](), total_frames(assignments) or sum(map(len, notes))
+        with progress("collecting" if stage == "live" else "refining", total) as advance:
+            for index, (session, assignment) in enumerate(zip(sessions, assignments, strict=True)):
+                wanted = list(collected.arrays)
+                if found[index].plane_of:
+                    wanted.append("image")  # A volume's planes are weighed by their images.
+                for frame in counted(fetched(session, assignment, notes[index], wanted), advance):
+                    if isinstance(frame, SolverError):
+                        failures.append(frame)
+                        frame = SolvedFrame(Figures(), Stamp())
+                    collected.add(index, frame)
+        show_summary(collected, [assignment.stage for assignment in assignments])
         if failures:
-            raise SolverError(
-                f"{len(failures)} of {sum(map(len, notes))} frames failed on the server; first {failures[0]}"
-            )
+            raise SolverError(f"{len(failures)} of {total} frames failed on the server; first {failures[0]}")
 
 
 async def _feed(
@@ -144,40 +147,12 @@ def _plain(flags: dict[str, Any]) -> dict[str, Any]:
     return {name: Path(value).name if name in files else value for name, value in flags.items()}
 
 
-def _noted(frame: Frame) -> SolvedFrame:
-    """What the sender knows of a frame before it is solved."""
-    reference_energy = None if frame.reference is None else energy(frame.reference)
-    return SolvedFrame(Figures(warnings=frame.warnings, reference_energy=reference_energy), frame.stamp)
-
-
-def _fetched(
-    noted: SolvedFrame, session: "Session", result: dict[str, Any], wanted: Container[object], refined: bool
-) -> SolvedFrame:
-    """The noted frame, with the server's `result` and the `wanted` arrays."""
-    image = session.image(result["index"], refined=refined) if "image" in wanted else None
-    std = session.std(result["index"], refined=refined) if "std" in wanted else None
-    figures = noted.figures._replace(
-        **{name: result[name] for name in ("nmse", "estimated_nmse", "seconds")},
-        warnings=tuple(dict.fromkeys([*noted.figures.warnings, *result["warnings"]])),
-        energy=None if image is None else energy(image),
-    )
-    return noted._replace(figures=figures, image=image, std=std)
-
-
 def _await_first_result(client: "Client", session: "Session") -> None:
     while not (info := client.session(session.id).info)["finished"]:
         if info["compiling"]:
             say(f"on the server: {COMPILING}", sys.stderr)
             return
         time.sleep(POLL_SECONDS)
-
-
-def _results(session: "Session", refined: bool) -> Iterator[dict[str, Any]]:
-    if not refined:
-        return session.results()
-    if (refinement := session.refine())["status"] != "done":
-        raise ServerError(f"the refinement of session {session.id} was {refinement['status']} on the server")
-    return (session.result(index, refined=True) for index in range(refinement["frames"]))
 
 
 @contextmanager
