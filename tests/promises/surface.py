@@ -71,10 +71,15 @@ def commands():
                 found[name] = value_of(declared[each.name].annotation) | {"required": each.required}
         return found
 
-    group = typer.main.get_command(app)
-    functions = {each.callback.__name__: each.callback for each in app.registered_commands}
-    named = {name: flags(command, functions[name]) for name, command in group.commands.items()}
-    return {"": flags(group, app.registered_callback.callback), **named}
+    def within(program, group, prefix=""):
+        functions = {each.callback.__name__: each.callback for each in program.registered_commands}
+        found = {prefix.strip(): flags(group, program.registered_callback.callback)}
+        found |= {prefix + name: flags(group.commands[name], function) for name, function in functions.items()}
+        for each in program.registered_groups:
+            found |= within(each.typer_instance, group.commands[each.name], f"{prefix}{each.name} ")
+        return found
+
+    return within(app, typer.main.get_command(app))
 
 
 def openapi():
