@@ -131,10 +131,10 @@ def moving_body(recipe: Recipe, rng: np.random.Generator) -> np.ndarray:
     fine = (2 * recipe.shape[0], 2 * recipe.shape[1])
     series = {"heart": _heart, "organs": _organs}[recipe.anatomy](fine, recipe.frames, rng)
     grid = np.indices(fine, np.float32)
-    reach = (1 + 0.3 * _field(fine, 0.25, rng)) * np.array([1, rng.uniform(-0.5, 0.5)])[:, None, None]
+    reach = (1 + 0.3 * smooth_field(fine, 0.25, rng)) * np.array([1, rng.uniform(-0.5, 0.5)])[:, None, None]
     period, start = rng.uniform(*recipe.breath_frames), rng.uniform(0, 2 * np.pi)
-    static = rng.uniform(0.3, 2) * _field(fine, 0.4, rng) + recipe.roughness * 0.5 * _field(fine, 0.05, rng)
-    drift, images = recipe.roughness * 0.04 * _field(fine, 0.5, rng), []
+    static = rng.uniform(0.3, 2) * smooth_field(fine, 0.4, rng) + recipe.roughness * 0.5 * smooth_field(fine, 0.05, rng)
+    drift, images = recipe.roughness * 0.04 * smooth_field(fine, 0.5, rng), []
     for t, image in enumerate(series):
         depth = recipe.breath * np.sin(2 * np.pi * t / period + start)
         image = image + recipe.flicker * np.sqrt(image * image.mean()) * rng.standard_normal(fine) * 2
@@ -188,12 +188,12 @@ def _organs(shape: tuple[int, int], frames: int, rng: np.random.Generator) -> li
     """Textured blobs in an oval. One part moves to and fro without a rhythm, and some take up contrast agent."""
     grid = np.indices(shape, np.float32)
     y, x = 2 * grid / np.array(shape)[:, None, None] - 1
-    body = np.hypot(y / rng.uniform(0.7, 1.1), x / rng.uniform(0.7, 1.1)) + 0.05 * _field(shape, 0.15, rng) < 1
+    body = np.hypot(y / rng.uniform(0.7, 1.1), x / rng.uniform(0.7, 1.1)) + 0.05 * smooth_field(shape, 0.15, rng) < 1
     tissue, uptake = np.full(shape, 0.3), np.zeros(shape)
     for grain, level in ((0.25, 0.3), (0.15, 0.6), (0.1, 0.9), (0.05, 1.3), (0.025, 1.6)):
-        organ = _field(shape, grain, rng) > level
+        organ = smooth_field(shape, grain, rng) > level
         tissue[organ], uptake[organ] = rng.uniform(0.02, 0.9), rng.choice([0, rng.uniform(0, 0.6)])
-    texture = body * (1 + 0.07 * _field(shape, 0.012, rng) + 0.1 * _field(shape, 0.04, rng)).clip(0)
+    texture = body * (1 + 0.07 * smooth_field(shape, 0.012, rng) + 0.1 * smooth_field(shape, 0.04, rng)).clip(0)
     grip = np.exp(-((y - rng.uniform(-0.4, 0.4)) ** 2 + (x - rng.uniform(-0.4, 0.4)) ** 2) / 0.08)
     path = ndimage.gaussian_filter1d(rng.standard_normal((frames, 2)), 1.5, axis=0) * rng.uniform(0, 12)
     arrival, rise = rng.uniform(0, frames), rng.uniform(0.3, 4)
@@ -204,7 +204,7 @@ def _organs(shape: tuple[int, int], frames: int, rng: np.random.Generator) -> li
     ]
 
 
-def _field(shape: tuple[int, int], grain: float, rng: np.random.Generator) -> np.ndarray:
+def smooth_field(shape: tuple[int, int], grain: float, rng: np.random.Generator) -> np.ndarray:
     """A smooth random field of about unit variance, with features `grain` times the image's size."""
     knots = round(1 / grain) + 1
     return ndimage.zoom(rng.standard_normal((knots, knots)), np.array(shape) / knots, order=3, mode="nearest")

@@ -53,11 +53,15 @@ def test_the_noise_level_of_clean_data_with_detail_everywhere(masks):
     assert noise_variance(encoding_of(model.measurements, SHAPE), DEFAULTS) > 5 * model.noise_variance
 
 
-@pytest.mark.parametrize("wrong", [MAPS[::-1], MAPS[:, ::-1], MAPS.conj()])
-def test_given_maps_that_are_wrong_are_named(wrong):
+@pytest.mark.parametrize(
+    ("wrong", "cause"),
+    [(MAPS[::-1], "not this slice"), (MAPS[:, ::-1], "flipped along y."), (MAPS.conj(), "not this slice")],
+)
+def test_given_maps_that_are_wrong_are_named(wrong, cause):
     right, other = feed(cartesian(IMAGES, REGULAR) | {"maps": maps} for maps in (MAPS, wrong))
     assert (right.unexplained < 1e-4, right.warnings) == (True, ())
-    assert (other.unexplained > 0.05, other.warnings) == (True, (messages.misfit(estimated=False),))
+    assert other.unexplained > 0.05
+    assert [cause in warning for warning in other.warnings] == [True]
 
 
 def test_neither_noise_nor_rough_maps_nor_an_asymmetric_echo_is_a_misfit():
@@ -73,6 +77,6 @@ def test_neither_noise_nor_rough_maps_nor_an_asymmetric_echo_is_a_misfit():
 def test_interleaved_maps_outlast_one_bad_frame_and_follow_a_new_scene():
     series = [IMAGES] * 4 + [IMAGES[::-1]] + [IMAGES] * 5 + [IMAGES[::-1]] * 4
     models = feed(cartesian(images, interleaved(2, t), t) for t, images in enumerate(series))
-    assert [t for t, model in enumerate(models) if messages.misfit(estimated=True) in model.warnings] == [4, 10, 11]
+    assert [t for t, model in enumerate(models) if messages.MOVED in model.warnings] == [4, 10, 11]
     assert [t for t, model in enumerate(models) if model.provisional] == [0, 12]
     assert unexplained_db(models[-1], IMAGES[::-1]) < -35

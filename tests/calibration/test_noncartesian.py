@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sblmri.calibration import CalibrationParameters, acs
-from sblmri.calibration.trajectory import with_delay_corrected
+from sblmri.calibration.trajectory import searched_eddy
 from sblmri.data.measurements import NoncartesianMeasurements
 from sblmri.operators import nufft
 from tests.support.coil_scans import SHAPE, blob, coil_images, feed, noncartesian, unexplained_db
@@ -83,4 +83,4 @@ def test_a_right_trajectory_is_left_alone_while_the_signal_decays(generate):
     fields = noncartesian(coil_images(blob((54, 54))), generate((54, 54), 21))
     decay = np.linspace(1, 0.7, len(fields["trajectory"]))
     frame = NoncartesianMeasurements(fields["kspace"] * decay, fields["trajectory"])
-    assert with_delay_corrected(frame) is frame
+    assert searched_eddy(frame) is None

@@ -116,7 +116,7 @@ def test_a_calibration_scan_gives_maps_without_a_known_phase():
 def test_maps_are_not_given_up_for_frames_that_can_make_none():
     frames = [cartesian(IMAGES, central_lines(16))] + [cartesian(9 * IMAGES[::-1], interleaved(2, 1))] * 4
     last = feed(frames)[-1]
-    assert (last.provisional, last.warnings) == (False, (messages.misfit(estimated=True),))
+    assert (last.provisional, last.warnings) == (False, (messages.MOVED,))
     assert unexplained_db(last, IMAGES) < -35
 
 
@@ -146,9 +146,9 @@ def test_the_sets_of_a_slice_share_their_phase(sampling):
 def test_a_stream_serves_each_follower_once_the_leader_has_covered_the_centre():
     shared, served = SharedCalibration(SHAPE), []
     for t in range(4):
-        for series in "abc":
-            frame = shared.attach(series, Frame(measured(cartesian(IMAGES, interleaved(2, t)))))
-            served += [(series, t)] * (frame.measurements.calibration is not None)
+        frame = Frame(measured(cartesian(IMAGES, interleaved(2, t))))
+        shared.lead(frame.measurements)
+        served += [(series, t) for series in "bc" if shared.follow(series, frame).measurements.calibration is not None]
     assert served == [("b", 1), ("c", 1)]
 
 

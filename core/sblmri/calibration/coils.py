@@ -8,17 +8,18 @@ import numpy as np
 
 from sblmri.calibration import messages
 from sblmri.calibration.acs import calibration_block, is_usable
+from sblmri.calibration.diagnosis import fault_of_maps
 from sblmri.calibration.fit import noise_share, unexplained_share
-from sblmri.calibration.noise import noise_variance, whitening_of
+from sblmri.calibration.noise import noise_variance, precision_of, whitening_of
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
 from sblmri.calibration.preprocessing import compress, compression_matrix, detached, mixed, without_spikes
 from sblmri.calibration.recalibration import recalibrated
 from sblmri.calibration.state import PREFIX, CalibrationState, Maps, Setup
-from sblmri.calibration.trajectory import with_delay_corrected
+from sblmri.calibration.trajectory import as_readouts, corrected, searched_eddy
 from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
 from sblmri.data.packing import Arrays
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.operators.encoding import Encoding, Wrapper
+from sblmri.operators.encoding import Encoding, Readouts, Wrapper
 from sblmri.operators.nufft import Shape
 
 
@@ -79,9 +80,9 @@ def calibrate(
     wrapper: Wrapper | None = None,
 ) -> Coils:
     """Take one frame into the calibration. Given maps hold until others are given; one coil needs none."""
-    before, setup = before or CalibrationState(), Setup(shape, parameters, wrapper)
+    before, setup = with_lasting(before or CalibrationState(), measurements), Setup(shape, parameters, wrapper)
     with single_threaded_blas():
-        frame, warnings = cleaned(setup, measurements)
+        frame, warnings = cleaned(setup, measurements, before)
         state = after_frame(setup, before, frame)
         changed = not (state.maps and before.maps and state.maps.first is before.maps.first)
         # A frame with a full centre has been held to the null space already, and fits as well as those before it.
@@ -100,16 +101,39 @@ def calibrate(
     return coils._replace(state=state, warnings=warnings)
 
 
-def cleaned(setup: Setup, frame: KspaceMeasurements) -> tuple[KspaceMeasurements, tuple[str, ...]]:
-    """A frame with its trajectory corrected and without spikes; and what to say of that."""
-    frame = with_delay_corrected(frame) if isinstance(frame, NoncartesianMeasurements) else frame
+def with_lasting(state: CalibrationState, frame: KspaceMeasurements) -> CalibrationState:
+    """The state with the frame's sample times and field map, where it brings new ones."""
+    for name in ("sample_times", "field_map"):
+        given, held = getattr(frame, name, None), getattr(state, name)
+        if given is not None and (held is None or not np.array_equal(given, held)):
+            state = replace(state, **{name: given.copy()})
+    return state
+
+
+def cleaned(
+    setup: Setup, frame: KspaceMeasurements, state: CalibrationState | None = None
+) -> tuple[KspaceMeasurements, tuple[str, ...]]:
+    """A frame under the state's corrections and without spikes; and what to say of that."""
+    if isinstance(frame, NoncartesianMeasurements):
+        frame = _corrected(frame, state or CalibrationState(), setup.parameters)
     return without_spikes(setup.encoding(frame), setup.parameters)
+
+
+def _corrected(frame: NoncartesianMeasurements, state: CalibrationState, parameters: CalibrationParameters) -> Readouts:
+    known, times, field = state.corrections, state.sample_times, state.field_map
+    if field is None and times is not None and known.field_map is not None:
+        # An estimated field leaves the image with the phase that it has at the echo.
+        field, times = known.field_map, times - times[np.argmin(np.sum(frame.trajectory**2, axis=1))]
+    eddy = searched_eddy(frame) if known.eddy is None else known.eddy
+    frame = corrected(as_readouts(frame), eddy, known.gains)
+    precision = None if known.misfit is None else precision_of(known.misfit, frame.trajectory, parameters)
+    return replace(frame, sample_times=times, field_map=field, precision=precision)
 
 
 def after_frame(setup: Setup, before: CalibrationState, frame: KspaceMeasurements) -> CalibrationState:
     """The state after a cleaned frame. It always has maps."""
     coils, (shape, parameters, _) = len(frame.kspace), setup
-    if not before.maps and frame.noise is not None:
+    if not before.maps and before.whitening is None and frame.noise is not None:
         before = replace(before, whitening=whitening_of(frame.noise))
     if frame.maps is not None:
         return with_given(before, frame.maps, parameters)
@@ -131,7 +155,13 @@ def with_given(before: CalibrationState, maps: np.ndarray, parameters: Calibrati
     first, held = compress(compression, maps), before.maps
     if before.is_given and held and np.array_equal(held.first, first) and np.array_equal(held.compression, compression):
         return before
-    return CalibrationState(whitening=before.whitening, is_given=True, maps=Maps(first=first, compression=compression))
+    return replace(
+        before.without_maps(),
+        is_given=True,
+        maps=Maps(first=first, compression=compression),
+        field_map=before.field_map,
+        corrections=before.corrections,
+    )
 
 
 def through_maps(
@@ -153,7 +183,7 @@ def through_maps(
     if len(frame.kspace) == len(maps.sets) == 2 and not state.evidence.cycle and _is_undersampled(encoding):
         warnings.append(messages.FOLD_AND_TWO_COILS)
     if unexplained > parameters.large_misfit:
-        warnings.append(messages.misfit(not state.is_given))
+        warnings.append(_fault(state, changed, encoding, noise, parameters))
     return Coils(
         state=replace(state, maps=maps),
         arrays={},
@@ -169,6 +199,18 @@ def through_maps(
         noise_variance=noise * (1.0 if maps.noise_share is None else maps.noise_share),
         source=source,
     )
+
+
+def _fault(
+    state: CalibrationState, changed: bool, encoding: Encoding, noise: float, parameters: CalibrationParameters
+) -> str:
+    assert state.maps
+    if state.is_given:
+        return fault_of_maps(
+            state.maps.first, lambda m: unexplained_share([m], encoding, noise, parameters), parameters
+        )
+    has_fitted = not changed and state.usual_misfit <= parameters.large_misfit
+    return messages.MOVED if has_fitted else messages.LINES_DISAGREE
 
 
 def _is_undersampled(encoding: Encoding) -> bool:

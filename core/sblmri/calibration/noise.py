@@ -85,6 +85,28 @@ def noise_variance(encoding: Encoding, parameters: CalibrationParameters) -> flo
     return _off_grid(encoding, parameters) if encoding.lines is None else _on_grid(encoding, encoding.lines, parameters)
 
 
+def ring_of(positions: np.ndarray) -> np.ndarray:
+    """Where samples lie among the rings of k-space, of which there are two to each doubling of the radius."""
+    return 2 * np.log2(1 + np.hypot(*positions.T) / 2)
+
+
+def by_ring(energy: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """The mean of the samples' `energy` in each ring. An empty ring is like its neighbours."""
+    rings = np.rint(ring_of(positions)).astype(np.intp)
+    counts = np.bincount(rings)
+    filled = np.flatnonzero(counts)
+    return np.interp(np.arange(len(counts)), filled, np.bincount(rings, energy)[filled] / counts[filled])
+
+
+def at_samples(rings: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    return np.interp(ring_of(positions), np.arange(len(rings)), rings).astype(np.float32)
+
+
+def precision_of(misfit: np.ndarray, positions: np.ndarray, parameters: CalibrationParameters) -> np.ndarray:
+    """Each sample's weight in the likelihood, given the rings' `misfit` over the noise."""
+    return at_samples(np.maximum(misfit / parameters.misfit_margin, 1) ** -parameters.misfit_power, positions)
+
+
 def _on_grid(encoding: Encoding, lines: np.ndarray, parameters: CalibrationParameters) -> float:
     """Take the corners of k-space back to x, and read the noise in the stretches of x with the least detail."""
     shape, frame = encoding.shape, encoding.frame

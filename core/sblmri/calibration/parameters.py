@@ -161,5 +161,68 @@ class CalibrationParameters:
     check_every: int = 4
     """Frames between two checks of given maps."""
 
+    # Self-calibration off the grid
+    first_fits: int = 6
+    """The most times that a frame is solved again under new corrections, if no frame came before it…"""
+    later_fits: int = 2
+    """…and otherwise."""
+    least_benefit: float = 0.005
+    """A correction is made if it explains this share of the residual beyond chance…"""
+    worth_solving: float = 0.03
+    """…and the frame is solved again if all of them explain this share."""
+    longest_pause: tuple[int, int] = (31, 5)
+    """Fits that are not worth that pause for up to this many frames: usually, and while a field is followed."""
+    readout_reach: float = 24
+    """The readouts' gains and delays are fitted to the samples this near the origin, where they overlap."""
+    overshoot: float = 1.3
+    """The image has absorbed part of their error, so a step goes this much further than its residual asks."""
+    correlated_samples: float = 8
+    """How many samples and coils count as one, since errors of the model are alike in neighbours."""
+    map_reach: float = 40
+    """Maps are refined against the samples this near the origin…"""
+    map_terms: int = 10
+    """…as sums of cosines with under this many half periods across the image…"""
+    map_smoothness: float = 3
+    """…whose prior variance falls with the fourth power of their frequency, beyond this many."""
+    map_blur: float = 0.03
+    """ESPIRiT's maps are first blurred by this, since no smooth change could mend their flaws where signal is weak."""
+    misfit_margin: float = 2
+    """A ring of k-space is given less weight when its misfit is this many times the noise…"""
+    misfit_power: float = 0.75
+    """…by this power of the excess. A full inverse would slow the solver's convergence at the centre."""
+    surprise: float = 3
+    """A fit is made out of turn when a frame's estimated error is this many times that at the last one."""
+    warm_up_frames: int = 6
+    """How many of a window's frames refine the maps, in refinement."""
+    wider_views: tuple[float, ...] = (1.25, 1.5, 2)
+    """The factors by which the field of view may be widened…"""
+    outside_share: float = 0.002
+    """…until under this share of the spokes' projections lies outside it."""
+    shortest_readout: float = 0.002
+    """Seconds. No field is looked for in shorter readouts."""
+    focus_reach: tuple[float, float] = (1.2, 0.45)
+    """How far the field is searched to either side, in cycles over the readout: at first, and round an estimate."""
+    focus_step: float = 0.15
+    """The step of that search."""
+    focus_width: float = 0.04
+    """The neighbourhood over which sharpness is judged, and the image's smooth phase is found."""
+    imaginary_cost: float = 2
+    """How much more an edge counts if it is out of phase with its neighbourhood."""
+    faintest_edge: float = 0.09
+    """Edges with less than this share of the mean energy of all count alike."""
+    field_stiffness: float = 1e-5
+    """The penalty on the field's curvature."""
+    least_focus: tuple[float, float] = (0.008, 0.0015)
+    """The share by which a field must make the image sparser, in the same two cases."""
+    wrong_trajectory: float = 0.08
+    """A frame of which this share stays unexplained, beyond noise, gets a warning."""
+    mended: float = 0.33
+    """Maps that leave this share of their misfit once flipped or transposed are said to be so."""
+    usual_reach: tuple[float, float] = (0.8, 1.2)
+    """A trajectory that ends outside these shares of the way to the edge of k-space gets a warning."""
+    off_grid_errors: tuple[float, float, float] = (0.5, 1.6, 0.2)
+    """Factors on the error estimate's residual and deficit in a lone frame, and on its misfit. Misfit at the centre is
+    averaged over all the readouts that cross it."""
+
 
 DEFAULTS = CalibrationParameters()

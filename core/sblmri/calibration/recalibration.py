@@ -29,6 +29,8 @@ Due = tuple[CalibrationState, Blocks | None]
 def recalibrated(setup: Setup, before: CalibrationState, frame: KspaceMeasurements) -> CalibrationState:
     """The state after one more frame. Its first set of maps is a new array only if the maps have changed."""
     shape, parameters, _ = setup
+    if before.maps and before.maps.is_refined and before.evidence.is_settled and frame.calibration is None:
+        return before  # They fit better than ESPIRiT's would, and `self_calibration` sees when they no longer do.
     state, blocks = _Schedule(setup, setup.encoding(frame), parameters).gathered(before)
     if frame.calibration is not None:
         scan = calibration_block(shape, frame.calibration, parameters)

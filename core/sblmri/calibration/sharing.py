@@ -42,7 +42,6 @@ class SharedCalibration:
 
     def __init__(self, shape: Shape, parameters: CalibrationParameters = DEFAULTS) -> None:
         self._setup = Setup(shape, parameters)
-        self._leader: list[Hashable] = []
         self._led = 0
         self._counts: dict[Hashable, int] = {}
         self._place = Stamp()
@@ -60,15 +59,6 @@ class SharedCalibration:
     def needs_leader(self) -> bool:
         """Whether the leader's further frames can matter: while the centre is not complete, or the slice may move."""
         return self.is_waiting or self._place.position_mm is not None or self._place.orientation is not None
-
-    def attach(self, series: Hashable, frame: AnyFrame) -> AnyFrame:
-        """The frame as its series should solve it. The first series to come leads."""
-        if not self._leader:
-            self._leader.append(series)
-        if series not in self._leader:
-            return self.follow(series, frame)
-        self.lead(frame.measurements)
-        return frame
 
     def follow(self, series: Hashable, frame: AnyFrame) -> AnyFrame:
         """A series that brings maps or a calibration of its own is left alone."""

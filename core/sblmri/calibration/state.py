@@ -8,6 +8,7 @@ import numpy as np
 
 from sblmri.calibration.acs import Pool, RunningMean
 from sblmri.calibration.espirit import CalibrationMatrix, NullSpace
+from sblmri.calibration.field_of_view import WideView
 from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.calibration.preprocessing import mixed
 from sblmri.calibration.soft_sense import TwoSets
@@ -44,6 +45,7 @@ class Maps:
 
     Estimated maps keep the `null_space` that new data are held to, the count of `patches` that gave it, and their
     second set on the coarse grid. `noise_share` is how much of the bound on a frame's noise they show to be noise.
+    Refined maps have been fitted to a solved frame.
     """
 
     first: np.ndarray
@@ -53,6 +55,7 @@ class Maps:
     null_space: NullSpace | None = None
     patches: int = 0
     noise_share: float | None = None
+    is_refined: bool = False
 
     @property
     def sets(self) -> list[np.ndarray]:
@@ -121,12 +124,34 @@ class Evidence:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Corrections:
+    """What solved frames off the grid have shown of the scanner, in this many `fits`. The next is due in `wait` frames.
+
+    `eddy` and `gains` are as in `trajectory`; the gains are those to expect of the next frame. `misfit` is the residual
+    of each ring of k-space over the noise, and `unexplained` its share of the frame beyond noise. `field_map` is
+    estimated. `estimated_nmse` is that of the last frame that was fitted, which `has_failed` if nothing explained it.
+    """
+
+    eddy: np.ndarray | None = None
+    gains: np.ndarray | None = None
+    misfit: np.ndarray | None = None
+    field_map: np.ndarray | None = None
+    unexplained: float = 0.0
+    has_failed: bool = False
+    estimated_nmse: float = 1.0
+    fits: int = 0
+    wait: int = 0
+    pause: int = 0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class CalibrationState:
     """`CalibrationState()` is the start.
 
     Estimated maps take the phase of `phase_reference`, which a new scene replaces. `reference_scan` is the block of the
     last frame that brought one. `misfit` is what given maps left unexplained, `unchecked` frames ago, and
-    `usual_misfit` what estimated ones did at first. They are doubted after one frame with far more.
+    `usual_misfit` what estimated ones did at first. They are doubted after one frame with far more. `sample_times` and
+    `field_map` are the last that were given. With a `view`, all else is of that wider image.
     """
 
     whitening: np.ndarray | None = None
@@ -142,6 +167,10 @@ class CalibrationState:
     unchecked: int = 0
     usual_misfit: float = 0.0
     is_doubted: bool = False
+    sample_times: np.ndarray | None = None
+    field_map: np.ndarray | None = None
+    view: WideView | None = None
+    corrections: Corrections = Corrections()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -160,6 +189,25 @@ class CalibrationState:
         """From the coils as they are measured to the virtual ones."""
         assert self.maps
         return self.maps.compression if self.whitening is None else self.maps.compression @ self.whitening
+
+    @property
+    def has_faults(self) -> bool:
+        """Whether solved frames have shown anything amiss with the readouts or the field."""
+        known = self.corrections
+        return known.eddy is not None or known.field_map is not None or known.has_failed
+
+    def widened(self, setup: Setup, frame: KspaceMeasurements) -> Self | None:
+        """The start of a wider view, if this frame needs one. Its maps will have the phase of these."""
+        if self.phase_reference is None or not self.evidence.is_settled:
+            return None
+        if not (view := WideView.needed(setup.shape, frame, setup.parameters)):
+            return None
+        reference = view.coarse(self.phase_reference, setup.shape, setup.parameters)
+        return replace(self.without_maps(), view=view, phase_reference=reference, field_map=view.padded(self.field_map))
+
+    def without_maps(self) -> Self:
+        """Only what holds wherever the slice lies."""
+        return type(self)(whitening=self.whitening, sample_times=self.sample_times)
 
     def restarted(self) -> Self:
         """Without the calibration data. The maps hold until the next frame replaces them."""

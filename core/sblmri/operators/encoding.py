@@ -4,8 +4,9 @@ An `Encoding` is all that the solvers and the calibration know of that. With coi
 """
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -15,11 +16,28 @@ from sblmri.data.measurements import CartesianMeasurements, KspaceMeasurements, 
 from sblmri.operators import nufft
 from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import Shape
+from sblmri.operators.time_segments import time_segments
 
 DENSITY_ITERATIONS = 2
 """Enough to weight an iterative fit."""
 
 Density = Callable[[np.ndarray, Shape, int], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Readouts(NoncartesianMeasurements):
+    """A frame off the grid, with what the calibration knows of each sample.
+
+    `readout` numbers its spoke or arm, and `velocity` (sample, 2) is the trajectory's over its usual speed; both are
+    None for scattered samples. `precision` is the inverse of its misfit's variance, and 1 where that is only noise.
+    """
+
+    readout: np.ndarray | None = None
+    velocity: np.ndarray | None = None
+    precision: np.ndarray | None = None
+
+
+_OF_EACH_SAMPLE = ("trajectory", "sample_times", "readout", "velocity", "precision")
 
 
 class Encoding:
@@ -161,14 +179,16 @@ class NoncartesianEncoding(Encoding):
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The area that each sample stands for.
+        """The area that each sample stands for, or its precision if that is less.
 
         A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
         """
         steps = np.hypot(*np.diff(self.positions[:256], axis=0).T)
         spacing = np.median(steps) if len(steps) else 1.0
         areas = self._density(self.positions, self.shape, DENSITY_ITERATIONS)
-        return np.minimum(areas, np.float32(np.clip(2 * spacing, 0.25, 1)))
+        areas = np.minimum(areas, np.float32(np.clip(2 * spacing, 0.25, 1)))
+        precision = getattr(self.frame, "precision", None)
+        return areas if precision is None else np.minimum(areas, precision)
 
     @cached_property
     def coverage(self) -> np.ndarray:
@@ -191,8 +211,39 @@ class NoncartesianEncoding(Encoding):
 
     def without(self, dropped: np.ndarray) -> NoncartesianMeasurements:
         kspace = np.ascontiguousarray(self.frame.kspace[:, ~dropped])
-        times = None if self.frame.sample_times is None else self.frame.sample_times[~dropped]
-        return replace(self.frame, kspace=kspace, trajectory=self.positions[~dropped], sample_times=times)
+        each = {name: getattr(self.frame, name, None) for name in _OF_EACH_SAMPLE}
+        kept: dict[str, Any] = {name: array[~dropped] for name, array in each.items() if array is not None}
+        return replace(self.frame, kspace=kspace, **kept)
+
+
+class OffResonance(Encoding):
+    """Another encoding, while each pixel's signal turns by exp(−2πi · `field_map` · `sample_times`).
+
+    That factor is split into a few products of a factor for each sample and one for each pixel, by its singular value
+    decomposition over the range of the field (Fessler et al. 2005). Each such segment costs one transform of the base.
+    `sample_times` are seconds, shaped like one coil's k-space or fit to broadcast to it, and `field_map` (y, x) is Hz.
+    """
+
+    def __init__(self, base: Encoding, sample_times: np.ndarray, field_map: np.ndarray) -> None:
+        super().__init__(base)
+        self.sample_times, self.field_map = sample_times, field_map
+
+    @cached_property
+    def segments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The complex64 factors of the samples, (segment, …), and of the pixels, (segment, y, x)."""
+        return time_segments(self.sample_times, self.field_map)
+
+    def forward(self, images: np.ndarray) -> np.ndarray:
+        parts = (
+            in_time * self.base.forward(in_space * images) for in_time, in_space in zip(*self.segments, strict=True)
+        )
+        return reduce(np.add, parts)
+
+    def adjoint(self, kspace: np.ndarray) -> np.ndarray:
+        pairs = zip(*self.segments, strict=True)
+        return reduce(
+            np.add, (in_space.conj() * self.base.adjoint(in_time.conj() * kspace) for in_time, in_space in pairs)
+        )
 
 
 Wrapper = Callable[[Encoding], Encoding]
@@ -205,11 +256,10 @@ def encoding_of(
     """The operator that measured a frame. `density` may be a faster twin of the usual one."""
     is_cartesian = isinstance(frame, CartesianMeasurements)
     usual = CartesianEncoding(frame, shape) if is_cartesian else NoncartesianEncoding(frame, shape, density)  # type: ignore[arg-type]
-    if wrapper is None:
-        return usual
-    if not isinstance(own := wrapper(usual), Encoding):
+    if not isinstance(own := usual if wrapper is None else wrapper(usual), Encoding):
         raise InvalidInputError("encoding", "a subclass of Encoding, or a function that returns one", repr(own))
-    return own
+    times, field = getattr(frame, "sample_times", None), getattr(frame, "field_map", None)
+    return own if times is None or field is None or not field.any() else OffResonance(own, times, field)
 
 
 class Sense:

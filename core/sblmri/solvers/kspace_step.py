@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from sblmri.calibration import CalibrationState, Coils, calibrate
+from sblmri.calibration.diagnosis import fault_of_reach
+from sblmri.calibration.self_calibration import self_calibrated
+from sblmri.calibration.state import Setup
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.result import Result
 from sblmri.data.settings import Settings
@@ -16,7 +20,7 @@ from sblmri.operators.encoding import encoding_of
 from sblmri.solvers.compiled.backend import CompiledBackend
 from sblmri.solvers.support.step import support_step
 from sblmri.solvers.tracking import tracker
-from sblmri.solvers.tracking.model import Model
+from sblmri.solvers.tracking.model import DEFAULT_MODEL, Model
 from sblmri.solvers.tracking.state import TrackerState
 
 NO_SIGNAL = "This frame holds no signal, so its image is zero. The next frame goes on from the one before."
@@ -75,7 +79,7 @@ class KspaceState:
         place = Stamp(position_mm=stamp.position_mm, orientation=stamp.orientation)
         if move_between(self.place, place).kind != MoveKind.PLANE:
             return replace(self, place=self.place.following(place)), False
-        calibration = CalibrationState(whitening=self.calibration.whitening)
+        calibration = self.calibration.without_maps()
         return type(self)(prior=self.prior, calibration=calibration, place=place.following(self.place)), True
 
 
@@ -92,22 +96,23 @@ def kspace_step(
 ) -> tuple[KspaceState, Result]:
     before = KspaceState.of(settings, saved)
     state, is_new_plane = before.at(Stamp.of(measurements))
-    is_first, backend = not state.is_started, CompiledBackend(settings, threads)
+    is_first = not state.is_started
     with single_threaded_blas():
-        coils = calibrate(state.calibration, measurements, settings.shape, model.parameters.calibration, model.encoding)
-        coils = coils._replace(changed=coils.changed or state.has_new_maps)
-        if not has_signal(settings, coils.measurements):
+        state, frame, coils = _calibrated(settings, state, measurements, model)
+        coils, view = coils._replace(changed=coils.changed or state.has_new_maps), coils.state.view
+        solving = _in_view(settings, coils.state)
+        if not has_signal(solving, coils.measurements):
             state = replace(state, calibration=coils.state, has_new_maps=coils.changed)
             return state, blank_result(settings, is_first, phase_known=not coils.estimated)
-        search = state.search
-        if settings.prior == "support":
-            tracked, search, result = support_step(settings, state.tracker, search, coils, model, backend)
-        else:
-            tracked, result = tracker.tracking_step(settings, state.tracker, coils, model, backend)
+        solve = partial(_solved, solving, state, model, CompiledBackend(solving, threads))
+        setup = Setup(solving.shape, model.parameters.calibration, model.encoding)
+        coils, (tracked, search), result = self_calibrated(setup, coils, frame, solve)
+    result = view.cut_down(result, settings.shape, settings.levels) if view else result
     warnings = (
         *(NEW_PLANE,) * is_new_plane,
         *(MAPS_LEFT,) * (is_new_plane and before.calibration.is_given and coils.estimated),
         *(_short_first_frame(settings, coils) if is_first and not result.provisional else ()),
+        *(fault_of_reach(setup.encoding(frame), setup.parameters) if is_first else ()),
         *coils.warnings,
         *result.warnings,
     )
@@ -115,7 +120,46 @@ def kspace_step(
     return state, replace(result, warnings=warnings, phase_known=not coils.estimated)
 
 
+def may_widen(settings: Settings, model: Model) -> bool:
+    """A researcher's own encoding or predictor expects images of the shape that was asked for."""
+    return settings.prior == "tracking" and model.encoding is None and model.predictors == DEFAULT_MODEL.predictors
+
+
+def _in_view(settings: Settings, calibration: CalibrationState) -> Settings:
+    return replace(settings, shape=calibration.view.shape) if calibration.view else settings
+
+
+def _calibrated(
+    settings: Settings, state: KspaceState, frame: KspaceMeasurements, model: Model
+) -> tuple[KspaceState, KspaceMeasurements, Coils]:
+    """The state and the frame in the view that is solved. A wider one can begin when the maps settle."""
+    before, setup = state.calibration, Setup(settings.shape, model.parameters.calibration, model.encoding)
+    if before.view and not (may_widen(settings, model) and before.view.holds_for(frame)):
+        field = None if before.field_map is None else before.view.inside(before.field_map, settings.shape)
+        before, state = replace(before.without_maps(), field_map=field), replace(state, tracker=TrackerState())
+    if not before.view:
+        coils = calibrate(before, frame, *setup)
+        is_due = may_widen(settings, model) and not before.evidence.is_settled
+        if not (is_due and (wider := coils.state.widened(setup, frame))):
+            return state, frame, coils
+        before, state = wider, replace(state, tracker=TrackerState())
+    assert before.view
+    frame = before.view.frame_of(frame, settings.shape)
+    return state, frame, calibrate(before, frame, *setup._replace(shape=before.view.shape))
+
+
+def _solved(
+    settings: Settings, state: KspaceState, model: Model, backend: CompiledBackend, coils: Coils
+) -> tuple[tuple[TrackerState, Mapping[str, np.ndarray]], Result]:
+    if settings.prior == "support":
+        tracked, search, result = support_step(settings, state.tracker, state.search, coils, model, backend)
+        return (tracked, search), result
+    tracked, result = tracker.tracking_step(settings, state.tracker, coils, model, backend)
+    return (tracked, state.search), result
+
+
 def prepare_ahead(settings: Settings, state: KspaceState, threads: int | None, model: Model) -> None:
+    settings = _in_view(settings, state.calibration)
     with single_threaded_blas():
         tracker.prepare_ahead(settings, state.tracker, model, CompiledBackend(settings, threads))
 
@@ -126,9 +170,9 @@ def has_signal(settings: Settings, frame: KspaceMeasurements) -> bool:
 
 
 def _short_first_frame(settings: Settings, coils: Coils) -> tuple[str, ...]:
-    """Nothing is said of an interleaved scan, nor where the coils make up for what is missing."""
+    """The advice is for random lines, unless coils make up for what is missing. The error estimate serves the rest."""
     encoding = encoding_of(coils.measurements, settings.shape)
-    if coils.provisional or (encoding.lines is not None and 1 not in np.diff(encoding.lines)):
+    if coils.provisional or encoding.lines is None or 1 not in np.diff(encoding.lines):
         return ()
     count, advised = encoding.samples, settings.advised_measurements[0]
     # Lines come whole, so the advice may be rounded down to one.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from sblmri.data.measurements import CartesianMeasurements
-from sblmri.operators.encoding import CartesianEncoding, Encoding, NoncartesianEncoding
+from sblmri.operators.encoding import CartesianEncoding, Encoding, NoncartesianEncoding, OffResonance
 from sblmri.solvers.compiled import grid, gridding, lines
 from sblmri.solvers.compiled.column_fft import Plan, make_plan
 from sblmri.solvers.compiled.lanes import STRIP
@@ -23,9 +23,11 @@ MAX_RADIX = 31
 def twin_of(
     encoding: Encoding, maps: np.ndarray, layouts: dict[str, np.ndarray], pool: ThreadPool
 ) -> FrameEncoding | None:
-    """Only the two usual encodings themselves have one: whatever wraps or extends them may mean something else."""
+    """Only the usual encodings themselves have one: whatever wraps or extends them may mean something else."""
     if type(encoding) is NoncartesianEncoding:
         return TrajectoryTwin(encoding, maps, layouts, pool)
+    if type(encoding) is OffResonance and type(encoding.base) is NoncartesianEncoding:
+        return OffResonanceTwin(encoding, maps, layouts, pool)
     if type(encoding) is CartesianEncoding:
         return (LineTwin if encoding.frame.mask is None else MaskTwin)(encoding, maps, layouts, pool)
     return None
@@ -147,6 +149,59 @@ class TrajectoryTwin(_InStrips):
         run(gridding.from_samples, samples, self.weights, self._stencils, plans[1], spectra)
         run(grid.from_spectra, spectra, phase, self._strips, plans, scratches, out)
         return out
+
+
+class OffResonanceTwin(TrajectoryTwin):
+    """Each time segment is one pass of `TrajectoryTwin`, with the segment's pixel factors in the phase."""
+
+    def __init__(
+        self, encoding: OffResonance, maps: np.ndarray, layouts: dict[str, np.ndarray], pool: ThreadPool
+    ) -> None:
+        super().__init__(encoding, maps, layouts, pool)
+        in_time, self._in_space = encoding.segments
+        self._in_time = (in_time * encoding.measured)[..., None]
+
+    def normal(self, image: np.ndarray, phase: np.ndarray) -> np.ndarray:
+        run, plans, workspace = self._pool.run, self._plans, self._make_workspace()
+        if not self._scaled or self._scaled[0] is not phase:
+            self._scaled = phase, *self._turned(to_complex(phase, self.shape[1]))
+        (scratches, spectra, samples), kspace = workspace, np.zeros(self._slots[:, ::2, 0].shape, np.complex64)
+        for in_time, turned in zip(self._in_time, self._scaled[1:], strict=True):
+            run(grid.to_spectra, image, turned, self._strips, plans, scratches, spectra)
+            run(gridding.to_samples, spectra, self._stencils, self.shape[1], plans[1], samples)
+            kspace += in_time * self._from_visits()
+        return self._adjoint(kspace, self._scaled[1:], workspace)
+
+    @cached_property
+    def backprojection(self) -> np.ndarray:
+        self._pool.run(gridding.fill_slots, self.frame.kspace, self._signs, self._groups, self._slots)
+        turned = self._turned(np.ones((len(self.maps), *self.shape), np.complex64))
+        return to_complex(self._adjoint(self._from_visits(), turned, self._make_workspace()), self.shape[1])
+
+    def _turned(self, phase: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(to_planes(phase * in_space) * scales_of(self.shape) for in_space in self._in_space)
+
+    def _from_visits(self) -> np.ndarray:
+        """The slots as complex (group, sample, lane)."""
+        kspace = np.empty(self._slots[:, ::2, 0].shape, np.complex64)
+        for part, out in enumerate((kspace.real, kspace.imag)):
+            np.add(self._slots[:, ::2, part], self._slots[:, 1::2, part], out=out)
+        return kspace
+
+    def _adjoint(
+        self,
+        kspace: np.ndarray,
+        turned: tuple[np.ndarray, ...],
+        workspace: tuple[np.ndarray, np.ndarray, gridding.SampleScratch],
+    ) -> np.ndarray:
+        self._slots[:, 1::2], images = 0, []
+        for in_time, phase in zip(self._in_time, turned, strict=True):
+            part = in_time.conj() * kspace
+            self._slots[:, ::2, 0], self._slots[:, ::2, 1] = part.real, part.imag
+            images.append(self._from_slots(phase, *workspace))
+        for image in images[1:]:
+            images[0] += image
+        return images[0]
 
 
 @lru_cache(maxsize=4)

@@ -7,15 +7,16 @@ from sblmri.data.result import Result, support_codes
 from sblmri.solvers.tracking.backend import inner
 from sblmri.solvers.tracking.filter import FrameEstimate
 from sblmri.solvers.tracking.observation import Context
+from sblmri.solvers.tracking.parameters import Causes
 from sblmri.solvers.tracking.uncertainty import Evidence, error_variance
 
 HIGH_ERROR = 0.1
 TOO_FEW = f"The estimated NMSE is above {HIGH_ERROR}: too few measurements for this frame's support, or too much noise."
 LARGE_MISFIT = 0.01
 CONTRADICTED = (
-    "No image explains this frame to within its noise, so it may hold ghosts. Likely causes: wrong coil maps, an "
-    "object that folds into the field of view, a wrong trajectory, or off-resonance, motion or fading during the frame."
+    "No image explains this frame to within its noise, so it may hold ghosts. The given coil maps do not fit."
 )
+UNEXPLAINED = "No image explains this frame to within its noise, so it may hold ghosts. The signal changed during it."
 LARGE_UNSTEADINESS = 0.03
 UNSTEADY = (
     "The signal's brightness or phase jumps between interleaves. One coil cannot tell that from ghosts, so the image "
@@ -32,7 +33,7 @@ def report(estimate: FrameEstimate, coils: Coils) -> Result:
     settings, ratio = context.settings, state.unit / sensitivity.peak
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    cells, misfit_share = error_variance(evidence_of(estimate, coils), estimate.error_weights)
+    cells, misfit_share = error_variance(evidence_of(estimate, coils), _weights(estimate))
     image, (support, support_size) = one_image(inferred.shown * sensitivity.inverse_rss), _support(estimate)
     std = np.sqrt(cells).repeat(2, 2)[..., : settings.shape[1]].repeat(2, 1)[:, : settings.shape[0]]
     std = one_image(std * sensitivity.inverse_rss)
@@ -48,14 +49,26 @@ def report(estimate: FrameEstimate, coils: Coils) -> Result:
         converged=observation.encoding.is_complete or inferred.mean.converged,
         estimated_nmse=estimated_nmse,
         noise_std=settings.noise_std or float(np.sqrt(2 * observation.noise) * state.unit),
-        warnings=_warnings(estimate, estimated_nmse, misfit_share),
+        warnings=_warnings(estimate, coils, estimated_nmse, misfit_share),
     )
 
 
-def _warnings(estimate: FrameEstimate, estimated_nmse: float, misfit_share: float) -> tuple[str, ...]:
-    if estimated_nmse * misfit_share > LARGE_MISFIT:
-        return (CONTRADICTED,)
-    if estimate.observation.encoding.coils == 1 and estimate.state.unsteadiness > LARGE_UNSTEADINESS:
+def _weights(estimate: FrameEstimate) -> Causes[float]:
+    weights = estimate.error_weights
+    if estimate.observation.encoding.on_grid:
+        return weights
+    residual, deficit, misfit = estimate.observation.context.parameters.calibration.off_grid_errors
+    if estimate.is_alone:
+        weights = weights._replace(residual=residual * weights.residual, deficit=deficit * weights.deficit)
+    return weights._replace(misfit=misfit * weights.misfit)
+
+
+def _warnings(estimate: FrameEstimate, coils: Coils, estimated_nmse: float, misfit_share: float) -> tuple[str, ...]:
+    """Off the grid, every measured scan has some misfit, and the self-calibration speaks of one that is too large."""
+    encoding = estimate.observation.encoding
+    if encoding.on_grid and estimated_nmse * misfit_share > LARGE_MISFIT:
+        return (UNEXPLAINED if coils.estimated or encoding.coils == 1 else CONTRADICTED,)
+    if encoding.coils == 1 and estimate.state.unsteadiness > LARGE_UNSTEADINESS:
         return (UNSTEADY,)
     return (TOO_FEW,) if estimated_nmse > HIGH_ERROR else ()
 
