@@ -1,5 +1,7 @@
 """Cardiac gating, and the times of frames and samples."""
 
+import struct
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,10 +12,11 @@ from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.acquisitions import make_readout
 from sblmri.io.mrd.file import read_mrd
 from sblmri.io.mrd.header import parse_header
+from sblmri.io.twix.file import read_twix
 from sblmri.operators.fourier import to_image
 from sblmri.raw import gating
 from sblmri.raw.stream import CUT_SHORT, LiveScan
-from tests.support import scans
+from tests.support import scans, vendors
 from tests.support.gated import MIDNIGHT, REGULAR, cine, gated_header, heart, real_time, stamped, worst_error
 
 TICK = 0.0025
@@ -90,6 +93,38 @@ def test_lines_of_a_missed_trigger_that_were_not_repeated_come_from_its_two_beat
     assert cycle.rr_seconds == pytest.approx(0.792)
     assert frames[0].warnings == (gating.STAND_IN.format("beat 4 (long, 1600 ms)"),)
     assert worst_error(images_of(frames)) < 0.03
+
+
+def test_a_segment_that_runs_on_past_the_r_wave_stays_with_its_own_beat(assemble):
+    lines = cine([*REGULAR[:3], (3, 432), *REGULAR[4:]])
+    end = next(number for number, line in enumerate(lines) if line.idx.kspace_encode_step_1 == 16)
+    lines[end] = stamped(scans.readout(lines[end - 1].data, 15, phase=27), lines[end].acquisition_time_stamp, 0)
+    frames, _ = assemble(gated_header(), lines)
+    assert frames[0].warnings == (gating.STAND_IN.format("beat 4 (long, 1080 ms)"),)
+    assert worst_error(images_of(frames)) < 0.03
+
+
+def test_each_repetition_is_a_beat_of_its_own(assemble):
+    frames, _ = assemble(
+        gated_header(), cine() + cine(start=5000, image=lambda n, t: 2 * heart(t / REGULAR[n][1]), repetition=1)
+    )
+    images = np.array(images_of(frames))
+    assert max(worst_error(images[:8]), worst_error(images[8:] / 2)) < 0.03
+
+
+def test_a_twix_cine_is_gated_by_its_protocol(tmp_path):
+    lines, rows = cine(), []
+    for each in lines:
+        oversampled = scans.kspace_of(to_image(each.data, (1,)), 1, (1, 64))[0]
+        rows.append(vendors.line(oversampled, Lin=each.idx.kspace_encode_step_1, Phs=each.idx.phase, centre=12))
+    physiology = {"lSignal1": 2, "lMethod1": 8, "lRetroGatedImages": 10}
+    text = vendors.protocol(**{f"sPhysioImaging__{name}": value for name, value in physiology.items()})
+    data, size = bytearray(vendors.measurement(text, rows, ended=False)), 192 + 32 + 8 * 64
+    for back, each in enumerate(reversed(lines), 1):
+        struct.pack_into("<2I", data, 12 - back * size, each.acquisition_time_stamp, each.physiology_time_stamp[0])
+    (series,) = read_twix(vendors.write_twix(tmp_path / "cine.dat", bytes(data)), ReadOptions())
+    assert (series.count, series.cycle.beats_used, series.geometry.frame_seconds) == (10, 6, pytest.approx(0.08))
+    assert worst_error(vendors.plain(series)) < 0.03
 
 
 def test_a_pause_between_breath_holds_is_no_long_beat(assemble):

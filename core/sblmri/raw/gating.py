@@ -136,13 +136,11 @@ class Binning:
             lines[head.line, head.partition, head.spoke * by_spoke, path, kind][number].append(row)
             steps[number].add(head.phase)
         mean = Cycle.of_beats(self._phases, beats).rr_seconds or usual_rr([beat.rr_seconds for beat in beats])
-        stand_ins, indices = set(), list(self._heads)
+        stand_ins: set[int] = set()
+        indices = list(self._heads)
         for by_beat in lines.values():
-            chosen = [number for number in by_beat if not beats[number].rejected]
-            # A line that the scanner did not repeat takes its least abnormal beat. A spoke that came once is lost.
-            if not chosen and sum(map(len, by_beat.values())) > 1:
-                chosen = [min(by_beat, key=lambda number: abs(np.log(beats[number].rr_seconds / mean)))]
-                stand_ins.update(chosen)
+            chosen = _chosen_beats({number: len(rows) for number, rows in by_beat.items()}, beats, mean)
+            stand_ins.update(number for number in chosen if beats[number].rejected)
             sums: defaultdict[int, dict[int, float]] = defaultdict(dict)
             for number in chosen:
                 weights = _weights(shares[by_beat[number]], len(steps[number]), self._phases)
@@ -189,6 +187,17 @@ def _places_in_beats(times: np.ndarray, triggers: np.ndarray) -> tuple[list[Hear
     counts[abs(lengths / counts / usual - 1) > RR_TOLERANCE / 2] = 1
     periods = np.where(lengths < (1 - RR_TOLERANCE) * usual, usual, lengths / counts)
     return beats, numbers, triggers / periods[numbers] % 1
+
+
+def _chosen_beats(counts: dict[int, int], beats: Sequence[Heartbeat], mean: float) -> list[int]:
+    """Of the beats that hold so many readouts of a line, the normal ones, or else the least abnormal.
+
+    A segment may run on past the R wave, which does not make that beat the line's. A spoke that came once is lost.
+    """
+    own = [number for number, count in counts.items() if 4 * count >= max(counts.values())]
+    if sum(counts.values()) == 1 or not all(beats[number].rejected for number in own):
+        return [number for number in counts if not beats[number].rejected]
+    return [min(own, key=lambda number: abs(np.log(beats[number].rr_seconds / mean)))]
 
 
 def _weights(shares: np.ndarray, steps: int, phases: int) -> np.ndarray:
