@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 from sblmri import InvalidInputError, Settings
@@ -10,6 +11,7 @@ from sblmri.data.series import ReadOptions, TrajectoryUnits
 from sblmri.data.settings import SOLVER_OPTIONS, Method
 from sblmri.raw import radial
 from sblmri.raw.grid import Grid
+from sblmri.solvers.beat import check_phases
 from sblmri.solvers.refine import can_refine
 
 Output = Literal["magnitude", "complex", "int16", "uint16"]
@@ -32,6 +34,8 @@ FIELDS: dict[str, Any] = {
     **READING_FIELDS,
     "output": str,
     "refine": bool,
+    "phases": int,
+    "max_lag_seconds": float,
     "shape": list,
     "operator": str,
 }
@@ -46,16 +50,19 @@ class Choices:
     reading: dict[str, Any] = field(default_factory=dict)
     output: Output = "magnitude"
     refine: bool = False
+    phases: int | None = None
+    max_lag_seconds: float | None = None
     shape: Any = None
     operator: Any = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.name, str) and len(self.name) <= MAX_NAME_CHARACTERS and self.name.isprintable()):
             raise InvalidInputError("name", f"a line of at most {MAX_NAME_CHARACTERS} characters", "something else")
-        named = {"trajectory": tuple(radial.ORDERINGS), "trajectory_units": get_args(TrajectoryUnits)}
-        for name, value in {**self.reading, "output": self.output, "refine": self.refine}.items():
+        named = {"trajectory": (*radial.ORDERINGS, "angle-DEGREES"), "trajectory_units": get_args(TrajectoryUnits)}
+        own = {name: getattr(self, name) for name in ("output", "refine", "phases", "max_lag_seconds")}
+        for name, value in (self.reading | {name: value for name, value in own.items() if value is not None}).items():
             allowed = get_args(Output) if name == "output" else named.get(name)
-            if allowed and value not in allowed:
+            if allowed and not (radial.is_named(value) if name == "trajectory" else value in allowed):
                 raise InvalidInputError(name, "one of " + ", ".join(allowed), repr(value))
             if not allowed and type(value) not in ((int, float) if FIELDS[name] is float else (FIELDS[name],)):
                 kinds = {int: "a whole number", float: "a number", bool: "true or false"}
@@ -64,8 +71,26 @@ class Choices:
             ReadOptions(**self.reading)
         except InvalidInputError as error:  # It names a flag, which a stream does not have.
             raise InvalidInputError(error.field[2:].replace("-", "_"), error.expected, error.received) from None
-        if not can_refine(Settings((1, 1), "cartesian", **self.solver)) and self.refine:
-            raise InvalidInputError("prior", "tracking, which refine needs", repr(self.solver["prior"]))
+        if self.phases is not None:
+            check_phases(self.phases)
+        if self.max_lag_seconds is not None and not 0 < self.max_lag_seconds < 1e9:
+            raise InvalidInputError("max_lag_seconds", "seconds above 0", repr(self.max_lag_seconds))
+        if not self.can_refine and (self.refine or self.phases):
+            expected = f"tracking, which {'refine' if self.refine else 'phases'} needs"
+            raise InvalidInputError("prior", expected, repr(self.solver["prior"]))
+
+    @cached_property
+    def can_refine(self) -> bool:
+        return can_refine(Settings((1, 1), "cartesian", **self.solver))
+
+    @property
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**self.reading, phases=self.phases)
+
+    @classmethod
+    def defaults(cls, config_text: str | None) -> Self:
+        """Those of a server, from its `mrd_config`."""
+        return cls() if config_text is None else cls().with_config_text(json.dumps(_json_object(config_text)))
 
     def with_config_name(self, name: str) -> Self:
         """A method's name selects it. Any other was meant for another server, and leaves the defaults."""
@@ -105,7 +130,7 @@ class Choices:
         if not isinstance(parameters, dict):
             return self
         known = {name: parameters[name] for name in FIELDS if parameters.get(name, "") != ""}
-        if known.get("trajectory") not in tuple(radial.ORDERINGS):
+        if not radial.is_named(known.get("trajectory")):
             known.pop("trajectory", None)  # Other reconstructions use the word for other things.
         for name, value in known.items():
             if FIELDS[name] is bool:

@@ -5,7 +5,7 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import Any
 
@@ -46,7 +46,7 @@ class MrdConnection:
         self._cutoff = math.inf
         self._receiving = True
         self._closed_by_client = False
-        self._refining: asyncio.Task[None] | None = None
+        self._waiting: asyncio.Task[None] | None = None
 
     def interrupt(self, reason: SblmriError, catch_up_seconds: float = 0) -> None:
         """End the scan, after so long at most for messages that have arrived already. Its frames are stored."""
@@ -54,8 +54,8 @@ class MrdConnection:
             self.interruption, self._cutoff = reason, time.monotonic() + catch_up_seconds
         if self._deadline is not None and not self._deadline.expired():
             self._deadline.reschedule(0)
-        if self._refining is not None:
-            self._refining.cancel()
+        if self._waiting is not None:
+            self._waiting.cancel()
 
     async def run(self) -> str | None:
         """Serve the client to the end, and return the fatal error if there was one."""
@@ -89,7 +89,7 @@ class MrdConnection:
         except Exception:
             logger.exception("MRD connection failed")
             reason = "the server failed; its log has the details"
-        await self.receiver.salvage()
+        await self.receiver.salvage(reason)
         return reason
 
     def _check_backlog(self) -> None:
@@ -129,33 +129,63 @@ class MrdConnection:
 
     async def _send_images(self) -> str | None:
         """Returns why the rest cannot be sent, if the server stops first."""
-        replies, to_refine = Replies(self._engine), []
+        first = await self._replies.get()
+        replies = Replies(self._engine, self.receiver.choices.output)
+        hooked: asyncio.Queue[StoredFrame | None] = asyncio.Queue()
+        masks = asyncio.create_task(self._send_masks(replies, hooked))
         try:
-            while (stored := await self._replies.get()) is not None and not self._writer.is_closing():
-                await self._send(await replies.live(stored, self.receiver.choices.output))
-                if self.receiver.choices.refine:
-                    to_refine.append(stored)
-            if to_refine and self._closed_by_client:
-                await self._send_refined(replies, to_refine)
+            frames = await self._send_first_series(first, replies, hooked)
+            hooked.put_nowait(None)
+            if self._config.hook:
+                await self._interruptibly(masks)
+            if frames and self._closed_by_client:
+                further = replies.further(frames, self.receiver.choices, self.receiver.series)
+                await self._interruptibly(asyncio.create_task(self._send_all(further)))
         except SblmriError as error:
             return str(error)
+        finally:
+            masks.cancel()
         return None
 
-    async def _send_refined(self, replies: Replies, frames: list[StoredFrame]) -> None:
-        """An interruption ends the wait, and not the refinement, which can then be read over HTTP."""
+    async def _send_first_series(
+        self, stored: StoredFrame | None, replies: Replies, hooked: asyncio.Queue[StoredFrame | None]
+    ) -> list[StoredFrame]:
+        """Each frame as it is solved, and a gated cine as a whole. Returns the frames that further series need."""
+        choices, frames, cine = self.receiver.choices, [], []
+        while stored is not None and not self._writer.is_closing():
+            if stored.cycle and stored.cycle.closed and choices.can_refine:
+                cine.append(stored)
+                if stored.head.phase == stored.cycle.phases - 1:
+                    await self._interruptibly(asyncio.create_task(self._send_all(replies.cine(cine))))
+                    cine = []
+            else:
+                await self._send(await replies.live(stored))
+                frames += [stored] * bool(choices.refine or choices.phases)
+            if self._config.hook:
+                hooked.put_nowait(stored)
+            stored = await self._replies.get()
+        return frames
 
-        async def send() -> None:
-            async for reply in replies.refined(frames, self.receiver.choices.output):
-                await self._send(reply)
+    async def _send_masks(self, replies: Replies, hooked: asyncio.Queue[StoredFrame | None]) -> None:
+        """Beside the images, which so never wait for a slow hook."""
+        with suppress(SblmriError):
+            while (stored := await hooked.get()) is not None:
+                await self._send(await replies.mask(stored))
 
-        if self.interruption is None:
-            self._refining = asyncio.create_task(send())
-            try:
-                return await self._refining
-            except asyncio.CancelledError:
-                if (task := asyncio.current_task()) and task.cancelling():
-                    raise
-        assert self.interruption is not None
+    async def _send_all(self, replies: AsyncIterator[bytes]) -> None:
+        async for reply in replies:
+            await self._send(reply)
+
+    async def _interruptibly(self, task: asyncio.Task[None]) -> None:
+        """An interruption ends the wait, and not the job, whose results can then be read over HTTP."""
+        self._waiting = task
+        if self.interruption is not None:
+            task.cancel()
+        try:
+            return await task
+        except asyncio.CancelledError:
+            if self.interruption is None or ((current := asyncio.current_task()) and current.cancelling()):
+                raise
         raise self.interruption
 
     async def _send(self, reply: bytes) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 
 from sblmri import InvalidInputError, SblmriError
 from sblmri.data.file_errors import AmbiguousFileError
-from sblmri.data.series import ReadOptions
 from sblmri.io.mrd.header import parse_header
 from sblmri.io.mrd.wire import Kind
 from sblmri.raw.protocol import ScanProtocol
@@ -26,7 +25,7 @@ class ScanReceiver:
     """The config may come before or after the header, so assembly begins with the first acquisition."""
 
     def __init__(self, engine: Engine, on_stored: Callable[[StoredFrame], None]) -> None:
-        self.choices = Choices()
+        self.choices = Choices.defaults(engine.config.mrd_config)
         self.readouts = 0
         self._sessions = ScanSessions(engine)
         self._on_stored = on_stored
@@ -38,6 +37,10 @@ class ScanReceiver:
     @property
     def session_ids(self) -> list[str]:
         return self._sessions.ids
+
+    @property
+    def series(self) -> int:
+        return len(self._sessions)
 
     @property
     def bytes_held(self) -> int:
@@ -84,7 +87,7 @@ class ScanReceiver:
         if self._has_images and not self.session_ids:
             raise InvalidInputError("message id", "acquisitions (1008), which are raw data", "only images (1022)")
 
-    async def salvage(self) -> None:
+    async def salvage(self, reason: str) -> None:
         """Store every frame that can still be made, after the stream broke or was refused."""
         if self._scan is None:
             return
@@ -94,11 +97,12 @@ class ScanReceiver:
                 await self._store_due(self._scan)
             except SblmriError as error:
                 logger.warning("MRD frame lost", extra={"reason": str(error)})
+        await self._sessions.close(reason)
 
     async def _add(self, readout: Readout) -> None:
         if self._protocol is None:
             raise InvalidInputError("header", "the XML header (message 3) before any acquisition", "none")
-        self._scan = self._scan or LiveScan(self._protocol, ReadOptions(**self.choices.reading))
+        self._scan = self._scan or LiveScan(self._protocol, self.choices.read_options)
         self.readouts += 1
         with _asking_for_settings():
             self._scan.add(readout)

@@ -7,9 +7,11 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
+from sblmri import InvalidInputError
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
 from sblmri_service.errors import BusyError, StartupError, TooLargeError, UnavailableError
+from sblmri_service.scanner.choices import Choices
 from sblmri_service.scanner.connection import MrdConnection
 from sblmri_service.scanner.replies import last_words
 
@@ -21,6 +23,10 @@ READ_AHEAD_BYTES = 2**23
 
 @asynccontextmanager
 async def listening(engine: Engine, config: Config) -> AsyncIterator[int]:
+    try:
+        Choices.defaults(config.mrd_config)
+    except InvalidInputError as error:
+        raise StartupError(f"mrd_config: {error}") from None
     clients = _Clients(engine, config)
     try:
         server = await asyncio.get_running_loop().create_server(

@@ -5,14 +5,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from sblmri import InvalidInputError
+from sblmri.data.cycle import Cycle
 from sblmri.data.file_errors import MAX_SERIES
 from sblmri.data.geometry import Geometry
+from sblmri.data.stamp import Stamp
 from sblmri.raw.assembler import AssembledFrame
+from sblmri.raw.geometry import first_slice, image_axes
 from sblmri.raw.grid import Grid
 from sblmri.raw.protocol import ScanProtocol
 from sblmri.raw.readout import Head, SeriesKey
+from sblmri.raw.timing import frame_seconds
 from sblmri.raw.volume import plane_geometries
-from sblmri.raw.whereabouts import first_slice, frame_seconds, geometry_of, image_axes
 from sblmri_service.engine import Engine
 from sblmri_service.errors import RefusalError
 from sblmri_service.feeding.feeder import Feeder, Source
@@ -42,6 +45,8 @@ class StoredFrame:
     series: StreamedSeries
     indices: list[int]
     head: Head
+    stamp: Stamp
+    cycle: Cycle | None
 
 
 class ScanSessions:
@@ -54,6 +59,9 @@ class ScanSessions:
         self._encodings: dict[int, int] = {}
         self._feeder = Feeder(engine, Origin(source="mrd", understood="Streamed as MRD."))
 
+    def __len__(self) -> int:
+        return len(self._series)
+
     async def store(self, assembled: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StoredFrame:
         key = assembled.key.series
         if key not in self._series:
@@ -62,11 +70,12 @@ class ScanSessions:
         for plane, session_id in enumerate(series.session_ids):
             frame = await asyncio.to_thread(assembled.frame, plane)
             indices.append(await self._engine.submit(session_id, frame, block=True))
-        if len(series.time_stamps) < MAX_TIME_STAMPS:
+        cycle = assembled.cycle
+        if len(series.time_stamps) < MAX_TIME_STAMPS and not (cycle and cycle.closed):
             series.time_stamps.append(assembled.head.time_stamp)
             if len(series.time_stamps) == 2:
                 await self._learn_frame_time(series)
-        return StoredFrame(series, indices, assembled.head)
+        return StoredFrame(series, indices, assembled.head, assembled.stamp, cycle)
 
     async def close(self, error: str | None = None) -> None:
         """`error` is why the stream broke off. Time stamps are coarse, so the frame time is settled from all."""
@@ -76,7 +85,9 @@ class ScanSessions:
                 await self._learn_frame_time(series)
 
     async def _begin(self, first: AssembledFrame, protocol: ScanProtocol, choices: Choices) -> StreamedSeries:
-        key, grid, geometry = first.key.series, first.grid, geometry_of(protocol, first.grid, first.head)
+        key, grid, geometry = first.key.series, first.grid, first.geometry
+        if first.cycle and first.cycle.closed and first.cycle.rr_seconds:
+            geometry = replace(geometry, frame_seconds=first.cycle.rr_seconds / first.cycle.phases)
         if len(self.ids) + grid.planes > MAX_SERIES:
             raise InvalidInputError("idx", f"at most {MAX_SERIES} planes × contrasts × sets", "more")
         start = first_slice(key, grid, self._encodings.setdefault(key.encoding, len(self._encodings)))
@@ -96,6 +107,8 @@ class ScanSessions:
                 "plane_of": grid.plane_of if start == 0 else None,  # The planes of several slabs make no one volume.
                 "interpolated": grid.interpolated,
                 "crop": grid.crop,
+                "cycle": first.cycle,
+                "max_lag_seconds": choices.max_lag_seconds,
             }
             name = f"{choices.name} ({label})" if label else choices.name
             series.session_ids.append(await self._feeder.open(Source(name, settings, placed, fields)))
