@@ -9,7 +9,7 @@ from sblmri.data.scoring import nmse
 from sblmri.data.settings import Settings
 from sblmri.operators.encoding import Encoding
 from sblmri.operators.wavelets import sparsify
-from sblmri.reconstruction.one_call import reconstruct
+from sblmri.reconstruction.api import reconstruct
 from sblmri.reconstruction.results import Reconstruction
 from sblmri.solvers.dense.solver import solve
 from sblmri.solvers.hierarchy import Solution

@@ -6,15 +6,14 @@ from itertools import groupby
 
 import numpy as np
 
-from sblmri.calibration.survey import surveyed_coils
 from sblmri.data.errors import InvalidInputError
 from sblmri.data.measurements import DenseMeasurements, Measurements
 from sblmri.data.result import Result
 from sblmri.data.settings import Settings
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.compiled.backend import CompiledBackend
 from sblmri.solvers.kspace_step import blank_result, has_signal, within
 from sblmri.solvers.refine.blocks import in_blocks
+from sblmri.solvers.refine.calibrating import calibrated_plane
 from sblmri.solvers.refine.forward_backward import Calibrated, forward_backward
 from sblmri.solvers.refine.windowing import Window
 from sblmri.solvers.tracking.model import Model
@@ -32,27 +31,27 @@ def refined_frames(
     pause: Callable[[], None],
     model: Model,
 ) -> list[Result]:
-    backend, results, starts = CompiledBackend(settings, threads), {}, surveyed["planes"]
-    numbered = zip(window.frames, measurements, strict=True)
+    results, starts = {}, surveyed["planes"]
     with single_threaded_blas():
-        for plane, members in groupby(numbered, lambda each: int(np.searchsorted(starts, each[0], "right")) - 1):
-            maps, frames = within(surveyed, f"plane_{plane}_"), list[Calibrated]()
-            for number, frame in members:
-                pause()
-                if isinstance(frame, DenseMeasurements):
-                    raise InvalidInputError("measurements", "k-space", "those of a dense operator")
-                own = number - int(starts[plane])
-                coils = surveyed_coils(settings.shape, maps, frame, own, model.parameters.calibration, model.encoding)
-                if not has_signal(settings, coils.measurements):
+        numbered = zip(window.frames, measurements, strict=True)
+        for index, members in groupby(numbered, lambda each: int(np.searchsorted(starts, each[0], "right")) - 1):
+            (numbers, given), frames = zip(*members, strict=True), list[Calibrated]()
+            if any(isinstance(frame, DenseMeasurements) for frame in given):
+                raise InvalidInputError("measurements", "k-space", "those of a dense operator")
+            if not any(number in window.kept for number in numbers):
+                continue
+            maps, first = within(surveyed, f"plane_{index}_"), numbers[0] - int(starts[index])
+            plane = calibrated_plane(settings, maps, given, first, threads, pause, model)
+            for number, coils in zip(numbers, plane.coils, strict=True):
+                if not has_signal(plane.settings, coils.measurements):
                     results[number] = blank_result(settings, not frames, phase_known=not coils.estimated)
                     continue
-                is_same = frames and coils.maps is frames[-1].coils.maps
-                context = frames[-1].context if is_same else context_of(settings, model, backend, Sensitivity.of(coils))
-                frames.append(
-                    Calibrated(number, coils, context, int(np.searchsorted(surveyed["moves"], number, "right")))
-                )
+                if not frames or coils.maps is not frames[-1].coils.maps:
+                    context = context_of(plane.settings, model, plane.backend, Sensitivity.of(coils))
+                place = int(np.searchsorted(surveyed["moves"], number, "right"))
+                frames.append(Calibrated(number, coils, context, place))
             if any(frame.number in window.kept for frame in frames):
-                results |= _refined(frames, window, pause)
+                results |= {number: plane.as_asked(each) for number, each in _refined(frames, window, pause).items()}
     return [results[number] for number in window.kept]
 
 

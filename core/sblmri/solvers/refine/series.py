@@ -74,9 +74,17 @@ def survey(
             count += 1
             yield len(planes) - 1, frame
 
+    from sblmri.solvers.kspace_step import may_widen
+
     surveyed: dict[str, np.ndarray] = {}
     for plane, frames in groupby(in_planes(), itemgetter(0)):
-        found = survey_coils(settings.shape, map(itemgetter(1), frames), model.parameters.calibration, model.encoding)
+        found = survey_coils(
+            settings.shape,
+            map(itemgetter(1), frames),
+            model.parameters.calibration,
+            model.encoding,
+            may_widen(settings, model),
+        )
         surveyed |= {f"plane_{plane}_{name}": array for name, array in found.items()}
     return surveyed | {"count": np.asarray(count), "planes": np.array(planes), "moves": np.array(moves, np.int64)}
 
