@@ -119,7 +119,7 @@ def solve_jointly(motion: Still) -> Solution:
                 follow = motion.fit(
                     mean, phase, comparison.weights, comparison.coverage.sum(axis=0) / comparison.weights.sum()
                 )
-                mean, dual = follow(mean), follow(dual)
+                mean, last = follow(mean), follow(last)
             comparison = _compare(motion, mean, phase, usual if done > 1 else np.inf)
             usual = float(np.median(comparison.misfits[motion.numbers]))
         stand_in, before = StandIn(motion, comparison.coverage, phase), mean
@@ -130,20 +130,29 @@ def solve_jointly(motion: Still) -> Solution:
             if done or update:
                 own, changes = energies_of(frames, mean)
                 level = float(changes.mean(axis=(0, 1, 3, 4)) @ backend.wavelets.shares)
-                assumed = noise + parameters.model_error * level
+                assumed = (
+                    noise
+                    + parameters.model_error * level
+                    + first * parameters.cooling ** (done * parameters.updates + update)
+                )
             else:
                 own, _ = energies_of(frames, _gridded(target, comparison.coverage))
                 own += own.mean(axis=(1, 3, 4), keepdims=True)
                 changes = parameters.first_change * own
-                assumed = noise + 1e-4 * float(own.mean(axis=(0, 1, 3, 4)) @ backend.wavelets.shares)
+                first = parameters.first_noise * float(own.mean(axis=(0, 1, 3, 4)) @ backend.wavelets.shares)
+                assumed = noise + first
             system = System(frames, stand_in, learned_prior(frames, own, changes, assumed, assumed / s), s)
-            mean, dual = system.solve(target, mean if parameters.consistency else dual, parameters.iterations)
+            mean, dual = system.solve(target, mean, parameters.iterations)
         moved = mean - before
+        if 0 < done < passes - 1:
+            mean, last = mean + parameters.momentum * (mean - last), mean
+        else:
+            last = mean
         if done < 2 and done < passes - 1:
             turned = smooth_phase(frames.context, backend.with_phase(mean.mean(axis=0), phase))
-            mean, dual = (
+            mean, last = (
                 np.stack([backend.without_phase(backend.with_phase(image, phase), turned) for image in images])
-                for images in (mean, dual)
+                for images in (mean, last)
             )
             phase = turned
         if HOOK:

@@ -39,7 +39,7 @@ class BeatParameters:
     """…by this factor for each further multiple."""
 
     # The prior
-    tempering: float = 0.5
+    tempering: float = 0.7
     """σ²/τ, against the mean number of times that a phase's k-space is measured."""
     first_change: float = 0.01
     """The variance of a change before anything is known, against the image's mean energy."""
@@ -59,20 +59,23 @@ class BeatParameters:
     """The share of a cell's energy that goes to each neighbour."""
     model_error: float = 0.001
     """This share of the mean variance of a change is added to σ²."""
-    consistency: float = 0.0
+    consistency: float = 1
 
     # Inference
     passes: tuple[int, ...] = (4, 6, 8, 10, 14)
     """By effort: how often the frames are compared with the beat."""
     updates: int = 2
     """How often the variances are learned after each pass."""
-    iterations: int = 6
+    iterations: int = 4
     """Of conjugate gradients, for each set of variances."""
     fits: tuple[int, ...] = tuple(range(20))
-    damping: float = 0.1
+    first_noise: float = 0.1
+    cooling: float = 0.55
+    momentum: float = 0.4
+    damping: float = 0.02
     blur: float = 2
     lm: float = 0.1
-    leak: float = 0.1
+    leak: float = 0.03
     """The share of a k-space cell's samples that it gives to each neighbour, for what motion and gridding spread."""
 
     # The error estimate
