@@ -18,8 +18,8 @@ from scipy import ndimage
 
 from sblmri.solvers.beat.frames import Frames
 from sblmri.solvers.beat.motion import Still
-from sblmri.solvers.beat.prior import CyclePrior, energies_of, learned_prior
-from sblmri.solvers.tracking.backend import to_planes
+from sblmri.solvers.beat.prior import CyclePrior, first_variances, learned_variances
+from sblmri.solvers.tracking.backend import to_complex, to_planes
 from sblmri.solvers.tracking.encoding import FrameEncoding
 from sblmri.solvers.tracking.fields import smooth_phase
 from sblmri.solvers.tracking.posterior import Equations, conjugate_gradients
@@ -52,9 +52,14 @@ class StandIn:
             taps = [parameters.leak, 1 - 2 * parameters.leak, parameters.leak]
             self.coverage = ndimage.correlate1d(self.coverage, taps, axis, mode="wrap")
         self._encodings = dict(enumerate(map(frames.encoding_with, self.coverage)))
-        # The breath also brings into view what no coil sees at rest.
-        unseen = 1 - np.sum(abs(frames.sensitivity.maps) ** 2, axis=1)
-        self.damping = coverage.mean() * to_planes((parameters.damping + unseen) * (1 + 1j))
+        # The breath carries tissue across the edges of the maps and of the image, which spreads it over k-space.
+        maps = frames.sensitivity.maps * to_complex(phase, frames.shape[1])[:, None]
+        rough = np.sum(abs(maps - ndimage.gaussian_filter(maps, 1.5, mode="wrap", axes=(2, 3))) ** 2, axis=1)
+        rough = ndimage.maximum_filter(rough, 2 * round(motion.reach / 2) + 1, mode="wrap", axes=(1, 2))
+        rough = ndimage.gaussian_filter(rough, 1, mode="wrap", axes=(1, 2))
+        unseen = 1 - np.sum(abs(maps) ** 2, axis=1)
+        damping = (parameters.damping + unseen) * coverage.mean() + parameters.edges * rough * coverage.max()
+        self.damping = to_planes(damping * (1 + 1j))
 
     def normal(self, images: np.ndarray) -> np.ndarray:
         self._frames.job.pause()
@@ -79,18 +84,17 @@ class System(NamedTuple):
     prior: CyclePrior
     s: float
 
-    def solve(self, target: np.ndarray, dual: np.ndarray, iterations: int) -> tuple[np.ndarray, np.ndarray]:
-        """The search begins at G `dual`. The mean comes with its own dual, G⁻¹ mean."""
+    def solve(self, target: np.ndarray, start: np.ndarray, iterations: int) -> np.ndarray:
+        """The search begins at G `start`."""
         ring, flat = target.shape, (-1, *target.shape[2:])
         equations = Equations(
             lambda planes: self.stand_in.normal(planes.reshape(ring)).reshape(flat),
             lambda planes: self.prior.shrink(planes.reshape(ring)).reshape(flat),
             self.s,
         )
-        mean, dual = self.prior.shrink(dual), dual.copy()
-        start = mean.reshape(flat), dual.reshape(flat)
-        conjugate_gradients(self.frames.backend, equations, target.reshape(flat), iterations + 1, 0, start)
-        return mean, dual
+        pair = self.prior.shrink(start).reshape(flat), start.reshape(flat).copy()
+        found = conjugate_gradients(self.frames.backend, equations, target.reshape(flat), iterations + 1, 0, pair)
+        return found.image.reshape(ring)
 
 
 class Solution(NamedTuple):
@@ -106,50 +110,45 @@ class Solution(NamedTuple):
 
 
 def solve_jointly(motion: Still) -> Solution:
-    """In turn: the motion, the residual, and the mean with its variances."""
+    """In turn: the motion, the residual, and the mean with its variances.
+
+    The noise that is assumed starts high and falls to σ², so that still tissue is tied across the beat before its
+    aliases can pass for change.
+    """
     frames, parameters, backend = motion.frames, motion.frames.job.parameters, motion.frames.backend
-    seen = frames.sensitivity.seen
-    phase = backend.unit_phase(np.ones(seen.shape, np.complex64), seen)
-    mean = dual = np.zeros((motion.knots, *phase.shape), np.float32)
-    passes, usual = frames.context.by_effort(parameters.passes), np.inf
-    comparison = _compare(motion, mean, phase, usual)
+    context, passes = frames.context, frames.context.by_effort(parameters.passes)
+    phase = backend.unit_phase(np.ones(context.seen.shape, np.complex64), context.seen)
+    mean = last = np.zeros((motion.knots, *phase.shape), np.float32)
+    comparison, noise, usual = _compare(motion, mean, phase, np.inf), frames.noise, np.inf
+    rough = _gridded(comparison)
+    variances = first_variances(frames, rough, motion.knots)
+    energy, determined = context.mean_of(context.energies(rough)), None
+    excess = np.geomspace(
+        parameters.first_noise * energy, parameters.last_noise * noise + 1e-6 * energy, passes * parameters.updates
+    )
     for done in range(passes):
         if done:
             if done in parameters.fits:
-                follow = motion.fit(
-                    mean, phase, comparison.weights, comparison.coverage.sum(axis=0) / comparison.weights.sum()
-                )
+                follow = motion.fit(mean, phase, comparison.weights, comparison.coverage.sum(axis=0))
                 mean, last = follow(mean), follow(last)
             comparison = _compare(motion, mean, phase, usual if done > 1 else np.inf)
             usual = float(np.median(comparison.misfits[motion.numbers]))
+            noise = _noise(frames, usual, comparison.count, determined[1])
         stand_in, before = StandIn(motion, comparison.coverage, phase), mean
         target = comparison.residual + stand_in.normal(mean)
         s = parameters.tempering * float(comparison.coverage.mean())
-        noise = frames.noise
+        measured = parameters.d * backend.wavelets.band_means(comparison.coverage.mean(axis=0)) + 1e-3 * s
         for update in range(parameters.updates):
-            if done or update:
-                own, changes = energies_of(frames, mean)
-                level = float(changes.mean(axis=(0, 1, 3, 4)) @ backend.wavelets.shares)
-                assumed = (
-                    noise
-                    + parameters.model_error * level
-                    + first * parameters.cooling ** (done * parameters.updates + update)
-                )
-            else:
-                own, _ = energies_of(frames, _gridded(target, comparison.coverage))
-                own += own.mean(axis=(1, 3, 4), keepdims=True)
-                changes = parameters.first_change * own
-                first = parameters.first_noise * float(own.mean(axis=(0, 1, 3, 4)) @ backend.wavelets.shares)
-                assumed = noise + first
-            system = System(frames, stand_in, learned_prior(frames, own, changes, assumed, assumed / s), s)
-            mean, dual = system.solve(target, mean, parameters.iterations)
+            assumed = noise + float(excess[done * parameters.updates + update])
+            if determined:
+                variances = learned_variances(frames, mean, determined, assumed)
+            system = System(frames, stand_in, CyclePrior(frames, *(assumed / s / each for each in variances)), s)
+            mean = system.solve(target, mean, parameters.iterations)
+            determined = variances.determined(measured / assumed)
         moved = mean - before
-        if 0 < done < passes - 1:
-            mean, last = mean + parameters.momentum * (mean - last), mean
-        else:
-            last = mean
-        if done < 2 and done < passes - 1:
-            turned = smooth_phase(frames.context, backend.with_phase(mean.mean(axis=0), phase))
+        mean, last = mean + parameters.momentum * (0 < done < passes - 2) * (mean - last), mean
+        if done < 2:
+            turned = smooth_phase(context, backend.with_phase(mean.mean(axis=0), phase))
             mean, last = (
                 np.stack([backend.without_phase(backend.with_phase(image, phase), turned) for image in images])
                 for images in (mean, last)
@@ -157,8 +156,20 @@ def solve_jointly(motion: Still) -> Solution:
             phase = turned
         if HOOK:
             HOOK(motion, mean, phase, comparison)
+    if parameters.consistency:
+        mean = mean + (target - stand_in.normal(mean)) * np.float32(parameters.consistency / comparison.coverage.max())
     iterations = passes * parameters.updates * parameters.iterations
     return Solution(mean, phase, system, comparison, assumed, iterations, moved)
+
+
+def _noise(frames: Frames, misfit: float, count: float, determined: np.ndarray) -> float:
+    """The paper's update of σ², from the misfit and the number of unknowns that were fitted to the `count` samples."""
+    if given := frames.job.settings.noise_std:
+        return (given / frames.unit) ** 2 / 2
+    fitted = frames.context.mean_of(determined.mean(axis=0)) * len(determined) * 2 * frames.job.settings.pixels
+    tracking = frames.context.parameters
+    learned = misfit / (1 - min(fitted / count, tracking.most_absorbed))
+    return float(np.clip(learned, frames.noise / tracking.most_noise_reduction, frames.noise))
 
 
 HOOK = None
@@ -173,12 +184,11 @@ def _density(encoding: FrameEncoding) -> np.ndarray:
     return np.bincount(places, encoding.weights, np.prod(encoding.shape)).astype(np.float32).reshape(encoding.shape)
 
 
-def _gridded(backprojection: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-    """The mean of all the frames, roughly, at every knot."""
-    total = ndimage.gaussian_filter(coverage.sum(axis=0), 1)
-    total = scipy.fft.ifftshift(ndimage.zoom(total, np.divide(backprojection.shape[2:], total.shape), order=1))
-    image = scipy.fft.ifft2(scipy.fft.fft2(backprojection.sum(axis=0)) / (total + 0.1 * total.mean())).real
-    return np.repeat(image[None], len(coverage), axis=0)
+def _gridded(comparison: Comparison) -> np.ndarray:
+    """The mean of all the frames, roughly, from the first pass."""
+    total, summed = ndimage.gaussian_filter(comparison.coverage.sum(axis=0), 1), comparison.residual.sum(axis=0)
+    total = scipy.fft.ifftshift(ndimage.zoom(total, np.divide(summed.shape[1:], total.shape), order=1))
+    return np.ascontiguousarray(scipy.fft.ifft2(scipy.fft.fft2(summed) / (total + 0.1 * total.mean())).real)
 
 
 def _compare(motion: Still, mean: np.ndarray, phase: np.ndarray, usual_misfit: float) -> Comparison:

@@ -34,7 +34,9 @@ class View(NamedTuple):
 
 
 class Still:
-    """A gated cine: frame t is knot t."""
+    """A gated cine: frame t is knot t. `reach` is how many pixels the breath moves anything."""
+
+    reach = 0.0
 
     def __init__(self, frames: Frames) -> None:
         self.frames, self.knots, self.numbers = frames, len(frames.stamps), np.array(frames.measured)
@@ -80,6 +82,7 @@ class Moving(Still):
         self._fields = np.zeros((len(flows), sets, 4, *self._splines.shape), np.float32)
         self._fields[:, :, :2] = self._splines.coefficients(flows)[:, None]
         farthest = np.tensordot(abs(self.amplitudes).max(axis=0), abs(flows), 1).max()
+        self.reach = float(farthest)
         self._steps = int(1.2 * farthest / MAX_SHIFT) + 1
 
     def view(self, number: int, phase: np.ndarray) -> View:
@@ -102,7 +105,9 @@ class Moving(Still):
         u, v = view.flow[:, 0, :, :width], view.flow[:, 1, :, :width]
         (u_y, u_x), (v_y, v_x) = (np.gradient(each, axis=(1, 2)) for each in (u, v))
         flow[:, 0, :, :width], flow[:, 1, :, :width] = u * (u_y - 1) - v * u_x, v * (v_x - 1) + u * v_y
-        return self.forward(image, view._replace(flow=flow))
+        # Where the shading brightens, the samples count for no more than elsewhere.
+        power = np.maximum(view.phase[0::2] ** 2 + view.phase[1::2] ** 2, 1)
+        return self.forward(image / power.repeat(2, axis=0), view._replace(flow=flow))
 
     def depths(self, where: np.ndarray) -> np.ndarray:
         """For every frame, the mean shift in pixels under the weights `where` (y, x), along the breath's direction."""
@@ -138,11 +143,14 @@ class Moving(Still):
             slopes = (slopes[:, 0::2] + slopes[:, 1::2]).swapaxes(0, 1)[..., :width]
             sums += np.multiply.outer(weights[number] * apart[number], self._splines.sums(slopes))
         parameters, now = self.frames.job.parameters, np.tensordot((axes * sizes).T, self._fields, 1)
-        stiffness = np.repeat([parameters.stiffness, parameters.shading_stiffness], 2)
+        penalties = np.repeat([parameters.stiffness, parameters.shading_stiffness], 2)
         step = np.zeros_like(sums)
         for k, shares in enumerate(weights[self.numbers] * apart[self.numbers].T ** 2):
-            for n, products in enumerate(self._products(beat, phase, shares, coverage)):
-                step[k, n] = self._splines.step(products, sums[k, n], now[k, n], stiffness, parameters.lm)
+            products = self._products(beat, phase, shares, coverage / np.float32(weights.sum()))
+            # Where little folds in, the second set has too little contrast of its own to be held by.
+            stiffness = penalties * self._splines.curvatures(products[0])
+            for n, each in enumerate(products):
+                step[k, n] = self._splines.step(each, sums[k, n], now[k, n], stiffness, parameters.lm)
         self._fields += np.tensordot(axes / sizes, step, 1)
         self._fit_timing(steps[:, 1], curvatures[:, 1])
         self._fit_courses(steps, curvatures)
@@ -156,7 +164,7 @@ class Moving(Still):
         Those are picked by the `shares` that the frames have in a field.
         """
         picks = np.searchsorted(np.cumsum(shares), (np.arange(_PICKS) + 0.5) / _PICKS * shares.sum())
-        root, total = np.sqrt(scipy.fft.ifftshift(coverage) / _PICKS), np.zeros(1, np.float32)
+        root, total = np.sqrt(scipy.fft.ifftshift(coverage) / np.float32(_PICKS)), np.zeros(1, np.float32)
         for number in self.numbers[picks.clip(0, len(shares) - 1)]:
             view = self.view(number, phase)
             regressors = self.frames.backend.regressors(self.forward(beat[view.knots[0]], view))

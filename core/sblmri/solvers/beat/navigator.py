@@ -89,13 +89,14 @@ def _registered(job: Job, images: np.ndarray, splines: Splines) -> np.ndarray:
     for blur in _BLURS:
         reference = ndimage.gaussian_filter(moved.mean(axis=0), blur, mode="nearest")
         slopes = np.stack(np.gradient(reference))
+        products = slopes[:, None] * slopes
         for start in range(0, len(images), _BATCH):
             job.pause()
             batch = slice(start, start + _BATCH)
             blurred = ndimage.gaussian_filter(moved[batch], (0, blur, blur), mode="nearest")
             blurred *= reference.mean() / (blurred.mean(axis=(1, 2), keepdims=True) + np.float32(1e-6))
             sums = splines.sums(slopes * (reference - blurred)[:, None])
-            flows[batch] += splines.step(slopes[:, None] * slopes, sums, flows[batch], _STIFFNESS)
+            flows[batch] += splines.step(products, sums, flows[batch], _STIFFNESS * splines.curvatures(products))
             moved[batch] = list(map(_moved, images[batch], splines.fields(flows[batch])))
     return flows
 

@@ -43,23 +43,18 @@ class BeatParameters:
     """σ²/τ, against the mean number of times that a phase's k-space is measured."""
     first_change: float = 0.01
     """The variance of a change before anything is known, against the image's mean energy."""
-    change_variance: float = 1.0
-    """The variance of a change is this multiple of its energy…"""
+    change_variance: float = 0.7
     neighbours: float = 0.1
-    """…of which this share comes from the change before, and again from the one after…"""
-    whole_cycle: float = 0.1
-    """…and this share from the mean of all…"""
-    change_floor: float = 0.02
-    """…plus this share of σ²."""
-    image_variance: float = 30.0
-    """A phase's own variance is this multiple of its energy, since all the phases repeat much the same claim…"""
-    image_floor: float = 0.3
-    """…plus this share of σ²."""
-    spread: float = 0.15
-    """The share of a cell's energy that goes to each neighbour."""
-    model_error: float = 0.001
-    """This share of the mean variance of a change is added to σ²."""
-    consistency: float = 1
+    whole_cycle: float = 0.4
+    p_steady: float = 1
+    p_change: float = 1
+    p_own: float = 0.5
+    d: float = 1
+    change_floor: float = 0.01
+    image_variance: float = 0.7
+    image_floor: float = 0.1
+    spread: float = 0.1
+    consistency: float = 0
 
     # Inference
     passes: tuple[int, ...] = (4, 6, 8, 10, 14)
@@ -70,7 +65,8 @@ class BeatParameters:
     """Of conjugate gradients, for each set of variances."""
     fits: tuple[int, ...] = tuple(range(20))
     first_noise: float = 0.1
-    cooling: float = 0.55
+    last_noise: float = 0.1
+    edges: float = 2
     momentum: float = 0.4
     damping: float = 0.02
     blur: float = 2

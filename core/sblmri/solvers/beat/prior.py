@@ -7,6 +7,8 @@ For one wavelet coefficient c_p of the phases p,
 Its precision P is tridiagonal with two corners, so the Wiener filter G = Wᵀ (I + τP)⁻¹ W takes one sweep each way.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sblmri.solvers.beat.frames import Frames
@@ -60,19 +62,35 @@ class CyclePrior:
         return np.stack([backend.synthesised(each) for each in bands])
 
 
-def energies_of(frames: Frames, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of every cell of each phase, and of its change to the next."""
-    backend, spread = frames.backend, frames.job.parameters.spread
-    own, changes = ([backend.energies(image, spread) for image in x] for x in (images, np.roll(images, -1, 0) - images))
-    return np.stack(own), np.stack(changes)
+class Variances(NamedTuple):
+    """u and v for every cell, and how far the samples and not the prior determine each: MacKay's γ."""
+
+    own: np.ndarray
+    changes: np.ndarray
+
+    def determined(self, precisions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As if a cell were alike all round the cycle. `precisions` are the samples', for each band of one phase."""
+        own, changes = (each * precisions[:, None, None] for each in self)
+        return own / (own + 1), np.sqrt(changes / (changes + 4))
 
 
-def learned_prior(frames: Frames, own: np.ndarray, changes: np.ndarray, noise: float, tau: float) -> CyclePrior:
-    """From the `energies_of` an estimate."""
+def first_variances(frames: Frames, image: np.ndarray, knots: int) -> Variances:
+    """Of a beat that hardly changes, from a rough `image` of its mean."""
+    own = frames.context.energies(image)
+    own = np.repeat([own + own.mean(axis=(0, 2, 3), keepdims=True)], knots, axis=0)
+    return Variances(knots * own, frames.job.parameters.first_change * own)
+
+
+def learned_variances(
+    frames: Frames, images: np.ndarray, determined: tuple[np.ndarray, np.ndarray], noise: float
+) -> Variances:
+    """MacKay's update, v = μ² / γ, from an estimate and how far that was `determined`. Neighbours pool their claims."""
     parameters = frames.job.parameters
-    pooled = (1 - 2 * parameters.neighbours - parameters.whole_cycle) * changes
-    pooled += parameters.neighbours * (np.roll(changes, 1, 0) + np.roll(changes, -1, 0))
-    pooled += parameters.whole_cycle * changes.mean(axis=0)
-    links = tau / (parameters.change_variance * pooled + parameters.change_floor * noise)
-    variances = parameters.image_variance * own * (own / (own + noise)) + parameters.image_floor * noise
-    return CyclePrior(frames, tau / variances, links)
+    energies = lambda x: frames.backend.energies(x, parameters.spread)
+    own, changes = (np.stack(list(map(energies, x))) for x in (images, np.roll(images, -1, 0) - images))
+    steady = changes.mean(axis=0) / determined[1].mean(axis=0) ** parameters.p_steady
+    changes += parameters.neighbours * (np.roll(changes, 1, 0) + np.roll(changes, -1, 0) - 2 * changes)
+    changes *= parameters.change_variance / determined[1] ** parameters.p_change
+    changes += parameters.whole_cycle * steady + parameters.change_floor * noise
+    own *= parameters.image_variance * len(images) / determined[0] ** parameters.p_own
+    return Variances(own + parameters.image_floor * noise, changes)

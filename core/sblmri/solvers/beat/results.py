@@ -59,5 +59,5 @@ def _error(solution: Solution, rng: np.random.Generator) -> np.ndarray:
     (_, stand_in, prior, s), shape = solution.system, solution.mean.shape
     offset = prior.wiener_error(shape[1:], rng) / np.float32(s**0.5)
     target = stand_in.noise(rng) - stand_in.normal(offset) + np.float32(s) * offset
-    error = offset + solution.system.solve(target, np.zeros_like(target), _ITERATIONS)[0]
+    error = offset + solution.system.solve(target, np.zeros_like(target), _ITERATIONS)
     return np.float32(solution.noise**0.5) * error

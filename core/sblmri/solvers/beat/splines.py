@@ -28,8 +28,12 @@ class Splines:
         """Those that give the fields best."""
         return np.linalg.pinv(self.along_y.T) @ fields @ np.linalg.pinv(self.along_x)
 
+    def curvatures(self, products: np.ndarray) -> np.ndarray:
+        """For each member, the misfit's mean curvature along one coefficient."""
+        return np.mean(self.along_y**2 @ np.einsum("mmyx->myx", products) @ self.along_x.T**2, (1, 2), float)
+
     def step(
-        self, products: np.ndarray, sums: np.ndarray, now: np.ndarray, stiffness: float | np.ndarray, lm: float = 0
+        self, products: np.ndarray, sums: np.ndarray, now: np.ndarray, stiffness: np.ndarray, lm: float = 0
     ) -> np.ndarray:
         """A Gauss-Newton step from the coefficients `now` (..., member, row, column), under a penalty on bending.
 
@@ -41,8 +45,7 @@ class Splines:
         (rows, columns), blocks = self.shape, pairs_y @ products.astype(float) @ pairs_x.T
         blocks = blocks.reshape(members, members, rows, rows, columns, columns)
         curvature = blocks.transpose(0, 2, 4, 1, 3, 5).reshape(members * size, -1)
-        levels = curvature.diagonal().reshape(members, size).mean(axis=1)
-        penalty = np.kron(np.diag(stiffness * levels + 1e-9 * levels.max() + 1e-100), self._penalty)
+        penalty = np.kron(np.diag(stiffness + 1e-9 * stiffness.max() + 1e-100), self._penalty)
         slope = sums.reshape(-1, members * size) - now.reshape(-1, members * size) @ penalty
         step = scipy.linalg.lu_solve(
             scipy.linalg.lu_factor(curvature + penalty + lm * np.diag(curvature.diagonal())), slope.T
