@@ -54,9 +54,10 @@ class StandIn:
         self._encodings = dict(enumerate(map(frames.encoding_with, self.coverage)))
         # The breath carries tissue across the edges of the maps and of the image, which spreads it over k-space.
         maps = frames.sensitivity.maps * to_complex(phase, frames.shape[1])[:, None]
-        rough = np.sum(abs(maps - ndimage.gaussian_filter(maps, 1.5, mode="wrap", axes=(2, 3))) ** 2, axis=1)
-        rough = ndimage.maximum_filter(rough, 2 * round(motion.reach / 2) + 1, mode="wrap", axes=(1, 2))
-        rough = ndimage.gaussian_filter(rough, 1, mode="wrap", axes=(1, 2))
+        modes = "wrap", "wrap" if coverage.shape[2] > 1 else "nearest"
+        rough = np.sum(abs(maps - ndimage.gaussian_filter(maps, 1.5, mode=modes, axes=(2, 3))) ** 2, axis=1)
+        rough = ndimage.maximum_filter(rough, 2 * round(motion.reach / 2) + 1, mode=modes, axes=(1, 2))
+        rough = ndimage.gaussian_filter(rough, 1, mode=modes, axes=(1, 2))
         unseen = 1 - np.sum(abs(maps) ** 2, axis=1)
         damping = (parameters.damping + unseen) * coverage.mean() + parameters.edges * rough * coverage.max()
         self.damping = to_planes(damping * (1 + 1j))
@@ -169,7 +170,9 @@ def _noise(frames: Frames, misfit: float, count: float, determined: np.ndarray) 
     fitted = frames.context.mean_of(determined.mean(axis=0)) * len(determined) * 2 * frames.job.settings.pixels
     tracking = frames.context.parameters
     learned = misfit / (1 - min(fitted / count, tracking.most_absorbed))
-    return float(np.clip(learned, frames.noise / tracking.most_noise_reduction, frames.noise))
+    return float(
+        np.clip(learned, frames.noise / tracking.most_noise_reduction, frames.noise)
+    ) + frames.job.parameters.model_error * max(learned - frames.noise, 0)
 
 
 HOOK = None

@@ -64,9 +64,10 @@ class BeatParameters:
     iterations: int = 4
     """Of conjugate gradients, for each set of variances."""
     fits: tuple[int, ...] = tuple(range(20))
-    first_noise: float = 0.1
+    first_noise: float = 0.3
     last_noise: float = 0.1
-    edges: float = 2
+    model_error: float = 3
+    edges: float = 0.5
     momentum: float = 0.4
     damping: float = 0.02
     blur: float = 2
