@@ -89,6 +89,9 @@ class Frames:
             self.job.pause()
             yield number, Observation(self.context, self.context.encoding(frame), self.noise, self.unit)
 
+    def energies(self, image: np.ndarray) -> np.ndarray:
+        return self.backend.energies(image, self.job.parameters.spread)
+
     def encoding_with(self, coverage: np.ndarray) -> FrameEncoding:
         """Good for its `normal` alone, which weights the grid by `coverage`, (y, x) or (y, 1)."""
         mask = None if coverage.shape[1] == 1 else np.ones(self.shape, bool)

@@ -99,15 +99,21 @@ class System(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`mean` is (knot, plane, y, x), without the smooth `phase`. `noise` is σ², and `moved` the last pass's change."""
+    """`mean` is (knot, plane, y, x), without the smooth `phase`, and `before` is what it was a pass earlier.
+
+    `noise` is the σ² that was assumed. `unexplained` is the share of the samples' energy that is left beyond their
+    noise, and `weight` is how much a frame counted on average.
+    """
 
     mean: np.ndarray
+    before: np.ndarray
     phase: np.ndarray
     system: System
-    comparison: Comparison
     noise: float
+    unexplained: float
+    weight: float
+    has_moved: bool
     iterations: int
-    moved: np.ndarray
 
 
 def solve_jointly(motion: Still) -> Solution:
@@ -121,7 +127,7 @@ def solve_jointly(motion: Still) -> Solution:
     phase = backend.unit_phase(np.ones(context.seen.shape, np.complex64), context.seen)
     mean = last = np.zeros((motion.knots, *phase.shape), np.float32)
     comparison, noise, usual = _compare(motion, mean, phase, np.inf), frames.noise, np.inf
-    rough = _gridded(comparison)
+    rough, signal = _gridded(comparison), float(comparison.misfits[motion.numbers].mean())
     variances = first_variances(frames, rough, motion.knots)
     energy, determined = context.mean_of(context.energies(rough)), None
     excess = np.geomspace(
@@ -146,7 +152,6 @@ def solve_jointly(motion: Still) -> Solution:
             system = System(frames, stand_in, CyclePrior(frames, *(assumed / s / each for each in variances)), s)
             mean = system.solve(target, mean, parameters.iterations)
             determined = variances.determined(measured / assumed)
-        moved = mean - before
         mean, last = mean + parameters.momentum * (0 < done < passes - 2) * (mean - last), mean
         if done < 2:
             turned = smooth_phase(context, backend.with_phase(mean.mean(axis=0), phase))
@@ -157,10 +162,9 @@ def solve_jointly(motion: Still) -> Solution:
             phase = turned
         if HOOK:
             HOOK(motion, mean, phase, comparison)
-    if parameters.consistency:
-        mean = mean + (target - stand_in.normal(mean)) * np.float32(parameters.consistency / comparison.coverage.max())
-    iterations = passes * parameters.updates * parameters.iterations
-    return Solution(mean, phase, system, comparison, assumed, iterations, moved)
+    iterations, weight = len(excess) * parameters.iterations, float(comparison.weights[motion.numbers].mean())
+    unexplained = max(usual - frames.noise, 0) / signal
+    return Solution(mean, before, phase, system, assumed, unexplained, weight, motion.reach > 0, iterations)
 
 
 def _noise(frames: Frames, misfit: float, count: float, determined: np.ndarray) -> float:
@@ -213,5 +217,5 @@ def _compare(motion: Still, mean: np.ndarray, phase: np.ndarray, usual_misfit: f
         for knot, share in zip(view.knots, view.shares, strict=True):
             total[knot] += np.float32(weight * share) * residual
             coverage[knot] += np.float32(weight * share) * covered
-        count += weight * observation.encoding.count
+        count += float(weight * observation.encoding.count)
     return Comparison(total, coverage, misfits, weights, count)

@@ -16,6 +16,7 @@ from scipy import ndimage
 from sblmri.data.cycle import Heartbeat
 from sblmri.solvers.beat.frames import Frames
 from sblmri.solvers.beat.navigator import Breathing
+from sblmri.solvers.beat.report import no_rhythm
 from sblmri.solvers.beat.splines import Splines
 from sblmri.solvers.tracking.backend import MAX_SHIFT, padded, to_complex, turned
 
@@ -71,6 +72,8 @@ class Moving(Still):
         self._beat = (np.searchsorted(starts, times, "right") - 1).clip(0)
         self.shares = (times - starts[self._beat]) / lengths[self._beat]
         self.numbers = np.array([n for n in frames.measured if not beats[self._beat[n]].rejected], int)
+        if not len(self.numbers):
+            raise no_rhythm("no signal during any normal beat")
         self._rr = float(np.median(lengths[self._beat[self.numbers]]))
         nodes = np.eye(len(TIMING_NODES))[slice(1, -1) if has_ecg else slice(None)]
         self._hats = np.column_stack([np.interp(self.shares, TIMING_NODES, node) for node in nodes])
@@ -187,13 +190,13 @@ class Moving(Still):
     def _fit_courses(self, steps: np.ndarray, curvatures: np.ndarray) -> None:
         """The depth of the breath, and the gain. Then the end of expiration is made the origin again."""
         frame_seconds, used = float(np.median(np.diff(self._times))), self.numbers
-        width = self.frames.job.parameters.amplitude_seconds / frame_seconds
+        width = self.frames.job.parameters.amplitude_smoothing * self._rr / frame_seconds
         self.amplitudes[used, 0] += _smoothed(steps[:, 0].clip(-1, 1), curvatures[:, 0], width)[used]
         self._gains += _smoothed(steps[:, 2] + 1j * steps[:, 3], curvatures[:, 2], self._rr / 2 / frame_seconds)
         self._gains -= self._gains[used].mean()
         at_rest = np.intersect1d(np.flatnonzero(self._expiration), used)
         if len(at_rest):
-            self.amplitudes[used] -= self.amplitudes[at_rest].mean(axis=0)
+            self.amplitudes -= self.amplitudes[at_rest].mean(axis=0)
 
     def _padded(self, coefficients: np.ndarray) -> np.ndarray:
         height, width = self.frames.shape

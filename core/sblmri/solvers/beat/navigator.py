@@ -53,11 +53,11 @@ def thumbnails_of(job: Job) -> Thumbnails:
     return Thumbnails(stack, np.array(patterns))
 
 
-def find_breathing(job: Job, images: np.ndarray, frame_seconds: float) -> Breathing:
+def find_breathing(job: Job, images: np.ndarray, beat_frames: float) -> Breathing:
     """Register every thumbnail to their mean, and keep the principal components of what is slow in that flow."""
     parameters, splines = job.parameters, Splines(images.shape[1:], job.parameters.navigator_knots)
     flows = _registered(job, images, splines)
-    flows = ndimage.gaussian_filter1d(flows, parameters.breath_seconds / frame_seconds, axis=0, mode="nearest")
+    flows = ndimage.gaussian_filter1d(flows, parameters.breath_smoothing * beat_frames, axis=0, mode="nearest")
     flows -= flows.mean(axis=0)
     # A flow counts for as much as it changes the image, so that empty regions do not.
     slopes = np.stack(np.gradient(images.mean(axis=0)))

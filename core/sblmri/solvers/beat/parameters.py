@@ -14,7 +14,7 @@ class BeatParameters:
     """Across the image, for their flow."""
     breath_components: int = 3
     """Every frame's motion is a weighted sum of this many fields."""
-    breath_seconds: float = 0.2
+    breath_smoothing: float = 0.24
     """The standard deviation of the Gaussian that takes the heartbeat out of their flow."""
     expiration_share: float = 0.2
     """The share of the frames that count as the end of expiration."""
@@ -31,7 +31,7 @@ class BeatParameters:
     shading_stiffness: float = 0.3
     stiffness: float = 0.03
     """The penalty on the fields' bending, against the mean curvature of the misfit."""
-    amplitude_seconds: float = 0.05
+    amplitude_smoothing: float = 0.06
     """The standard deviation of the Gaussian that smooths the depth of the breath."""
     tolerated_misfit: float = 1.1
     """A frame counts for less when it fits worse than this many times the median frame…"""
@@ -76,7 +76,7 @@ class BeatParameters:
     """The share of a k-space cell's samples that it gives to each neighbour, for what motion and gridding spread."""
 
     # The error estimate
-    posterior_weight: float = 1.0
+    error_weights: tuple[float, ...] = (1.5, 0.003, 0.003, 0.3, 0.1)
 
 
 DEFAULTS = BeatParameters()

@@ -11,15 +11,33 @@ from sblmri.solvers.beat import navigator, rhythm
 from sblmri.solvers.beat.frames import Frames, Job
 from sblmri.solvers.beat.joint import solve_jointly
 from sblmri.solvers.beat.motion import Moving, Still
-from sblmri.solvers.beat.report import Beat, Gating, no_rhythm, report_of
+from sblmri.solvers.beat.report import Beat, no_rhythm, report_of
 from sblmri.solvers.beat.results import results_of
 from sblmri.solvers.kspace_step import blank_result
+from sblmri.solvers.tracking.report import CONTRADICTED
 
 __all__ = ["Job", "free_breathing", "gated"]
 
 FEWEST_BEATS = 2
+USUAL_RR_SECONDS = 0.85
 MOST_KNOTS = 40
 """Few phases are taken from a finer ring of knots, up to this many, so that they are no blurrier than the frames."""
+
+NO_R_WAVES = "The ECG shows fewer than two R waves, so the beats were found in the images."
+IRREGULAR = "The rhythm is irregular: over a third of the whole beats were left out, and the rest may be unlike."
+EVEN_BREATH = (
+    "The breath rests at neither of its ends, or the scan is shorter than a breath. The beat may show the end of "
+    "inspiration, and not of expiration."
+)
+UNLIKE = (
+    "The frames do not fit one beat and one breath, so the beat may be blurred, and its error estimate too low. Likely "
+    "causes: false triggers, other motion, a change of contrast, or wrong coil maps."
+)
+LEAST_SKEWNESS = 0.15
+LEAST_BREATH_PIXELS = 1.0
+LEAST_WEIGHT = 0.7
+LARGE_MISFIT = 0.01
+"""The share of the samples' energy that may be left unexplained, beyond the noise."""
 
 
 def gated(job: Job) -> list[Result]:
@@ -27,7 +45,8 @@ def gated(job: Job) -> list[Result]:
         frames = Frames(job)
         if not frames.measured:
             return [blank_result(job.settings, True, not frames.is_estimated) for _ in frames.stamps]
-        return results_of(frames, solve_jointly(Still(frames)), len(frames.stamps), ())
+        solution = solve_jointly(Still(frames))
+        return results_of(frames, solution, len(frames.stamps), (CONTRADICTED,) * (solution.unexplained > LARGE_MISFIT))
 
 
 def free_breathing(job: Job, phases: int, frame_seconds: float | None) -> Beat:
@@ -39,21 +58,36 @@ def free_breathing(job: Job, phases: int, frame_seconds: float | None) -> Beat:
         frame_seconds = float(np.median(np.diff(times)))
         triggers = np.array([stamp.trigger_seconds for stamp in frames.stamps], float)
         r_waves = rhythm.ecg_r_waves(times, triggers, frame_seconds)
-        gating: Gating = "ecg" if len(r_waves) > 1 else "self"
+        has_ecg = len(r_waves) > 1
+        rr_seconds = _cycle(phases, r_waves, times)[1] if has_ecg else USUAL_RR_SECONDS
         images, patterns = navigator.thumbnails_of(job)
-        breathing = navigator.find_breathing(job, images, frame_seconds)
-        if gating == "self":
+        breathing = navigator.find_breathing(job, images, rr_seconds / frame_seconds)
+        if not has_ecg:
             images = navigator.without_breathing(job, images, breathing)
             r_waves = rhythm.image_r_waves(images, patterns, breathing.amplitudes[:, 0], times, job.parameters)
-        cycle = Cycle.of_beats(phases, rhythm.heartbeats(r_waves, times))
-        if cycle.beats_used < FEWEST_BEATS or cycle.rr_seconds is None:
-            raise no_rhythm(f"{cycle.beats_used} whole and normal of {len(cycle.beats)} beats")
-        knots = phases * max(1, round(min(cycle.rr_seconds / frame_seconds, MOST_KNOTS) / phases))
-        motion = Moving(frames, knots, times, cycle.beats, gating == "ecg", breathing)
+        cycle, rr_seconds = _cycle(phases, r_waves, times)
+        knots = phases * max(1, round(min(rr_seconds / frame_seconds, MOST_KNOTS) / phases))
+        motion = Moving(frames, knots, times, cycle.beats, has_ecg, breathing)
         solution = solve_jointly(motion)
-        heart = solution.mean[:, 0, :, : frames.shape[1]].var(axis=0)
-        results = results_of(frames, solution, phases, ())
-    return Beat(results, cycle, report_of(cycle, gating, times, motion.depths(heart), ()))
+        depths = motion.depths(solution.mean[:, 0, :, : frames.shape[1]].var(axis=0) ** 2)
+        whole = sum(beat.rejected != "incomplete" for beat in cycle.beats)
+        doubts = {
+            NO_R_WAVES: not has_ecg and np.nan_to_num(triggers).any(),
+            IRREGULAR: cycle.beats_used < 2 / 3 * whole,
+            EVEN_BREATH: breathing.skewness < LEAST_SKEWNESS and np.ptp(depths) > LEAST_BREATH_PIXELS,
+            UNLIKE: solution.weight < LEAST_WEIGHT or solution.unexplained > LARGE_MISFIT,
+        }
+        warnings = tuple(text for text, applies in doubts.items() if applies)
+        results = results_of(frames, solution, phases, warnings)
+    return Beat(results, cycle, report_of(cycle, "ecg" if has_ecg else "self", times, depths, warnings))
+
+
+def _cycle(phases: int, r_waves: np.ndarray, times: np.ndarray) -> tuple[Cycle, float]:
+    """With the mean length of its normal beats, of which there must be several."""
+    cycle = Cycle.of_beats(phases, rhythm.heartbeats(r_waves, times))
+    if cycle.beats_used < FEWEST_BEATS or cycle.rr_seconds is None:
+        raise no_rhythm(f"{len(cycle.beats)} beats, with only {cycle.beats_used} whole and normal")
+    return cycle, cycle.rr_seconds
 
 
 def _times(stamps: list[Stamp], frame_seconds: float | None) -> np.ndarray:

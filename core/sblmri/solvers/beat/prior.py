@@ -76,7 +76,7 @@ class Variances(NamedTuple):
 
 def first_variances(frames: Frames, image: np.ndarray, knots: int) -> Variances:
     """Of a beat that hardly changes, from a rough `image` of its mean."""
-    own = frames.context.energies(image)
+    own = frames.energies(image)
     own = np.repeat([own + own.mean(axis=(0, 2, 3), keepdims=True)], knots, axis=0)
     return Variances(knots * own, frames.job.parameters.first_change * own)
 
@@ -86,11 +86,10 @@ def learned_variances(
 ) -> Variances:
     """MacKay's update, v = μ² / γ, from an estimate and how far that was `determined`. Neighbours pool their claims."""
     parameters = frames.job.parameters
-    energies = lambda x: frames.backend.energies(x, parameters.spread)
-    own, changes = (np.stack(list(map(energies, x))) for x in (images, np.roll(images, -1, 0) - images))
-    steady = changes.mean(axis=0) / determined[1].mean(axis=0) ** parameters.p_steady
+    own, changes = (np.stack(list(map(frames.energies, x))) for x in (images, np.roll(images, -1, 0) - images))
+    steady = changes.mean(axis=0) / determined[1].mean(axis=0)
     changes += parameters.neighbours * (np.roll(changes, 1, 0) + np.roll(changes, -1, 0) - 2 * changes)
-    changes *= parameters.change_variance / determined[1] ** parameters.p_change
+    changes *= parameters.change_variance / determined[1]
     changes += parameters.whole_cycle * steady + parameters.change_floor * noise
-    own *= parameters.image_variance * len(images) / determined[0] ** parameters.p_own
+    own *= parameters.image_variance * len(images) / np.sqrt(determined[0])
     return Variances(own + parameters.image_floor * noise, changes)

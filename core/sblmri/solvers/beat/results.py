@@ -1,57 +1,93 @@
-"""A solved cycle as `Result`s in the input's units, with its error bars and its draws."""
+"""A solved cycle as `Result`s in the input's units, with its error bars and its draws.
+
+The posterior takes the learned variances, the motion and the timing as certain. So a draw from it is only the first
+cause of error. The others are patterns of the beat itself, of unknown sign. The causes' weights were fitted on
+generated scans, by `benchmarks.beats --weights`.
+"""
 
 import numpy as np
 from scipy import ndimage
 
 from sblmri.data.errors import SolverError
-from sblmri.data.result import Result
+from sblmri.data.result import Result, support_codes
 from sblmri.solvers.beat.frames import Frames
 from sblmri.solvers.beat.joint import Solution
-from sblmri.solvers.tracking.report import HIGH_ERROR, TOO_FEW, one_image
+from sblmri.solvers.tracking.report import HIGH_ERROR, TOO_FEW, _nested, one_image
 
-_ITERATIONS = 12
+_ITERATIONS = 10
+_MODES = ("wrap", "nearest", "nearest")
 
 
 def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[str, ...]) -> list[Result]:
     """`phases` of the knots, evenly spaced."""
-    settings, stride = frames.job.settings, len(solution.mean) // phases
-    scale = frames.unit / frames.sensitivity.peak
+    job, stride = frames.job, len(solution.mean) // phases
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
-    scale = np.float32(scale) if 1e-33 < scale < 1e33 else np.float64(scale)
-    images = _images(frames, solution.mean[::stride], solution.phase)
-    probe = _images(frames, solution.mean + _error(solution, np.random.default_rng(0)), solution.phase)
-    whole = _images(frames, solution.mean, solution.phase)
-    errors = abs(abs(probe) - abs(whole) if frames.is_estimated else probe - whole) ** 2
-    variances = ndimage.gaussian_filter(errors, (1, 1.5, 1.5), mode=("wrap", "nearest", "nearest"))[::stride]
+    ratio = frames.unit / frames.sensitivity.peak
+    scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
+    images = _images(frames, solution, solution.mean)
+    causes = variances_by_cause(frames, solution)
+    variances = np.tensordot(np.array(job.parameters.error_weights, np.float32), causes, 1)
     if not (np.isfinite(images).all() and np.isfinite(variances).all()):
         raise SolverError("the solver produced values that are not finite")
-    results = []
-    for image, variance in zip(images, variances, strict=True):
-        error = float(variance.sum(dtype=float))
+    draws = np.empty((phases, job.draws, *frames.shape), (images[:0] * scale).dtype)
+    for number in range(job.draws):
+        draws[:, number] = _draw(frames, solution, np.random.default_rng([job.seed, number, 1]))[::stride] * scale
+    results, context = [], frames.context
+    for phase, knot in enumerate(range(0, len(images), stride)):
+        image, error = images[knot], float(variances[knot].sum(dtype=float))
         estimated_nmse = error / max(float(np.sum(abs(image) ** 2, dtype=float)), error) if error else 1.0
+        change = frames.energies(solution.mean[knot] - solution.mean[knot - 1])
+        found = _nested(context, change > context.parameters.support_level * solution.noise)
         results.append(
             Result(
                 image=image * scale,
-                std=np.sqrt(variance) * scale,
-                support=np.zeros(settings.shape, np.uint8),
-                method=settings.method,
-                support_size=0,
+                std=np.sqrt(variances[knot]) * scale,
+                support=support_codes(np.zeros_like(found), found),
+                method="sbl",
+                support_size=int(np.count_nonzero(found)),
                 iterations=solution.iterations,
-                converged=True,
+                converged=bool(causes[-1, knot].sum(dtype=float) <= error),
                 estimated_nmse=estimated_nmse,
-                noise_std=settings.noise_std or float(np.sqrt(2 * solution.noise) * frames.unit),
+                noise_std=job.settings.noise_std or float(np.sqrt(2 * solution.noise) * frames.unit),
                 warnings=(*frames.warnings, *warnings, *[TOO_FEW] * (estimated_nmse > HIGH_ERROR)),
                 phase_known=not frames.is_estimated,
+                draws=draws[phase] if job.draws else None,
             )
         )
     return results
 
 
-def _images(frames: Frames, planes: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    return np.stack([one_image(frames.backend.with_phase(x, phase) * frames.sensitivity.inverse_rss) for x in planes])
+def variances_by_cause(frames: Frames, solution: Solution) -> np.ndarray:
+    """(cause, knot, y, x), before their weights. Under estimated maps, an error in the phase does not count."""
+    probe = solution.mean + _posterior_error(solution, np.random.default_rng(0))
+    images, probe, before = (_images(frames, solution, x) for x in (solution.mean, probe, solution.before))
+    if frames.is_estimated:
+        images, probe, before = abs(images), abs(probe), abs(before)
+    errors = [probe - images, *_patterns(images, before, solution)]
+    return np.stack([ndimage.gaussian_filter(abs(error) ** 2, (1, 1.2, 1.2), mode=_MODES) for error in errors])
 
 
-def _error(solution: Solution, rng: np.random.Generator) -> np.ndarray:
+def _patterns(images: np.ndarray, before: np.ndarray, solution: Solution) -> list[np.ndarray]:
+    """A slip in time; finest detail, which warps and spokes lose; a slip in place; and what the last pass changed."""
+    later = (np.roll(images, -1, 0) - np.roll(images, 1, 0)) / 2
+    detail = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
+    across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2 * solution.has_moved
+    return [later, detail * solution.has_moved, across, images - before]
+
+
+def _draw(frames: Frames, solution: Solution, rng: np.random.Generator) -> np.ndarray:
+    """Each pattern's sign and size vary slowly, so that its errors add up over a region as real ones do."""
+    first, *others = np.sqrt(np.array(frames.job.parameters.error_weights, np.float32))
+    images, before = (_images(frames, solution, x) for x in (solution.mean, solution.before))
+    draw = _images(frames, solution, solution.mean + first * _posterior_error(solution, rng))
+    for weight, pattern in zip(others, _patterns(images, before, solution), strict=True):
+        field = rng.standard_normal((4, 6, 6), np.float32)
+        field = ndimage.zoom(field, np.divide(images.shape, field.shape), order=1, mode="grid-wrap", grid_mode=True)
+        draw += weight * field / field.std() * pattern
+    return draw
+
+
+def _posterior_error(solution: Solution, rng: np.random.Generator) -> np.ndarray:
     """A draw from the posterior, less its mean: the solution for a right side of covariance AᴴA + s (G⁻¹ − I).
 
     The prior's part is √s G⁻¹u, with u of covariance G − G². Solving for the error less u / √s spares the inverse.
@@ -61,3 +97,8 @@ def _error(solution: Solution, rng: np.random.Generator) -> np.ndarray:
     target = stand_in.noise(rng) - stand_in.normal(offset) + np.float32(s) * offset
     error = offset + solution.system.solve(target, np.zeros_like(target), _ITERATIONS)
     return np.float32(solution.noise**0.5) * error
+
+
+def _images(frames: Frames, solution: Solution, planes: np.ndarray) -> np.ndarray:
+    shading = frames.sensitivity.inverse_rss
+    return np.stack([one_image(frames.backend.with_phase(image, solution.phase) * shading) for image in planes])
