@@ -122,3 +122,20 @@ def test_a_trajectory_beside_the_file_is_offered_if_it_fits(tmp_path):
     with pytest.raises(AmbiguousFileError) as asked:
         read(saved(tmp_path / "a.mat", data=SPOKES[0].T))
     assert asked.value.choices[:2] == (str(tmp_path / "ktraj.npy"), "radial-360")
+
+
+@pytest.mark.parametrize(
+    ("outer", "offered"),
+    [((2,), {"frame,echo,coil,y,x", "set,frame,coil,y,x"}), ((3, 2), {"frame,slice,echo,coil,y,x"})],
+)
+def test_echoes_and_sets_are_among_the_readings(tmp_path, outer, offered):
+    kspace = np.broadcast_to(to_kspace(COILS).reshape(3, *[1] * len(outer), 4, *SHAPE), (3, *outer, 4, *SHAPE))
+    with pytest.raises(AmbiguousFileError) as asked:
+        read(saved(tmp_path / "a.npz", data=kspace))
+    assert offered <= set(asked.value.choices)
+
+
+def test_a_lone_fid_leads_to_its_folder(tmp_path):
+    (tmp_path / "fid").write_bytes(bytes(range(200)))
+    with pytest.raises(SblmriError, match="experiment's folder"):
+        read(tmp_path / "fid")

@@ -81,6 +81,7 @@ def _read(path: Path, options: ReadOptions) -> list[Series]:
         raise FileError(f"{path.name}: a Pulseq sequence holds no measurements; give the scan's .dat file instead")
     bruker.refuse_images(path)
     refuse_other_vendor(path)
+    bruker.refuse_lone_fid(path)
     raise FileError(f"{path.name}: expected a file of {KNOWN}, with that format's usual extension")
 
 

@@ -41,6 +41,8 @@ def _image_choices(survey: Survey) -> list[Axes]:
         renamings += [{"slice": "coil"}, {"slice": "frame", "frame": "coil"}]
     elif len(survey.long_axes) == 4 and survey.array.shape[likeliest.index("slice")] in (3, 4):
         renamings.append({"slice": "colour"})
+    elif len(survey.long_axes) == 5:
+        renamings += [{"coil": "echo"}, {"coil": "set"}]
     choices = [tuple(renaming.get(name, name) for name in likeliest) for renaming in renamings]
     if survey.array.dtype.kind == "f":
         twos = [name for name, n in zip(likeliest, survey.array.shape, strict=True) if n == 2 and name not in "yx"]

@@ -8,7 +8,7 @@ from sblmri.data import limits
 from sblmri.io.arrays import evidence
 from sblmri.io.arrays.axes import Axes, spelled
 from sblmri.io.arrays.evidence import Pair
-from sblmri.io.arrays.layout import PLAIN_FOCUS, USUAL_SHARE, Survey, ask_axes
+from sblmri.io.arrays.layout import OUTER_AXES, PLAIN_FOCUS, USUAL_SHARE, Survey, ask_axes
 from sblmri.io.arrays.neighbours import Neighbours
 from sblmri.io.arrays.stored import NamedArray
 from sblmri.io.arrays.variables import SMALLEST_IMAGE_SIDE
@@ -121,8 +121,20 @@ def kspace_choices(survey: Survey, pair: Pair) -> list[Axes]:
     for known in planes:
         rest = [axis for axis in survey.long_axes if axis not in known]
         rest = rest if survey.array.column_major else rest[::-1]
-        for order in itertools.permutations(("coil", "frame", "slice"), len(rest)):
+        for order in _orders(len(rest)):
             named = known | dict(zip(rest, order, strict=True))
             if all(survey.array.shape[axis] <= limits.MAX_COILS for axis in rest if named[axis] == "coil"):
                 choices.append(tuple(named.get(axis, "") for axis in range(len(survey.array.shape))))
     return choices or [survey.filled(pair)]
+
+
+def _orders(count: int) -> list[Axes]:
+    """Likely names for so many axes besides those of space, from the innermost."""
+    if count > 3:
+        outer = OUTER_AXES[: count - 1]
+        orders = [outer, (outer[1], outer[0], *outer[2:]), (outer[0], outer[2], outer[1], *outer[3:])]
+        orders += [(*outer[:2], "set")] * (count == 4)
+        return [("coil", *order[::-1]) for order in orders]
+    usual = list(itertools.permutations(("coil", "frame", "slice"), count))
+    pairs = [pair for name in ("echo", "set") for pair in ((name, "frame"), ("frame", name))]
+    return usual + [("coil", *pair) for pair in pairs if count == 3] + [("coil", "echo")] * (count == 2)

@@ -20,6 +20,10 @@ PLAIN_FOCUS = 0.25
 USUAL_SHARE = 0.6
 """The usual pair of axes is kept if it scores this share of the best."""
 
+OUTER_AXES = ("frame", "slice", "echo", "set")
+"""What may lie around (coil, y, x), in the likeliest order."""
+MOST_AXES = len(OUTER_AXES) + 3
+
 _PLURALS = {"kz": "partitions of a volume", "echo": "echoes", "complex": "parts, real and imaginary"}
 
 
@@ -33,8 +37,8 @@ class Survey:
     @cached_property
     def long_axes(self) -> list[int]:
         long = [axis for axis, n in enumerate(self.array.shape) if n > 1]
-        if not 2 <= len(long) <= 5 and self.known is None:
-            raise FileError(f"{self.array.path.name}: expected 2 to 5 axes longer than 1, got {self.array}")
+        if not 2 <= len(long) <= MOST_AXES and self.known is None:
+            raise FileError(f"{self.array.path.name}: expected 2 to {MOST_AXES} axes longer than 1, got {self.array}")
         return long
 
     @cached_property
@@ -104,7 +108,7 @@ class Survey:
         rest = [axis for axis in self.long_axes if axis not in pair]
         if rest and rest[0] > pair[1]:
             rest.reverse()
-        others = ("frame", "slice", "coil") if len(rest) > 2 else ("frame", second)
+        others = (*OUTER_AXES[: len(rest) - 1], "coil") if len(rest) > 2 else ("frame", second)
         names = {pair[0]: "y", pair[1]: "x", **dict(zip(rest, others, strict=False))}
         return tuple(names.get(axis, "") for axis in range(len(self.array.shape)))
 

@@ -29,6 +29,11 @@ def refuse_images(path: Path) -> None:
         )
 
 
+def refuse_lone_fid(path: Path) -> None:
+    if path.name == "fid":
+        raise FileError("fid: ParaVision raw data needs its experiment's folder, which has acqp and method too")
+
+
 def read_bruker(path: Path, options: ReadOptions) -> list[Series]:
     from sblmri.io.bruker.scan import open_scan
 
