@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.common import add_choices, argument_parser, hardware_line, milliseconds, print_table, running_server
 from benchmarks.loads import LOADS, Load, folder_bytes, solved
-from sblmri.reconstruction.cores import usable_cores
+from sblmri.solvers.cores import usable_cores
 from sblmri_service import Client
 from tests.support.cluster import Cluster, logged
 from tests.support.server import Server
@@ -45,9 +45,9 @@ def main() -> None:
     loads = [LOADS[name] for name in arguments.loads]
 
     def row(load: Load) -> list[str]:
-        embedded, _, _ = measure(*local, load, arguments.frames)
+        pooled, _, _ = measure(*local, load, arguments.frames)
         overhead, cpu, stored = measure(*remote, load, arguments.frames)
-        times = map(milliseconds, (embedded, overhead, overhead - embedded, cpu))
+        times = map(milliseconds, (pooled, overhead, overhead - pooled, cpu))
         return [load.name, *times, f"{1 / cpu:.0f}", f"{stored / 1e6:.2f} MB"]
 
     print(hardware_line())
@@ -55,7 +55,7 @@ def main() -> None:
         cluster.add_worker(usable_cores())
         cluster.add_worker(usable_cores())
         with running_server() as local, running_server("--scheduler", cluster.address) as remote:
-            header = ["Frame", "Overhead, embedded", "On Dask", "Dask adds", "API process's CPU"]
+            header = ["Frame", "Overhead, own workers", "On Dask", "Dask adds", "API process's CPU"]
             print_table([*header, "Frames a second for one API core", "Stored"], map(row, loads))
             pause = seconds_after_a_kill(cluster, *remote, loads[-1], arguments.frames)
             print(f"With its worker killed, the next frame ({loads[-1].name}) took {pause:.1f} s, replay included.")

@@ -92,14 +92,14 @@ class Soak:
 
     def readings(self, rivals: int, stack: ExitStack) -> Iterator[list[object]]:
         """A row of the table for each sixth of the run."""
-        process, began, counted = psutil.Process(self._server.pid), time.monotonic(), 0
+        server, began, counted = self._server, time.monotonic(), 0
         for reading in range(1, READINGS + 1):
             for _ in range(rivals if 3 * (reading - 1) == 2 * READINGS else 0):
                 stack.callback(stack.enter_context(subprocess.Popen([sys.executable, "-c", "while True: pass"])).kill)
-            samples, before = [process.memory_info().rss], clocks(process)
+            samples, before = [server.memory_bytes()], clocks(server)
             while time.monotonic() < began + reading * self._seconds / READINGS:
                 time.sleep(min(1, self._seconds / READINGS / 4))
-                samples.append(process.memory_info().rss)
+                samples.append(server.memory_bytes())
                 free = shutil.disk_usage(self._server.data_dir).free
                 if folder_bytes(self._server.data_dir) > MOST_STORED_BYTES or free < LEAST_FREE_BYTES:
                     self.errors.append("stopped early, to spare the disk")
@@ -110,7 +110,7 @@ class Soak:
             probes, self.probes = self.probes, []
             tails = [np.percentile(times or [(np.nan, np.nan)], 99, axis=0) for times in (recent, probes)]
             slowest = map(milliseconds, np.ravel(tails))
-            seconds, *spent = clocks(process) - before
+            seconds, *spent = clocks(server) - before
             cores = (f"{max(0, each) / seconds:.2f}" for each in spent)
             median = milliseconds(np.median([latency for latency, _ in recent] or np.nan))
             counts = [
@@ -120,7 +120,7 @@ class Soak:
                 *slowest,
                 *cores,
                 f"{self.memory[-1]:.0f} MiB",
-                process.num_fds(),
+                psutil.Process(server.pid).num_fds(),
             ]
             yield [f"{time.monotonic() - began:.0f} s", *counts, len(self.errors)]
 
@@ -141,9 +141,9 @@ class Soak:
                 self.errors.append("a sender or viewer hangs")
 
 
-def clocks(server: psutil.Process) -> np.ndarray:
+def clocks(server: Server) -> np.ndarray:
     """Seconds by the clock, and the processor's: of the server, of this load, and of all else."""
-    times, ours = psutil.cpu_times(), [sum(each.cpu_times()[:2]) for each in (server, psutil.Process())]
+    times, ours = psutil.cpu_times(), [server.cpu_seconds(), time.process_time()]
     busy = sum(getattr(times, name, 0) for name in ("user", "nice", "system", "irq", "softirq", "steal"))
     return np.array([time.monotonic(), *ours, busy - sum(ours)])
 

@@ -9,6 +9,7 @@ import time
 import timeit
 from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +19,9 @@ from benchmarks.solving import calibrated, tracked
 from benchmarks.speed.streams import DESIGNS, Stream, make_stream
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.blas import single_threaded_blas
-from sblmri.solvers.tracking.compiled.passes import CompiledPasses
-from sblmri.solvers.tracking.compiled.stencils import OVERSAMPLING
-from sblmri.solvers.tracking.sensing import Sensing
+from sblmri.solvers.compiled.backend import CompiledBackend
+from sblmri.solvers.compiled.stencils import OVERSAMPLING
+from sblmri.solvers.tracking.encoding import FrameEncoding
 
 FRAMES = 30
 MATRIX_SIDE = 512
@@ -30,15 +31,15 @@ def products_per_frame(settings: sblmri.Settings, frames: list[KspaceMeasurement
     """The median count of products with AᴴA, and the count of virtual coils."""
     calls = []
 
-    class Counting(CompiledPasses):
-        def sensing(self, frame: KspaceMeasurements, maps: np.ndarray) -> Sensing:
-            sensing = super().sensing(frame, maps)
-            normal = sensing.normal
-            sensing.normal = lambda image, phase: calls.append(None) or normal(image, phase)
-            return sensing
+    class Counting(CompiledBackend):
+        def twin(self, *given: Any) -> FrameEncoding:
+            twin = super().twin(*given)
+            normal = twin.normal
+            twin.normal = lambda image, phase: calls.append(None) or normal(image, phase)
+            return twin
 
     models = calibrated(settings.shape, frames)
-    totals = [len(calls) for _ in tracked(settings, models, passes=Counting)]
+    totals = [len(calls) for _ in tracked(settings, models, backend=Counting)]
     return float(np.median(np.diff(totals))), len(models[-1].maps)
 
 
@@ -79,7 +80,7 @@ def floor_table(options: Namespace) -> None:
         return [name, str(coils), f"{products:.0f}", *map(milliseconds, (*floors, ours)), f"{ours / max(floors):.1f}×"]
 
     header = ["Stream", "Virtual coils", "Products with AᴴA", "FFTs", "Memory traffic", "`step`", "Over the floor"]
-    print_table(header, map(row, DESIGNS))
+    print_table(header, map(row, options.streams))
 
 
 def _on_all_cores(work: Callable[[], object]) -> float:

@@ -12,7 +12,7 @@ from benchmarks import bart, peers
 from benchmarks.cases import SPOKES, Case, magnitude_score_db
 from benchmarks.speed.streams import Stream
 from benchmarks.tuning import CLOSE_ENOUGH_DB, timed
-from sblmri.calibration.compression import compress, compression_matrix
+from sblmri.calibration.preprocessing import compress, compression_matrix
 from sblmri.operators import nufft
 
 LINE_FRAMES, SPOKE_FRAMES = 4, 2

@@ -95,6 +95,20 @@ class Server:
     def children(self):
         return [child for child in psutil.Process(self.pid).children() if not has_ended(child)]
 
+    def cpu_seconds(self):
+        """Of the server and its living workers, as is `memory_bytes`."""
+        return self._total(lambda process: sum(process.cpu_times()[:2]))
+
+    def memory_bytes(self):
+        return self._total(lambda process: process.memory_info().rss)
+
+    def _total(self, measure):
+        total = 0
+        for process in [psutil.Process(self.pid), *self.children()]:
+            with suppress(psutil.NoSuchProcess):
+                total += measure(process)
+        return total
+
     def start(self, wait=True):
         program = ["-m", "sblmri_service"]
         if self.prelude:
