@@ -16,6 +16,7 @@ from sblmri_service.config import load_config
 from sblmri_service.engine import hook
 from sblmri_service.errors import StartupError
 from tests.service.samples import SHAPE, connect, gaussian_fields, metric, new_session, post, with_engine
+from tests.service.test_docs import examples
 from tests.support.server import Server, free_port, wait_until
 
 ROOT = Path(__file__).parents[2]
@@ -114,9 +115,10 @@ def test_a_hook_that_cannot_be_loaded_stops_the_start(lab):
     with_engine(lab, lambda engine: asyncio.sleep(0))  # The data directory was let go.
 
 
-def test_a_server_runs_only_the_hook_of_its_own_flag(lab):
+def test_a_server_runs_the_hook_of_the_docs_and_none_that_a_client_names(lab):
     Path("other.py").write_text("open('imported', 'w')")
-    with Server(lab, "--hook", "lab:measure") as server, connect(server) as http:
+    Path("my_lab.py").write_text(examples("hook.md", "python"))
+    with Server(lab, "--hook", "my_lab:measure") as server, connect(server) as http:
         assert http.post("/v1/sessions", json={"shape": SHAPE, "hook": "other:f"}).status_code == 422
         session = new_session(http)
         assert post(http, session, gaussian_fields()).json()["status"] == "done"

@@ -16,6 +16,7 @@ from sblmri_service.engine.combining import can_join, combined
 from sblmri_service.engine.lag import Pace, Shortcut
 from sblmri_service.engine.replay import solved_again
 from tests.service.samples import KSPACE_SHAPE, SHAPE, gaussian_fields, kspace_fields, with_engine
+from tests.service.test_docs import examples
 
 CARTESIAN, RADIAL = Settings(KSPACE_SHAPE, "cartesian"), Settings(KSPACE_SHAPE, "noncartesian")
 TINY_LAG = 1e-6
@@ -65,6 +66,17 @@ def test_frames_as_one_have_the_mean_of_what_was_measured_at_each_place(seed, co
     np.testing.assert_allclose(joined.kspace, expected.kspace, atol=1e-6)
     assert np.array_equal(joined.lines, expected.lines) and np.array_equal(joined.mask, expected.mask)
     assert joined.time_seconds == (count - 1) / 2
+
+
+@pytest.mark.parametrize(("samples", "used"), [(500, 2), (64, 4), (8, 9)])
+def test_spokes_are_joined_only_while_they_are_few(samples, used):
+    frame = parse_frame(RADIAL, {"kspace": np.ones(samples), "trajectory": np.zeros((samples, 2))}).measurements
+    assert Pace(RADIAL, 1).fitted(Shortcut(0, 11, 1, 12), [frame] * 9) == Shortcut(0, 8, 1, used)
+
+
+def test_the_example_in_the_docs(server):
+    exec(examples("lag.md", "python", server.url), names := {})
+    assert names["session"].info["max_lag_seconds"] == 0.2
 
 
 def test_frames_are_not_joined_across_a_move_or_new_maps():

@@ -5,8 +5,17 @@ import time
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from sblmri import Settings
-from sblmri.data.measurements import GaussianMeasurements, KspaceMeasurements, MatrixMeasurements, Measurements
+from sblmri.data.limits import MAX_DENSE_PIXELS
+from sblmri.data.measurements import (
+    GaussianMeasurements,
+    KspaceMeasurements,
+    MatrixMeasurements,
+    Measurements,
+    NoncartesianMeasurements,
+)
 from sblmri_service.errors import TooLargeError
 
 MEBIBYTE = 2**20
@@ -30,9 +39,13 @@ def frame_need(settings: Settings, measurements: Measurements, together: int = 1
     pixels = settings.pixels
     if isinstance(measurements, GaussianMeasurements | MatrixMeasurements):
         entries = len(measurements.y) * pixels
-        return MEBIBYTE + 2000 * pixels + min(96 * entries + 64 * pixels**2, 6 * entries + 1024 * MEBIBYTE)
+        factorised = (160 if np.iscomplexobj(measurements.y) else 64) * entries * (pixels <= MAX_DENSE_PIXELS)
+        return MEBIBYTE + 2000 * pixels + max(6 * entries, factorised)
     coils, samples = len(measurements.kspace), bytes_of(measurements) + together * measurements.kspace.nbytes
-    return MEBIBYTE + (2000 + 8 * coils) * pixels + 3000 * coils**2 + 8 * samples
+    images = ((1500 if settings.prior == "tracking" else 2000) + 2 * coils) * pixels
+    is_gridded = isinstance(measurements, NoncartesianMeasurements)
+    gridding = (4 * MEBIBYTE + 1500 * together * measurements.kspace.shape[1]) * is_gridded
+    return MEBIBYTE + images + 3000 * coils**2 + 8 * samples + gridding
 
 
 def job_need(settings: Settings, measurements: KspaceMeasurements, frames: int, draws: int = 0) -> int:

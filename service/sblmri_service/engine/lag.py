@@ -8,10 +8,15 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from sblmri import InvalidInputError, Settings
+from sblmri.data.measurements import Measurements, NoncartesianMeasurements
 
 LOWEST_EFFORT = 1
 MOST_TOGETHER = 32
 """Frames in one solve, and so the overload at which a lag still holds."""
+
+JOINED_SAMPLES = 1 / 3
+"""For each pixel: beyond two frames, no more spokes are joined. Gridding them would let yet more frames pile up, whose
+motion costs more accuracy than the spokes bring."""
 
 PLANNED_SHARE = 1 / 2
 """Of the lag that is allowed. The rest is for frames that take longer than those before them."""
@@ -98,6 +103,14 @@ class Pace:
         is_pressed = count > 1 or waits[0] + cost > (allowed / 2 if waits[1:] else allowed)
         effort = LOWEST_EFFORT if is_pressed else self._settings.effort
         return Shortcut(first, first + count - 1, effort, min(count, self._affordable))
+
+    def fitted(self, shortcut: Shortcut, frames: Sequence[Measurements]) -> Shortcut:
+        """The plan, for those of its frames that turned out to belong together."""
+        shortcut = shortcut.cut_to(len(frames))
+        if not isinstance(newest := frames[-1], NoncartesianMeasurements):
+            return shortcut
+        worthwhile = max(2, int(JOINED_SAMPLES * self._settings.pixels / len(newest.trajectory)))
+        return shortcut._replace(used=min(shortcut.used, worthwhile))
 
     def note(self, shortcut: Shortcut, seconds: float) -> None:
         """Lines that repeat cost nothing more, but every spoke is gridded, so there may be no time for all."""

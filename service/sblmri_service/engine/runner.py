@@ -153,7 +153,7 @@ class Runner:
             await self.solver.pass_over(index)
             await self._conclude(Outcome([failure(index, error, stamp=Stamp().following(self.place))]))
             return
-        shortcut = shortcut.cut_to(len(frames))
+        shortcut = self._pace.fitted(shortcut, [frame.measurements for frame in frames])
         await self._reserve(frames, shortcut)
         was_ready = self.solver.position == index
         solved = await self._solve(frames, shortcut, arrival)
