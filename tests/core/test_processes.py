@@ -13,7 +13,9 @@ from hypothesis import given
 from hypothesis.extra import numpy as arrays
 
 from sblmri import InvalidInputError, Settings
-from sblmri.reconstruction.processes import SHARED_BYTES, Worker, WorkerDiedError
+from sblmri.reconstruction.processes import SHARED_BYTES, Message, Worker, WorkerDiedError
+from sblmri_service.engine import hosted
+from sblmri_service.engine.memory import return_freed_memory
 from tests.support.server import has_ended, wait_until
 
 
@@ -43,6 +45,14 @@ def test_an_exception_is_raised_here_and_the_worker_goes_on(worker):
     with pytest.raises(TypeError, match="pickle"):
         worker.call(memoryview, b"")
     assert worker.call(os.getpid) == worker.pid != os.getpid()
+
+
+def test_first_calls_that_come_at_once_can_import_one_package():
+    worker, functions = Worker(3), [return_freed_memory, hosted.set_up_process, hosted.drop]
+    for channel, function in zip(worker.channels, functions, strict=True):
+        channel.send(Message.of((callable, (function,))))
+    assert [worker.exchange(channel, None).unwrapped() for channel in worker.channels] == [True] * 3
+    worker.close()
 
 
 @pytest.mark.parametrize(("number", "crashed"), [(signal.SIGSEGV, True), (signal.SIGTERM, False)])

@@ -38,6 +38,9 @@ _PR_SET_PDEATHSIG = 1
 _PROGRAM = f"from {__name__} import serve; serve()"
 _SENT_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU")
 
+_unpickling = threading.Lock()
+"""A message imports the modules that it names, and two threads that import one package at once can deadlock."""
+
 
 class WorkerDiedError(SblmriError):
     """`code` is the process's exit status, or minus the signal that ended it."""
@@ -100,7 +103,8 @@ class Channel:
         places = list(_PLACE.iter_unpack(self._read(count * _PLACE.size).data))
         pickled = self._read(length).data
         arrays = [self._read(size) if at < 0 else self._shared[at : at + size].copy() for at, size in places]
-        return pickle.loads(pickled, buffers=arrays)
+        with _unpickling:
+            return pickle.loads(pickled, buffers=arrays)
 
     def close(self) -> None:
         self._reader.close()
