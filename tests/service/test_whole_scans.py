@@ -66,6 +66,8 @@ def test_an_import_goes_on_after_a_restart_and_gives_the_library_s_images(client
     scan = held_import(client, server, file, 5, effort=1, refine=True)
     with pytest.raises(ServerError, match="not reconstructed yet"):
         scan.export(tmp_path / "early.npy", incomplete=True)
+    with pytest.raises(ServerError, match="still being fed"):
+        scan.rerun(effort=2)
     assert server.stop() == 0
     server.start()
     assert client.scan(scan.id).info["incomplete"] == "incomplete, 5 of 12 frames"

@@ -1,6 +1,7 @@
 """Chromium as found on the PATH, driven by Playwright, for tests, benchmarks and the screenshot."""
 
 import shutil
+import socket
 from contextlib import contextmanager
 from importlib.util import find_spec
 
@@ -31,3 +32,10 @@ def chromium():
             yield browser
         finally:
             browser.close()
+
+
+def is_listening(port, process):
+    """For the other programs that the page is tried with: another browser, and a proxy."""
+    assert process.poll() is None, f"{process.args[0]} ended"
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0

@@ -7,11 +7,13 @@ from tests.viewer.scans import send_scan
 from tests.viewer.sessions import PLANT_FAULTS
 
 PATIENCE_MS = 120_000
+NO_DISK_BANNER = {"SBLMRI_DISK_WARNING_MINUTES": 1e-6}
+"""Other programs may write fast, and a banner would move the page under a test's pointer."""
 
 
 @pytest.fixture(scope="package")
 def server(tmp_path_factory):
-    with Server(tmp_path_factory.mktemp("viewer"), plant=PLANT_FAULTS) as server:
+    with Server(tmp_path_factory.mktemp("viewer"), plant=PLANT_FAULTS, env=NO_DISK_BANNER) as server:
         yield server
 
 

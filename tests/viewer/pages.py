@@ -1,5 +1,7 @@
 """Looking at the page as a user does: its pixels, and the places of things on screen."""
 
+import csv
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,16 @@ from tests.support.server import wait_until
 expect = pytest.importorskip("playwright.sync_api", reason="the browser tests need Playwright").expect
 
 READ_CANVAS = "c => [c.height, c.width, [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data]]"
+
+DROP = """files => {
+    const dataTransfer = new DataTransfer();
+    for (const [name, bytes] of files) dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
+    document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
+}"""
+
+
+def drop(page, *paths):
+    page.evaluate(DROP, [[path.name, list(path.read_bytes())] for path in paths])
 
 
 def open_session(page, session):
@@ -53,6 +65,13 @@ def drag(page, start, end, **button):
     page.mouse.down(**button)
     page.mouse.move(*end, steps=2)
     page.mouse.up(**button)
+
+
+def saved_rows(page, chart):
+    with page.expect_download() as download:
+        page.locator(f"[data-chart={chart}]").get_by_label("Download this curve").click()
+    with download.value.path().open(encoding="utf-8-sig", newline="") as file:
+        return download.value.suggested_filename, list(csv.DictReader(file))
 
 
 def eventually(condition):

@@ -25,6 +25,14 @@ def test_the_npy_keeps_every_value_and_every_index(http):
     assert np.isnan(series[1]).all()
 
 
+def test_an_export_with_a_failed_frame_does_not_pass_for_whole(http):
+    session = Session(http).send().send(seed=FAILING_SEED)
+    assert (
+        http.get(f"/v1/scans/{session.id}/export?format=png").headers["sblmri-incomplete"]
+        == "incomplete, 1 of 2 frames"
+    )
+
+
 def test_an_empty_session_downloads_as_an_empty_series(http):
     session = Session(http)
     assert np.load(io.BytesIO(download(session, "series.npy").content)).shape == (0, *SHAPE)

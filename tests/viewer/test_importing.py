@@ -56,7 +56,7 @@ def test_of_two_files_the_user_chooses_one_and_only_one_that_was_sent(http, serv
 
 def test_a_variable_of_the_dropped_file_is_offered_as_its_trajectory(http):
     spokes = np.linspace(-12, 11.5, 48) * np.exp(1j * np.linspace(0, 3, 20))[:, None]
-    path = upload(http, {"a.npz": saved(np.savez, raw=np.exp(-(abs(spokes) ** 2)) + 0j, k=spokes)})
+    path = upload(http, {"a.npz": saved(np.savez, raw=np.exp(-(abs(spokes) ** 2)) + 0j, k=spokes, k2=spokes)})
     question = http.post(f"{path}/reading", json={"variable": "raw"}).json()["question"]
     assert question["choices"][0]["value"] == "a.npz:k"
     answers = {"variable": "raw", "trajectory": "a.npz:k", "axes": "spoke,sample"}

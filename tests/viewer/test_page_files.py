@@ -1,4 +1,5 @@
 import re
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -29,3 +30,13 @@ def test_an_unchanged_file_is_not_sent_again(http):
 @pytest.mark.parametrize("name", ["__init__.py", "%2e%2e/%2e%2e/pyproject.toml", "/etc/passwd", "js", "%00"])
 def test_nothing_else_is_served(http, name):
     assert http.get(f"/static/{name}").status_code == 404
+
+
+def test_no_script_imports_itself_by_way_of_others():
+    imports = {
+        path: {
+            (path.parent / name).resolve() for name in re.findall(r'^import .* from "(.+)";', path.read_text(), re.M)
+        }
+        for path in (FRONTEND / "js").resolve().rglob("*.js")
+    }
+    assert set(TopologicalSorter(imports).static_order()) == set(imports)

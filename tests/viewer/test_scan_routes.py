@@ -78,6 +78,17 @@ def test_phases_under_separately_estimated_maps_are_not_subtracted(http):
     )
 
 
+def test_sets_share_a_new_calibration_after_their_slice_has_moved(http):
+    first, second = (Session(http, shape=(32, 32), operator="cartesian", scan="Moved", slice=0, set=n) for n in (0, 1))
+    maps = coil_maps((32, 32), 4)
+    for index, depth in enumerate([0, 0, 40, 40]):
+        kspace = to_kspace((maps[::-1] if depth else maps) * true_image(0, (32, 32)))
+        for session, turn in ((first, 1), (second, 1j)):
+            session.post(kspace=turn * kspace, position_mm=(0, 0, depth), orientation=(1, 0, 0, 0, 1, 0))
+        difference = phase_difference(second, first, index)["pictures"]["phase-difference"]
+        assert np.median(difference) == pytest.approx(np.pi / 2, abs=0.05)
+
+
 def test_a_montage_has_every_slice_of_one_set_and_a_short_slice_gives_its_last_frame(http, flow_scan):
     packet = unpack(http.get(f"{FLOW}/montage/7", params={"set": 1}))
     assert [tile["result"]["index"] for tile in packet["tiles"]] == [FRAMES - 1] * 3

@@ -10,21 +10,11 @@ import pytest
 from sblmri.operators.fourier import to_kspace
 from sblmri_service.feeding.demo import SIDE
 from tests.support.server import Server
-from tests.viewer.pages import eventually, expect, expect_frame, greys, open_session, panel, part
+from tests.viewer.pages import drop, eventually, expect, expect_frame, greys, open_session, panel, part
 from tests.viewer.sessions import Session
 from tests.viewer.uploading import IMAGES
 
 TOKEN = "correct-horse-battery"
-
-DROP = """files => {
-    const dataTransfer = new DataTransfer();
-    for (const [name, bytes] of files) dataTransfer.items.add(new File([new Uint8Array(bytes)], name));
-    document.body.dispatchEvent(new DragEvent("drop", { dataTransfer, bubbles: true, cancelable: true }));
-}"""
-
-
-def drop(page, *paths):
-    page.evaluate(DROP, [[path.name, list(path.read_bytes())] for path in paths])
 
 
 def test_a_dropped_file_is_asked_about_reconstructed_and_downloaded(page, server, tmp_path):
@@ -138,7 +128,9 @@ def test_sign_in_first_request_restart_and_demo(page, tmp_path):
         page.get_by_role("button", name="Run the demo").click()
         expect(part(page, "facts")).to_contain_text(f"{SIDE}×{SIDE}")
         page.get_by_role("button", name="Stop").click()
-        expect(page.locator(".job").first).to_contain_text("Stopped")
+        expect(page.locator(".job").first).to_contain_text("Stopped: incomplete")
+        demo = [scan["origin"] for scan in http.get("/v1/scans").json()["scans"] if scan["origin"]]
+        assert [(origin["source"], origin["status"]) for origin in demo] == [("demo", "stopped")] * 2
 
         page.get_by_role("button", name="Sign out").click()
         expect(page.get_by_label("API token")).to_be_visible()

@@ -15,6 +15,8 @@ export const whole = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 }
 export const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 export const rateName = (rate) => `${rate >= 10 ? rate.toFixed(0) : rate.toPrecision(2)} frames/s`;
 
+export const secondsName = (seconds) => (Number.isNaN(seconds) ? "– s" : `${seconds.toFixed(Math.abs(seconds) < 10 ? 3 : 2)} s`);
+
 /** Local time as 2025-03-14 09:26, which is also how the server spells it for a search. */
 export function dateName(text) {
   const date = new Date(text);

@@ -38,7 +38,7 @@ export function drawJobs(root, rows) {
 /** The row that says how a scan is being made, or how that ended. Null when there is nothing to say. */
 export function originRow({ id, origin, sessions, incomplete }, view) {
   if (!origin || dismissed.has(id) || !(OWN_SOURCES.includes(origin.source) || origin.status === "failed")) return null;
-  const done = sessions.reduce((sum, { frames }) => sum + frames, 0);
+  const done = sessions.reduce((sum, { frames, beat_of: source }) => sum + (source ? 0 : frames), 0);
   const { status: state, expected_frames: total, follow, error } = origin;
   const stop = async () => {
     await request(`${scanPath(id)}/stop`, { method: "POST" });

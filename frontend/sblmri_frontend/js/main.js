@@ -4,6 +4,7 @@ import { addressOf, idsInAddress, scanAddress, scanInAddress } from "./address.j
 import { requestJson, sessionPath } from "./api.js";
 import { Directory } from "./directory.js";
 import { el } from "./dom.js";
+import { watchHealth } from "./health.js";
 import { action, clearProblem } from "./notices.js";
 import { Scan } from "./scan/scan.js";
 import { SessionView } from "./session/view.js";
@@ -20,7 +21,7 @@ let view = null;
 
 /** The scan of each session that the address names, and those sessions. A scan's own address opens its middle slice. */
 async function find(ids, scanId, signal) {
-  const scanOf = async (id) => (await requestJson(sessionPath(id), { signal })).scan;
+  const scanOf = async (id) => (await requestJson(sessionPath(id.replace(/-beat$/, "")), { signal })).scan;
   const scanIds = scanId ? [scanId] : await Promise.all(ids.map(scanOf));
   const scans = await Promise.all(scanIds.map((id) => new Scan(id).load(signal)));
   return [scans, scans.map((scan, track) => (scanId ? scan.middle : scan.find(ids[track])))];
@@ -82,6 +83,7 @@ async function run() {
     const signedIn = new AbortController();
     addEventListener("hashchange", () => showAddress(access, signedIn.signal), { signal: signedIn.signal });
     directory.keepFresh(signedIn.signal);
+    watchHealth(signedIn.signal);
     showAddress(access, signedIn.signal);
     leave.onclick = action(async () => {
       signedIn.abort();

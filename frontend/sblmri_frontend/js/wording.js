@@ -1,7 +1,7 @@
 // What the server lets the user choose, and its messages in the page's words.
 
-/** Lists of { name, title, about, choices } for the `solver` and for `reading` a file, and the `formats` to download. Filled at the start. */
-export const options = { solver: [], reading: [], formats: [] };
+/** Lists of { name, title, about, choices } for the `solver` and for `reading` a file, the `formats` to download, and whether there is a `hook`. Filled at the start. */
+export const options = { solver: [], reading: [], formats: [], hook: false };
 
 /** With its value, if one follows. Those of a command that installs an extra are left as they are. */
 const FLAG = /(?<![^\s("]|pip install )--([a-z]+(?:-[a-z]+)*)(?![\w.]\w)(?: (?:[A-Z]{4,}\b|(\d+(?:\.\d+)?\b|[a-z]+(?:[,-][a-z]+)+)))?/g;

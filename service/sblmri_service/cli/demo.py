@@ -72,6 +72,7 @@ def _serve_and_feed(config: "Config", frames: int) -> None:
 
         def start_feeding(url: str) -> None:
             _say(f"Open {url}/ in a browser. Ctrl-C stops the demo.")
+            _say("There, One beat turns the breathing heart into one clean heartbeat.")
             feed = Feed(url, config.token.get_secret_value() if config.token else None, frames, _say)
             stack.callback(feed.stop)
             threading.Thread(target=_feed_and_report, args=(feed,), daemon=True).start()

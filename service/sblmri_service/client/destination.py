@@ -46,7 +46,9 @@ class RemoteDestination:
         return await in_own_thread(send)
 
     async def wait_for_result(self, session_id: str, index: int) -> None:
-        """`submit` has waited."""
+        """`submit` has waited, but for a first frame, and where the session bounds its own lag."""
+        if (session := self.sessions[session_id]).info["max_lag_seconds"]:
+            await in_own_thread(lambda: next(session.results(index)))
 
     async def start_job(self, session_id: str, kind: JobKind, **options: Any) -> None:
         session = self.sessions[session_id]

@@ -19,6 +19,7 @@ STORED_BYTES_PER_FRAME = 600_000
 SIDE = 160
 """As in real-time cine, whose pixels are about 2 mm."""
 
+MAX_LAG_SECONDS = 0.5
 AXIAL = (1, 0, 0, 0, 1, 0)
 BREATH_MM = 10
 LOOP = range(9, 133)
@@ -30,7 +31,10 @@ PAPER_PAUSE_SECONDS = 4
 
 
 def demo_origin() -> Origin:
-    return Origin(source="demo", understood="The demo: simulated measurements of a generated phantom.")
+    return Origin(
+        source="demo",
+        understood="The demo: simulated measurements of a generated phantom. Choose One beat for a clean cine.",
+    )
 
 
 def demo_sources(frames: int = DEFAULT_FRAMES) -> list[Source]:
@@ -42,6 +46,7 @@ def demo_sources(frames: int = DEFAULT_FRAMES) -> list[Source]:
             "Real-time cine of a breathing heart, 4 coils, 4× interleaved",
             heart,
             Geometry(pixel_spacing_mm=(pixel_mm, pixel_mm), frame_seconds=FRAME_SECONDS, orientation=AXIAL),
+            {"max_lag_seconds": MAX_LAG_SECONDS},
             frames=lambda start: islice(_looped_heart(heart.shape, frames, heart_ended), start, None),
             count=frames,
             interval=FRAME_SECONDS,

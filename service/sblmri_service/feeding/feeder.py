@@ -153,7 +153,7 @@ class Feeder:
     async def _feed(self, source: Source) -> None:
         """Each frame is read while the one before is solved, and fed only then, so that no queue builds up.
 
-        A session with `max_lag_seconds` looks after its own queue, and gets its frames as a scanner would send them.
+        A session with `max_lag_seconds` looks after its own queue, so after the first its frames do not wait.
         """
         session, stored = self._stored.get(place_of(source.fields), (None, 0))
         # The last stored frame goes again, which the engine refuses unless the source still reads the same.
@@ -170,7 +170,7 @@ class Feeder:
                 raise FileError(f"{source.name}: the session holds another frame {index} than its source") from None
             index += 1
             frame = await self._next(source, frames, index)
-            if not source.fields.get("max_lag_seconds"):
+            if index == 1 or not source.fields.get("max_lag_seconds"):
                 await self._destination.wait_for_result(session, index - 1)
             now = time.monotonic()
             due = due + source.interval if due + source.interval > now - MOST_LATE_SECONDS else now

@@ -177,9 +177,12 @@ class Jobs:
                 await self.uploads.remove(origin.upload)
 
     def _followed_frames(self, origin: Origin) -> int | None:
+        """Those of the followed session, with those that it is known to lack."""
         with suppress(NotFoundError):
-            followed = self.engine.scan(origin.rerun_of or "").records
-            return next((record.frames for record in followed if origin.session in (None, record.id)), None)
+            scan = self.engine.scan(origin.rerun_of or "")
+            promised = scan.origin.get("expected_frames") if len(scan.records) == 1 else None
+            followed = (record.frames for record in scan.records if origin.session in (None, record.id))
+            return next((max(frames, promised or 0) for frames in followed), None)
         return None
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from sblmri import InvalidInputError
 from sblmri_service.engine import Engine, SessionRecord, StoredScan
-from sblmri_service.errors import NotFoundError
+from sblmri_service.errors import ConflictError, NotFoundError
 from sblmri_service.feeding.feeder import Source, session_fields
 from sblmri_service.feeding.origin import Origin
 
@@ -27,6 +27,8 @@ def rerun_origin(scan: StoredScan, changes: Mapping[str, Any], name: str | None,
     taken = _taken(scan, choices["session"])
     if choices["follow"] and len(taken) > 1:
         raise InvalidInputError("follow", "a scan of one session, or one chosen with `session`", f"{len(taken)}")
+    if scan.origin and Origin.model_validate(scan.origin).is_unfinished and not choices["follow"]:
+        raise ConflictError("the scan is still being fed: wait for its end, stop it, or follow one of its sessions")
     is_whole = len(taken) == len(scan.records) and not choices["follow"]
     kept = ("file", "reading", "undersampling", *["expected_sessions", "expected_frames"] * is_whole)
     own = scan_name(scan) if len(taken) == len(scan.records) else taken[0].name
@@ -67,6 +69,8 @@ async def _awaiting(engine: Engine, session: SessionRecord, index: int) -> bool:
         try:
             engine.session(session.id)
         except NotFoundError:
+            if index < session.frames:
+                raise NotFoundError("the session that it followed was deleted") from None
             return False
         if index < session.frames:
             return True

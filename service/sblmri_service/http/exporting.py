@@ -64,10 +64,10 @@ async def export_scan(
         raise ConflictError("Some of the scan is not reconstructed yet. Download it when it is complete, or stop it.")
     kind: Kind = "beat" if job == "beat" else "refined" if job else "live"
     every = [ShownImages(engine, session.id, kind).for_download() for session in scan.sessions]
-    members, lack = (
-        [images for images in every if images],
-        jobs.shortfall(scan, None if kind == "beat" else list(map(len, every))),
-    )
+    members = [images for images in every if images]
+    # A frame that failed is written blank, so it counts as lacking.
+    held = None if kind == "beat" else await in_own_thread(lambda: list(map(_count_done, every)))
+    lack = jobs.shortfall(scan, held)
     if not members or (len(members) < len(every) and not lack):
         raise ConflictError("Some of the scan has no image yet. Download it when it is complete.")
     if lack and not incomplete:
@@ -79,6 +79,10 @@ async def export_scan(
         name, content = await in_own_thread(lambda: _write_files(members, stem, suffix, jobs.uploads.folder))
     headers = attachment(name) | ({"Sblmri-Incomplete": lack} if lack else {})
     return StreamingResponse(_chunks(content), headers=headers, media_type="application/octet-stream")
+
+
+def _count_done(images: ShownImages) -> int:
+    return sum(result.status == "done" for page in images.pages() for result in page)
 
 
 def _write_files(scan: Sequence[ShownImages], stem: str, suffix: str, scratch: Path) -> tuple[str, IO[bytes]]:
@@ -119,9 +123,6 @@ def _solved(scan: Sequence[ShownImages]) -> list[Solved]:
     solved = []
     for images in scan:
         results = [result for page in images.pages() for result in page]
-        for result in results:
-            if result.status != "done":
-                images.results.read_result(result.index)  # Raises if it is damaged, which must not pass for blank.
         place = {name: getattr(images.session, name) for name in fields}
         stamps, errors = list(map(stamp_of, results)), [result.estimated_nmse for result in results]
         geometry = shown_geometry(images.session)

@@ -78,7 +78,7 @@ async def stop_scan(id: ScanPath, engine: EngineDep, jobs: JobsDep) -> ScanInfo:
 @router.post(
     "/scans/{id}/reruns",
     status_code=201,
-    responses=documented(400, 404, 408, 413, 429, 507),
+    responses=documented(400, 404, 408, 409, 413, 429, 507),
     openapi_extra=request_body(json_content(NewRerun)),
 )
 async def rerun_scan(id: ScanPath, request: Request, response: Response, engine: EngineDep, jobs: JobsDep) -> ScanInfo:

@@ -50,7 +50,7 @@ class ShownImages(Sequence[np.ndarray]):
 
     def __getitem__(self, index: Any) -> Any:
         index = range(self._count)[index]
-        if self.result(index).status != "done":
+        if self.results.read_result(index).status != "done":  # This raises for damage, which must not pass for blank.
             return np.full(self.shape, np.nan, np.float32)
         return self.resized(self.results.read_array(index, "image"))
 

@@ -29,6 +29,9 @@ export const MASK_CODES = [
   { name: "measured", colour: "#dce6f0" },
 ];
 
+/** Clear outside, and a translucent green inside. */
+export const HOOK_MASK = new Uint32Array(Uint8Array.of(0, 0, 0, 0, 0x5f, 0xd9, 0x9a, 0x60).buffer);
+
 export const palette = (codes) => Uint32Array.from(codes, ({ colour }) => scale(colour, colour).pixels[0]);
 
 /** Writes `values` to every `stride`th pixel of `target` from `offset`, and returns the largest. */

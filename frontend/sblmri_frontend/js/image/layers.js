@@ -17,7 +17,7 @@ export const LAYERS = {
   error: { title: "Error", about: "|image − reference|", window: "deviation", scale: HEAT, perMethod: true },
   std: {
     title: "Uncertainty",
-    about: "The posterior standard deviation, on the same scale as the error",
+    about: "The expected error of each pixel, on the same scale as the error",
     window: "deviation",
     scale: HEAT,
     perMethod: true,
@@ -37,12 +37,20 @@ export const LAYERS = {
     window: "phase-difference",
     scale: CYCLIC,
   },
+  "phase-change": {
+    title: "Phase change",
+    about: "Since the baseline frame, in radians, as thermometry reads it",
+    window: "phase-change",
+    scale: CYCLIC,
+    perMethod: true,
+  },
 };
 
 export const SIDE_LAYERS = Object.keys(LAYERS).filter((name) => name !== "image");
 
 /** What to show until the user chooses: only pictures that this session has. */
-export function defaultLayers({ dense, comparing, hasReference, hasSets }) {
+export function defaultLayers({ dense, comparing, hasReference, hasSets, isBeat }) {
+  if (isBeat) return ["std"];
   const deviation = hasReference ? "error" : "std";
   if (comparing) return [deviation];
   if (dense) return hasReference ? ["reference", "error", "std", "support"] : ["std", "support"];

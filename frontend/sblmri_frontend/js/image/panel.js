@@ -2,7 +2,7 @@
 
 import { el, observeSize, setAttributes, setText } from "../dom.js";
 import { significant, whole } from "../format.js";
-import { paintCodes, paintValues, palette, repaint } from "./colours.js";
+import { HOOK_MASK, paintCodes, paintValues, palette, repaint } from "./colours.js";
 import { attachGestures } from "./gestures.js";
 import { LAYERS } from "./layers.js";
 import { Overlay } from "./overlay.js";
@@ -26,6 +26,7 @@ export class Panel {
   #room = { width: 0, height: 0 };
   #painted = {};
   #shown = null;
+  #mask = null;
 
   /** `owner` labels the session, if this is one of a compared pair. */
   constructor({ name, title, owner, track }, scene, signal) {
@@ -75,6 +76,19 @@ export class Panel {
     setText(this.readout, this.#valueUnderCursor(picture));
     this.#place();
     this.overlay?.draw(this.scene);
+  }
+
+  /** Tints the pixels that the server's hook marked. */
+  drawMask(mask) {
+    if (mask === this.#mask?.picture) return;
+    if (!mask) {
+      this.#mask?.canvas.remove();
+      this.#mask = null;
+      return;
+    }
+    const canvas = this.#mask?.canvas ?? this.sheet.insertBefore(el("canvas", { class: "hook-mask blocky", role: "img", "aria-label": "The hook's mask" }), this.overlay.root);
+    repaint(canvas, mask.width, mask.height, (pixels) => paintCodes(pixels, mask.values, HOOK_MASK));
+    this.#mask = { canvas, picture: mask };
   }
 
   #makeLegend() {

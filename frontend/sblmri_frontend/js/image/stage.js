@@ -9,9 +9,11 @@ import { Panel } from "./panel.js";
 export const PROVISIONAL = "Provisional: the frames so far have not covered k-space, so this image may still be aliased.";
 
 /** The word on an image that says what kind of result it is. */
-export function tagOf({ result, refined }, refinedWanted) {
+export function tagOf({ session, result, refined }, refinedWanted) {
+  if (session.beat_of) return { text: "One beat", level: "good", about: "Made from the normal beats of the whole scan" };
   if (refined) return { text: "Refined", level: "good", about: "Solved with the frames before and after it" };
   if (result.provisional) return { text: "Provisional", level: "warning", about: PROVISIONAL };
+  if (result.solved_with) return { text: `Frames ${result.solved_with.join(" to ")} as one`, level: "warning", about: "Solved together, to keep up with the scan" };
   return refinedWanted ? { text: "Not refined", level: "warning", about: "The live image stands in" } : {};
 }
 
@@ -64,7 +66,9 @@ export class Stage {
       const frame = frames[panel.track];
       const isImage = Boolean(frame) && panel.name === "image";
       const tag = isImage ? tagOf(frame, refinement.chosen) : {};
-      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name, solving), frame?.session.shown, tag);
+      panel.draw(frame?.pictures[panel.name], absenceOf(frame, panel.name, solving), frame && { ...frame.session.shown, ...frame.place }, tag);
+      if (panel.name === "image") panel.drawMask(this.view.showsMask ? frame?.pictures["hook-mask"] : null);
+      if (panel.name === "phase-change") setText(panel.heading, `Phase − frame ${this.view.baseline}`);
       panel.root.classList.toggle("failed", isImage && frame.result.status === "failed");
       if (panel.name === "phase-difference" && frame?.pair) {
         setText(panel.heading, `Phase: ${frame.pair.map((each) => this.view.scan.kindName(each, frame.pair)).join(" − ")}`);

@@ -1,7 +1,7 @@
-// A figure against the frame number. A click goes to that frame, a drag zooms, and a double click zooms out.
+// A figure against the frame number, or against time. A click goes to that frame, a drag zooms, and a double click zooms out.
 
 import { el, observeSize, setText } from "../dom.js";
-import { clamp, whole } from "../format.js";
+import { clamp, secondsName, significant, whole } from "../format.js";
 import { KEPT_FRAMES } from "../session/history.js";
 
 export const TRACK_COLOURS = ["#5cc8ff", "#ffab5c"];
@@ -17,6 +17,15 @@ const AXIS = {
 };
 const WHOLE_STEPS = [0, 1, 2, 3, 4, 5, 6, 7].flatMap((power) => [1, 2, 5].map((step) => step * 10 ** power));
 
+/** Each shades the frames that its rings flag, or draws a line where they begin. */
+const MARKS = [
+  { colour: "#ffc8611f", ring: ({ history }) => history.figures.provisional },
+  { colour: "#ff6b6b80", ring: ({ history }) => history.figures.failed },
+  { colour: "#93a1b133", ring: ({ beats }) => beats.leftOut },
+  { colour: "#ff85c0a0", ring: ({ beats }) => beats.begins, isLine: true },
+];
+const ROUND_STEPS = [-3, -2, -1].flatMap((power) => [1, 2, 5].map((step) => Number(`${step}e${power}`))).concat(WHOLE_STEPS);
+
 export class Chart {
   #zoomed = false;
   #hovered = null;
@@ -24,15 +33,19 @@ export class Chart {
   #pointing = false;
   #index = -1;
   #marked = [];
+  /** The first frame plotted, and each frame's place along the axis: its index, or its time. */
+  #first = 0;
+  #places = [];
+  #inSeconds = false;
 
   /**
-   * `lines` are { label, about, colour, dashed, ring }, where `ring()` gives the values. `format` writes a value, and `tick`
-   * an axis label. `range` turns the data's extremes into the axis's. `marks` are { colour, rings } that shade frames.
+   * `lines` are { label, about, colour, dashed, ring }, where `ring()` gives the values, and `label` may be a function. `format` writes a value, and `tick`
+   * an axis label. `range` turns the data's extremes into the axis's. The space between two lines with `isBand` is filled.
    */
-  constructor({ name, title, lines, format, tick = format, range, marks = [], tools = [] }, view, signal) {
-    Object.assign(this, { lines, format, marks });
-    this.keys = lines.map(({ label, about, colour, dashed }) => {
-      const key = el("span", { class: dashed ? "line-key dashed" : "line-key", title: about }, label && `${label} `, el("b"));
+  constructor({ name, title, lines, format, tick = format, range, tools = [] }, view, signal) {
+    Object.assign(this, { lines, format, view });
+    this.keys = lines.map(({ about, colour, dashed, isBand }) => {
+      const key = el("span", { class: isBand ? "band-key" : dashed ? "line-key dashed" : "line-key", title: about }, el("span"), el("b"));
       key.style.setProperty("--key", colour);
       return key;
     });
@@ -58,12 +71,14 @@ export class Chart {
       this.keys[n].hidden = column.every((value) => value === null);
       return column;
     });
-    this.#marked = this.marks.map(({ colour, rings }) => {
-      const flags = rings();
-      return { colour, frames: frames.filter((index) => flags.some((ring) => ring.get(index) === 1)) };
-    });
-    const { min, max } = this.#zoomed ? this.plot.scales.x : { min: first, max: Math.max(latest, first + 1) };
-    this.plot.setData([frames, ...columns], false);
+    const { tracks, seconds } = this.view;
+    this.#marked = MARKS.map((mark) => ({ ...mark, frames: frames.filter((index) => tracks.some((track) => mark.ring(track).get(index) === 1)) }));
+    const times = seconds ? timesOf(tracks[0], frames) : null;
+    if (Boolean(times) !== this.#inSeconds) this.#zoomed = false;
+    [this.#first, this.#places, this.#inSeconds] = [first, times ?? frames, Boolean(times)];
+    const [start, end] = [this.#places[0] ?? 0, this.#places.at(-1)];
+    const { min, max } = this.#zoomed ? this.plot.scales.x : { min: start, max: end > start ? end : start + 1 };
+    this.plot.setData([this.#places, ...columns], false);
     this.plot.setScale("x", { min, max });
     this.latest = latest;
   }
@@ -72,13 +87,14 @@ export class Chart {
   mark(index = this.#index) {
     this.#index = index;
     const { min, max } = this.plot.scales.x;
-    const share = (Math.min(index, this.latest) - min) / (max - min);
+    const share = (this.#places[Math.min(index, this.latest) - this.#first] - min) / (max - min);
     this.marker.hidden = !(share >= 0 && share <= 1);
     this.marker.style.left = `${100 * share}%`;
     const read = (this.#pointing ? this.#hovered : null) ?? index;
-    setText(this.frame, read < 0 ? "" : `frame ${whole(read)}:`);
-    this.lines.forEach(({ ring }, n) => {
+    setText(this.frame, read < 0 ? "" : `frame ${whole(read)}${this.#inSeconds ? `, ${secondsName(this.view.tracks[0].secondsAt(read))}` : ""}:`);
+    this.lines.forEach(({ ring, label }, n) => {
       const value = ring().get(read);
+      setText(this.keys[n].firstChild, label && `${typeof label === "function" ? label() : label} `);
       setText(this.keys[n].lastChild, Number.isNaN(value) ? "–" : this.format(value));
       // The curves are redrawn less often than this, and a new one's value should not wait for them.
       if (!Number.isNaN(value)) this.keys[n].hidden = false;
@@ -86,12 +102,13 @@ export class Chart {
   }
 
   #options(tick, range) {
-    const series = this.lines.map(({ colour, dashed }) => ({
+    const series = this.lines.map(({ colour, dashed, isBand }) => ({
       stroke: colour,
-      width: 1.5,
+      width: isBand ? 0.4 : 1.5,
       dash: dashed ? [4 * devicePixelRatio, 3 * devicePixelRatio] : undefined,
-      points: { size: 4, fill: colour, space: 14 },
+      points: isBand ? { show: false } : { size: 4, fill: colour, space: 14 },
     }));
+    const low = 1 + this.lines.findIndex(({ isBand }) => isBand);
     const labelWidth = (_, labels) => 12 + 6.5 * Math.max(3, ...(labels ?? []).map((label) => label.length));
     return {
       width: 300,
@@ -101,13 +118,14 @@ export class Chart {
       cursor: { y: false, drag: { dist: 6 }, points: { size: 6 } },
       scales: { x: { time: false }, y: { range: (plot, low, high) => (low === null ? [0, 1] : range(low, high, plot.data)) } },
       axes: [
-        { ...AXIS, size: 22, incrs: WHOLE_STEPS, values: (_, ticks) => ticks.map((index) => whole(index)) },
+        { ...AXIS, size: 22, incrs: () => (this.#inSeconds ? ROUND_STEPS : WHOLE_STEPS), values: (_, ticks) => ticks.map((at) => (this.#inSeconds ? `${significant(at, 6)} s` : whole(at))) },
         { ...AXIS, size: labelWidth, space: 18, values: (_, ticks) => ticks.map(tick) },
       ],
       series: [{}, ...series],
+      bands: low ? [{ series: [low + 1, low], fill: `${this.lines[low].colour}38` }] : [],
       hooks: {
         setSelect: [() => (this.#zoomed = true)],
-        setCursor: [({ cursor, data }) => this.#hover(cursor.idx == null ? null : data[0][cursor.idx])],
+        setCursor: [({ cursor }) => this.#hover(cursor.idx == null ? null : this.#first + cursor.idx)],
         drawAxes: [(plot) => this.#drawMarks(plot)],
         draw: [() => this.mark()],
       },
@@ -121,12 +139,15 @@ export class Chart {
 
   #drawMarks(plot) {
     const { ctx, bbox } = plot;
-    const edge = (index) => Math.round(clamp(plot.valToPos(index, "x", true), bbox.left, bbox.left + bbox.width));
+    const { min, max } = plot.scales.x;
+    const place = (index) => this.#places[clamp(index - this.#first, 0, this.#places.length - 1)];
+    /** Half way between a frame and the one before. */
+    const edge = (index) => Math.round(clamp(plot.valToPos((place(index - 1) + place(index)) / 2, "x", true), bbox.left, bbox.left + bbox.width));
     ctx.save();
-    for (const { colour, frames } of this.#marked) {
+    for (const { colour, frames, isLine } of this.#marked) {
       ctx.fillStyle = colour;
-      for (const index of frames.filter((at) => at >= plot.scales.x.min - 0.5 && at <= plot.scales.x.max + 0.5)) {
-        ctx.fillRect(edge(index - 0.5), bbox.top, Math.max(edge(index + 0.5) - edge(index - 0.5), 1), bbox.height);
+      for (const index of frames.filter((at) => place(at + 1) > min && place(at - 1) < max)) {
+        ctx.fillRect(edge(index), bbox.top, isLine ? 1 : Math.max(edge(index + 1) - edge(index), 1), bbox.height);
       }
     }
     ctx.restore();
@@ -144,10 +165,18 @@ export class Chart {
     let pressedAt = 0;
     over.addEventListener("pointerdown", (event) => (pressedAt = event.clientX));
     over.addEventListener("pointerup", ({ clientX }) => {
-      if (Math.abs(clientX - pressedAt) < 6) onPick(this.plot.posToVal(clientX - over.getBoundingClientRect().left, "x"));
+      if (Math.abs(clientX - pressedAt) < 6) onPick(this.#first + this.plot.posToIdx(clientX - over.getBoundingClientRect().left));
     });
     over.addEventListener("dblclick", () => (this.#zoomed = false));
   }
+}
+
+/** The frames' times, or null if they run backwards. One that is not known yet stands at the time before it. */
+function timesOf(track, frames) {
+  let last = frames.map((index) => track.secondsAt(index)).find((seconds) => !Number.isNaN(seconds));
+  if (last === undefined) return null;
+  const times = frames.map((index) => (last = nullIfNaN(track.secondsAt(index)) ?? last));
+  return times.every((seconds, n) => n === 0 || seconds >= times[n - 1]) ? times : null;
 }
 
 const nullIfNaN = (value) => (Number.isNaN(value) ? null : value);

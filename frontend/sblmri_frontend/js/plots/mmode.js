@@ -1,7 +1,7 @@
 // M-mode: the profile along the drawn line runs down the picture, and time runs across it.
 
 import { el, setText } from "../dom.js";
-import { clamp, whole } from "../format.js";
+import { clamp, secondsName, whole } from "../format.js";
 import { GREY, paintValues, repaint } from "../image/colours.js";
 import { paced } from "../timing.js";
 import { removeButton, Sampler, sourceOf } from "./sampling.js";
@@ -16,7 +16,7 @@ export class MMode {
 
   constructor(view, track, title, signal) {
     const { scene, playback } = view;
-    Object.assign(this, { scene, playback, windows: scene.windowsOf(track), source: () => sourceOf(view, track) });
+    Object.assign(this, { view, track, scene, playback, windows: scene.windowsOf(track), source: () => sourceOf(view, track) });
     this.canvas = el("canvas", { role: "img", "aria-label": "The profile along the line, over time", width: 1, height: 1 });
     this.marker = el("i", { class: "marker" });
     this.extent = el("div", { class: "line-keys" });
@@ -43,10 +43,10 @@ export class MMode {
   clear = () => this.#profiles.clear();
 
   mark(index) {
-    const { start, stop, low, high } = this.#painted;
+    const { start, stop, low, high, seconds } = this.#painted;
     this.marker.style.left = `${100 * clamp((index + 0.5 - start) / (stop - start), 0, 1)}%`;
     const range = this.windows.get("signal");
-    if (!this.sampler.isCurrent || range.low !== low || range.high !== high || index < start || index >= stop) this.changed();
+    if (!this.sampler.isCurrent || seconds !== this.view.seconds || range.low !== low || range.high !== high || index < start || index >= stop) this.changed();
   }
 
   #paint() {
@@ -62,8 +62,10 @@ export class MMode {
       pixels.fill(0);
       for (const [index, profile] of this.#profiles) paintValues(pixels, profile, range, GREY, index - start, stop - start);
     });
-    this.#painted = { start, stop, ...range };
-    setText(this.extent, `${this.source().refined ? "refined " : ""}frames ${whole(start)} to ${whole(stop - 1)}`);
+    const { seconds, tracks } = this.view;
+    this.#painted = { start, stop, seconds, ...range };
+    const times = seconds ? `, ${[start, stop - 1].map((index) => secondsName(tracks[this.track].secondsAt(index))).join(" to ")}` : "";
+    setText(this.extent, `${this.source().refined ? "refined " : ""}frames ${whole(start)} to ${whole(stop - 1)}${times}`);
   }
 
   #pick({ clientX }) {

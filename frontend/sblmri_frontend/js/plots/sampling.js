@@ -23,7 +23,8 @@ function nearestMissing(has, { start, stop, near }) {
 
 /**
  * What a curve of the view's `track` is read from: the images that the switch shows, or for the `quantity`
- * "region-phase", their phase difference. Its first `count` frames can be had, and `key` changes when their values do.
+ * "region-phase" their phase difference, or for "region-change" their phase change.
+ * Its first `count` frames can be had, and `key` changes when their values do.
  */
 export function sourceOf(view, track, quantity) {
   const session = view.sessions[track];
@@ -33,9 +34,10 @@ export function sourceOf(view, track, quantity) {
   const counts = pair.map((each) => view.refinement.countOf(each));
   const refined = counts.every(Boolean);
   const live = difference ? Math.min(...pair.map(({ finished }) => finished)) : view.tracks[track].latest + 1;
-  const query = { refined, ...(difference && { minus: pair[1].id }) };
-  const key = JSON.stringify([pair[0].id, query, refined && pair.map(({ refinement }) => refinement.frames)]);
-  return { id: pair[0].id, query, key, refined, count: refined ? Math.min(...counts) : live };
+  const hasBaseline = quantity !== "region-change" || view.baseline < (refined ? counts[0] : live);
+  const query = { refined, ...(difference && { minus: pair[1].id }), ...(quantity === "region-change" && { baseline: view.baseline }) };
+  const key = JSON.stringify([pair[0].id, query, refined && pair.map(({ refinement }) => refinement.frames), session.beat_of && session.beat]);
+  return { id: pair[0].id, query, key, refined, count: !hasBaseline ? 0 : refined ? Math.min(...counts) : live };
 }
 
 /**

@@ -30,12 +30,13 @@ export class Montage {
     parts.montage.classList.toggle("crowded", crowded);
     syncChildren(parts.montage, tiles, ({ session }) => session.slice, () => this.#create(), (node, tile) => {
       const { session, result, picture } = tile;
+      const shown = { ...session.shown, ...tile.place };
       const lagging = result && result.index !== index ? ` · frame ${result.index}` : "";
       node.session = session;
       node.classList.toggle("current", tile === own);
-      setText(node.panel.heading, (crowded ? session.slice : sliceName(session)) + lagging);
+      setText(node.panel.heading, (crowded ? session.slice : sliceName(session, shown)) + lagging);
       const tag = result && tagOf(tile, refinement.chosen);
-      node.panel.draw(picture, result ? "This frame failed" : "Waiting…", session.shown, tag?.level === "good" ? {} : tag ?? {});
+      node.panel.draw(picture, result ? "This frame failed, or is damaged" : "Waiting…", shown, tag?.level === "good" ? {} : tag ?? {});
     });
   }
 

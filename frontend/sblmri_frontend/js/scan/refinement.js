@@ -4,15 +4,22 @@ import { request, scanPath } from "../api.js";
 import { setPressed } from "../dom.js";
 import { counted, whole } from "../format.js";
 import { showProblem } from "../notices.js";
+import { isBusy, jobRow } from "./progress.js";
 
-const isBusy = ({ refinement }) => ["queued", "running"].includes(refinement?.status);
 const refinedCount = ({ refinement }) => refinement?.finished ?? 0;
 const isWhole = (session) => session.frames > 0 && refinedCount(session) === session.frames;
-const sum = (sessions, read) => sessions.reduce((total, session) => total + read(session), 0);
+const ofFrames = (done, total) => `${whole(done)} of ${counted(total, "frame")}`;
+
+const WORDS = {
+  name: "Refinement",
+  running: (done, total) => `Refining: ${ofFrames(done, total)}`,
+  counted: ofFrames,
+  about: "Each frame is solved again, with the frames before and after it.",
+  again: "Choose Refined to take it up again.",
+};
 
 export class Refinement {
   #choice = null;
-  #dismissed = "";
 
   constructor(view) {
     this.view = view;
@@ -22,7 +29,8 @@ export class Refinement {
 
   /** Until the user chooses, refined images are shown once the session has them all. */
   get chosen() {
-    return this.#choice ?? this.view.sessions.every(isWhole);
+    const { sessions } = this.view;
+    return sessions.some(({ refinable }) => refinable) && (this.#choice ?? sessions.every(isWhole));
   }
 
   /** How many of the session's first frames are shown refined. */
@@ -40,7 +48,7 @@ export class Refinement {
       for (const [track, { id, refinable, frames }] of sessions.entries()) {
         if (refinable && frames) await request(`${scanPath(scans[track].id)}/refine`, { method: "POST", query: { first: id } });
       }
-      this.#dismissed = "";
+      this.view.dismissed.clear();
       await directory.refresh();
     } catch (error) {
       showProblem(error.message);
@@ -57,22 +65,8 @@ export class Refinement {
 
   /** The row that shows the refinement of the scans on screen, while there is something to say. */
   row() {
-    const sessions = [...new Set(this.view.scans.flatMap((scan) => scan.sessions))].filter(({ refinement }) => refinement);
-    const [done, total] = [sum(sessions, refinedCount), sum(sessions, ({ refinement }) => refinement.frames)];
-    const count = `${whole(done)} of ${counted(total, "frame")}`;
-    if (sessions.some(isBusy)) {
-      const about = "Each frame is solved again, with the frames before and after it.";
-      return { id: "refining", state: "running", headline: `Refining: ${count}`, about, done, total, end: () => this.#stop() };
-    }
-    const ended = ["failed", "stopped"].map((status) => sessions.find(({ refinement }) => refinement.status === status)).find(Boolean);
-    if (!ended || this.#dismissed === count) return null;
-    const { status, error } = ended.refinement;
-    const headline = `Refinement stopped after ${count}${error ? `: ${error}` : ""}`;
-    const end = () => {
-      this.#dismissed = count;
-      this.view.redraw();
-    };
-    return { id: `ended ${count}`, state: status, headline, about: "Choose Refined to take it up again.", end };
+    const jobs = [...new Set(this.view.scans.flatMap((scan) => scan.sessions))].map(({ refinement }) => refinement).filter(Boolean);
+    return jobRow(this.view, jobs, WORDS, () => this.#stop());
   }
 
   get #possible() {
@@ -80,7 +74,6 @@ export class Refinement {
   }
 
   async #stop() {
-    for (const { id } of this.view.scans.filter(({ sessions }) => sessions.some(isBusy))) await request(`${scanPath(id)}/refine`, { method: "DELETE" });
-    await this.view.directory.refresh();
+    for (const { id } of this.view.scans.filter(({ sessions }) => sessions.some(({ refinement }) => isBusy(refinement)))) await request(`${scanPath(id)}/refine`, { method: "DELETE" });
   }
 }

@@ -3,7 +3,7 @@
 import { internalScanPath, requestJson } from "../api.js";
 import { significant } from "../format.js";
 
-const sameKind = (a, b) => a.contrast === b.contrast && a.set === b.set;
+const sameKind = (a, b) => a.contrast === b.contrast && a.set === b.set && Boolean(a.beat_of) === Boolean(b.beat_of);
 
 export class Scan {
   /** For each slice, in order of position, its sessions. A session stays the same object for as long as it exists. */
@@ -38,6 +38,15 @@ export class Scan {
     return this.sessions.find((session) => session.id === id);
   }
 
+  /** One beat is a further series of its slice. This gives the session that it was made from, or any other itself. */
+  sourceOf(session) {
+    return this.find(session.beat_of) ?? session;
+  }
+
+  beatOf(session) {
+    return this.sessions.find(({ beat_of: source, beat }) => source === session.id && beat.status === "done" && session.beat?.status === "done");
+  }
+
   /** Where a scan opens: the outer slices of a volume are often empty. */
   get middle() {
     return this.slices[this.slices.length >> 1][0];
@@ -63,7 +72,7 @@ export class Scan {
 
   /** Whose phases to subtract: a later set's less the first set's, or else a later echo's less the first echo's. */
   phasePair(session) {
-    const members = this.sliceOf(session).filter(({ shape }) => `${shape}` === `${session.shape}`);
+    const members = this.sliceOf(session).filter(({ shape, beat_of: source }) => `${shape}` === `${session.shape}` && Boolean(source) === Boolean(session.beat_of));
     const sets = members.filter(({ contrast }) => contrast === session.contrast);
     const [first, second] = sets.length > 1 ? sets : members;
     return second ? [session === first ? second : session, first] : null;
@@ -74,11 +83,12 @@ export class Scan {
     const differ = (key) => among.some((other) => other[key] !== session[key]);
     const time = session.geometry.echo_time_ms;
     const echo = `echo ${session.contrast}${time ? ` (${significant(time, 3)} ms)` : ""}`;
-    return [differ("contrast") && echo, differ("set") && `set ${session.set}`].filter(Boolean).join(", ");
+    const beat = among.some(({ beat_of: source }) => Boolean(source) !== Boolean(session.beat_of)) && (session.beat_of ? "one beat" : "real time");
+    return [differ("contrast") && echo, differ("set") && `set ${session.set}`, beat].filter(Boolean).join(", ");
   }
 }
 
-/** A slice by its own number, which its files and the API use, and by its place in the patient if that is known. */
-export function sliceName({ slice, shown: { location } }) {
+/** A slice by its own number, which its files and the API use, and by its place in the patient if that is known: that of a frame, if one is given. */
+export function sliceName({ slice, shown }, { location } = shown) {
   return location ? `Slice ${slice} · ${location}` : `Slice ${slice}`;
 }

@@ -18,14 +18,14 @@ export class SliceBar {
   }
 
   draw() {
-    const { parts, scan, sessions, hasSlices, montage } = this.view;
+    const { parts, scan, sessions, hasSlices, montage, frames } = this.view;
     const [session] = sessions;
     if (sessions.length > 1) return;
     const [place, members] = [scan.placeOf(session), scan.sliceOf(session)];
     parts.sliceAxis.hidden = !hasSlices;
     Object.assign(parts.slice, { max: scan.slices.length - 1, value: place });
     setAttributes(parts.slice, { "aria-valuetext": sliceName(session) });
-    setText(parts.sliceName, sliceName(session));
+    setText(parts.sliceName, sliceName(session, frames.find((frame) => frame.session === session)?.place));
     setPressed(parts.montageButton, montage);
     parts.kind.hidden = members.length === 1;
     const label = (member) => scan.kindName(member).replace(/^./, (letter) => letter.toUpperCase());

@@ -15,7 +15,7 @@ export class LayerChoice {
     const { sessions, scan } = this.view;
     const dense = isDense(sessions[0]);
     const hasSets = scan.sliceOf(sessions[0]).some(({ set }) => set !== sessions[0].set);
-    const usual = defaultLayers({ dense, comparing: sessions.length > 1, hasReference: this.hasReference, hasSets });
+    const usual = defaultLayers({ dense, comparing: sessions.length > 1, hasReference: this.hasReference, hasSets, isBeat: Boolean(sessions[0].beat_of) });
     const wanted = (this.#chosen[this.#key] ??= stored(this.#key)) ?? usual;
     return SIDE_LAYERS.filter((name) => wanted.includes(name) && this.view.offers(name));
   }
@@ -31,6 +31,7 @@ export class LayerChoice {
   }
 
   get #key() {
+    if (this.view.sessions[0].beat_of) return "sblmri.beat-layers";
     if (this.view.sessions.length > 1) return "sblmri.compared-layers";
     return this.view.offers("phase-difference") ? "sblmri.paired-layers" : "sblmri.layers";
   }

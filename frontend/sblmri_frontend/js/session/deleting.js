@@ -14,7 +14,7 @@ export function confirmDelete({ scans, sessions, directory }) {
   const copied = scans[comparison].origin?.rerun_of === scans[1 - comparison]?.id;
   let track = comparison;
   const choose = (chosen) => {
-    const { length } = scans[(track = chosen)].sessions;
+    const { length } = scans[(track = chosen)].sessions.filter(({ beat_of: source }) => !source);
     setText(name, scanName(scans[track]));
     setText(extent, length > 1 ? `, in all its ${whole(length)} series,` : "");
   };

@@ -12,8 +12,9 @@ const LONGEST_SIDE = 4096;
 export function downloadItems(view) {
   const { sessions, scans, scan, scene, playback, refinement, frames } = view;
   const comparing = sessions.length > 1;
+  const isBeat = Boolean(sessions[0].beat_of);
   const labels = comparing ? view.labels : ["The series on screen"];
-  const heading = (subject, refined, { incomplete }) => el("p", {}, [subject, refined ? "refined" : "live", incomplete].filter(Boolean).join(", "));
+  const heading = (subject, refined, { incomplete }) => el("p", {}, [subject, isBeat ? "one beat" : refined ? "refined" : "live", incomplete].filter(Boolean).join(", "));
   const ofSession = (session, track) => {
     const refined = refinement.chosen && session.refinable;
     const get = (file, text, query) => button(view, `${internalPath(session.id)}/${file}`, { ...query, refined }, text);
@@ -30,7 +31,7 @@ export function downloadItems(view) {
       link("figures.csv", "Figures as CSV"),
     ];
   };
-  const whole = ({ format, title }) => button(view, `${scanPath(scan.id)}/export`, { format, refined: refinement.chosen }, title);
+  const whole = ({ format, title }) => button(view, `${scanPath(scan.id)}/export`, { format, refined: refinement.chosen, beat: isBeat }, title);
   return [
     !comparing && heading("The whole scan", refinement.chosen, scan),
     !comparing && el("div", { class: "formats" }, ...options.formats.map(whole)),
@@ -56,5 +57,5 @@ function saveFrame({ stage, frames }, track) {
   const [width, height] = sides.map((side) => Math.min(Math.round(side), LONGEST_SIDE));
   const copy = el("canvas", { width, height });
   copy.getContext("2d").drawImage(canvas, 0, 0, width, height);
-  copy.toBlob((blob) => saveFile(blob, `${stem}-${refined ? "refined" : "live"}-frame-${result.index}.png`));
+  copy.toBlob((blob) => saveFile(blob, `${stem}-${session.beat_of ? "beat" : refined ? "refined" : "live"}-frame-${result.index}.png`));
 }

@@ -2,6 +2,7 @@
 
 import { internalPath, internalScanPath, requestPacket } from "../api.js";
 import { nextPaint, sleep } from "../timing.js";
+import { options } from "../wording.js";
 
 const MOST_BYTES = 96 * 2 ** 20;
 /** What a frame costs beyond its pictures, so that tiny frames are bounded too. */
@@ -62,25 +63,27 @@ export class FrameLoader {
 
   /** A frame is { session, result, refined, pictures, absent, pair }; `absent` says why a layer has no picture. */
   #frame(track, index, layers = this.view.stage.layersOf(track)) {
-    const { sessions, scan, refinement } = this.view;
+    const { sessions, scan, refinement, baseline } = this.view;
     const session = sessions[track];
     const pair = layers.includes("phase-difference") && scan.phasePair(session);
     const refined = index < refinement.countOf(session);
-    const query = [...layers.map((layer) => ["layer", layer]), ["refined", refined], ...(pair || []).map(({ id }) => ["pair", id])];
-    const versions = [session, ...(pair || [])].map((each, n) => (refined || n ? this.#versionOf(each, index) : ""));
+    const query = [...layers.map((layer) => ["layer", layer]), ["refined", refined], ["baseline", layers.includes("phase-change") ? baseline : 0], ...(pair || []).map(({ id }) => ["pair", id])];
+    const versions = [session, ...(pair || [])].map((each, n) => (refined || n || each.beat_of ? this.#versionOf(each, index) : ""));
+    versions.push(options.hook && index < session.hooked, layers.includes("phase-change") && baseline < (refined ? refinement.countOf(session) : session.finished));
     return want(`${internalPath(session.id)}/frames/${index}`, query, versions, { session, pair, refined });
   }
 
   #montage(index) {
     const { sessions, scan, refinement } = this.view;
     const stack = scan.slices.map((_, place) => scan.atSlice(place, sessions[0]));
-    const { contrast, set } = sessions[0];
+    const { contrast, set, beat_of: source } = sessions[0];
     const versions = stack.map((session) => this.#versionOf(session, index));
-    return want(`${internalScanPath(scan.id)}/montage/${index}`, { contrast, set, refined: refinement.chosen }, versions);
+    return want(`${internalScanPath(scan.id)}/montage/${index}`, { contrast, set, kind: source ? "beat" : refinement.chosen ? "refined" : "live" }, versions);
   }
 
   /** Changes when the server's answer for this frame of the session would. */
   #versionOf(session, index) {
+    if (session.beat_of) return session.beat;
     const refined = index < this.view.refinement.countOf(session);
     return refined ? `refined from ${session.refinement.frames}` : Math.min(index, session.finished - 1);
   }
@@ -111,7 +114,7 @@ const keyOf = (wants) => wants.map(({ key }) => key).join();
 const withSidesOf = (earlier, frame) => ({
   ...frame,
   pair: earlier.pair,
-  pictures: { ...earlier.pictures, image: frame.pictures.image },
+  pictures: { ...earlier.pictures, image: frame.pictures.image, "hook-mask": frame.pictures["hook-mask"] },
   absent: { ...earlier.absent, image: frame.absent.image },
 });
 

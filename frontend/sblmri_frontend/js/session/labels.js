@@ -17,7 +17,7 @@ export function trackLabels(scans, sessions) {
   const differing = options.solver.filter(({ name }) => sessions.some((session) => session[name] !== sessions[0][name]));
   const settings = sessions.map((session) => differing.map(({ name }) => settingName(name, session[name])).join(", "));
   if (differing.length && shareMeasurements(scans, sessions)) return settings;
-  const names = sessions.map((session, track) => (scans[track].sessions.length > 1 ? sessionName(session) : scanName(scans[track])));
+  const names = sessions.map((session, track) => (scans[track].sessions.filter(({ beat_of: source }) => !source).length > 1 ? sessionName(session) : scanName(scans[track])));
   const dated = (track) => `${dateName(sessions[track].created)}, ${sessions[track].id.slice(0, 8)}`;
   return names.map((name, track) => [name, names[0] === names[1] && dated(track), settings[track]].filter(Boolean).join(" · "));
 }

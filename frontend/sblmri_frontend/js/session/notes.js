@@ -1,9 +1,11 @@
 // In plain words: what the frame on screen reports, what the next one waits for, and the warnings and failures of the whole session.
 
 import { el, icon, setText, syncChildren } from "../dom.js";
-import { counted, methodName, significant, whole } from "../format.js";
+import { counted, methodName, sessionName, significant, whole } from "../format.js";
 import { PROVISIONAL } from "../image/stage.js";
 import { inPageWords } from "../wording.js";
+
+const MOST_DAMAGE = 3;
 
 export class Notes {
   #listed = "";
@@ -28,6 +30,10 @@ export class Notes {
     const wait = waitOf([...sessions, ...scan.sessions], sessions);
     parts.wait.hidden = !wait;
     setText(parts.waitText, wait);
+    const behind = Math.max(0, ...sessions.map(({ behind_seconds: seconds }) => seconds ?? 0));
+    setText(parts.behind, behind ? `Falling behind: frames come faster than they are solved, so the newest image is ${significant(behind, 2)} s late.` : "");
+    const damage = [...new Set(this.view.scans.flatMap((each) => each.sessions))].flatMap((each) => each.damage.map((line) => (scan.sessions.length > 1 ? `${sessionName(each)}: ${line}` : line)));
+    setText(parts.damage, damage.length ? `Damaged on the server's disk: ${damage.slice(0, MOST_DAMAGE).join("; ")}${damage.length > MOST_DAMAGE ? "; and more" : ""}.` : "");
 
     const received = `${tracks.map(({ version }) => version)}`;
     if (received !== this.#listed) this.#list();

@@ -16,7 +16,13 @@ export class Toolbar {
       const { title, about } = LAYERS[name];
       return el("button", { class: "chip", title: about, onclick: () => view.toggleLayer(name) }, title);
     });
-    parts.layers.append(...this.chips);
+    parts.layers.prepend(...this.chips);
+    parts.showMask.onclick = () => view.toggleMask();
+    parts.baselineHere.onclick = () => view.setBaseline(view.index);
+    parts.baselineFrame.onchange = () => {
+      view.setBaseline(parts.baselineFrame.valueAsNumber);
+      parts.baselineFrame.blur();
+    };
     parts.zoomIn.onclick = () => scene.zoomBy(ZOOM_STEP);
     parts.zoomOut.onclick = () => scene.zoomBy(1 / ZOOM_STEP);
     parts.reset.onclick = () => scene.reset();
@@ -30,12 +36,17 @@ export class Toolbar {
   }
 
   draw() {
-    const { parts, scene, layers } = this.view;
+    const { parts, scene, layers, frames, baseline, playback, showsMask } = this.view;
     for (const button of this.tools) setPressed(button, button.dataset.tool === scene.tool);
     SIDE_LAYERS.forEach((name, n) => {
       setPressed(this.chips[n], layers.includes(name));
       Object.assign(this.chips[n], { hidden: !this.view.offers(name), disabled: this.view.montage });
     });
+    this.hasMask ||= frames.some(({ pictures }) => pictures["hook-mask"]);
+    parts.showMask.hidden = !this.hasMask || Boolean(this.view.sessions[0].beat_of) || this.view.refinement.chosen;
+    setPressed(parts.showMask, showsMask);
+    parts.baseline.hidden = !layers.includes("phase-change");
+    if (document.activeElement !== parts.baselineFrame) Object.assign(parts.baselineFrame, { max: playback.latest, value: baseline });
     setText(parts.zoom, `${scene.zoom.toFixed(1)}×`);
     for (const [name, value] of Object.entries(scene.windows.widthAndLevel("signal"))) {
       const text = significant(value, 3);

@@ -1,7 +1,7 @@
 // Play, step, scrub and follow the newest frame.
 
-import { el, setPressed, setText } from "../dom.js";
-import { significant, whole } from "../format.js";
+import { el, setPressed, setText, syncChildren } from "../dom.js";
+import { secondsName, significant, whole } from "../format.js";
 
 const RATES = [2, 5, 10, 20, 30, 60];
 
@@ -17,9 +17,7 @@ export class Transport {
     parts.next.onclick = () => playback.step(1);
     parts.follow.onclick = () => playback.follow();
     parts.scrubber.oninput = () => playback.goTo(parts.scrubber.valueAsNumber);
-    const rates = [...new Set([...RATES, playback.rate])].sort((a, b) => a - b);
-    const option = (rate) => el("option", { value: rate, selected: rate === playback.rate }, `${significant(rate, 3)} /s`);
-    parts.rate.append(...rates.map(option));
+    parts.seconds.onclick = () => view.toggleSeconds();
     parts.rate.onchange = () => {
       playback.rate = Number(parts.rate.value);
       // The arrows should now step through the frames, and not through the rates.
@@ -28,7 +26,13 @@ export class Transport {
   }
 
   draw() {
-    const { parts, playback, index } = this.view;
+    const { parts, playback, index, tracks, hasTimes, seconds } = this.view;
+    const rates = [...new Set([...RATES, this.view.ownRate, playback.rate])].sort((a, b) => a - b);
+    syncChildren(parts.rate, rates, (rate) => rate, (rate) => el("option", { value: rate }, `${significant(rate, 3)} /s`), () => {});
+    if (parts.rate.value !== `${playback.rate}`) parts.rate.value = playback.rate;
+    parts.seconds.hidden = !hasTimes;
+    setPressed(parts.seconds, seconds);
+    setText(parts.seconds, secondsName(tracks[0].secondsAt(index)));
     for (const [name, mode] of [["pause", "paused"], ["cine", "cine"], ["follow", "live"]]) {
       setPressed(parts[name], playback.mode === mode);
     }

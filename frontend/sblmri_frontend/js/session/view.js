@@ -2,9 +2,12 @@
 
 import { addressOf } from "../address.js";
 import { fromTemplate, parts } from "../dom.js";
+import { clamp, isDense } from "../format.js";
 import { Scene } from "../image/scene.js";
 import { Stage } from "../image/stage.js";
 import { Plots } from "../plots/plots.js";
+import { OneBeat } from "../scan/beat.js";
+import { Draws } from "../scan/draws.js";
 import { Montage } from "../scan/montage.js";
 import { Refinement } from "../scan/refinement.js";
 import { SliceBar } from "../scan/slices.js";
@@ -32,6 +35,11 @@ export class SessionView {
   tiles = [];
   layers = null;
   montage = false;
+  showsMask = true;
+  /** The rows that the user has closed. */
+  dismissed = new Set();
+  #baseline = null;
+  #seconds = false;
   #choice = new LayerChoice(this);
   #loader = new FrameLoader(this, (loaded) => this.#show(loaded));
   #tracking = null;
@@ -46,18 +54,22 @@ export class SessionView {
     this.followPictures = paced(() => this.#drawPictures(), 0, signal);
     this.followControls = paced(() => this.#drawControls(), CONTROLS_REST_MS, signal);
     this.scene = new Scene(this.redraw, this.alike ? 1 : 2);
-    const seconds = sessions[0].geometry.frame_seconds;
-    this.playback = new Playback(seconds ? 1 / seconds : DEFAULT_CINE_RATE, (why) => this.#loader.load(why), signal);
+    this.sessions = sessions;
+    this.playback = new Playback(this.ownRate, (why) => this.#loader.load(why), signal);
+    this.#seconds = before?.#seconds ?? false;
     if (before?.sessions[0].id === sessions[0].id) {
       this.scene.takeOver(before.scene);
       this.playback.takeOver(before.playback);
+      this.#baseline = before.#baseline;
     }
     this.#track(sessions, 0);
     this.refinement = new Refinement(this);
+    this.draws = new Draws(this);
+    this.oneBeat = new OneBeat(this);
     this.stage = new Stage(this);
     this.grid = new Montage(this);
     this.plots = new Plots(this);
-    this.controls = [this.plots, this.refinement, ...[Header, Toolbar, Transport, SliceBar, Notes].map((Control) => new Control(this))];
+    this.controls = [this.oneBeat, this.plots, this.refinement, ...[Header, Toolbar, Transport, SliceBar, Notes].map((Control) => new Control(this))];
     attachKeys(this);
     directory.addEventListener("change", () => this.#update(), { signal });
     this.changed();
@@ -67,14 +79,42 @@ export class SessionView {
     return this.sessions.length === 1 && this.scan.slices.length > 1;
   }
 
+  /** The scan's own pace, in frames a second. */
+  get ownRate() {
+    const seconds = this.sessions[0].geometry.frame_seconds;
+    return seconds ? 1 / seconds : DEFAULT_CINE_RATE;
+  }
+
+  /** Different measurements have different clocks, so their curves share only the frame numbers. */
+  get hasTimes() {
+    return this.alike && !Number.isNaN(this.tracks[0].secondsAt(this.tracks[0].history.latest));
+  }
+
+  /** Whether the time axes show seconds. */
+  get seconds() {
+    return this.#seconds && this.hasTimes;
+  }
+
+  /** The frame from which the phase change counts. Until the user chooses, it is the first that is not provisional. */
+  get baseline() {
+    const { provisional } = this.tracks[0].history.figures;
+    let first = 0;
+    while (this.#baseline === null && provisional.get(first) === 1) first += 1;
+    return this.#baseline ?? first;
+  }
+
   offers(layer) {
+    if (this.sessions[0].beat_of && ["zero-filled", "reference", "error", "mask", "support"].includes(layer)) return false;
+    if (layer === "phase-change") return !this.sessions.some(isDense);
     return layer !== "phase-difference" || (this.sessions.length === 1 && this.scan.phasePair(this.sessions[0]) !== null);
   }
 
   /** Goes to another session of the scan. The frame, zoom, window and drawn shapes stay. */
   select(session) {
     if (!session || session === this.sessions[0] || this.sessions.length > 1) return;
+    const changesClock = Boolean(session.beat_of) !== Boolean(this.sessions[0].beat_of);
     this.#track([session], SETTLING_MS);
+    if (changesClock) [this.playback.rate, this.#baseline] = [this.ownRate, null];
     this.changed();
   }
 
@@ -85,6 +125,27 @@ export class SessionView {
   toggleMontage() {
     this.montage = !this.montage && this.hasSlices;
     this.changed();
+  }
+
+  toggleSeconds() {
+    this.#seconds = !this.#seconds;
+    this.changed();
+  }
+
+  toggleMask() {
+    this.showsMask = !this.showsMask;
+    this.redraw();
+  }
+
+  setBaseline(index) {
+    if (index >= 0) this.#baseline = clamp(Math.round(index), 0, this.playback.latest);
+    this.changed();
+  }
+
+  /** Resolves when what the server has now is known here. */
+  async refresh() {
+    await this.directory.refresh();
+    await this.#update();
   }
 
   toggleLayer(name) {
@@ -125,7 +186,9 @@ export class SessionView {
       const progress = this.directory.progress[scan.id];
       if (progress) await scan.update(progress, this.signal);
     }
-    for (const track of this.tracks) track.fetchRefined();
+    // A beat that is being made again is gone meanwhile.
+    if (!this.scan.find(this.sessions[0].id)) this.select(this.scan.find(this.sessions[0].beat_of));
+    for (const track of this.tracks) track.catchUp();
     this.changed();
   }
 
@@ -133,7 +196,7 @@ export class SessionView {
     const following = this.playback.mode === "live" && loaded.index > this.index;
     Object.assign(this, loaded);
     const { result } = this.frames[0] ?? {};
-    if (result?.status === "done" && !this.#referenceSought) {
+    if (result?.status === "done" && !this.#referenceSought && !this.frames[0].session.beat_of) {
       [this.#referenceSought, this.#choice.hasReference] = [true, result.nmse !== null];
       this.changed();
     }

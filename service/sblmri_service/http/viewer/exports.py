@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from sblmri.io.pictures.gif import gif_chunks
-from sblmri_service.http.shown import ShownImages, intensity, stamp_of
+from sblmri.io.pictures.writing import square_pixels
+from sblmri_service.http.shown import ShownImages, intensity, shown_geometry, stamp_of
 from sblmri_service.http.viewer.phase_difference import NoPictureError
 from sblmri_service.http.viewer.traces import BAND_COLUMNS, Trace
 from sblmri_service.store.damage import DamagedError
@@ -46,7 +47,8 @@ def windowed_gif_chunks(images: ShownImages, low: float, high: float, rate: floa
     """The series with `low` as black and `high` as white. A failed frame is black."""
     values = (intensity(image).astype(np.float64) for image in images)
     shares = (np.nan_to_num((image.clip(low, high) - low) / (high - low)) for image in values)
-    return gif_chunks(shares, 1.0, 1 / max(rate, SLOWEST_RATE))
+    spacing = shown_geometry(images.session).pixel_spacing_mm
+    return gif_chunks((square_pixels(image, spacing) for image in shares), 1.0, 1 / max(rate, SLOWEST_RATE))
 
 
 def csv_chunks(images: ShownImages) -> Iterator[bytes]:

@@ -67,7 +67,7 @@ async def overview(query: Annotated[OverviewQuery, Query()], viewer: ViewerDep) 
 
 
 @router.get("/options")
-async def options() -> dict[str, Any]:
+async def options(viewer: ViewerDep) -> dict[str, Any]:
     solver = [
         {
             "name": option.name,
@@ -80,7 +80,7 @@ async def options() -> dict[str, Any]:
         if option.name in OFFERED_SETTINGS
     ]
     formats = [{"format": name, "title": title} for name, title in OFFERED_FORMATS.items()]
-    return {"solver": solver, "reading": reading_options(), "formats": formats}
+    return {"solver": solver, "reading": reading_options(), "formats": formats, "hook": bool(viewer.engine.config.hook)}
 
 
 def scan_state(scan: StoredScan, jobs: Jobs) -> dict[str, Any]:

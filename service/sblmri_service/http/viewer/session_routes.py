@@ -64,6 +64,9 @@ async def frame_layers(
         if other.finished <= t < other.frames:
             with suppress(TimeoutError):
                 await asyncio.wait_for(engine.wait_for_result(other.id, t), PAIR_PATIENCE_SECONDS)
+    asked = images_of(engine, id, query.refined)
+    if engine.config.hook and asked.kind == "live" and asked.session.hooked <= t < len(asked):
+        await engine.wait_for_hook(id, t, promptly=True)
     images, *others = (images_of(engine, each, query.refined) for each in (id, *query.pair))
     if t >= len(images):
         raise NotFoundError(f"frame {t} has no {images.kind} result")
