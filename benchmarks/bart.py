@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sblmri.operators.fourier import to_kspace
+from sblmri.operators.fourier import to_image, to_kspace
 
 _SET_AXIS, _TIME_AXIS = 4, 10
 
@@ -74,6 +74,17 @@ def pics_radial(
         "weights": _with_time(weights.T[None, :, :, None]),
     }
     return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))
+
+
+def nlinv(kspace: np.ndarray, trajectory: np.ndarray, side: int | None = None) -> np.ndarray:
+    """The joint estimate of image and maps, with arrays as for `pics_radial`: `rtnlinv` live, or `nlinv` for one frame.
+
+    BART takes the image's size from the trajectory's reach. If that falls short of `side`, the spectrum is padded.
+    """
+    tool = "rtnlinv -i7" if len(kspace) > 1 else "nlinv -i9"
+    images = _images(run(f"{tool} -t trajectory kspace", **_spokes(kspace, trajectory)))
+    margin = ((side or images.shape[1]) - images.shape[1]) // 2
+    return to_image(np.pad(to_kspace(images), ((0, 0), (margin, margin), (margin, margin)))) if margin else images
 
 
 def ecalib_radial(kspace: np.ndarray, trajectory: np.ndarray, side: int) -> np.ndarray:

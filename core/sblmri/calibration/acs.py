@@ -25,7 +25,9 @@ from sblmri.operators.fourier import to_image, to_kspace
 from sblmri.operators.nufft import Shape
 
 FULL_CENTRE_SIDE = 6
-"""A centre is full once it has the disc within this square. Scattered masks often lack the corners."""
+"""A centre is full once it has the disc within this square. Scattered masks often lack the corners.
+
+Along a thin volume's short axis it is less, or else partial Fourier would leave the centre open."""
 MAX_POOLED_SAMPLES = 2**14
 
 
@@ -144,8 +146,8 @@ def _from_lines(pool: Pool, block: np.ndarray, parameters: CalibrationParameters
 @lru_cache(4)
 def _core(shape: tuple[int, ...]) -> np.ndarray:
     y, x = np.ix_(*(np.arange(size) - size // 2 for size in shape))
-    radius = FULL_CENTRE_SIDE // 2
-    return (y**2 + x**2 <= radius**2) & (y < radius) & (x < radius)
+    down, across = (np.clip(size // 5, 1, FULL_CENTRE_SIDE // 2) for size in shape)
+    return ((y * across) ** 2 + (x * down) ** 2 <= (down * across) ** 2) & (y < down) & (x < across)
 
 
 def _from_points(

@@ -12,7 +12,14 @@ from sblmri.calibration.diagnosis import fault_of_maps
 from sblmri.calibration.fit import noise_share, unexplained_share
 from sblmri.calibration.noise import noise_variance, precision_of, whitening_of
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
-from sblmri.calibration.preprocessing import compress, compression_matrix, detached, mixed, without_spikes
+from sblmri.calibration.preprocessing import (
+    compress,
+    compression_matrix,
+    detached,
+    mixed,
+    without_padding,
+    without_spikes,
+)
 from sblmri.calibration.recalibration import recalibrated
 from sblmri.calibration.state import PREFIX, CalibrationState, Maps, Setup
 from sblmri.calibration.trajectory import as_readouts, corrected, searched_eddy
@@ -116,7 +123,10 @@ def cleaned(
     """A frame under the state's corrections and without spikes; and what to say of that."""
     if isinstance(frame, NoncartesianMeasurements):
         frame = _corrected(frame, state or CalibrationState(), setup.parameters)
-    return without_spikes(setup.encoding(frame), setup.parameters)
+    encoding = setup.encoding(frame)
+    if (trimmed := without_padding(encoding)) is not frame:
+        encoding = setup.encoding(trimmed)
+    return without_spikes(encoding, setup.parameters)
 
 
 def _corrected(frame: NoncartesianMeasurements, state: CalibrationState, parameters: CalibrationParameters) -> Readouts:

@@ -1,4 +1,4 @@
-"""What is done to a frame's samples before any model sees them: coil compression, and the removal of spikes.
+"""What is done to a frame's samples before any model sees them: coil compression, and the removal of bad ones.
 
 Compression keeps a few orthonormal combinations of the coils. White noise stays white, and the virtual coils' maps are
 the same combinations of the real ones, so the model stays exact.
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from sblmri.calibration.coarse_grid import known_in
 from sblmri.calibration.parameters import DEFAULTS, CalibrationParameters
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.operators.encoding import Encoding
@@ -20,6 +21,8 @@ from sblmri.operators.encoding import Encoding
 _FLANKS = np.array([-6, -5, -4, -3, 3, 4, 5, 6])
 """Samples along the readout that a spike does not reach, even once the readout has been resampled."""
 _MAX_SPIKES = 32
+_SHORT_LINE = 0.75
+"""Of the usual line's length. The odd sample of integer data is zero by chance."""
 
 
 def compression_matrix(
@@ -64,6 +67,21 @@ def detached(frame: KspaceMeasurements) -> KspaceMeasurements:
         n: a.copy() for n, a in vars(frame).items() if isinstance(a, np.ndarray) and n != "kspace"
     }
     return replace(frame, **arrays)
+
+
+def without_padding(encoding: Encoding) -> KspaceMeasurements:
+    """The frame without the zeros that pad its shorter lines, as when calibration lines have only their middle.
+
+    Taken as measurements, they contradict the whole lines beside them. A fully sampled frame is left as it is.
+    """
+    kspace, (height, width) = encoding.frame.kspace, encoding.shape
+    if not encoding.has_whole_lines or kspace.shape[1] == height or kspace[0][:, [width // 8, -1 - width // 8]].all():
+        return encoding.frame
+    known = known_in(kspace)
+    spanned = np.logical_or.accumulate(known, axis=1) & np.logical_or.accumulate(known[:, ::-1], axis=1)[:, ::-1]
+    lengths = spanned.sum(axis=1)
+    is_short = lengths < _SHORT_LINE * np.median(lengths)
+    return encoding.without(~spanned & is_short[:, None]) if is_short.any() else encoding.frame
 
 
 def without_spikes(encoding: Encoding, parameters: CalibrationParameters) -> tuple[KspaceMeasurements, tuple[str, ...]]:
