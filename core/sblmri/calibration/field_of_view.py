@@ -13,11 +13,13 @@ from scipy.ndimage import map_coordinates
 
 from sblmri.calibration import coarse_grid as grid
 from sblmri.calibration.acs import middle
+from sblmri.calibration.noise import noise_variance
 from sblmri.calibration.parameters import CalibrationParameters
 from sblmri.calibration.trajectory import as_spokes
 from sblmri.data import limits
 from sblmri.data.measurements import KspaceMeasurements, NoncartesianMeasurements
 from sblmri.data.result import Result
+from sblmri.operators.encoding import encoding_of
 from sblmri.operators.fourier import to_image
 from sblmri.operators.nufft import Shape
 
@@ -43,14 +45,16 @@ class WideView:
         near, spacing = abs(radii) < reach, radii[1] - radii[0]
         samples = frame.kspace.reshape(len(frame.kspace), len(directions), -1)[..., near]
         window = np.cos(np.pi / 2 * radii[near] / reach) / grid.peak_of(samples)
-        profiles = np.sum(abs(to_image(samples * window, (-1,))) ** 2, axis=0)
-        # The level of the emptiest places is noise.
-        profiles -= np.quantile(profiles.mean(axis=0), parameters.quiet_share)
-        distance = (abs(np.arange(len(window)) - len(window) // 2) / len(window) - 1 / len(window)) / spacing
-        needed = distance / (abs(directions).sum(axis=1, keepdims=True) / 2)
-        widths = [1, *(width for width in parameters.wider_views if width * spacing < 1.01)]
-        is_ample = (profiles[needed > width].sum() <= parameters.outside_share * profiles.sum() for width in widths)
-        factor = next((width for width, holds in zip(widths, is_ample, strict=True) if holds), widths[-1])
+        noise = noise_variance(encoding_of(frame, shape), parameters) * len(samples) * np.mean(window**2)
+        profiles = np.sum(abs(to_image(samples * window, (-1,))) ** 2, axis=0) - noise
+        # In fields of view, less the blur of a projection.
+        diameters = 2 * (abs(np.arange(len(window)) - len(window) // 2) - 1) / (len(window) * spacing)
+        allowed = parameters.outside_share * profiles.sum()
+        widths = [width for width in parameters.wider_views if width * spacing < 1.01]
+        if not widths or profiles[diameters > abs(directions).sum(axis=1, keepdims=True)].sum() <= allowed:
+            return None
+        # A few spokes may miss what lies off their axes, so the view holds the whole circle that they show.
+        factor = next((width for width in widths if profiles[:, diameters > width].sum() <= allowed), widths[-1])
         height, width = (
             side + 2 * min(round(side * (factor - 1) / 2), (limits.MAX_SIDE - side) // 2) for side in shape
         )

@@ -194,7 +194,7 @@ class CalibrationParameters:
     """A fit is made out of turn when a frame's estimated error is this many times that at the last one."""
     warm_up_frames: int = 6
     """How many of a window's frames refine the maps, in refinement."""
-    wider_views: tuple[float, ...] = (1.25, 1.5, 2)
+    wider_views: tuple[float, ...] = (1.25, 1.5, 1.75, 2)
     """The factors by which the field of view may be widened…"""
     outside_share: float = 0.002
     """…until under this share of the spokes' projections lies outside it."""

@@ -59,7 +59,7 @@ def self_calibrated(
         afresh = calibrate(_noting(coils.state.restarted(), fits=0, wait=0), measurements, *setup)
         return self_calibrated(setup, afresh, measurements, solve)
 
-    has_paid, most = False, parameters.later_fits if before.fits or before.has_failed else parameters.first_fits
+    has_paid, most = False, parameters.later_fits if before.fits or before.failures else parameters.first_fits
     for left in reversed(range(most + 1)):
         state = fit.improved(measurements, keeps_maps)
         if sum(fit.benefits) < parameters.worth_solving or not left:
@@ -75,28 +75,25 @@ def self_calibrated(
     # The solver has its image under the maps in `coils`, so those are the ones that go on.
     state = replace(state, maps=coils.state.maps)
     if state.corrections.unexplained > parameters.wrong_trajectory:
-        return _with_warning(setup, coils, state, keeps_maps), solved, result
+        return _with_warning(setup, coils, _noting(state, failures=before.failures + 1), keeps_maps), solved, result
     pause = (
         0 if has_paid else min(2 * before.pause + 1, parameters.longest_pause[state.corrections.field_map is not None])
     )
-    state = _noting(
-        state, gains=_expected(before.gains, state.corrections.gains), has_failed=False, fits=before.fits + 1
-    )
+    state = _noting(state, gains=_expected(before.gains, state.corrections.gains), failures=0, fits=before.fits + 1)
     state = _noting(state, pause=pause, wait=pause, estimated_nmse=result.estimated_nmse)
     return coils._replace(state=state), solved, result
 
 
 def _with_warning(setup: Setup, coils: Coils, state: CalibrationState, keeps_maps: bool) -> Coils:
-    """What was learned from a frame that nothing explains is forgotten."""
-    warning = messages.WRONG_TRAJECTORY
+    """A frame that nothing explains may have spoiled the calibration, which begins again, less often each time."""
+    warning, known = messages.WRONG_TRAJECTORY, state.corrections
     if not coils.estimated and len(coils.maps) > 1:
         warning = fault_off_grid(setup.encoding(coils.measurements), coils.maps, setup.parameters)
-    unexplained, state = (
-        state.corrections.unexplained,
-        state.restarted() if _is_refined(state) and not keeps_maps else state,
-    )
-    state = replace(state, corrections=Corrections(has_failed=True))
-    return coils._replace(state=state, unexplained=unexplained, warnings=(*coils.warnings, warning))
+    state = _noting(state, gains=None, wait=0, fits=0)
+    if known.failures.bit_count() == 1:
+        state = replace(state, corrections=Corrections(failures=known.failures))
+        state = state.restarted() if _is_refined(state) and state.evidence.is_settled and not keeps_maps else state
+    return coils._replace(state=state, unexplained=known.unexplained, warnings=(*coils.warnings, warning))
 
 
 def _is_refined(state: CalibrationState) -> bool:

@@ -129,7 +129,8 @@ class Corrections:
 
     `eddy` and `gains` are as in `trajectory`; the gains are those to expect of the next frame. `misfit` is the residual
     of each ring of k-space over the noise, and `unexplained` its share of the frame beyond noise. `field_map` is
-    estimated. `estimated_nmse` is that of the last frame that was fitted, which `has_failed` if nothing explained it.
+    estimated. `estimated_nmse` is that of the last frame that was fitted, and `failures` counts those
+    running that nothing explained.
     """
 
     eddy: np.ndarray | None = None
@@ -137,7 +138,7 @@ class Corrections:
     misfit: np.ndarray | None = None
     field_map: np.ndarray | None = None
     unexplained: float = 0.0
-    has_failed: bool = False
+    failures: int = 0
     estimated_nmse: float = 1.0
     fits: int = 0
     wait: int = 0
@@ -194,15 +195,14 @@ class CalibrationState:
     def has_faults(self) -> bool:
         """Whether solved frames have shown anything amiss with the readouts or the field."""
         known = self.corrections
-        return known.eddy is not None or known.field_map is not None or known.has_failed
+        return known.eddy is not None or known.field_map is not None or known.failures > 0
 
     def widened(self, setup: Setup, frame: KspaceMeasurements) -> Self | None:
         """The start of a wider view, if this frame needs one. Its maps will have the phase of these."""
-        if self.phase_reference is None or not self.evidence.is_settled:
+        if self.is_given or not (view := WideView.needed(setup.shape, frame, setup.parameters)):
             return None
-        if not (view := WideView.needed(setup.shape, frame, setup.parameters)):
-            return None
-        reference = view.coarse(self.phase_reference, setup.shape, setup.parameters)
+        known = self.phase_reference
+        reference = None if known is None else view.coarse(known, setup.shape, setup.parameters)
         return replace(self.without_maps(), view=view, phase_reference=reference, field_map=view.padded(self.field_map))
 
     def without_maps(self) -> Self:

@@ -43,9 +43,10 @@ def survey_coils(
         for number, frame in enumerate(frames):
             was_settled = narrow.live.evidence.is_settled
             narrow.add(number, frame)
+            is_due = may_widen and not was_settled and (narrow.live.evidence.is_settled or not wide)
             if wide and wide.live.view and not wide.live.view.holds_for(frame):
                 wide = None
-            elif may_widen and not was_settled and (start := narrow.live.widened(setup, frame)) and start.view:
+            elif is_due and (start := narrow.live.widened(setup, frame)) and start.view:
                 wide = _Survey(setup._replace(shape=start.view.shape), start)
                 wide.lasting.held = {"sample_times": (0, start.sample_times), "field_map": (0, start.field_map)}
             if wide and (view := wide.live.view):

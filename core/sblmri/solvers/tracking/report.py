@@ -91,12 +91,12 @@ def one_image(images: np.ndarray) -> np.ndarray:
 def _support(estimate: FrameEstimate) -> tuple[np.ndarray, int]:
     """The picture of `Support` codes, and how many cells were found."""
     context, inferred, expected = estimate.observation.context, estimate.inferred, estimate.expected
-    found = _nested(context, inferred.energies > context.parameters.support_level * estimate.observation.noise)
-    prior = np.zeros_like(found) if expected is None else _nested(context, expected > 0)
+    found = nested(context, inferred.energies > context.parameters.support_level * estimate.observation.noise)
+    prior = np.zeros_like(found) if expected is None else nested(context, expected > 0)
     return support_codes(prior, found), int(np.count_nonzero(found))
 
 
-def _nested(context: Context, cells: np.ndarray) -> np.ndarray:
+def nested(context: Context, cells: np.ndarray) -> np.ndarray:
     """The cells that one shift of the transform has, laid out like an orthonormal transform's coefficients.
 
     Each is true if it is in any plane.
@@ -109,3 +109,6 @@ def _nested(context: Context, cells: np.ndarray) -> np.ndarray:
         upper = np.concatenate([picture[: len(diagonal), : diagonal.shape[1]], along_x], axis=1)
         picture = np.concatenate([upper, np.concatenate([along_y, diagonal], axis=1)])
     return picture[:height, :width]
+
+
+_nested = nested
