@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from sblmri.operators import nufft
-from tests.support import scans
+from tests.support import gated, scans
 
 SHAPE = (8, 12)
 NUMBERS = [0, 1, 2, 3, 5, 7, 11, 12, 13, 24, 64, 65, 255, 511, 32768, 65535]
@@ -14,6 +14,7 @@ TEXTS = [*map(str, NUMBERS), "", "-1", "1e-30", "0.01", "1e400", "nan", "radial"
 VALUES = [None, True, -1, 1.5, 1e30, 10**400, "", "sbl", "\ud800", [], [[]], {}, {"levels": "x"}, "cycles-per-metre"]
 SETTINGS = ["name", "method", "prior", "wavelet", "levels", "noise_std", "effort", "trajectory_units", "output"]
 SETTINGS += ["trajectory", "spokes_per_frame", "oversampling", "gradient_delay", "estimate_maps", "refine"]
+SETTINGS += ["phases", "max_lag_seconds"]
 VALUES += [2, "golden-angle", "int16"]
 FIELDS = ["discard_pre", "discard_post", "center_sample", "encoding_space_ref"]
 COUNTERS = ["kspace_encode_step_1", "average", "slice", "contrast", "phase", "repetition", "set", "segment"]
@@ -69,6 +70,31 @@ def damaged_scan(seed):
     return xml, lines, config
 
 
+def damaged_cine(seed):
+    """A gated scan's header and acquisitions, with stamps, counters and places that make little sense."""
+    rng = np.random.default_rng(seed)
+    beats = [(int(rng.integers(6)), int(rng.choice([16, 48, 64, 80, 160]))) for _ in range(rng.integers(1, 5))]
+    lines = gated.cine(beats, image=lambda *_: np.ones(scans.SHAPE), read_dir=(1, 0, 0), phase_dir=(0, 1, 0))
+    for kind in rng.integers(6, size=rng.integers(1, 5)):
+        start = rng.integers(len(lines))
+        stamp, number = int(rng.choice([0, 1, 50, 30_000, 2**32 - 1])), int(rng.choice(NUMBERS))
+        real, counter = rng.choice([0, 1, -1, 50, 1e20, np.nan]), rng.choice(COUNTERS)
+        for line in lines[start : start + rng.choice([1, 7, 999])]:
+            if kind == 0:
+                line.acquisition_time_stamp = stamp
+            elif kind == 1:
+                line.physiology_time_stamp[0] = stamp
+            elif kind == 2:
+                setattr(line.idx, counter, number)
+            elif kind == 3:
+                getattr(line, ("position", "read_dir", "slice_dir")[number % 3])[stamp % 3] = real
+            elif kind == 4:
+                line.resize(number % 40, 1 + stamp % 2, 0)
+            else:
+                scans.flagged(line, ("IS_PARALLEL_CALIBRATION", "IS_PHASECORR_DATA", "LAST_IN_MEASUREMENT")[number % 3])
+    return gated.gated_header(int(rng.choice([0, 2, 5, 30])), phase=3), lines
+
+
 def damaged_bytes(data, seed):
     """Bytes overwritten, dropped or cut off."""
     rng, data = np.random.default_rng(seed), bytearray(data)
@@ -82,5 +108,5 @@ def damaged_bytes(data, seed):
 
 
 def damaged_stream(seed):
-    data = scans.stream(*damaged_scan(seed))
+    data = scans.stream(*(damaged_cine(seed) if seed % 5 == 2 else damaged_scan(seed)))
     return damaged_bytes(data, seed) if seed % 4 == 1 else data

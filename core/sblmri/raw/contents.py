@@ -18,7 +18,6 @@ from sblmri.raw.slices import SliceSorter
 from sblmri.raw.spokes import SpokeCounter, number_spoke
 
 _integers = partial(array, "q")
-_NO_PROTOCOL = ScanProtocol(())
 
 
 @dataclass
@@ -49,9 +48,7 @@ class Contents:
         return len(self.noise) + sum(len(block.places) for block in self.calibration.values()) + self.skipped
 
 
-def list_contents(
-    heads: Iterable[tuple[int, Head]], spokes_per_frame: int | None = None, protocol: ScanProtocol = _NO_PROTOCOL
-) -> Contents:
+def list_contents(heads: Iterable[tuple[int, Head]], spokes_per_frame: int | None, protocol: ScanProtocol) -> Contents:
     """A retrospectively gated cine is listed as one frame, whose phases are made when it is read."""
     contents, counter, slices = Contents(), SpokeCounter(), SliceSorter(protocol, bool(spokes_per_frame))
     contents.is_gated = bool(gated_phases(protocol, ReadOptions(spokes_per_frame=spokes_per_frame)))
