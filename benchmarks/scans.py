@@ -44,8 +44,8 @@ PROTOCOLS = {
 def scan_case(cine: np.ndarray, protocol: Protocol) -> Case:
     """The reference is the root sum of squares of the noise-free coil images."""
     rng = np.random.default_rng(SEED)
-    body = _body(cine, protocol.breath, rng)
-    images = fold(body[:, None] * _coils(rng), protocol.view)
+    body = moving_heart(cine, protocol.breath, rng)
+    images = fold(body[:, None] * ring_of_coils(rng), protocol.view)
     reference = np.linalg.norm(images, axis=1)
     noise_std = float(np.sqrt(np.mean(reference**2)) * 10 ** (-protocol.snr_db / 20))
     kspace = with_noise(rng, to_kspace(images), noise_std)
@@ -54,7 +54,7 @@ def scan_case(cine: np.ndarray, protocol: Protocol) -> Case:
     return Case(kspace, reference.astype(np.float32), mask=mask, settled=SETTLED, folds=protocol.view < 1)
 
 
-def _body(cine: np.ndarray, breath: float, rng: np.random.Generator) -> np.ndarray:
+def moving_heart(cine: np.ndarray, breath: float, rng: np.random.Generator) -> np.ndarray:
     """Complex (frame, y, x). The phase has a part from the field, one from the tissue and one from breathing."""
     rows, columns = (slice((n - SIDE) // 2, (n + SIDE) // 2) for n in cine.shape[1:])
     cine = abs(to_image(to_kspace(cine)[:, rows, columns]))
@@ -74,7 +74,7 @@ def _body(cine: np.ndarray, breath: float, rng: np.random.Generator) -> np.ndarr
     return np.stack(series)
 
 
-def _coils(rng: np.random.Generator) -> np.ndarray:
+def ring_of_coils(rng: np.random.Generator) -> np.ndarray:
     y, x = np.meshgrid(*[np.linspace(-1, 1, SIDE)] * 2, indexing="ij")
     bearing = 2 * np.pi * (np.arange(COILS) + rng.uniform(-0.2, 0.2, COILS)).reshape(-1, 1, 1) / COILS
     across, down = x - 1.4 * np.cos(bearing), y - 1.4 * np.sin(bearing)
