@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from benchmarks.bart import read_cfl
 from sblmri import Settings, parse_frame
 from sblmri.calibration import update_coils
+from sblmri.calibration.acs import lacks_centre
 from sblmri.calibration.messages import NO_CENTRE
 from sblmri.calibration.preprocessing import compression_matrix
 from sblmri.calibration.survey import survey_coils, surveyed_coils
@@ -178,3 +179,8 @@ def test_measured_coils(public_data):
 def test_weak_coils_go_only_while_enough_remain(strengths, kept):
     waves = np.exp(2j * np.pi * np.outer(np.arange(len(strengths)), np.arange(16)) / 16)
     assert len(compression_matrix((np.array(strengths)[:, None] * waves)[:, None])) == kept
+
+
+def test_a_thin_volumes_partial_fourier_has_a_full_centre():
+    assert not lacks_centre(np.repeat(np.arange(10)[:, None] < 7, 60, axis=1))
+    assert lacks_centre(np.repeat(np.arange(10)[:, None] < 6, 60, axis=1))

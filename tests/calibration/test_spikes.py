@@ -9,7 +9,17 @@ from sblmri.calibration.parameters import DEFAULTS
 from sblmri.operators import nufft
 from sblmri.operators.encoding import encoding_of
 from sblmri.operators.fourier import to_kspace
-from tests.support.coil_scans import SHAPE, blob, cartesian, coil_images, feed, interleaved, measured, noncartesian
+from tests.support.coil_scans import (
+    SHAPE,
+    blob,
+    cartesian,
+    central_lines,
+    coil_images,
+    feed,
+    interleaved,
+    measured,
+    noncartesian,
+)
 
 IMAGES = coil_images(blob(), 4)
 
@@ -69,3 +79,17 @@ def test_measured_data_have_none(public_data):
     kspace = read_cfl(public_data / "brain-8ch-kspace" / "full").squeeze().T
     for coils in (kspace, *kspace):
         assert without_spikes((180, 230), measured({"kspace": coils}, (180, 230)))[1] == ()
+
+
+def test_zeros_that_pad_short_calibration_lines_are_no_measurements():
+    lines = (np.arange(SHAPE[0]) % 2 == 0) | central_lines(12)
+    mask = (np.arange(SHAPE[0]) % 2 == 0)[:, None] | np.outer(lines, central_lines(12, SHAPE[1]))
+    (model,) = feed([{"kspace": cartesian(IMAGES)["kspace"] * mask, "mask": lines}])
+    assert np.array_equal(model.measurements.mask, mask)
+
+
+def test_a_spike_takes_its_sample_times_with_it():
+    fields = noncartesian(IMAGES, nufft.golden_angle_radial(SHAPE, 21))
+    fields["kspace"][:, 130] = 30
+    (model,) = feed([fields | {"sample_times": np.arange(21 * 108) * 1e-6}])
+    assert np.setdiff1d(range(21 * 108), np.rint(model.measurements.sample_times * 1e6)).tolist() == [*range(128, 133)]
