@@ -76,30 +76,17 @@ def pics_radial(
     return _images(run(f"pics -d0 -w1 {options} -t trajectory kspace maps", **inputs))
 
 
-def nlinv(kspace: np.ndarray, trajectory: np.ndarray, side: int | None = None) -> np.ndarray:
+def nlinv(
+    kspace: np.ndarray, trajectory: np.ndarray, side: int | None = None, iterations: int | None = None
+) -> np.ndarray:
     """The joint estimate of image and maps, with arrays as for `pics_radial`: `rtnlinv` live, or `nlinv` for one frame.
 
     BART takes the image's size from the trajectory's reach. If that falls short of `side`, the spectrum is padded.
     """
-    tool = "rtnlinv -i7" if len(kspace) > 1 else "nlinv -i9"
+    tool = f"rtnlinv -i{iterations or 7}" if len(kspace) > 1 else f"nlinv -i{iterations or 9}"
     images = _images(run(f"{tool} -t trajectory kspace", **_spokes(kspace, trajectory)))
     margin = ((side or images.shape[1]) - images.shape[1]) // 2
     return to_image(np.pad(to_kspace(images), ((0, 0), (margin, margin), (margin, margin)))) if margin else images
-
-
-def ecalib_radial(kspace: np.ndarray, trajectory: np.ndarray, side: int) -> np.ndarray:
-    """Maps (coil, side, side) from one frame's (1, coil, spoke, sample) k-space, whose centre `nufft -i` grids."""
-    near = np.linalg.norm(trajectory, axis=-1).max(axis=(0, 1)) < 16
-    coarse = run("nufft -i -d 32:32:1 -t trajectory kspace", **_spokes(kspace[..., near], trajectory[:, :, near]))
-    margin = (side - 32) // 2
-    return ecalib(np.pad(to_kspace(_images(coarse)), ((0, 0), (margin, margin), (margin, margin))))
-
-
-def delay_corrected(kspace: np.ndarray, trajectory: np.ndarray) -> np.ndarray:
-    """One frame's (1, spoke, sample, 2) trajectory, moved by the gradient delays that `estdelay -R` finds."""
-    yy, xx, yx = run("estdelay -R trajectory kspace", **_spokes(kspace, trajectory)).real.ravel()
-    step = trajectory[:, :, 1:2] - trajectory[:, :, :1]
-    return trajectory + step @ np.array([[yy, yx], [yx, xx]])
 
 
 def _pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:

@@ -68,6 +68,12 @@ def bart_radial(case: Case, options: str) -> Images:
         yield fit_gain(bart.pics_radial(kspace, trajectory, case.maps, weights, f"{options} -i 100")[0], truth)
 
 
+def bart_rtnlinv(case: Case, iterations: int) -> Images:
+    """BART's live method for spokes, which finds its own maps. Each magnitude gets the gain that fits best."""
+    images = bart.nlinv(*_by_spoke(case), case.shape[0], iterations)
+    yield from map(fit_gain, abs(images), abs(case.reference))
+
+
 def bart_grasp(case: Case, weight: float) -> Images:
     """`pics -t` with total variation over time, on the whole series. Each image gets the gain that fits best."""
     options = f"-R T:1024:0:{weight} -u 0.05 -p weights -i 100"
@@ -110,6 +116,7 @@ def rivals(case: Case) -> dict[str, Rival]:
     if case.trajectory is not None:
         return {
             "bart_per_frame": Rival(bart_radial, [(options,) for options in _RADIAL]),
+            "bart_rtnlinv": Rival(bart_rtnlinv, [(7,), (9,)]),
             "bart_offline": Rival(bart_grasp, [(0.0005,), (0.0015,), (0.004,)]),
         }
     if case.maps is None:

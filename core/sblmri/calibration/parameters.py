@@ -186,7 +186,7 @@ class CalibrationParameters:
     """…whose prior variance falls with the fourth power of their frequency, beyond this many."""
     map_blur: float = 0.03
     """ESPIRiT's maps are first blurred by this, since no smooth change could mend their flaws where signal is weak."""
-    misfit_margin: float = 2
+    misfit_margin: float = 1
     """A ring of k-space is given less weight when its misfit is this many times the noise…"""
     misfit_power: float = 0.75
     """…by this power of the excess. A full inverse would slow the solver's convergence at the centre."""
