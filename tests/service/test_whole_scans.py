@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 import sblmri
 from sblmri.operators.fourier import to_kspace
@@ -128,6 +129,21 @@ def test_a_rerun_of_a_whole_scan_equals_an_import_with_those_settings_and_export
     assert len(list((tmp_path / "dicom").iterdir())) == 12
     assert [path.name for path in again.export(tmp_path / "b.cfl")] == ["b.cfl", "b.hdr"]
     assert client.import_scan(tmp_path / "b", domain="image", fraction=1).info["frames"] == 12
+
+
+def test_the_client_sends_coil_maps_along_and_takes_a_part_of_a_file_or_a_folder(client, file, tmp_path):
+    np.save(tmp_path / "flat.npy", np.full((1, 16, 12), 2j))
+    scan = client.import_scan(file, maps=tmp_path / "flat.npy", slice=1, frames=2, **AXES)
+    assert (scan.info["name"], scan.info["frames"], scan.info["incomplete"]) == ("cine.npy, slice 1", 2, None)
+    np.testing.assert_allclose(scan.sessions[0].image(1), IMAGES[1, 1, 0] / 2j, atol=0.2)
+
+    (tmp_path / "pictures").mkdir()
+    for index, image in enumerate(IMAGES[:2, 0, 0]):
+        Image.fromarray((100 * image).astype(np.uint8)).save(tmp_path / "pictures" / f"{index}.png")
+    scan = client.import_scan(tmp_path / "pictures", size=(8, 6), fraction=1)
+    assert (scan.info["name"], scan.info["frames"], scan.sessions[0].info["shape"]) == ("pictures", 2, [8, 6])
+    with pytest.raises(ServerError, match="phases"):
+        client.import_scan(file, phases=65, **AXES)
 
 
 def test_a_rerun_follows_its_session_across_a_restart_until_the_scan_ends(client, server):

@@ -86,7 +86,10 @@ class UndersamplingChoice(BaseModel):
     coils: int = 1
     snr_db: float | None = None
     sparsify: bool | None = Field(None, description="If left out, only for `gaussian`.")
-    seed: int = 0
+    seed: int = Field(0, ge=0, lt=2**32)
+    size: Annotated[tuple[Pixels, Pixels] | None, BeforeValidator(_pair)] = Field(
+        None, description="Resize them to this."
+    )
     largest_side: Pixels = Field(limits.MAX_SIDE, description="Larger images are shrunk to this.")
 
 

@@ -60,15 +60,15 @@ class Source:
     interval: float = 0
 
     @classmethod
-    def of(cls, series: MeasuredSeries, name: str, options: Mapping[str, Any]) -> Self:
-        """A file's series, under the solver's `options`."""
+    def of(cls, series: MeasuredSeries, name: str, options: Mapping[str, Any], most: int | None = None) -> Self:
+        """A file's series, under the solver's `options`, or its `most` first frames."""
         return cls(
             ", ".join(filter(None, (name, series.label))),
             series.settings(options),
             series.geometry,
             session_fields(series),
-            partial(_frames_with_doubts, series),
-            series.count,
+            partial(_frames_with_doubts, series, most),
+            series.count and min(series.count, most or series.count),
         )
 
 
@@ -177,8 +177,11 @@ class Feeder:
             await asyncio.sleep(max(0, due - now))
         if self.origin.refine and can_refine(source.settings) and max(index, stored) > 1:
             await self._destination.start_job(session, "refined")
+        drawing = {"draws": self.origin.draws, "seed": self.origin.seed}
         if self.origin.phases and not source.fields.get("cycle"):
-            await self._destination.start_job(session, "beat", phases=self.origin.phases)
+            await self._destination.start_job(session, "beat", phases=self.origin.phases, **drawing)
+        elif self.origin.draws:
+            await self._destination.start_job(session, "draws", **drawing)
 
     async def _next(self, source: Source, frames: Iterator[Frame], index: int) -> Frame | None:
         if source.awaiting and not await source.awaiting(index):
@@ -191,7 +194,7 @@ class Feeder:
             return await in_own_thread(step)
 
 
-def _frames_with_doubts(series: MeasuredSeries, start: int) -> Iterator[Frame]:
+def _frames_with_doubts(series: MeasuredSeries, most: int | None, start: int) -> Iterator[Frame]:
     """What may be wrong in the reading stays with the session, as warnings of its first frame."""
-    for index, frame in itertools.islice(enumerate(series.frames()), start, None):
+    for index, frame in itertools.islice(enumerate(series.frames()), start, most):
         yield frame if index else replace(frame, warnings=(*series.doubts, *frame.warnings))

@@ -60,18 +60,19 @@ def open_upload(upload: Upload, asked: Origin, config: Config) -> tuple[Origin, 
     file, found = read_upload(upload, Answers(**asked.reading), config)
     chosen = found if asked.series is None else found[asked.series : asked.series + 1]
     if not chosen:
-        raise InvalidInputError("series", f"one of the file's {len(found)}, counted from 0", str(asked.series))
+        raise InvalidInputError("slice", f"one of the file's {len(found)}, counted from 0", str(asked.series))
     slices, choice = Scan(chosen).slices, UndersamplingChoice(**asked.undersampling)
     is_simulated = not all(isinstance(series, MeasuredSeries) for series in chosen)
-    if asked.undersampling and not is_simulated:
-        raise InvalidInputError(next(iter(asked.undersampling)), "a file of images to undersample", "measurements")
+    if (idle := [name for name in asked.undersampling if name != "seed" or not asked.draws]) and not is_simulated:
+        raise InvalidInputError(idle[0], "a file of images to undersample", "measurements")
     order = sorted(range(len(slices)), key=lambda place: abs(place - len(slices) // 2))
     measured = [_measured(series, choice) for place in order for series in slices[place]]
-    sources = [Source.of(series, asked.name or file, asked.solver) for series in measured]
+    sources = [Source.of(series, asked.name or file, asked.solver, asked.most_frames) for series in measured]
     if asked.phases and not all(series.cycle for series in measured):
         check_phases(asked.phases)
-        if not all(can_refine(source.settings) for source in sources):
-            raise InvalidInputError("phases", "k-space under the tracking prior", "other measurements or another prior")
+    for name in ("phases", "draws"):
+        if getattr(asked, name) and not all(can_refine(source.settings) for source in sources):
+            raise InvalidInputError(name, "k-space under the tracking prior", "other measurements or another prior")
     learned = {
         "name": asked.name or (file if len(sources) > 1 else sources[0].name),
         "file": file,
@@ -85,12 +86,12 @@ def _measured(series: Series, choice: UndersamplingChoice) -> MeasuredSeries:
     """Images are undersampled as chosen."""
     if isinstance(series, MeasuredSeries):
         return series
-    given = choice.model_dump(exclude={"largest_side"}, exclude_none=True)
+    given = choice.model_dump(exclude={"size", "largest_side"}, exclude_none=True)
     given.setdefault("sparsify", choice.sampling == "gaussian")
     plan = Undersampling(**given)
     shrinking = min(1.0, choice.largest_side / max(series.shape))
     height, width = (max(1, round(side * shrinking)) for side in series.shape)
-    return simulated(series, plan, (height, width))
+    return simulated(series, plan, choice.size or (height, width))
 
 
 def _name_of(upload: Upload, path: Path) -> str:

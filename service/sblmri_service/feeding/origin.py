@@ -28,12 +28,15 @@ class Origin(Declaration):
 
     source: Literal["file", "rerun", "demo", "sender", "mrd"]
     series: int | None = Field(None, description="The one series of the file that was taken.")
+    most_frames: int | None = Field(None, description="How many first frames of each series were taken.")
     upload: str | None = Field(None, description="The upload that is kept until the file has been read.")
     rerun_of: str | None = Field(None, description="The scan whose measurements these are.")
     session: str | None = Field(None, description="The one session of it that was taken.")
     follow: bool = Field(False, description="Whether that session's later frames are taken too.")
     refine: bool = Field(False, description="Whether each session is refined once it has all its frames.")
     phases: int | None = Field(None, description="Those of the one beat that is then made, unless it is gated.")
+    draws: int = Field(0, description="How many plausible series, or beats, are then drawn.")
+    seed: int = 0
 
     @property
     def is_unfinished(self) -> bool:

@@ -11,6 +11,7 @@ from sblmri.data.file_errors import AmbiguousFileError, FileError
 from sblmri.data.series import MeasuredSeries, Series
 from sblmri_service.config import Config
 from sblmri_service.engine import Engine
+from sblmri_service.engine.jobs.orders import MOST_DRAWS
 from sblmri_service.feeding.answers import Answers, UndersamplingChoice
 from sblmri_service.feeding.jobs import Jobs
 from sblmri_service.feeding.opening import open_upload, read_upload
@@ -67,8 +68,10 @@ class NewScan(AskedOptions, Answers, UndersamplingChoice):
 
     upload: str | None = Field(None, description="The upload that holds the files, unless this request does.")
     name: Name | None = Field(None, description="The scan's name (the file's).")
-    series: int | None = Field(None, ge=0, description="Take only this one of the file's series, counted from 0.")
+    slice: int | None = Field(None, ge=0, description="Take only this one of the file's series, counted from 0.")
+    frames: int | None = Field(None, ge=1, lt=2**31, description="Take only so many first frames of each.")
     refine: bool = Field(False, description="Refine each session once it has all its frames.")
+    draws: int = Field(0, ge=0, le=MOST_DRAWS, description="Then draw so many plausible series, with `seed`.")
 
     def to_origin(self, upload: str) -> Origin:
         def given(model: type[BaseModel]) -> dict[str, Any]:
@@ -80,10 +83,13 @@ class NewScan(AskedOptions, Answers, UndersamplingChoice):
             reading=given(Answers),
             undersampling=given(UndersamplingChoice),
             solver=given(AskedOptions),
-            series=self.series,
+            series=self.slice,
+            most_frames=self.frames,
             upload=upload,
             refine=self.refine,
             phases=self.phases,
+            draws=self.draws,
+            seed=self.seed,
         )
 
 

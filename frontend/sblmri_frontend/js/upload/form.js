@@ -113,7 +113,7 @@ export function drawFound(series, label) {
 export function chosen(series) {
   const place = ui.series.value === "" ? null : Number(ui.series.value);
   const simulated = !ui.undersampling.hidden && (place === null || !series[place].measured);
-  const sent = { series: place, ...valuesOf(ui.solver), ...(simulated && undersampling()) };
+  const sent = { slice: place, ...valuesOf(ui.solver), ...(simulated && undersampling()) };
   return { sent, label: series[place]?.label, sampling: SAMPLING_FIELDS.map(({ value }) => value) };
 }
 
