@@ -146,6 +146,15 @@ def test_the_client_sends_coil_maps_along_and_takes_a_part_of_a_file_or_a_folder
         client.import_scan(file, phases=65, **AXES)
 
 
+def test_a_rerun_of_a_gated_cine_keeps_its_cycle_and_is_refined_unasked(client):
+    session = client.create_session((16, 12), operator="cartesian", cycle={"phases": 2, "rr_seconds": 0.8})
+    for phase, image in enumerate(IMAGES[:2, 0]):
+        session.send(kspace=to_kspace(image), trigger_seconds=0.4 * phase)
+    [again] = client.scan(session.id).rerun(effort=1).sessions
+    assert (again.info["cycle"], again.info["refinement"]["status"]) == (session.info["cycle"], "done")
+    assert again.result(1, refined=True)["trigger_seconds"] == 0.4
+
+
 def test_a_rerun_follows_its_session_across_a_restart_until_the_scan_ends(client, server):
     session = client.create_session((16, 12), operator="cartesian")
     with pytest.raises(ServerError, match="at least one frame"):

@@ -175,10 +175,15 @@ class Feeder:
             now = time.monotonic()
             due = due + source.interval if due + source.interval > now - MOST_LATE_SECONDS else now
             await asyncio.sleep(max(0, due - now))
-        if self.origin.refine and can_refine(source.settings) and max(index, stored) > 1:
+        await self._start_jobs(source, session, max(index, stored))
+
+    async def _start_jobs(self, source: Source, session: str, frames: int) -> None:
+        """A retrospectively gated cine is always refined, since only that solves it as a cycle."""
+        cycle = source.fields.get("cycle")
+        if (self.origin.refine or (cycle and cycle.closed)) and can_refine(source.settings) and frames > 1:
             await self._destination.start_job(session, "refined")
         drawing = {"draws": self.origin.draws, "seed": self.origin.seed}
-        if self.origin.phases and not source.fields.get("cycle"):
+        if self.origin.phases and not cycle:
             await self._destination.start_job(session, "beat", phases=self.origin.phases, **drawing)
         elif self.origin.draws:
             await self._destination.start_job(session, "draws", **drawing)
