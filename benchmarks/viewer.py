@@ -31,14 +31,15 @@ DEFAULT_LAYERS = ["image", "zero-filled", "error", "mask", "support"]
 INSTANT_SOLVER = """
 import numpy as np, scipy.fft, sblmri.solvers.kspace_step as module
 from sblmri import Result
-def instant(settings, arrays, measurements, threads):
+def instant(settings, saved, measurements, *_):
     kspace = np.zeros(settings.shape, np.complex64)
     kspace[measurements.lines] = measurements.kspace[0]
     image = scipy.fft.fftshift(scipy.fft.ifft2(kspace, norm="ortho"))
     size = abs(image)
     support = (1e4 * size).astype(np.int32).astype(np.uint8) & 3
-    return {}, Result(image, size, support, "sbl", int(support.sum()), 1, True, float(size.mean()), 0.0)
-module.kspace_step, module.warm_up = instant, lambda: None
+    result = Result(image, size, support, "sbl", int(support.sum()), 1, True, float(size.mean()), 0.0)
+    return module.KspaceState.of(settings, saved), result
+module.kspace_step, module.prepare_ahead = instant, lambda *_: None
 """
 
 RECORD_DRAWING = """() => {
@@ -67,10 +68,10 @@ def heartbeat(side: int, coils: int) -> Iterator[Frame]:
 
 
 @contextmanager
-def session_on_new_server(side: int, prelude: str = "") -> Iterator[tuple[Server, Any]]:
+def session_on_new_server(side: int, plant: str = "") -> Iterator[tuple[Server, Any]]:
     with (
         tempfile.TemporaryDirectory() as folder,
-        Server(folder, prelude=prelude) as server,
+        Server(folder, plant=plant) as server,
         Client(server.url) as client,
     ):
         yield server, client.create_session((side, side), operator="cartesian")
@@ -117,8 +118,11 @@ def demo_pace(browser: Any, frames: int = 200) -> Iterator[list[str]]:
                 time.sleep(0.5)
             seconds, spent = time.monotonic() - start, browser_seconds() - spent
             drawn = page.evaluate("drawn.length") if page else 0
+            results = http.get(f"{path}/frames", params={"offset": first, "limit": last - first}).json()["frames"]
+        # The demo keeps its pace on any machine, if need be by solving frames together.
+        alone = np.mean([result["solved_with"] is None and result["effort"] is None for result in results])
         drawing = [f"{drawn / seconds:.1f}", milliseconds(spent / drawn)] if drawn else ["", ""]
-        yield [label, f"{(last - first) / seconds:.1f}", *drawing]
+        yield [label, f"{(last - first) / seconds:.1f}", f"{alone:.0%}", *drawing]
 
 
 def keeping_up(browser: Any, seconds: float) -> Iterator[list[str]]:
@@ -224,7 +228,13 @@ def main() -> None:
     with chromium() as browser:
         tables = {
             "demo": (
-                ["Watching", "Demo's frames/s", "Frames/s drawn", "Browser's CPU for each"],
+                [
+                    "Watching",
+                    "Demo's frames/s",
+                    "Solved alone, at full effort",
+                    "Frames/s drawn",
+                    "Browser's CPU for each",
+                ],
                 demo_pace(browser),
             ),
             "keeping-up": (

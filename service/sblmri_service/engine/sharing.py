@@ -27,9 +27,9 @@ class Leader:
     Where the leader moves to another plane, the sharing begins again.
     """
 
-    def __init__(self, timeline: Timeline, own: SessionStore | None = None) -> None:
+    def __init__(self, timeline: Timeline, own: SessionStore) -> None:
         self._timeline, self._own = timeline, own
-        self._place, self._placed = Stamp(), 0
+        self._place, self._placed, self._is_served = Stamp(), 0, False
         self._begin(0)
 
     @property
@@ -56,7 +56,7 @@ class Leader:
     def _begin(self, first: int) -> None:
         self._shared = SharedCalibration(self._timeline.record.settings.shape)
         self._first = self._read = first
-        self._is_served: bool = False
+        self._is_served = False
 
     def _follow_moves(self, stop: int) -> None:
         """Moves are measured from where the plane was begun, so that a creep adds up."""
@@ -67,7 +67,7 @@ class Leader:
             self._place, self._placed = place if has_moved else self._place.following(place), self._placed + 1
 
     def _has_its_own(self, index: int) -> bool:
-        return self._own is not None and (
+        return (
             self._own.first_frame_with("maps") is not None
             or self._own.read_latest("calibration", range(self._first, index)) is not None
         )
