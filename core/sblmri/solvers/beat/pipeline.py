@@ -1,5 +1,7 @@
 """From a scan to its beat, step by step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from sblmri.data.cycle import Cycle
@@ -23,6 +25,7 @@ USUAL_RR_SECONDS = 0.85
 MOST_KNOTS = 40
 """Few phases are taken from a finer ring of knots, up to this many, so that they are no blurrier than the frames."""
 
+FILLED_IN = "This phase holds no signal, so its image is made from its neighbours."
 NO_R_WAVES = "The ECG shows fewer than two R waves, so the beats were found in the images."
 IRREGULAR = "The rhythm is irregular: over a third of the whole beats were left out, and the rest may be unlike."
 EVEN_BREATH = (
@@ -43,10 +46,18 @@ LARGE_MISFIT = 0.01
 def gated(job: Job) -> list[Result]:
     with single_threaded_blas():
         frames = Frames(job)
+        if not frames.stamps:
+            return []
         if not frames.measured:
-            return [blank_result(job.settings, True, not frames.is_estimated) for _ in frames.stamps]
+            blank = blank_result(job.settings, True, not frames.is_estimated)
+            draws = np.zeros((job.draws, *frames.shape), np.complex64) if job.draws else None
+            return [replace(blank, draws=draws) for _ in frames.stamps]
         solution = solve_jointly(Still(frames))
-        return results_of(frames, solution, len(frames.stamps), (CONTRADICTED,) * (solution.unexplained > LARGE_MISFIT))
+        warnings = (CONTRADICTED,) * (solution.unexplained > LARGE_MISFIT)
+        return [
+            result if number in frames.measured else replace(result, warnings=(*result.warnings, FILLED_IN))
+            for number, result in enumerate(results_of(frames, solution, len(frames.stamps), warnings))
+        ]
 
 
 def free_breathing(job: Job, phases: int, frame_seconds: float | None) -> Beat:
