@@ -6,7 +6,7 @@ The amplitudes s, the smooth fields u, a and θ, the slow complex gain g and the
 the R waves. They are then fitted to the samples themselves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ TIMING_NODES = (0, 0.36, 0.7, 1)
 """A beat's timing may bend at the end of systole and at the end of rapid filling, which vary less than its length."""
 _PICKS = 6
 
+Follow = Callable[[np.ndarray], np.ndarray]
+"""Moves a beat along with a change of the motion, so that on average the frames see it where they saw it before."""
+
 
 class View(NamedTuple):
     """One frame: the two knots that it lies between, with their shares; its flow, if any; its shaded phase."""
@@ -37,7 +40,7 @@ class View(NamedTuple):
 class Still:
     """A gated cine: frame t is knot t. `reach` is how many pixels the breath moves anything."""
 
-    reach = 0.0
+    has_moved, reach = False, 0.0
 
     def __init__(self, frames: Frames) -> None:
         self.frames, self.knots, self.numbers = frames, len(frames.stamps), np.array(frames.measured)
@@ -51,12 +54,14 @@ class Still:
     def back(self, image: np.ndarray, view: View) -> np.ndarray:
         return image
 
-    def fit(self, beat: np.ndarray, phase: np.ndarray, weights: np.ndarray, coverage: np.ndarray) -> None:
+    def fit(self, beat: np.ndarray, phase: np.ndarray, weights: np.ndarray, coverage: np.ndarray) -> Follow:
         return lambda images: images
 
 
 class Moving(Still):
     """The frames `numbers` of the normal `beats`. With `has_ecg`, the ends of a beat stay at its R waves."""
+
+    has_moved = True
 
     def __init__(
         self,
@@ -117,7 +122,7 @@ class Moving(Still):
         shifts = np.sum(self._splines.fields(self._fields[:, 0, :2]) * where, axis=(2, 3)) / (where.sum() + 1e-30)
         return self.amplitudes @ shifts @ shifts[0] / (np.linalg.norm(shifts[0]) + 1e-30)
 
-    def fit(self, beat: np.ndarray, phase: np.ndarray, weights: np.ndarray, coverage: np.ndarray) -> None:
+    def fit(self, beat: np.ndarray, phase: np.ndarray, weights: np.ndarray, coverage: np.ndarray) -> Follow:
         """One Gauss-Newton step. Each frame's own few numbers come first, and the fields get what they leave."""
         backend, width = self.frames.backend, self.frames.shape[1]
         middle = np.average(self.amplitudes, 0, weights)
@@ -153,7 +158,7 @@ class Moving(Still):
             # Where little folds in, the second set has too little contrast of its own to be held by.
             stiffness = penalties * self._splines.curvatures(products[0])
             for n, each in enumerate(products):
-                step[k, n] = self._splines.step(each, sums[k, n], now[k, n], stiffness, parameters.lm)
+                step[k, n] = self._splines.step(each, sums[k, n], now[k, n], stiffness, parameters.restraint)
         self._fields += np.tensordot(axes / sizes, step, 1)
         self._fit_timing(steps[:, 1], curvatures[:, 1])
         self._fit_courses(steps, curvatures)
@@ -173,7 +178,7 @@ class Moving(Still):
             regressors = self.frames.backend.regressors(self.forward(beat[view.knots[0]], view))
             seen = scipy.fft.ifft2(scipy.fft.fft2([to_complex(x, self.frames.shape[1]) for x in regressors]) * root)
             total = total + seen.real[:, None] * seen.real + seen.imag[:, None] * seen.imag
-        return ndimage.gaussian_filter(np.moveaxis(total, 2, 0), self.frames.job.parameters.blur, axes=(3, 4))
+        return ndimage.gaussian_filter(np.moveaxis(total, 2, 0), 2, axes=(3, 4))
 
     def _fit_timing(self, steps: np.ndarray, curvatures: np.ndarray) -> None:
         """Each beat bends at its nodes. The mean beat does not: only the R waves can say where it lies."""

@@ -1,4 +1,4 @@
-"""The tuned numbers of the solver over a cycle. They were chosen on `benchmarks.beat_scans.generated`."""
+"""The tuned numbers of the solver over a cycle. They were chosen on generated scans (`benchmarks.beat_scans`)."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,7 @@ class BeatParameters:
     breath_components: int = 3
     """Every frame's motion is a weighted sum of this many fields."""
     breath_smoothing: float = 0.24
-    """The standard deviation of the Gaussian that takes the heartbeat out of their flow."""
+    """In beats: the standard deviation of the Gaussian that takes the heartbeat out of their flow."""
     expiration_share: float = 0.2
     """The share of the frames that count as the end of expiration."""
 
@@ -28,11 +28,14 @@ class BeatParameters:
     # Refining the motion and the timing
     motion_knots: int = 10
     """Across the image, for the fields."""
-    shading_stiffness: float = 0.3
     stiffness: float = 0.03
-    """The penalty on the fields' bending, against the mean curvature of the misfit."""
+    """The penalty on the flow's bending, against the mean curvature of the misfit."""
+    shading_stiffness: float = 0.3
+    """The same for the fields of brightness and phase."""
+    restraint: float = 0.1
+    """The damping of each step of their fit."""
     amplitude_smoothing: float = 0.06
-    """The standard deviation of the Gaussian that smooths the depth of the breath."""
+    """In beats: the standard deviation of the Gaussian that smooths each step of the breath's depth."""
     tolerated_misfit: float = 1.1
     """A frame counts for less when it fits worse than this many times the median frame…"""
     outlier_slope: float = 4.0
@@ -42,19 +45,27 @@ class BeatParameters:
     tempering: float = 0.7
     """σ²/τ, against the mean number of times that a phase's k-space is measured."""
     first_change: float = 0.01
-    """The variance of a change before anything is known, against the image's mean energy."""
+    """The variance of a cell's change before anything is known, against that cell's energy."""
     change_variance: float = 0.7
+    """After that, it is this multiple of MacKay's estimate…"""
     neighbours: float = 0.1
+    """…of which this share comes from the change before, and again from the one after…"""
     whole_cycle: float = 0.4
-    p_steady: float = 1
-    p_change: float = 1
-    p_own: float = 0.5
-    d: float = 1
+    """…plus this share of the estimate from all the cell's changes…"""
     change_floor: float = 0.01
+    """…plus this share of σ²."""
     image_variance: float = 0.7
+    """A phase's own variance is this multiple of its estimate, times the number of phases that repeat the claim…"""
     image_floor: float = 0.1
+    """…plus this share of σ²."""
     spread: float = 0.1
-    consistency: float = 0
+    """The share of a cell's energy that goes to each neighbour."""
+    first_noise: float = 0.3
+    """The noise that is assumed beyond σ² falls from this share of the image's mean energy…"""
+    last_noise: float = 0.1
+    """…to this share of σ²."""
+    model_error: float = 3.0
+    """Misfit beyond the noise counts as this many times as much noise."""
 
     # Inference
     passes: tuple[int, ...] = (4, 6, 8, 10, 14)
@@ -63,20 +74,18 @@ class BeatParameters:
     """How often the variances are learned after each pass."""
     iterations: int = 4
     """Of conjugate gradients, for each set of variances."""
-    fits: tuple[int, ...] = tuple(range(20))
-    first_noise: float = 0.3
-    last_noise: float = 0.1
-    model_error: float = 3
-    edges: float = 0.5
     momentum: float = 0.4
-    damping: float = 0.02
-    blur: float = 2
-    lm: float = 0.1
+    """Each pass but the last two goes on by this share of its step."""
     leak: float = 0.03
-    """The share of a k-space cell's samples that it gives to each neighbour, for what motion and gridding spread."""
+    """The stand-in for AᴴA gives this share of a k-space cell's samples to each neighbour…"""
+    damping: float = 0.02
+    """…adds this share of the mean coverage everywhere…"""
+    edge_damping: float = 0.5
+    """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
     error_weights: tuple[float, ...] = (1.5, 0.003, 0.003, 0.3, 0.1)
+    """Of the posterior, a slip in time, the finest detail, a slip in place, and the last pass's change."""
 
 
 DEFAULTS = BeatParameters()

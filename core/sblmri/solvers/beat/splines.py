@@ -3,8 +3,6 @@
 import numpy as np
 import scipy.linalg
 
-SL = 0.3
-
 
 class Splines:
     """Fields (..., y, x) from coefficients (..., row, column), with about `knots` intervals along the longer side."""
@@ -15,7 +13,7 @@ class Splines:
         (y0, y1, y2), (x0, x1, x2) = ([_roughness(n, order) for order in range(3)] for n in self.shape)
         bending, slope = np.kron(y2, x0) + 2 * np.kron(y1, x1) + np.kron(y0, x2), np.kron(y1, x0) + np.kron(y0, x1)
         # The smaller terms keep a field level, and let it fade, where no tissue tells what it is.
-        self._penalty = bending + SL * slope + 1e-4 * np.eye(rows * columns)
+        self._penalty = bending + 0.3 * slope + 1e-4 * np.eye(rows * columns)
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:
         return self.along_y.T @ (coefficients @ self.along_x)
@@ -33,12 +31,13 @@ class Splines:
         return np.mean(self.along_y**2 @ np.einsum("mmyx->myx", products) @ self.along_x.T**2, (1, 2), float)
 
     def step(
-        self, products: np.ndarray, sums: np.ndarray, now: np.ndarray, stiffness: np.ndarray, lm: float = 0
+        self, products: np.ndarray, sums: np.ndarray, now: np.ndarray, stiffness: np.ndarray, restraint: float = 0
     ) -> np.ndarray:
         """A Gauss-Newton step from the coefficients `now` (..., member, row, column), under a penalty on bending.
 
         Each member's field multiplies one regressor image. `products` (member, member, y, x) are the regressors'
         pixelwise products, and `sums`, shaped like `now`, are the `sums` of their products with the residual.
+        `stiffness` weights each member's penalty, and `restraint` is Levenberg and Marquardt's damping.
         """
         members, size = len(products), len(self._penalty)
         pairs_y, pairs_x = ((b[:, None] * b).reshape(-1, b.shape[1]) for b in (self.along_y, self.along_x))
@@ -48,7 +47,7 @@ class Splines:
         penalty = np.kron(np.diag(stiffness + 1e-9 * stiffness.max() + 1e-100), self._penalty)
         slope = sums.reshape(-1, members * size) - now.reshape(-1, members * size) @ penalty
         step = scipy.linalg.lu_solve(
-            scipy.linalg.lu_factor(curvature + penalty + lm * np.diag(curvature.diagonal())), slope.T
+            scipy.linalg.lu_factor(curvature + penalty + restraint * np.diag(curvature.diagonal())), slope.T
         ).T
         return step.reshape(now.shape).astype(np.float32)
 
