@@ -1,7 +1,9 @@
 """The breathing, found in small copies of the live images. Frames are taken to be evenly spaced."""
 
 import zlib
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import ndimage
@@ -15,6 +17,7 @@ _BLURS = (2.0, 2.0, 1.0, 1.0, 0.5, 0.5)
 """Pixels of a thumbnail, for each step of the registration."""
 _STIFFNESS = 0.05
 _BATCH = 256
+_SETTLING = 20
 
 
 class Thumbnails(NamedTuple):
@@ -39,15 +42,29 @@ class Breathing(NamedTuple):
 
 
 def thumbnails_of(job: Job) -> Thumbnails:
-    """Tracking copes with any sampling, where a navigator made of the centre of k-space would need that centre."""
-    shape, state, images, patterns = job.settings.shape, State(job.settings), [], []
+    """Tracking copes with any sampling, where a navigator made of the centre of k-space would need that centre.
+
+    The first frames are tracked again, backwards: while the tracker settles, its images change more than the body.
+    """
+    shape, state = job.settings.shape, State(job.settings)
     scale = min(1, job.parameters.thumbnail_side / max(shape))
     along_y, along_x = (_shrinking(n, max(2, round(scale * n))) for n in shape)
-    for frame in job.read():
+
+    def tracked(state: State, frame: KspaceMeasurements) -> tuple[State, np.ndarray]:
         job.pause()
         state, result = step(state, frame, threads=job.threads, model=job.model)
-        images.append((along_y @ abs(result.image) @ along_x.T).astype(np.float32))
-        patterns.append(_pattern(frame))  # type: ignore[arg-type]
+        return state, (along_y @ abs(result.image) @ along_x.T).astype(np.float32)
+
+    images, patterns, first, back = [], [], [], state
+    for frame in cast(Iterable[KspaceMeasurements], job.read()):
+        state, image = tracked(state, frame)
+        images.append(image)
+        patterns.append(_pattern(frame))
+        if len(first) < _SETTLING:
+            first.append(replace(frame, maps=None, noise=None, calibration=None))
+            back = state
+    for number in reversed(range(len(first) - 1)):
+        back, images[number] = tracked(back, first[number])
     stack = np.stack(images)
     stack /= np.float32(stack.mean(dtype=float) or 1)
     return Thumbnails(stack, np.array(patterns))

@@ -21,9 +21,13 @@ class BeatParameters:
 
     # Finding the beats without an ECG
     least_repetition: float = 0.3
-    """The least autocorrelation, one beat apart, of what changes in the images beside the breathing."""
+    """The least autocorrelation, one beat apart, of a principal component of what changes beside the breathing."""
+    least_steady: float = 0.6
+    """The least share of the beats that last within 15% of the usual length."""
+    least_likeness: float = 0.65
+    """The least share of the component in each of those that the mean of the others explains."""
     least_pulsation: float = 0.01
-    """The least size of that change, against the image's."""
+    """The least size of that component, against the image's."""
 
     # Refining the motion and the timing
     motion_knots: int = 10
@@ -84,7 +88,7 @@ class BeatParameters:
     """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
-    error_weights: tuple[float, ...] = (1.5, 0.003, 0.003, 0.3, 0.1)
+    error_weights: tuple[float, ...] = (1.5, 0.03, 0.01, 0.0003, 1.0)
     """Of the posterior, a slip in time, the finest detail, a slip in place, and the last pass's change."""
 
 

@@ -39,8 +39,8 @@ UNLIKE = (
 LEAST_SKEWNESS = 0.15
 LEAST_BREATH_PIXELS = 1.0
 LEAST_WEIGHT = 0.7
-LARGE_MISFIT = 0.01
-"""The share of the samples' energy that may be left unexplained, beyond the noise."""
+MISFIT_RANGE = (0.001, 0.01)
+"""Beyond the noise, as large a share of the samples' energy may be left unexplained as beats, within this range."""
 
 
 def gated(job: Job) -> list[Result]:
@@ -53,7 +53,7 @@ def gated(job: Job) -> list[Result]:
             draws = np.zeros((job.draws, *frames.shape), np.complex64) if job.draws else None
             return [replace(blank, draws=draws) for _ in frames.stamps]
         solution = solve_jointly(Still(frames))
-        warnings = (CONTRADICTED,) * (solution.unexplained > LARGE_MISFIT)
+        warnings = (CONTRADICTED,) * (solution.unexplained > MISFIT_RANGE[1])
         return [
             result if number in frames.measured else replace(result, warnings=(*result.warnings, FILLED_IN))
             for number, result in enumerate(results_of(frames, solution, len(frames.stamps), warnings))
@@ -81,12 +81,13 @@ def free_breathing(job: Job, phases: int, frame_seconds: float | None) -> Beat:
         motion = Moving(frames, knots, times, cycle.beats, has_ecg, breathing)
         solution = solve_jointly(motion)
         depths = motion.depths(solution.mean[:, 0, :, : frames.shape[1]].var(axis=0) ** 2)
+        beating = solution.mean.var(axis=0).sum() / np.mean(solution.mean**2, axis=0).sum()
         whole = sum(beat.rejected != "incomplete" for beat in cycle.beats)
         doubts = {
             NO_R_WAVES: not has_ecg and np.nan_to_num(triggers).any(),
             IRREGULAR: cycle.beats_used < 2 / 3 * whole,
             EVEN_BREATH: breathing.skewness < LEAST_SKEWNESS and np.ptp(depths) > LEAST_BREATH_PIXELS,
-            UNLIKE: solution.weight < LEAST_WEIGHT or solution.unexplained > LARGE_MISFIT,
+            UNLIKE: solution.weight < LEAST_WEIGHT or solution.unexplained > np.clip(beating, *MISFIT_RANGE),
         }
         warnings = tuple(text for text, applies in doubts.items() if applies)
         results = results_of(frames, solution, phases, warnings)

@@ -4,14 +4,15 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy import ndimage, signal
 
-from sblmri.data.cycle import Heartbeat, judge_beats
+from sblmri.data.cycle import Heartbeat, judge_beats, usual_rr
 from sblmri.solvers.beat.parameters import BeatParameters
 from sblmri.solvers.beat.report import no_rhythm
 
 FEWEST_FRAMES = 5
-LONGEST_SECONDS = 2.0
+LONGEST_SECONDS = 1.7
 """A beat that is to be found in the images lasts at least those frames, and at most these seconds."""
 _COMPONENTS = 6
+_STEADY = 0.15
 
 
 def ecg_r_waves(times: np.ndarray, triggers: np.ndarray, frame_seconds: float) -> np.ndarray:
@@ -40,8 +41,14 @@ def image_r_waves(
     blood = courses[:, leading] * np.sign(np.sum(maps[leading] * abs(maps[leading])))
     blood = ndimage.gaussian_filter1d(blood, period / 40, mode="nearest")
     ejections = _ejections(blood, period)
-    if len(ejections) < 3:
-        raise no_rhythm("no ECG, and fewer than three beats in the images")
+    if len(intervals := np.diff(ejections)) < 3:
+        raise no_rhythm("no ECG, and fewer than three whole beats in the images")
+    # Any motion has dips, and by chance some likeness at some lag. A heart also keeps its time and its stroke.
+    steady = abs(intervals / usual_rr(intervals) - 1) < _STEADY
+    strokes = np.linspace(ejections[:-1][steady], ejections[1:][steady], 24, endpoint=False, axis=1)
+    likeness = _likeness(np.interp(strokes, np.arange(len(blood)), blood))
+    if steady.mean() < parameters.least_steady or likeness < parameters.least_likeness:
+        raise no_rhythm("no ECG, and motion in the images that is too irregular to be taken for beats")
     # The ventricles are fullest at the end of diastole.
     before = np.linspace(0, 0.4 * period, 81)
     filling = np.interp(ejections[:, None] - before, np.arange(len(blood)), blood).mean(axis=0)
@@ -68,12 +75,12 @@ def _changes(
     They come as their courses (frame, component) and their maps (component, pixel).
     """
     series = images.reshape(len(images), -1)
-    series = series - ndimage.gaussian_filter1d(series, 0.4 * LONGEST_SECONDS / frame_seconds, axis=0)
+    series = series - ndimage.gaussian_filter1d(series, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     for pattern, count in zip(*np.unique(patterns, return_counts=True), strict=True):
         if count >= 4:
             series[patterns == pattern] -= series[patterns == pattern].mean(axis=0)
-    breath = np.column_stack([depth, depth**2, np.gradient(depth)])
-    breath -= ndimage.gaussian_filter1d(breath, 0.4 * LONGEST_SECONDS / frame_seconds, axis=0)
+    breath = np.column_stack([depth**power * other for power in range(3) for other in (depth, np.gradient(depth))])
+    breath -= ndimage.gaussian_filter1d(breath, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     basis = np.linalg.qr(breath)[0].astype(np.float32)
     series -= basis @ (basis.T @ series)
     if min(series.shape) <= 2 * FEWEST_FRAMES or not series.any():
@@ -83,18 +90,27 @@ def _changes(
 
 
 def _period(courses: np.ndarray, frame_seconds: float, least: float) -> tuple[int, int]:
-    """In frames, and the component that repeats most. It is the shortest lag that is nearly as good as any."""
+    """In frames, and the component in which most repeats. It is the shortest lag that is nearly as good as any."""
     longest = min(round(LONGEST_SECONDS / frame_seconds), len(courses) // 3)
-    each = np.stack([np.sum(courses[lag:] * courses[: len(courses) - lag], axis=0) for lag in range(longest + 2)])
-    likeness = each.sum(axis=1) / each[0].sum()
-    lags = [lag for lag in signal.find_peaks(likeness)[0] if likeness[:lag].min() < 0]
-    best = max((likeness[lag] for lag in lags), default=0.0)
-    if best < least:
+    products = np.stack([np.sum(courses[lag:] * courses[: len(courses) - lag], axis=0) for lag in range(longest + 2)])
+    peaks = [
+        (float(own[lag]), int(lag), component)
+        for component, own in enumerate(products.T)
+        for lag in signal.find_peaks(own, height=least * own[0])[0]
+        if own[:lag].min() < 0
+    ]
+    if not peaks:
         raise no_rhythm("no ECG, and no rhythm in the images")
-    period = next(int(lag) for lag in lags if likeness[lag] >= 0.6 * best)
+    best, _, leading = max(peaks)
+    period = min(lag for height, lag, component in peaks if component == leading and height >= 0.6 * best)
     if period < FEWEST_FRAMES:
         raise no_rhythm(f"no ECG, and a rhythm of only {period} frames, which is too fast to follow")
-    return period, int(each[period].argmax())
+    return period, leading
+
+
+def _likeness(strokes: np.ndarray) -> float:
+    """The share of the variance of (stroke, phase) that is explained, for each stroke, by the mean of the others."""
+    return 1 - float(strokes.var(axis=0).mean() / strokes.var()) * (len(strokes) / max(len(strokes) - 1, 1e-9)) ** 2
 
 
 def _ejections(blood: np.ndarray, period: int) -> np.ndarray:
