@@ -13,7 +13,6 @@ from benchmarks.beats import region_coverage
 from sblmri import InvalidInputError, Settings
 from sblmri.solvers.beat import solve_cycle
 from sblmri.solvers.beat.prior import CyclePrior
-from sblmri.solvers.refine import refine
 from sblmri.solvers.tracking.backend import Backend
 
 
@@ -43,10 +42,10 @@ def test_the_sweeps_invert_the_ring_s_precision(knots, seed):
     assert np.allclose(prior.shrink(images), backend.synthesised(np.moveaxis(bands, -1, 0)), atol=1e-4)
 
 
-def test_a_cycle_is_better_than_a_series_and_its_error_bars_hold(scan):
+def test_a_cycle_is_clean_and_its_error_bars_hold(scan):
     results = solved(scan, draws=8)
     score = scan.score(stack(results))[0]
-    assert score < scan.score(stack(refine(scan.settings, lambda: scan.frames)))[0] < -25
+    assert score < -35
     assert 10 * np.log10(stack(results, "estimated_nmse").mean()) == pytest.approx(score, abs=3)
     held, spread = region_coverage(results, scan.truth())
     assert held > 0.65 and spread < 2

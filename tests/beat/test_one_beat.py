@@ -10,7 +10,7 @@ from benchmarks.beat_scans import CINE_CASES, BeatScan, Protocol, from_cine, of_
 from benchmarks.cases import heart_series
 from sblmri import InvalidInputError, Settings
 from sblmri.solvers.beat import NoRhythmError, frames, solve_beat, summary
-from sblmri.solvers.beat.pipeline import NO_R_WAVES, UNLIKE
+from sblmri.solvers.beat.pipeline import FALSE_TRIGGERS, NO_R_WAVES
 
 SMALL = Protocol(48, share=1 / 4, coils=4, frame_seconds=0.06, beats=9, phases=14, breath=2.5, rigid_systole=0.5)
 
@@ -35,7 +35,7 @@ def images_of(beat):
 
 def test_the_beat_is_clean_and_knows_its_error(scan, beat):
     score = scan.score(images_of(beat))[0]
-    assert score < -24
+    assert score < -30
     assert 10 * np.log10(np.mean([each.estimated_nmse for each in beat.results])) == pytest.approx(score, abs=3)
     assert not any(result.warnings for result in beat.results)
 
@@ -62,7 +62,7 @@ def test_with_a_dead_ecg_and_no_times_the_beat_starts_at_the_end_of_diastole():
     given = [replace(frame, time_seconds=None, trigger_seconds=0.06 * n) for n, frame in enumerate(scan.frames)]
     beat = solved(scan, given, frame_seconds=0.06)
     score, start = scan.score(images_of(beat))
-    assert score < -24 and abs(start) < 0.06
+    assert score < -30 and abs(start) < 0.06
     assert (beat.report["gating"], beat.report["warnings"]) == ("self", [NO_R_WAVES])
     reasons = [each["reason"] for each in beat.report["beats"] if each["reason"] not in ("", "incomplete")]
     assert reasons == ["ectopic", "after ectopic"]
@@ -82,7 +82,7 @@ def test_a_body_that_only_breathes_gets_no_beat(scan):
 
 def test_triggers_that_are_not_the_heart_s_get_a_warning(scan):
     given = [replace(frame, trigger_seconds=frame.time_seconds % 0.61) for frame in scan.frames]
-    assert UNLIKE in solved(scan, given).results[0].warnings
+    assert FALSE_TRIGGERS in solved(scan, given).results[0].warnings
 
 
 def test_a_pause_can_stop_it(scan):

@@ -88,8 +88,8 @@ class BeatParameters:
     """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
-    error_weights: tuple[float, ...] = (1.5, 0.03, 0.01, 0.0003, 1.0)
-    """Of the posterior, a slip in time, the finest detail, a slip in place, and the last pass's change."""
+    error_weights: tuple[float, ...] = (1.03, 0.052, 1.4, 0.0003, 13.0)
+    """Of the posterior, and of the patterns in `results`."""
 
 
 DEFAULTS = BeatParameters()

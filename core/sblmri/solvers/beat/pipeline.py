@@ -27,6 +27,7 @@ MOST_KNOTS = 40
 
 FILLED_IN = "This phase holds no signal, so its image is made from its neighbours."
 NO_R_WAVES = "The ECG shows fewer than two R waves, so the beats were found in the images."
+FALSE_TRIGGERS = "Nothing in the images repeats with the R waves. If those are false, the beat is a blur of all phases."
 IRREGULAR = "The rhythm is irregular: over a third of the whole beats were left out, and the rest may be unlike."
 EVEN_BREATH = (
     "The breath rests at neither of its ends, or the scan is shorter than a breath. The beat may show the end of "
@@ -34,13 +35,14 @@ EVEN_BREATH = (
 )
 UNLIKE = (
     "The frames do not fit one beat and one breath, so the beat may be blurred, and its error estimate too low. Likely "
-    "causes: false triggers, other motion, a change of contrast, or wrong coil maps."
+    "causes: other motion, a change of contrast, or wrong coil maps."
 )
 LEAST_SKEWNESS = 0.15
 LEAST_BREATH_PIXELS = 1.0
 LEAST_WEIGHT = 0.7
-MISFIT_RANGE = (0.001, 0.01)
-"""Beyond the noise, as large a share of the samples' energy may be left unexplained as beats, within this range."""
+LEAST_LIKENESS = 0.25
+LARGE_MISFIT = 0.01
+"""The share of the samples' energy that may be left unexplained, beyond the noise."""
 
 
 def gated(job: Job) -> list[Result]:
@@ -53,7 +55,7 @@ def gated(job: Job) -> list[Result]:
             draws = np.zeros((job.draws, *frames.shape), np.complex64) if job.draws else None
             return [replace(blank, draws=draws) for _ in frames.stamps]
         solution = solve_jointly(Still(frames))
-        warnings = (CONTRADICTED,) * (solution.unexplained > MISFIT_RANGE[1])
+        warnings = (CONTRADICTED,) * (solution.unexplained > LARGE_MISFIT)
         return [
             result if number in frames.measured else replace(result, warnings=(*result.warnings, FILLED_IN))
             for number, result in enumerate(results_of(frames, solution, len(frames.stamps), warnings))
@@ -73,21 +75,21 @@ def free_breathing(job: Job, phases: int, frame_seconds: float | None) -> Beat:
         rr_seconds = _cycle(phases, r_waves, times)[1] if has_ecg else USUAL_RR_SECONDS
         images, patterns = navigator.thumbnails_of(job)
         breathing = navigator.find_breathing(job, images, rr_seconds / frame_seconds)
-        if not has_ecg:
-            images = navigator.without_breathing(job, images, breathing)
-            r_waves = rhythm.image_r_waves(images, patterns, breathing.amplitudes[:, 0], times, job.parameters)
-        cycle, rr_seconds = _cycle(phases, r_waves, times)
+        thumbnails = navigator.without_breathing(job, images, breathing), patterns, breathing.amplitudes[:, 0], times
+        cycle, rr_seconds = _cycle(
+            phases, r_waves if has_ecg else rhythm.image_r_waves(*thumbnails, job.parameters), times
+        )
         knots = phases * max(1, round(min(rr_seconds / frame_seconds, MOST_KNOTS) / phases))
         motion = Moving(frames, knots, times, cycle.beats, has_ecg, breathing)
         solution = solve_jointly(motion)
         depths = motion.depths(solution.mean[:, 0, :, : frames.shape[1]].var(axis=0) ** 2)
-        beating = solution.mean.var(axis=0).sum() / np.mean(solution.mean**2, axis=0).sum()
         whole = sum(beat.rejected != "incomplete" for beat in cycle.beats)
         doubts = {
             NO_R_WAVES: not has_ecg and np.nan_to_num(triggers).any(),
+            FALSE_TRIGGERS: has_ecg and rhythm.follows(cycle.beats, *thumbnails) < LEAST_LIKENESS,
             IRREGULAR: cycle.beats_used < 2 / 3 * whole,
             EVEN_BREATH: breathing.skewness < LEAST_SKEWNESS and np.ptp(depths) > LEAST_BREATH_PIXELS,
-            UNLIKE: solution.weight < LEAST_WEIGHT or solution.unexplained > np.clip(beating, *MISFIT_RANGE),
+            UNLIKE: solution.weight < LEAST_WEIGHT or solution.unexplained > LARGE_MISFIT,
         }
         warnings = tuple(text for text, applies in doubts.items() if applies)
         results = results_of(frames, solution, phases, warnings)

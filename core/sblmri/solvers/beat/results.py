@@ -12,7 +12,7 @@ from sblmri.data.errors import SolverError
 from sblmri.data.result import Result, support_codes
 from sblmri.solvers.beat.frames import Frames
 from sblmri.solvers.beat.joint import Solution
-from sblmri.solvers.tracking.report import HIGH_ERROR, TOO_FEW, _nested, one_image
+from sblmri.solvers.tracking.report import HIGH_ERROR, TOO_FEW, nested, one_image
 
 _ITERATIONS = 10
 _MODES = ("wrap", "nearest", "nearest")
@@ -37,7 +37,7 @@ def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[
         image, error = images[knot], float(variances[knot].sum(dtype=float))
         estimated_nmse = error / max(float(np.sum(abs(image) ** 2, dtype=float)), error) if error else 1.0
         change = frames.energies(solution.mean[knot] - solution.mean[knot - 1])
-        found = _nested(context, change > context.parameters.support_level * solution.noise)
+        found = nested(context, change > context.parameters.support_level * solution.noise)
         results.append(
             Result(
                 image=image * scale,
@@ -68,11 +68,13 @@ def variances_by_cause(frames: Frames, solution: Solution) -> np.ndarray:
 
 
 def _patterns(images: np.ndarray, before: np.ndarray, solution: Solution) -> list[np.ndarray]:
-    """A slip in time; finest detail, which warps and spokes lose; a slip in place; and what the last pass changed."""
+    """A slip in time; fine detail that is never measured; a slip in place; and what the last pass changed."""
     later = (np.roll(images, -1, 0) - np.roll(images, 1, 0)) / 2
     detail = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
     across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2 * solution.has_moved
-    return [later, detail * solution.has_moved, across, images - before]
+    measured = ndimage.gaussian_filter(solution.system.stand_in.coverage.sum(axis=0), 1.5)
+    missed = np.float32(np.mean(measured < 0.05) ** 0.5)
+    return [later, detail * missed, across, images - before]
 
 
 def _draw(frames: Frames, solution: Solution, rng: np.random.Generator) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The R waves of a scan: from its ECG, or from what repeats in its images."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse.linalg
 from scipy import ndimage, signal
@@ -45,8 +47,7 @@ def image_r_waves(
         raise no_rhythm("no ECG, and fewer than three whole beats in the images")
     # Any motion has dips, and by chance some likeness at some lag. A heart also keeps its time and its stroke.
     steady = abs(intervals / usual_rr(intervals) - 1) < _STEADY
-    strokes = np.linspace(ejections[:-1][steady], ejections[1:][steady], 24, endpoint=False, axis=1)
-    likeness = _likeness(np.interp(strokes, np.arange(len(blood)), blood))
+    likeness = _likeness(np.arange(len(blood)), blood, ejections[:-1][steady], intervals[steady])
     if steady.mean() < parameters.least_steady or likeness < parameters.least_likeness:
         raise no_rhythm("no ECG, and motion in the images that is too irregular to be taken for beats")
     # The ventricles are fullest at the end of diastole.
@@ -55,6 +56,15 @@ def image_r_waves(
     waves = ejections - before[np.argmax(filling >= filling.max() - 0.01 * np.ptp(filling))]
     clock = np.concatenate([[times[0] - period * frame_seconds], times])
     return np.interp(waves, np.append(-period, np.arange(len(times))), clock)
+
+
+def follows(
+    beats: Sequence[Heartbeat], images: np.ndarray, patterns: np.ndarray, depth: np.ndarray, times: np.ndarray
+) -> float:
+    """How far anything in such thumbnails repeats with the normal `beats`: near 1 if they are the heart's."""
+    courses = _changes(images, patterns, depth, float(np.median(np.diff(times))))[0]
+    starts, lengths = np.array([(beat.start_seconds, beat.rr_seconds) for beat in beats if not beat.rejected]).T
+    return max((_likeness(times, course, starts, lengths) for course in courses.T), default=1.0)
 
 
 def heartbeats(r_waves: np.ndarray, times: np.ndarray) -> tuple[Heartbeat, ...]:
@@ -72,19 +82,20 @@ def _changes(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The principal components of what is neither slow, nor the breath's, nor locked to the sampling pattern.
 
-    They come as their courses (frame, component) and their maps (component, pixel).
+    They come as their courses (frame, component) and their maps (component, pixel). Tiny or blank series have none.
     """
     series = images.reshape(len(images), -1)
     series = series - ndimage.gaussian_filter1d(series, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     for pattern, count in zip(*np.unique(patterns, return_counts=True), strict=True):
         if count >= 4:
             series[patterns == pattern] -= series[patterns == pattern].mean(axis=0)
+    depth = ndimage.gaussian_filter1d(depth, 0.15 * LONGEST_SECONDS / frame_seconds, mode="nearest")
     breath = np.column_stack([depth**power * other for power in range(3) for other in (depth, np.gradient(depth))])
     breath -= ndimage.gaussian_filter1d(breath, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     basis = np.linalg.qr(breath)[0].astype(np.float32)
     series -= basis @ (basis.T @ series)
     if min(series.shape) <= 2 * FEWEST_FRAMES or not series.any():
-        raise no_rhythm("no ECG, and too few changing images to find beats in")
+        return np.empty((len(series), 0)), np.empty((0, series.shape[1]))
     courses, sizes, maps = scipy.sparse.linalg.svds(series, _COMPONENTS, v0=np.cos(np.arange(min(series.shape)) ** 2))
     return courses * sizes, maps
 
@@ -108,9 +119,12 @@ def _period(courses: np.ndarray, frame_seconds: float, least: float) -> tuple[in
     return period, leading
 
 
-def _likeness(strokes: np.ndarray) -> float:
-    """The share of the variance of (stroke, phase) that is explained, for each stroke, by the mean of the others."""
-    return 1 - float(strokes.var(axis=0).mean() / strokes.var()) * (len(strokes) / max(len(strokes) - 1, 1e-9)) ** 2
+def _likeness(clock: np.ndarray, course: np.ndarray, starts: np.ndarray, lengths: np.ndarray) -> float:
+    """The share of a course's variance that is explained, in each of some beats, by the mean of the others."""
+    if len(starts) < 2:
+        return 0.0
+    strokes = np.interp(np.linspace(starts, starts + lengths, 24, endpoint=False, axis=1), clock, course)
+    return 1 - float(strokes.var(axis=0).mean() / (strokes.var() + 1e-30)) * (len(starts) / (len(starts) - 1)) ** 2
 
 
 def _ejections(blood: np.ndarray, period: int) -> np.ndarray:
@@ -121,7 +135,7 @@ def _ejections(blood: np.ndarray, period: int) -> np.ndarray:
     for trough in signal.find_peaks(-np.append(blood, blood.max()), distance=0.4 * period, prominence=0.35 * swing)[0]:
         start = max(trough - round(0.55 * period), 0)
         peak = start + int(blood[start : trough + 1].argmax())
-        if (fall := blood[peak] - blood[trough]) > 0.35 * swing:
+        if (fall := blood[peak] - blood[trough]) > 0.45 * swing:
             level = blood[peak] - min(fall, swing) / 2
             last = peak + int(np.flatnonzero(blood[peak:trough] >= level)[-1])
             found.append(last + (blood[last] - level) / (blood[last] - blood[last + 1]))
