@@ -68,13 +68,13 @@ def variances_by_cause(frames: Frames, solution: Solution) -> np.ndarray:
 
 
 def _patterns(images: np.ndarray, before: np.ndarray, solution: Solution) -> list[np.ndarray]:
-    """A slip in time; fine detail that is never measured; a slip in place; and what the last pass changed."""
-    later = (np.roll(images, -1, 0) - np.roll(images, 1, 0)) / 2
+    """Blur in time; fine detail that is never measured; a slip in place; and what the last pass changed."""
+    bend = np.roll(images, -1, 0) + np.roll(images, 1, 0) - 2 * images
     detail = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
     across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2 * solution.has_moved
     measured = ndimage.gaussian_filter(solution.system.stand_in.coverage.sum(axis=0), 1.5)
     missed = np.float32(np.mean(measured < 0.05) ** 0.5)
-    return [later, detail * missed, across, images - before]
+    return [bend, detail * missed, across, images - before]
 
 
 def _draw(frames: Frames, solution: Solution, rng: np.random.Generator) -> np.ndarray:

@@ -90,7 +90,7 @@ def _changes(
         if count >= 4:
             series[patterns == pattern] -= series[patterns == pattern].mean(axis=0)
     depth = ndimage.gaussian_filter1d(depth, 0.15 * LONGEST_SECONDS / frame_seconds, mode="nearest")
-    breath = np.column_stack([depth**power * other for power in range(3) for other in (depth, np.gradient(depth))])
+    breath = np.column_stack([depth**power * other for power in range(2) for other in (depth, np.gradient(depth))])
     breath -= ndimage.gaussian_filter1d(breath, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     basis = np.linalg.qr(breath)[0].astype(np.float32)
     series -= basis @ (basis.T @ series)
