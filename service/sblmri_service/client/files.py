@@ -15,8 +15,14 @@ from urllib.parse import unquote
 import httpx
 
 from sblmri import InvalidInputError
+from sblmri.data.series import ReadOptions
 from sblmri.io.cfl import find_pair
+from sblmri.io.nifti.parts import find_parts
+from sblmri.io.pulseq.placeholder import find_sequence
 from sblmri_service.client.connection import Connection
+
+PULSEQ_SCAN_SUFFIXES = (".dat", ".h5", ".mrd")
+"""Of files that may need the one sequence beside them. The server's reader decides whether they do."""
 
 
 def files_to_send(path: Path, options: dict[str, Any]) -> tuple[dict[str, Path], dict[str, Any]]:
@@ -100,7 +106,6 @@ def _with_companions(path: Path) -> dict[str, Path]:
         return {each.name: each for each in sorted(pair.values())}
     if not path.is_file():
         raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
-    sequences = sorted(path.parent.glob("*.seq")) if path.suffix.lower() == ".dat" else []
-    namesake = [each for each in sequences if each.stem == path.stem]
-    is_alone = len(sequences) == len(list(path.parent.glob("*.dat"))) == 1
-    return {each.name: each for each in (path, *(sequences if is_alone else namesake))}
+    parts = find_parts(path)
+    sequence = find_sequence(path, ReadOptions(), is_pulseq=path.suffix.lower() in PULSEQ_SCAN_SUFFIXES)
+    return {each.name: each for each in (path, *(parts.paths if parts else ()), *filter(None, [sequence]))}
