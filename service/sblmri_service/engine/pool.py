@@ -83,6 +83,7 @@ class Pool:
         self._placed: dict[str, _Placed] = {}
         self._tasks: set[asyncio.Task[Any]] = set()
         self._solves_kspace = False
+        self._first_warming: asyncio.Task[None] | None = None
 
     @property
     def pids(self) -> list[int]:
@@ -100,7 +101,10 @@ class Pool:
     def warm_up_soon(self) -> None:
         self._solves_kspace = True
         with suppress(StateLostError):
-            self._warming(self._least_busy())
+            while len(self._workers) < self._kept:
+                self._add()
+        for worker in self._workers:
+            self._warming(worker)
 
     async def load(self, session_id: str, state: State) -> None:
         await self.drop(session_id)
@@ -245,7 +249,16 @@ class Pool:
         worker.is_ready = True
 
     def _warming(self, worker: _Worker) -> asyncio.Task[None]:
-        worker.warmed = worker.warmed or self._spawn(COMPILATION.warm_up(worker.host))
+        """The first may have to compile the solver. The others wait for it, and then load its cache."""
+
+        async def after(first: asyncio.Task[None] | None) -> None:
+            if first is not None:
+                await asyncio.wait([first])
+            await COMPILATION.warm_up(worker.host)
+
+        if worker.warmed is None:
+            worker.warmed = self._spawn(after(self._first_warming))
+            self._first_warming = self._first_warming or worker.warmed
         return worker.warmed
 
     async def _supervise(self) -> None:
@@ -253,7 +266,6 @@ class Pool:
             await asyncio.sleep(ROUND_SECONDS)
             for worker in list(self._workers):
                 await self._look_after(worker)
-            # None starts while another does: the first may be compiling, and the rest then load its cache.
             if all(worker.is_ready and (not worker.warmed or worker.warmed.done()) for worker in self._workers):
                 with suppress(StateLostError):
                     self._spread()

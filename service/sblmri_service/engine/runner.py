@@ -166,8 +166,8 @@ class Runner:
             return
         if was_ready:
             self._pace.note(shortcut, time.monotonic() - began)
-        self._under_way_since = min(self._under_way_since, time.monotonic())
         await self._conclude(await self._outcome(frames, shortcut, solved), began)
+        self._under_way_since = min(self._under_way_since, time.monotonic())
 
     def _plan(self, index: int, arrival: Arrival | None) -> Shortcut:
         """A frame from before a restart is solved as it was then, since its image may have been shown."""
@@ -294,8 +294,8 @@ class Runner:
             return
         now, record = time.monotonic(), self._record
         result.latency_seconds = now - COMPILATION.counted_from(arrived, record.settings)
-        waited = max(0.0, (began or now) - max(arrived, self._under_way_since))
-        warning = self._pace.lateness(waited, result.latency_seconds)
+        since = max(arrived, self._under_way_since)
+        warning = self._pace.lateness((began or now) - since, now - since)
         if warning and not (warning == BEHIND and record.cycle):
             result.behind_seconds = max(0.0, result.latency_seconds - (now - (began or now)))
             result.warnings.append(warning)
