@@ -25,6 +25,7 @@ from sblmri_service import Client
 from sblmri_service.cli.main import app
 from sblmri_service.engine import cluster as cluster_module
 from sblmri_service.engine import cluster_host
+from sblmri_service.engine.replay import Step
 from sblmri_service.engine.workers import StateLostError
 from sblmri_service.errors import StartupError
 from tests.support.cluster import Cluster, logged
@@ -105,9 +106,9 @@ def test_a_solver_failure_comes_back_and_leaves_the_state(cluster, server):
         try:
             await workers.load("one", State(Settings((2, 2), "matrix")))
             with pytest.raises(InvalidInputError, match="matrix"):
-                await workers.step("one", MatrixMeasurements(np.ones(4)))
+                await workers.step("one", Step(MatrixMeasurements(np.ones(4))))
             assert not (await workers.snapshot("one")).arrays
-            result, _ = await workers.step("one", MatrixMeasurements(np.arange(4.0), np.eye(4)))
+            result, _ = await workers.step("one", Step(MatrixMeasurements(np.arange(4.0), np.eye(4))))
             assert result.image.shape == (2, 2)
             await workers.drop("one")
             with pytest.raises(StateLostError):

@@ -156,14 +156,18 @@ def test_a_compilation_and_a_long_solve_show_and_only_the_solve_counts(tmp_path,
         record = await engine.create_session(Settings(KSPACE_SHAPE, "cartesian"))
         await engine.submit(record.id, parse_frame(record.settings, kspace_fields(1)[0]))
         try:
-            await until(lambda: SessionInfo.of(record).compiling)
+            await until(lambda: SessionInfo.of(record, engine).compiling)
             now = 20
             assert (await engine.result(record.id, 0)).solving_seconds is None
             compiled.set()
-            await until(lambda: not SessionInfo.of(record).compiling)
+            await until(lambda: not SessionInfo.of(record, engine).compiling)
             now = 23
             waiting = await engine.result(record.id, 0)
-            assert (waiting.status, waiting.solving_seconds, SessionInfo.of(record).solving_seconds) == ("queued", 3, 3)
+            assert (waiting.status, waiting.solving_seconds, SessionInfo.of(record, engine).solving_seconds) == (
+                "queued",
+                3,
+                3,
+            )
         finally:
             compiled.set(), solved.set()
         result = await engine.wait_for_result(record.id, 0)

@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import logging
+import threading
 import time
 from collections import defaultdict
 from typing import Any
@@ -12,6 +13,7 @@ from sblmri.solvers.step import STATE_VERSION
 from sblmri.version import __version__
 from sblmri_service.engine.memory import reuse_large_blocks
 from sblmri_service.engine.pool import Pool
+from sblmri_service.engine.warm_up import WARM_UP
 
 logger = logging.getLogger(__name__)
 
@@ -44,7 +46,7 @@ class SessionHost:
         check_release(server_release)
         reuse_large_blocks()
         self._workers = Pool(threads)
-        self._workers.warm_up_soon()
+        threading.Thread(target=WARM_UP.load_kspace_solver, name="warm-up").start()  # No event loop runs here.
         self._locks: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
 
     async def call(self, method: str, key: str, *arguments: Any) -> tuple[Any, Exception | None]:
