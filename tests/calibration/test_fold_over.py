@@ -82,3 +82,12 @@ def test_a_measured_head_of_149_rows(public_data, height, folds):
     np.add.at(folded, (slice(None), (np.arange(180) - (180 - height) // 2) % height), images)
     (model,) = feed([{"kspace": to_kspace(folded), "mask": interleaved(3, 0, height, 24)}], (height, 230))
     assert (model.second_maps is not None, model.warnings) == (folds, ())
+
+
+def test_a_margin_does_not_let_the_ghosts_of_a_bolus_in_as_a_fold():
+    shape, rng = (64, 48), np.random.default_rng(0)
+    body, spot = torso(shape, beyond=0), np.hypot(*np.ix_(np.arange(64) - 32, np.arange(48) - 24)) < 7
+    masks = (central_lines(6, 64) | (rng.random(64) < 0.15) for _ in range(9))
+    models = feed((cartesian(body * (1 + 4 * spot * (t > 3)), mask, t) for t, mask in enumerate(masks)), shape)
+    assert models[0].second_maps is not None
+    assert not any(model.second_maps[:, 24:40, 12:36].any() for model in models)

@@ -100,8 +100,10 @@ class Estimator:
             return job
         state, blocks, two, signal = self.state, job.blocks, job.two, self._signal(job)
         # A fold stays, but what ghosts may have feigned is tested again once they have faded.
+        # A margin proves no fold, and no fold vouches for the ghosts in a candidate's mean.
         is_known = state.is_folded and not state.is_new_scene and not blocks.is_mature
-        if two and not is_known:
+        is_mean = blocks.is_candidate and len(blocks.samples) == 1
+        if two and (is_mean or not (is_known and state.maps and not state.maps.is_margin_only)):
             test = None if blocks.is_candidate else self.encoding(job.frame, job.null_space.basis)
             two = two if soft_sense.is_needed(job.one, two, blocks.ghosts, test, self.parameters) else None
         # A second set doubles a frame's time, so none is begun for a body that keeps still and clear of the edge.
@@ -117,7 +119,7 @@ class Estimator:
         if two:
             second = self._in_phase(two.second, basis, state.maps.coarse_second if state.maps else None)
             maps = self._of_two_sets(replace(two, first=first, second=second), signal)
-            maps = replace(maps, coarse_second=compress(basis.conj().T, second))
+            maps = replace(maps, coarse_second=compress(basis.conj().T, second), is_margin_only=not two.share)
         else:
             maps = self._of_one_set(first, signal, self.encoding(job.frame, basis))
         patches = espirit.count_patches(job.blocks.samples, job.null_space.side)

@@ -45,7 +45,7 @@ class Maps:
 
     Estimated maps keep the `null_space` that new data are held to, the count of `patches` that gave it, and their
     second set on the coarse grid. `noise_share` is how much of the bound on a frame's noise they show to be noise.
-    Refined maps have been fitted to a solved frame.
+    A second set is only a margin until a fold has been seen. Refined maps have been fitted to a solved frame.
     """
 
     first: np.ndarray
@@ -55,6 +55,7 @@ class Maps:
     null_space: NullSpace | None = None
     patches: int = 0
     noise_share: float | None = None
+    is_margin_only: bool = False
     is_refined: bool = False
 
     @property
