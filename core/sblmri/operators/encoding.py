@@ -179,22 +179,23 @@ class NoncartesianEncoding(Encoding):
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The area that each sample stands for, or its precision if that is less.
+        """The area that each sample stands for, or its precision if that is less."""
+        precision = getattr(self.frame, "precision", None)
+        return self._areas if precision is None else np.minimum(self._areas, precision)
 
-        A sample far from all other readouts stands for a strip two cells wide, about as far as coil maps spread it.
-        """
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        """A sample far from other readouts stands for a strip two cells wide, about as far as coil maps spread it."""
         steps = np.hypot(*np.diff(self.positions[:256], axis=0).T)
         spacing = np.median(steps) if len(steps) else 1.0
         areas = self._density(self.positions, self.shape, DENSITY_ITERATIONS)
-        areas = np.minimum(areas, np.float32(np.clip(2 * spacing, 0.25, 1)))
-        precision = getattr(self.frame, "precision", None)
-        return areas if precision is None else np.minimum(areas, precision)
+        return np.minimum(areas, np.float32(np.clip(2 * spacing, 0.25, 1)))
 
     @cached_property
     def coverage(self) -> np.ndarray:
         height, width = self.shape
         y, x = (np.rint(self.positions[:, axis]).astype(np.int32) + n // 2 for axis, n in enumerate(self.shape))
-        areas = np.bincount(y.clip(0, height - 1) * width + x.clip(0, width - 1), self.weights, height * width)
+        areas = np.bincount(y.clip(0, height - 1) * width + x.clip(0, width - 1), self._areas, height * width)
         return areas.astype(np.float32).clip(1e-9, 1).reshape(self.shape)
 
     @property

@@ -109,6 +109,3 @@ def nested(context: Context, cells: np.ndarray) -> np.ndarray:
         upper = np.concatenate([picture[: len(diagonal), : diagonal.shape[1]], along_x], axis=1)
         picture = np.concatenate([upper, np.concatenate([along_y, diagonal], axis=1)])
     return picture[:height, :width]
-
-
-_nested = nested
