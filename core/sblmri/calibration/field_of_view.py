@@ -97,7 +97,8 @@ class WideView:
         return np.stack([map_coordinates(each, points, order=1) for each in maps])
 
     def inside(self, images: np.ndarray, shape: Shape) -> np.ndarray:
-        return images[..., *map(middle, self.shape, shape)].copy()
+        rows, columns = map(middle, self.shape, shape)
+        return images[..., rows, columns].copy()
 
     def cut_down(self, result: Result, shape: Shape, levels: int) -> Result:
         scale = np.float32(np.sqrt(np.prod(shape) / np.prod(self.shape)))

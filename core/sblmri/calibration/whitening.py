@@ -1,5 +1,0 @@
-"""Moved to `noise`."""
-
-from sblmri.calibration.noise import NoiseCovariance
-
-__all__ = ["NoiseCovariance"]
