@@ -24,7 +24,7 @@ class BeatParameters:
     """The least autocorrelation, one beat apart, of a principal component of what changes beside the breathing."""
     least_steady: float = 0.6
     """The least share of the beats that last within 15% of the usual length."""
-    least_likeness: float = 0.65
+    least_likeness: float = 0.8
     """The least share of the component in each of those that the mean of the others explains."""
     least_pulsation: float = 0.01
     """The least size of that component, against the image's."""
@@ -88,7 +88,7 @@ class BeatParameters:
     """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
-    error_weights: tuple[float, ...] = (1.03, 0.052, 1.4, 0.0003, 13.0)
+    error_weights: tuple[float, ...] = (1.0, 0.044, 2.2, 0.0003, 14.0)
     """Of the posterior, and of the patterns in `results`."""
 
 

@@ -24,7 +24,7 @@ def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[
     # Maps and k-space at opposite ends of their ranges give an image beyond single precision.
     ratio = frames.unit / frames.sensitivity.peak
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
-    images = _images(frames, solution, solution.mean)
+    images, before = (_images(frames, solution, x) for x in (solution.mean, solution.before))
     causes = variances_by_cause(frames, solution)
     variances = np.tensordot(np.array(job.parameters.error_weights, np.float32), causes, 1)
     if not (np.isfinite(images).all() and np.isfinite(variances).all()):
@@ -46,7 +46,7 @@ def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[
                 method="sbl",
                 support_size=int(np.count_nonzero(found)),
                 iterations=solution.iterations,
-                converged=bool(causes[-1, knot].sum(dtype=float) <= error),
+                converged=bool(np.sum(abs(image - before[knot]) ** 2, dtype=float) <= error),
                 estimated_nmse=estimated_nmse,
                 noise_std=job.settings.noise_std or float(np.sqrt(2 * solution.noise) * frames.unit),
                 warnings=(*frames.warnings, *warnings, *[TOO_FEW] * (estimated_nmse > HIGH_ERROR)),
@@ -68,13 +68,13 @@ def variances_by_cause(frames: Frames, solution: Solution) -> np.ndarray:
 
 
 def _patterns(images: np.ndarray, before: np.ndarray, solution: Solution) -> list[np.ndarray]:
-    """Blur in time; fine detail that is never measured; a slip in place; and what the last pass changed."""
+    """Blur in time; fine detail that is never measured; under motion, a slip in place and the last pass's change."""
     bend = np.roll(images, -1, 0) + np.roll(images, 1, 0) - 2 * images
     detail = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
-    across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2 * solution.has_moved
+    across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2
     measured = ndimage.gaussian_filter(solution.system.stand_in.coverage.sum(axis=0), 1.5)
     missed = np.float32(np.mean(measured < 0.05) ** 0.5)
-    return [bend, detail * missed, across, images - before]
+    return [bend, detail * missed, across * solution.has_moved, (images - before) * solution.has_moved]
 
 
 def _draw(frames: Frames, solution: Solution, rng: np.random.Generator) -> np.ndarray:

@@ -89,8 +89,8 @@ def _changes(
     for pattern, count in zip(*np.unique(patterns, return_counts=True), strict=True):
         if count >= 4:
             series[patterns == pattern] -= series[patterns == pattern].mean(axis=0)
-    depth = ndimage.gaussian_filter1d(depth, 0.15 * LONGEST_SECONDS / frame_seconds, mode="nearest")
-    breath = np.column_stack([depth**power * other for power in range(2) for other in (depth, np.gradient(depth))])
+    breath = np.column_stack([depth, depth**2, np.gradient(depth), np.gradient(depth**2)])
+    breath = ndimage.gaussian_filter1d(breath, 0.2 * LONGEST_SECONDS / frame_seconds, axis=0, mode="nearest")
     breath -= ndimage.gaussian_filter1d(breath, 0.35 * LONGEST_SECONDS / frame_seconds, axis=0)
     basis = np.linalg.qr(breath)[0].astype(np.float32)
     series -= basis @ (basis.T @ series)
@@ -128,15 +128,14 @@ def _likeness(clock: np.ndarray, course: np.ndarray, starts: np.ndarray, lengths
 
 
 def _ejections(blood: np.ndarray, period: int) -> np.ndarray:
-    """The fractional frames at which the blood has fallen half way to each of its troughs."""
+    """The fractional frames at which the blood falls fastest towards each of its troughs."""
     swing = np.subtract(*np.quantile(blood, [0.9, 0.1]))
     found = []
     # The last trough may be cut off by the scan's end.
     for trough in signal.find_peaks(-np.append(blood, blood.max()), distance=0.4 * period, prominence=0.35 * swing)[0]:
         start = max(trough - round(0.55 * period), 0)
         peak = start + int(blood[start : trough + 1].argmax())
-        if (fall := blood[peak] - blood[trough]) > 0.45 * swing:
-            level = blood[peak] - min(fall, swing) / 2
-            last = peak + int(np.flatnonzero(blood[peak:trough] >= level)[-1])
-            found.append(last + (blood[last] - level) / (blood[last] - blood[last + 1]))
+        if blood[peak] - blood[trough] > 0.45 * swing:
+            falls = np.diff(blood[peak : trough + 1]).clip(None, 0) ** 4
+            found.append(np.average(np.arange(peak, trough) + 0.5, weights=falls))
     return np.array(found)
