@@ -1,5 +1,9 @@
 # Build from the root of the checkout: docker build -f docker/Dockerfile -t sblmri .
-FROM python:3.11-slim-bookworm
+ARG BASE=python:3.11-slim-bookworm
+# The Open Recon target builds on the first stage, or on a finished image of it that SERVICE names.
+ARG SERVICE=service
+
+FROM $BASE AS service
 
 ENV PATH=/opt/sblmri/venv/bin:$PATH \
     NUMBA_CACHE_DIR=/var/lib/sblmri/cache \
@@ -26,9 +30,25 @@ USER 10001
 WORKDIR /var/lib/sblmri
 
 # Compile the solver now. The cache stays writable, because another kind of processor compiles it again.
-RUN python -c "from sblmri.solvers.step import warm_up; warm_up()"
+# Any user may read it: Apptainer runs an image as whoever starts it.
+RUN python -c "from sblmri.solvers.step import warm_up; warm_up()" && chmod -R a+rX /var/lib/sblmri/cache
 
 EXPOSE 8000
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["python", "/opt/sblmri/healthcheck.py", "8000"]
 ENTRYPOINT ["sh", "/opt/sblmri/entrypoint.sh"]
 CMD ["sblmri", "serve", "--host", "0.0.0.0", "--port", "8000"]
+
+# For Siemens Open Recon: docker/package-openrecon builds this target, and passes it openrecon.json in base64.
+# The scanner chooses the network, so MRD is open to all of it.
+FROM $SERVICE AS openrecon
+ARG OPENRECON_METADATA
+LABEL "com.siemens-healthineers.magneticresonance.openrecon.metadata:1.1.0"=$OPENRECON_METADATA
+ENV SBLMRI_MRD_PORT=9002 \
+    SBLMRI_MRD_ALLOW=0.0.0.0/0 \
+    SBLMRI_MRD_CONFIG="{\"output\": \"int16\"}" \
+    SBLMRI_MAX_STORE_BYTES=8GiB \
+    SBLMRI_RETENTION_DAYS=1
+EXPOSE 9002
+
+# The last stage is the default, and that stays closed to MRD.
+FROM service

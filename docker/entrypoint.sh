@@ -7,10 +7,17 @@ opted_out() {
 }
 
 if [ "${1:-}" = sblmri ] && [ -z "${SBLMRI_TOKEN:-}${SBLMRI_TOKEN_FILE:-}" ] && ! opted_out; then
-    export SBLMRI_TOKEN_FILE=/var/lib/sblmri/secrets/token
-    if [ ! -s "$SBLMRI_TOKEN_FILE" ]; then
-        (umask 077 && python -c 'import secrets; print(secrets.token_urlsafe(32))' >"$SBLMRI_TOKEN_FILE")
-    fi
-    echo "{\"level\": \"info\", \"message\": \"to see the API token, run: docker compose exec server cat secrets/token\"}" >&2
+    token=/var/lib/sblmri/secrets/token
+    case ${2:-} in serve | demo)
+        # Under a read-only root or another user there is none. The server then says so, if it needs one.
+        if [ ! -s "$token" ] && [ -w "${token%/*}" ]; then
+            (umask 077 && python -c 'import secrets; print(secrets.token_urlsafe(32))' >"$token")
+        fi
+        if [ -r "$token" ]; then
+            echo '{"level": "info", "message": "to see the API token, run: docker compose exec server cat secrets/token"}' >&2
+        fi
+        ;;
+    esac
+    if [ -r "$token" ]; then export SBLMRI_TOKEN_FILE="$token"; fi
 fi
 exec "$@"

@@ -1,7 +1,8 @@
-"""compose.yaml, the pins, the scripts' refusals, and the settings in the docs."""
+"""compose.yaml, the Open Recon label, the pins, the scripts' refusals, and the settings in the docs."""
 
 import ast
 import importlib.metadata
+import json
 import os
 import re
 import shutil
@@ -15,7 +16,10 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
+from sblmri.data.settings import DEFAULT_EFFORT
+from sblmri.version import __version__
 from sblmri_service.config import Config
+from sblmri_service.scanner.choices import FIELDS, Choices
 from tests.support.demo import clean_environment
 from tests.support.image import ROOT, instructions
 
@@ -57,6 +61,20 @@ def test_compose_starts_only_the_server_and_keeps_its_data(compose):
     assert server["restart"] == "unless-stopped"
     assert server["user"] == dict(instructions())["USER"] != "0"
     assert {name.removeprefix("SBLMRI_").lower() for name in server["environment"]} <= Config.model_fields.keys()
+
+
+def test_every_value_that_open_recon_offers_is_a_setting_that_the_server_takes():
+    metadata = json.loads((ROOT / "docker" / "openrecon.json").read_text())
+    assert metadata["general"]["version"] == __version__
+    defaults = {each["id"]: str(each["default"]) for each in metadata["parameters"]}
+    # The schema allows 14 parameters, and only letters and digits in their names.
+    assert len(defaults) <= 14 and all(name.isalnum() and name in FIELDS for name in defaults)
+    chosen = Choices().with_text(json.dumps({"parameters": defaults}))
+    assert chosen == Choices(solver={"effort": DEFAULT_EFFORT}, output="int16")
+    for each in metadata["parameters"]:
+        values = [value["id"] for value in each.get("values", ())] + [each.get("minimum"), each.get("maximum")]
+        for value in {str(value) for value in values if value} - {defaults[each["id"]]}:
+            assert Choices().with_text(json.dumps({"parameters": defaults | {each["id"]: value}})) != chosen
 
 
 def test_the_pins_cover_what_the_server_needs():
