@@ -46,7 +46,9 @@ def forward_backward(frames: list[Calibrated], pause: Callable[[], None]) -> tup
 
     def back(estimate: FrameEstimate, state: TrackerState) -> Iterator[Tracked]:
         yield frames[-1], estimate
-        state = replace(state, last=replace(estimate.state, flow=-estimate.state.flow), pool=None)
+        state = replace(
+            state, last=replace(estimate.state, flow=-estimate.state.flow, trend=-estimate.state.trend), pool=None
+        )
         for frame in frames[-2::-1]:
             pause()
             context, flow = frame.context, forwards.pop().flow

@@ -8,9 +8,13 @@ from sblmri.solvers.tracking import restart
 from sblmri.solvers.tracking.inference import Inferred, cold_start, solve_as_expected
 from sblmri.solvers.tracking.observation import Observation
 from sblmri.solvers.tracking.parameters import Causes
-from sblmri.solvers.tracking.predictors import Prediction, view_shared
+from sblmri.solvers.tracking.posterior import patch_means
+from sblmri.solvers.tracking.predictors import Prediction, trend_after, view_shared
 from sblmri.solvers.tracking.state import FilterState
 from sblmri.solvers.tracking.uncertainty import blind_variance, posterior_variance
+
+_NO_LEAK = 1e-3
+"""A smaller share is not worth working out."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,6 +64,9 @@ def follow(prediction: Prediction) -> FrameEstimate:
     expected = backend.mixed(last.changes, motion, weights, least=parameters.support_level * noise)
     inherited = last.variance * (parameters.inherited * scale * parameters.carries_mean)
 
+    if (leak := parameters.leak * observation.coherence) > _NO_LEAK:
+        inherited += leak * observation.from_aliases(expected)
+
     still_missed = _still_missed(encoding.coverage, last.covered < parameters.stale)
     is_unexpected, is_suspect = restart.detect_change(prediction, still_missed)
     if context.settings.method == "sbl":
@@ -87,6 +94,8 @@ def follow(prediction: Prediction) -> FrameEstimate:
         blind=last.blind * (scale * still_missed**3),
         unit=last.unit,
         flow=prediction.flow,
+        trend=trend_after(prediction, inferred.image),
+        held_back=_held_back(last, inferred, parameters.held_persistence),
         shared=view_shared(prediction),
         innovation=prediction.surprise,
         learned_noise=_learned_noise(observation, inferred),
@@ -94,6 +103,12 @@ def follow(prediction: Prediction) -> FrameEstimate:
         unsteadiness=restart.unsteadiness(prediction),
     )
     return FrameEstimate(observation=observation, inferred=inferred, state=state, expected=expected)
+
+
+def _held_back(last: FilterState, inferred: Inferred, kept: float) -> np.ndarray:
+    """Noise leaves a residual of another sign in every frame. A change that the prior resists leaves the same."""
+    present = (1 - kept) * patch_means(inferred.mean.residual)
+    return kept * last.held_back + present if last.held_back.shape == present.shape else present
 
 
 def _still_missed(coverage: np.ndarray, missed: np.ndarray) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sblmri.solvers.tracking.fields import smooth_phase
 from sblmri.solvers.tracking.observation import Observation
-from sblmri.solvers.tracking.posterior import Mean, posterior_mean
+from sblmri.solvers.tracking.posterior import Mean, Stopping, patch_means, posterior_mean
 from sblmri.solvers.tracking.predictors import Prediction
 from sblmri.solvers.tracking.prior import Constants
 
@@ -19,6 +19,7 @@ class Inferred(NamedTuple):
     """The complex `image` (set, y, x), and the one that is `shown`, which holds more of the residual.
 
     `mean` is the unknown's, and `energies` and `variances` are its cells'. `misfit` is as in `Observation`.
+    `unsettled` is how far the last update of the variances moved any patch, against the largest change.
     """
 
     image: np.ndarray
@@ -27,46 +28,44 @@ class Inferred(NamedTuple):
     variances: np.ndarray
     misfit: float
     shown: np.ndarray
+    unsettled: float = 0
 
 
 def solve_as_expected(
     prediction: Prediction, expected: np.ndarray, inherited: np.ndarray, usual: np.ndarray
 ) -> Inferred:
-    """The change from a prediction: a few iterations under the past's variances, one update of those, and the rest.
+    """The change from a prediction: first under the past's variances, and then under those that the frame shows.
 
+    The variances are updated again for as long as that moves the change, as when something new begins.
     `expected` is B, and `inherited` the error variance of the prediction where nothing changes. `usual` is the
     coarse band's variance going by other frames alone, against which something counts as new.
     """
-    observation = prediction.observation
-    context, noise = observation.context, observation.noise
-    parameters, level = context.parameters, context.mean_of(expected)
-    noise += parameters.model_error * level
-    floor, tempered = parameters.floor * noise, noise + parameters.tempering * level
-    fixed, enough = (
-        (observation, prediction.phase, prediction.residual),
-        context.by_effort(parameters.tolerance) * noise,
-    )
+    observation, context = prediction.observation, prediction.observation.context
+    parameters, backend = context.parameters, context.backend
+    noise = observation.noise + parameters.model_error * context.mean_of(expected)
+    stopping = Stopping(context.by_effort(parameters.tolerance) * noise, parameters.settled * noise**0.5)
 
-    gains = _capped(
-        observation, context.backend.gains(context.backend.mixed(expected, inherited, (1, 1), floor), tempered)
-    )
-    first = posterior_mean(*fixed, gains, noise / tempered, context.by_effort(parameters.first_iterations), enough)
-    seen = first.image + first.residual
+    def solved(variances: np.ndarray, most: tuple[int, ...], start: np.ndarray | None = None) -> Mean:
+        gains, target = _capped(observation, backend.gains(variances, noise)), prediction.residual
+        return posterior_mean(observation, prediction.phase, target, gains, context.by_effort(most), stopping, start)
 
-    hyperprior_shape = parameters.hyperprior_shape if context.settings.method == "sa-sbl-sl" else FIXED
-    values = noise, floor + parameters.openness * level, parameters.shape, hyperprior_shape, parameters.caution
-    energy = context.energies(seen)
-    variances = context.backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
-    _add_novelty(observation, energy[:, -1], usual, variances)
-    gains = _capped(observation, context.backend.gains(variances, noise))
-    last = posterior_mean(*fixed, gains, 1, context.by_effort(parameters.last_iterations), enough, seen)
-    return _inferred(
-        observation,
-        prediction.phase,
-        prediction.mean,
-        last._replace(iterations=first.iterations + last.iterations),
-        variances,
+    shape = parameters.hyperprior_shape if context.settings.method == "sa-sbl-sl" else FIXED
+    values = noise, (floor := parameters.floor * noise), parameters.shape, shape, parameters.caution
+    mean = solved(backend.mixed(expected, inherited, (1, 1), floor), parameters.first_iterations)
+    iterations, patches, (share, deviations) = mean.iterations, patch_means(mean.image), parameters.relearning
+    for _ in range(context.by_effort(parameters.updates)):
+        energy = context.energies(seen := mean.image + mean.residual)
+        variances = backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
+        _add_novelty(observation, energy[:, -1], usual, variances)
+        mean, before = solved(variances, parameters.last_iterations, seen), patches
+        iterations, patches = iterations + mean.iterations, patch_means(mean.image)
+        unsettled = float(abs(patches - before).max()) / max(abs(patches).max(), deviations / share * noise**0.5)
+        if unsettled < share:
+            break
+    inferred = _inferred(
+        observation, prediction.phase, prediction.mean, mean._replace(iterations=iterations), variances
     )
+    return inferred._replace(unsettled=float(unsettled))
 
 
 def cold_start(
@@ -100,7 +99,7 @@ def cold_start(
                 2 * context.by_effort(parameters.last_iterations),
                 context.by_effort(parameters.tolerance) / 10,
             )
-        mean = posterior_mean(observation, phase, target, gains, 1, most, tolerance * assumed, seen)
+        mean = posterior_mean(observation, phase, target, gains, most, Stopping(tolerance * assumed), seen)
         iterations, now = iterations + mean.iterations, mean.image + mean.residual
         misfit = parameters.misfit * observation.misfit(mean.image + predicted, phase, mean.residual)
         if not prediction and stage < last:
@@ -130,7 +129,9 @@ def _add_novelty(observation: Observation, energy: np.ndarray, prior: np.ndarray
     for _ in range(2):
         padded = np.concatenate([excess[:, :1], excess, excess[:, -1:]], axis=1)
         excess = (padded[:, :-2] + padded[:, 1:-1] + padded[:, 2:]).swapaxes(1, 2)
-    variances[around] += (excess * (context.parameters.novelty / (9 * measured**2)))[:, None]
+    shares = context.backend.wavelets.shares
+    bands = np.append(context.parameters.novel_detail * shares[-1] / shares[:-1], 1).astype(np.float32)
+    variances[around] += excess[:, None] * (bands[:, None, None] * (context.parameters.novelty / (9 * measured**2)))
 
 
 def _capped(observation: Observation, gains: np.ndarray) -> np.ndarray:

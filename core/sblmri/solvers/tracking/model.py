@@ -8,7 +8,7 @@ from sblmri.data.errors import InvalidInputError
 from sblmri.data.settings import Settings
 from sblmri.operators.encoding import Wrapper
 from sblmri.solvers.tracking.parameters import DEFAULTS, Parameters
-from sblmri.solvers.tracking.predictors import Gain, History, Motion, Predictor, ViewSharing
+from sblmri.solvers.tracking.predictors import Gain, History, Motion, Predictor, Trend, ViewSharing
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Model:
 
     parameters: Parameters = DEFAULTS
     encoding: Wrapper | None = None
-    predictors: Sequence[Predictor] = (Gain(), Motion(), History(), ViewSharing())
+    predictors: Sequence[Predictor] = (Gain(), Motion(), Trend(), History(), ViewSharing())
 
     def __post_init__(self) -> None:
         checks.instance("parameters", self.parameters, Parameters, "a Parameters, such as Parameters(fading=0)")

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
+from scipy.linalg import circulant
 
 from sblmri.data.measurements import KspaceMeasurements
 from sblmri.data.settings import Settings
@@ -85,6 +86,23 @@ class Observation:
     def band_coverage(self) -> np.ndarray:
         """The share of each band that the frame measures."""
         return self.context.backend.wavelets.band_means(self.encoding.coverage)
+
+    @cached_property
+    def _sidelobes(self) -> np.ndarray:
+        """The size of the point spread function along y, against its peak, which is left out."""
+        spread = abs(np.fft.fft(self.encoding.coverage.mean(axis=1)))
+        return np.concatenate([[0], spread[1:] / spread[0]])
+
+    @cached_property
+    def coherence(self) -> float:
+        """From 0, where aliases are like noise, to 1, where they are exact copies that only the coils tell apart."""
+        return float(self._sidelobes.max()) ** 4
+
+    def from_aliases(self, cells: np.ndarray) -> np.ndarray:
+        """(band, y, x): for each cell, the mean of the cells in its column that the sampling folds onto it."""
+        power = self._sidelobes**2
+        of_cells = (power + (np.roll(power, 1) + np.roll(power, -1)) / 2)[::2]
+        return circulant((of_cells / (len(cells) * of_cells.sum() + 1e-20)).astype(np.float32)) @ cells.sum(axis=0)
 
     def target(self, phase: np.ndarray) -> np.ndarray:
         """Aᴴy."""

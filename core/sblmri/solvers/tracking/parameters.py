@@ -47,8 +47,10 @@ class Parameters:
     """Across the image, for each pass that finds the smooth phase. The first takes out slopes that bias the second."""
     fading: float = 0.6
     """The last image is Wiener-filtered against this multiple of its recent changes Q."""
-    gain_evidence: float = 0.1
-    """A change of brightness and phase of the whole image counts half when it explains this share of what is left."""
+    gain_evidence: tuple[float, float] = (0.1, 0.005)
+    """A change of the whole image's brightness, or phase, counts half when it explains this share of what is left."""
+    local_gain: float = 3.0
+    """A change of brightness must also explain this multiple of what is left beyond noise: a bolus is no gain."""
     followed_gain: tuple[float, float] = (0.25, 0.5)
     """The shares of a gain's logarithm, in size and angle, that an interleave follows if the coils cannot unfold it."""
     phase_jump: float = 1.0
@@ -63,8 +65,12 @@ class Parameters:
     """A knot's motion, or its use of the history, counts half when it explains this many times what chance would."""
     local_ridge: float = 0.05
     """It is also held back where the image has under this share of its usual contrast."""
-    least_explained: float = 0.01
-    """Motion or history that would explain a smaller share of the residual is not worked out."""
+    least_explained: float = 0.003
+    """A predictor that would explain a smaller share of the residual is not worked out."""
+    trend_reach: float = 1.5
+    """The multiple of the trend that is offered."""
+    trend_persistence: float = 0.5
+    """The share of the trend that comes from the frames before the last."""
     history_frames: int = 32
     """How many earlier images are kept."""
     history_ridge: float = 0.3
@@ -87,10 +93,12 @@ class Parameters:
     """P is the cells whose B exceeds this many times σ², and the support those whose energy does."""
     process_scale: float = 1.2
     """B is this multiple of Q…"""
-    motion_error: float = 0.3
+    motion_error: float = 0.6
     """…plus this share of the energy that motion and history added to the prediction."""
     inherited: float = 0.7
     """The share of the last frame's posterior variance Φ that every cell's variance includes."""
+    leak: float = 0.02
+    """The share of its exact aliases' B that a cell's variance includes, since a change may have been misplaced."""
     floor: float = 0.05
     """The variance that b gives off P, in units of σ²."""
     shape: float = 0.5
@@ -103,14 +111,18 @@ class Parameters:
     """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
-    first_iterations: tuple[int, ...] = (2, 2, 3, 5, 5)
-    """By effort: iterations of conjugate gradients under the variances that the past gave."""
-    last_iterations: tuple[int, ...] = (4, 12, 18, 30, 60)
-    """By effort: the most iterations after the frame's own data have updated the variances."""
+    first_iterations: tuple[int, ...] = (3, 8, 10, 14, 20)
+    """By effort: the most iterations of conjugate gradients under the variances that the past gave."""
+    last_iterations: tuple[int, ...] = (6, 16, 24, 40, 60)
+    """By effort: the most iterations after each update of the variances."""
     tolerance: tuple[float, ...] = (0.01, 0.003, 0.001, 0.0005, 0.0003)
     """By effort: iterations stop when one gains less than this in log posterior, for each unknown."""
-    tempering: float = 3.0
-    """The first iterations are preconditioned as if the noise were this many times the mean of v."""
+    settled: float = 0.1
+    """They also go on while one moves the mean of any patch by this many σ: a small focus hardly shows in the total."""
+    updates: tuple[int, ...] = (2, 4, 4, 5, 5)
+    """By effort: the most updates of the variances."""
+    relearning: tuple[float, float] = (0.15, 0.3)
+    """Another follows while the last moved a patch by this share of the largest change, and by this many σ."""
     model_error: float = 0.001
     """This share of the mean of v is added to σ², for what the model leaves out."""
     residual_noise: float = 0.7
@@ -123,10 +135,10 @@ class Parameters:
     """A coarse cell shows something new when its energy is this many times what its prior and the noise allow."""
     crowding: float = 2.0
     """To those is added this multiple of all the cells' mean energy, since much change brings many aliases."""
-    novelty: float = 3.0
-    """Every band around it then gets this multiple of the excess as variance."""
-    openness: float = 0.02
-    """In the update, any cell may take this share of the mean of B."""
+    novelty: float = 2.0
+    """The coarse band around it then gets this multiple of the excess as variance…"""
+    novel_detail: float = 0.3
+    """…and each other band this share of as much energy."""
     caution: float = 2.0
     """The update discounts what a cell shows as if the noise were this many times σ²."""
     most_absorbed: float = 0.5
@@ -139,6 +151,13 @@ class Parameters:
     """What a measurement of a place in k-space, or a comparison, is still worth one frame later."""
     stale: float = 0.15
     """A place whose measurements are worth less than this counts as unmeasured."""
+
+    held_persistence: float = 0.7
+    """The share of what the prior has held back that comes from the frames before the last."""
+    held_evidence: float = 7.0
+    """A change is followed late where that exceeds its usual size by this factor."""
+    unsettled: float = 0.25
+    """A change is too fast when the last update still moved a patch by this share of the largest change."""
 
     # Starting, and cold starts
     guessed_maps: float = 0.01

@@ -19,6 +19,10 @@ from sblmri.solvers.tracking.backend import Backend, Search, aligned_empty
 from sblmri.solvers.tracking.observation import Observation
 
 
+PATCH = 4
+"""Pixels along each side."""
+
+
 class Mean(NamedTuple):
     """μ, and Aᴴ(y − Aμ). `converged` says that the iterations stopped because they had little left to gain."""
 
@@ -36,21 +40,36 @@ class Equations(NamedTuple):
     s: float
 
 
+class Stopping(NamedTuple):
+    """Iterations end at one that lowers ‖y − Aμ‖² and the prior's penalty by under `gain` for each unknown, and that
+    moves no patch's mean by `step`."""
+
+    gain: float
+    step: float = np.inf
+
+
+def patch_means(image: np.ndarray) -> np.ndarray:
+    """Of planes, as (plane, y, x). What a lab reads off an image is a mean over a few pixels."""
+    planes, height, width = image.shape
+    rows, ones = min(PATCH, height), np.ones(PATCH, np.float32)
+    strips = ones[:rows] / (rows * PATCH) @ image[:, : height // rows * rows].reshape(planes, -1, rows, width)
+    return (strips.reshape(-1, PATCH) @ ones).reshape(planes, -1, width // PATCH)
+
+
 def posterior_mean(
     observation: Observation,
     phase: np.ndarray,
     target: np.ndarray,
     gains: np.ndarray,
-    s: float,
     iterations: int,
-    enough: float,
+    stopping: Stopping,
     start: np.ndarray | None = None,
 ) -> Mean:
-    """Of one frame. `target` is Aᴴy, and `enough` is for each unknown. The search begins at G `start`."""
-    backend, enough = observation.context.backend, enough * 2 * observation.context.settings.pixels
-    equations = Equations(partial(observation.encoding.normal, phase=phase), partial(backend.shrink, gains), s)
+    """Of one frame, with τ = σ². `target` is Aᴴy. The search begins at G `start`."""
+    backend, enough = observation.context.backend, stopping.gain * 2 * observation.context.settings.pixels
+    equations = Equations(partial(observation.encoding.normal, phase=phase), partial(backend.shrink, gains), 1)
     pair = None if start is None else (backend.shrink(gains, start), start.copy())
-    return conjugate_gradients(backend, equations, target, iterations, enough, pair)
+    return conjugate_gradients(backend, equations, target, iterations, enough, pair, stopping.step)
 
 
 def conjugate_gradients(
@@ -60,10 +79,12 @@ def conjugate_gradients(
     iterations: int,
     enough: float,
     start: tuple[np.ndarray, np.ndarray] | None,
+    settled: float = np.inf,
 ) -> Mean:
     """From zero, or from `start`, which is a mean and what the prior shrinks to it. Both are overwritten.
 
-    It ends early at an iteration that lowers ‖y − Aμ‖² and the prior's penalty by under `enough`.
+    It ends early at an iteration that lowers ‖y − Aμ‖² and the prior's penalty by under `enough`, and moves no
+    patch by `settled`.
     """
     normal, shrink, s = equations
     if start is None:
@@ -85,4 +106,6 @@ def conjugate_gradients(
         alpha, before = size / curvature, size
         backend.advance(search, shrunk, mapped, (alpha, beta, s))
         done, converged = done + 1, alpha * size < enough
+        if converged and settled < np.inf:
+            converged = bool(alpha * abs(patch_means(search.direction)).max() < settled)
     return Mean(mean, backend.blend([residual, dual, mean], [1, s, -s]), done, converged)

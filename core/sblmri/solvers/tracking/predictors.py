@@ -76,6 +76,8 @@ class Prediction:
     mean: np.ndarray
     still: np.ndarray
     """The last image, times `brightness`."""
+    moved: np.ndarray
+    """That, moved by `flow`."""
     flow: np.ndarray
     brightness: float = 1.0
     gain: complex = 1
@@ -85,8 +87,6 @@ class Prediction:
     offered: np.ndarray | None = None
     """What has been added to the last image and is not moved with it."""
     known_residual: np.ndarray | None = None
-    is_linearised: bool = False
-    """Whether `known_residual` is only good enough for another predictor."""
 
     @cached_property
     def residual(self) -> np.ndarray:
@@ -100,7 +100,7 @@ class Prediction:
         return self.observation.context.energy(self.residual)
 
     def with_mean(self, mean: np.ndarray) -> Self:
-        return replace(self, mean=mean, known_residual=None, is_linearised=False)
+        return replace(self, mean=mean, known_residual=None)
 
 
 def predict(observation: Observation, state: FilterState, history: FrameHistory) -> Prediction:
@@ -114,6 +114,7 @@ def predict(observation: Observation, state: FilterState, history: FrameHistory)
         phase=expectation.phase,
         mean=expectation.moved,
         still=expectation.still,
+        moved=expectation.moved,
         flow=expectation.flow,
         known_residual=None if context.parameters.carries_mean else observation.target(expectation.phase),
     )
@@ -123,8 +124,7 @@ def predict(observation: Observation, state: FilterState, history: FrameHistory)
     surprise = prediction.innovation
     for predictor in predictors[1:]:
         prediction = predictor.improve(prediction)
-    residual = None if prediction.is_linearised else prediction.residual
-    return replace(prediction, surprise=surprise, known_residual=residual, is_linearised=False)
+    return replace(prediction, surprise=surprise, known_residual=prediction.residual)
 
 
 def preparation_key(context: Context) -> tuple:
@@ -203,8 +203,11 @@ class Gain(Predictor):
         # Few lines can mislead: errors in the prediction pull the gain down. So it must explain much of the residual.
         change = complex_inner(mapped, prediction.residual) / own
         explained = abs(change) ** 2 * own
-        left = parameters.gain_evidence * max(prediction.innovation - explained, 0)
-        gain = 1 + change * explained**2 / (explained**2 + left**2 + 1e-100)
+        left = max(prediction.innovation - explained, 0)
+        beyond_noise = max(left - parameters.noise_allowance * observation.noise_energy, 0)
+        needed = np.multiply(parameters.gain_evidence, left) + np.array([parameters.local_gain * beyond_noise, 0])
+        of_size, of_angle = explained**2 / (explained**2 + needed**2 + 1e-100)
+        gain = 1 + complex(change.real * of_size, change.imag * of_angle)
         if abs(gain - 1) <= 1e-3 or not gain:
             return prediction
         size, angle = cmath.polar(gain)
@@ -218,6 +221,7 @@ class Gain(Predictor):
             phase=phase,
             mean=size * prediction.mean,
             still=size * prediction.still,
+            moved=size * prediction.moved,
             offered=None if prediction.offered is None else size * prediction.offered,
             brightness=size * prediction.brightness,
             gain=gain,
@@ -232,29 +236,57 @@ class Motion(Predictor):
     def improve(self, prediction: Prediction) -> Prediction:
         if not (motion := prediction.expectation.motion):
             return prediction
-        encoding, backend = prediction.observation.encoding, prediction.observation.context.backend
+        observation = prediction.observation
+        encoding, backend = observation.encoding, observation.context.backend
         measured = measured_shares(encoding.coverage, encoding.shape)[[0, 1, 2, 2]]
-        fields, mapped, left = list[np.ndarray](), list[np.ndarray](), prediction.residual
+        fields, mapped, left = dict[int, np.ndarray](), list[np.ndarray](), prediction.residual
         gram, evidence = np.zeros((len(motion.scales),) * 2), np.zeros(len(motion.scales))
         for knots in motion.scales:
             if (found := motion.fields(left, knots, measured, encoding.share)) is None:
                 continue
-            change, n = backend.combine(motion.regressors, found), len(fields) + 1
-            fields.append(found)
+            fields[knots], change = found, backend.combine(motion.regressors, found)
             mapped.append(encoding.normal(change, prediction.phase))
+            n = len(mapped)
             evidence[n - 1], *row = backend.inners(change, [prediction.residual, *mapped])
             gram[n - 1, :n] = gram[:n, n - 1] = row
             lengths = np.linalg.lstsq(gram[:n, :n], evidence[:n], 1e-5)[0]
             left = backend.blend([prediction.residual, *mapped], [1, *-lengths])
         if not fields:
             return prediction
+        if (finest := fields.get(motion.scales[-1])) is not None:
+            # A local fit would brighten a place's exact aliases with it, and the solve could hardly take that back.
+            finest[:, 2:] *= 1 - observation.coherence
+        total = backend.blend([*fields.values()], lengths)
         # The regressors are those of the image before its gain.
-        total = backend.blend(fields, lengths)
         flow = total[:, :2] / prediction.brightness + (prediction.flow if prediction.flow.size else 0)
-        mean = backend.warp(prediction.still, flow) + backend.combine(motion.regressors[2:], total[:, 2:])
+        moved = backend.warp(prediction.still, flow)
+        mean = moved + backend.combine(motion.regressors[2:], total[:, 2:])
         if prediction.offered is not None:
             mean += prediction.offered
-        return replace(prediction, mean=mean, flow=flow, known_residual=left, is_linearised=True)
+        return replace(prediction.with_mean(mean), moved=moved, flow=flow)
+
+
+@dataclass(frozen=True)
+class Trend(Predictor):
+    """The recent change that motion did not explain, once more, as while tissue heats or takes up contrast agent."""
+
+    def _offer(self, prediction: Prediction) -> np.ndarray | None:
+        if not prediction.state.trend.size:
+            return None
+        context, backend = prediction.observation.context, prediction.observation.context.backend
+        trend = backend.without_phase(prediction.state.trend, prediction.expectation.phase)
+        gains = backend.gains(context.energies(trend), prediction.observation.noise)
+        return context.parameters.trend_reach * backend.shrink(gains, trend)
+
+
+def trend_after(prediction: Prediction, image: np.ndarray) -> np.ndarray:
+    """The trend that a frame, solved as `image`, leaves to the next."""
+    context, before = prediction.observation.context, prediction.state.trend
+    if Trend() not in context.predictors or not context.parameters.carries_mean:
+        return NONE
+    kept = context.parameters.trend_persistence
+    change = (1 - kept) * (image - context.backend.with_phase(prediction.moved, prediction.phase))
+    return kept * before + change if before.size else change
 
 
 @dataclass(frozen=True)

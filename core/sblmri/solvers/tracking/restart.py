@@ -30,7 +30,7 @@ def detect_change(prediction: Prediction, still_missed: float) -> Detection:
     if is_due and _unexplained_edges(prediction) > parameters.suspicion:
         return Detection(True, True)
     is_large = still_missed > parameters.repetition and _unexplained_share(prediction) > parameters.large_change
-    return Detection(is_large or worsening > parameters.alarm)
+    return Detection(is_large)
 
 
 def unsteadiness(prediction: Prediction) -> float:

@@ -44,6 +44,10 @@ class FilterState:
     unit: float
     flow: np.ndarray = field(default_factory=lambda: NONE)
     """(set, axis, y, x): how tissue moved to get here."""
+    trend: np.ndarray = field(default_factory=lambda: NONE)
+    """The recent change for each frame that motion did not explain, as a complex image."""
+    held_back: np.ndarray = field(default_factory=lambda: NONE)
+    """The running mean of the residual's patches."""
     shared: np.ndarray = field(default_factory=lambda: NONE)
     """The view-shared image."""
     innovation: float = np.inf

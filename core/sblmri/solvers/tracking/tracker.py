@@ -12,6 +12,7 @@ from sblmri.data.settings import Settings
 from sblmri.operators.encoding import Encoding, encoding_of
 from sblmri.solvers.tracking.backend import Backend
 from sblmri.solvers.tracking.filter import FrameEstimate, begin, follow
+from sblmri.solvers.tracking.lag import unfollowed
 from sblmri.solvers.tracking.model import Model
 from sblmri.solvers.tracking.observation import Context, Normalisation
 from sblmri.solvers.tracking.predictors import expect, predict, preparation_key
@@ -44,7 +45,7 @@ def tracking_step(
     sensitivity = state.sensitivity if state.sensitivity and not coils.changed else Sensitivity.of(coils)
     estimate, state, provisional, warnings = advance(context_of(settings, model, backend, sensitivity), state, coils)
     result = report(estimate, coils)
-    warnings = (PROVISIONAL,) * provisional + warnings + result.warnings
+    warnings = (PROVISIONAL,) * provisional + warnings + result.warnings + (() if provisional else unfollowed(estimate))
     return state, replace(result, provisional=provisional, warnings=warnings)
 
 
@@ -150,5 +151,5 @@ def _under_new_maps(context: Context, state: TrackerState) -> TrackerState:
         last, history = replace(last, changes=changes, variance=variance, flow=NONE, blind=blind), FrameHistory()
     elif np.linalg.norm(image - last.image) ** 2 > context.parameters.same_image * np.linalg.norm(image) ** 2:
         history = FrameHistory()
-    last = replace(last, image=image, shared=NONE)
+    last = replace(last, image=image, shared=NONE, trend=last.trend if history.images else NONE)
     return TrackerState(sensitivity=context.sensitivity, last=last, pool=state.pool, history=history)
