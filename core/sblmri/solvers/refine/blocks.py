@@ -4,10 +4,14 @@ from collections.abc import Callable, Iterator
 from itertools import groupby, islice
 from operator import itemgetter
 
-from sblmri.solvers.refine.forward_backward import Tracked
-from sblmri.solvers.refine.joint import solve_jointly
+import numpy as np
+
+from sblmri.solvers.refine.draws import drawn_errors
+from sblmri.solvers.refine.forward_backward import Calibrated, Tracked
+from sblmri.solvers.refine.joint import JointProblem
 from sblmri.solvers.refine.windowing import Window
 from sblmri.solvers.tracking.backend import inner
+from sblmri.solvers.tracking.filter import FrameEstimate
 
 JOINT_PIXELS = 2**20
 JOINT_FRAMES = 8
@@ -16,8 +20,10 @@ CONTEXT = 2
 """Frames on each side that a joint solve reads but leaves to the next one."""
 
 
-def in_blocks(tracked: Iterator[Tracked], window: Window, pause: Callable[[], None]) -> Iterator[Tracked]:
-    """The kept frames, each solved with those that are near it and like it."""
+def in_blocks(
+    tracked: Iterator[Tracked], window: Window, pause: Callable[[], None], draws: int, seed: int
+) -> Iterator[tuple[Calibrated, FrameEstimate, list[np.ndarray]]]:
+    """The kept frames, each solved with those that are near it and like it, and as many drawn errors of each."""
     for _, group in groupby(_in_runs(tracked), itemgetter(0)):
         run = map(itemgetter(1), group)
         block, done = [next(run)], 0
@@ -26,10 +32,11 @@ def in_blocks(tracked: Iterator[Tracked], window: Window, pause: Callable[[], No
             block += islice(run, size - len(block))
             stop = len(block) - CONTEXT * (len(block) == size)
             frames, estimates = zip(*block, strict=True)
-            solved = solve_jointly(estimates, pause) if len(block) > 1 else estimates
-            for frame, estimate in zip(frames[done:stop], solved[done:stop], strict=True):
-                if frame.number in window.kept:
-                    yield frame, estimate
+            if kept := [t for t in range(done, stop) if frames[t].number in window.kept]:
+                problem, numbers = JointProblem(estimates, pause), [frame.number for frame in frames]
+                solved, errors = problem.solved(), [drawn_errors(problem, numbers, seed, k) for k in range(draws)]
+                del problem
+                yield from ((frames[t], solved[t], [each[t] for each in errors]) for t in kept)
             block, done = (block[-2 * CONTEXT :], CONTEXT) if len(block) == size else ([], 0)
 
 

@@ -35,6 +35,8 @@ def refine(
     threads: int | None = None,
     pause: Pause | None = None,
     model: Model | None = None,
+    draws: int = 0,
+    seed: int = 0,
 ) -> Iterator[Result]:
     """The refined frames in order. `read` is called twice, and only one window of what it gives is held."""
     surveyed = survey(settings, read(), model)
@@ -42,7 +44,9 @@ def refine(
     for window in windows(int(surveyed["count"])):
         held = [*held, *islice(frames, window.frames.stop - stop)][-len(window.frames) :]
         stop = window.frames.stop
-        yield from refine_window(settings, surveyed, held, window, threads=threads, pause=pause, model=model)
+        yield from refine_window(
+            settings, surveyed, held, window, threads=threads, pause=pause, model=model, draws=draws, seed=seed
+        )
 
 
 def survey(
@@ -98,14 +102,25 @@ def refine_window(
     threads: int | None = None,
     pause: Pause | None = None,
     model: Model | None = None,
+    draws: int = 0,
+    seed: int = 0,
 ) -> list[Result]:
     """The results of `window.kept`, from the `measurements` of `window.frames`.
 
     `pause` is called between any two solves. It may block, to let other work go first, or raise, to stop.
+    Each result gets that many `draws`, which the `seed` fixes. Draw k of all frames is one plausible series.
     """
     # Imported on first use, so that a program which only sends frames never loads the compiler.
     from sblmri.solvers.refine.one_window import refined_frames
 
     return refined_frames(
-        settings, surveyed, measurements, window, threads, pause or (lambda: None), model_for(settings, model)
+        settings,
+        surveyed,
+        measurements,
+        window,
+        threads,
+        pause or (lambda: None),
+        model_for(settings, model),
+        draws,
+        seed,
     )

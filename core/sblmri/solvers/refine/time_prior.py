@@ -8,7 +8,7 @@ Its precision P is tridiagonal in time. So the Wiener filter G = Wᵀ (I + τP)�
 coefficient: one sweep forwards, and one back.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -38,15 +38,39 @@ class TimePrior:
         self.tau = parameters.joint_tempering * self.noise
         # τ/v of each link; and the pivots of I + τP, in a form that never subtracts.
         self._links = [self.tau / (each + parameters.joint_floor * self.noise) for each in changes]
-        self._inverse_pivots = []
+        self._inverse_pivots, self._context, self._images = [], context, images
         earlier: np.ndarray | float = 0
-        for image, link in zip(images, [*self._links, np.zeros_like(changes[0])], strict=True):
+        for image, link in zip(images, [*self._links, 0], strict=True):
             pause()
-            energy = context.energies(image)
-            variance = parameters.image_variance * context.backend.gains(energy, self.noise) * energy
-            own = 1 + earlier + self.tau / (variance + parameters.image_floor * self.noise)
+            own = 1 + earlier + self.tau / self._own_variance(image)
             self._inverse_pivots.append(pivot := 1 / (own + link))
             earlier = own * link * pivot
+
+    def _own_variance(self, image: np.ndarray) -> np.ndarray:
+        """u."""
+        energy, parameters = self._context.energies(image), self._context.parameters
+        signal = self._backend.gains(energy, self.noise) * energy
+        return parameters.image_variance * signal + parameters.image_floor * self.noise
+
+    def pull_of_a_draw(self, chances: Sequence[np.random.Generator]) -> np.ndarray:
+        """σ²P d, for a d that is drawn with each frame's own generator.
+
+        Variances that were learned from the data understate the truth's, so d is drawn from wider ones.
+        """
+        pull, (scale, extra) = np.zeros_like(self._images), self._context.parameters.draw_variance
+
+        def drawn(t: int, variance: np.ndarray) -> np.ndarray:
+            white = chances[t].standard_normal(pull.shape[1:], np.float32)
+            return self._backend.shrink(np.sqrt(scale * variance + extra * self.noise) * self.noise / variance, white)
+
+        for t, image in enumerate(self._images):
+            self._pause()
+            pull[t] += drawn(t, self._own_variance(image))
+            if t:
+                change = drawn(t, self.tau / self._links[t - 1])
+                pull[t] += change
+                pull[t - 1] -= change
+        return pull
 
     def shrink(self, images: np.ndarray, with_moves: bool = False) -> np.ndarray:
         """G images or, `with_moves`, the posterior mean of images that are seen through white noise τ."""

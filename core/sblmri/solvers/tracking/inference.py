@@ -19,7 +19,7 @@ class Inferred(NamedTuple):
     """The complex `image` (set, y, x), and the one that is `shown`, which holds more of the residual.
 
     `mean` is the unknown's, and `energies` and `variances` are its cells'. `misfit` is as in `Observation`.
-    `unsettled` is how far the last update of the variances moved any patch, against the largest change.
+    `is_settled` is false if the last update of the variances still moved the image much.
     """
 
     image: np.ndarray
@@ -28,7 +28,7 @@ class Inferred(NamedTuple):
     variances: np.ndarray
     misfit: float
     shown: np.ndarray
-    unsettled: float = 0
+    is_settled: bool = True
 
 
 def solve_as_expected(
@@ -59,13 +59,14 @@ def solve_as_expected(
         _add_novelty(observation, energy[:, -1], usual, variances)
         mean, before = solved(variances, parameters.last_iterations, seen), patches
         iterations, patches = iterations + mean.iterations, patch_means(mean.image)
-        unsettled = float(abs(patches - before).max()) / max(abs(patches).max(), deviations / share * noise**0.5)
-        if unsettled < share:
+        moved, largest = float(abs(patches - before).max()), float(abs(patches).max())
+        if moved < max(share * largest, deviations * noise**0.5):
             break
     inferred = _inferred(
         observation, prediction.phase, prediction.mean, mean._replace(iterations=iterations), variances
     )
-    return inferred._replace(unsettled=float(unsettled))
+    share, deviations = parameters.unsettled
+    return inferred._replace(is_settled=moved < max(share * largest, deviations * noise**0.5))
 
 
 def cold_start(

@@ -156,8 +156,8 @@ class Parameters:
     """The share of what the prior has held back that comes from the frames before the last."""
     held_evidence: float = 7.0
     """A change is followed late where that exceeds its usual size by this factor."""
-    unsettled: float = 0.25
-    """A change is too fast when the last update still moved a patch by this share of the largest change."""
+    unsettled: tuple[float, float] = (0.2, 2)
+    """As `relearning`. A change is too fast when the last update that is allowed still moves a patch so far."""
 
     # Starting, and cold starts
     guessed_maps: float = 0.01
@@ -218,6 +218,12 @@ class Parameters:
     """τ, in units of σ²."""
     joint_iterations: tuple[int, ...] = (4, 7, 12, 20, 40)
     """By effort: the most iterations of conjugate gradients on all frames together."""
+    joint_settled: float = 0.1
+    """As `settled`."""
+    draw_iterations: tuple[int, ...] = (8, 16, 20, 30, 40)
+    """By effort: the most iterations for a draw."""
+    draw_variance: tuple[float, float] = (1, 0)
+    """A draw strays from the prior by this multiple of its variances, plus this share of σ²."""
     refined_consistency: float = 0.25
     """As `least_consistency`."""
 

@@ -18,7 +18,6 @@ import numpy as np
 from sblmri.solvers.tracking.backend import Backend, Search, aligned_empty
 from sblmri.solvers.tracking.observation import Observation
 
-
 PATCH = 4
 """Pixels along each side."""
 
