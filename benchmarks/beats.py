@@ -8,7 +8,7 @@ The region's coverage is how often a 90% interval from the draws holds the true 
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from unittest import mock
 
 import numpy as np
@@ -36,9 +36,9 @@ def solve(scan: BeatScan, draws: int = 0) -> list[Result]:
 def region_coverage(results: list[Result], truth: np.ndarray) -> tuple[float, float]:
     """Over the patches that change most; and the draws' spread against the error, both as root mean squares."""
     images, draws = (abs(np.stack([getattr(each, name) for each in results])) for name in ("image", "draws"))
-    truth, images, draws = (ndimage.uniform_filter(x, PATCH, axes=(-2, -1)) for x in (truth, images, draws))
-    beating = truth.std(axis=0) > 0.3 * truth.std(axis=0).max()
-    error, spread = abs(images - truth)[:, beating], draws.std(axis=1, ddof=1)[:, beating]
+    error, spread = (
+        x[:, _beating(truth)] for x in (abs(_patches(images - truth)), _patches(draws).std(axis=1, ddof=1))
+    )
     return float(np.mean(error < 1.645 * spread)), float(np.sqrt(np.mean(spread**2) / np.mean(error**2)))
 
 
@@ -54,25 +54,41 @@ def row(name: str, scan: BeatScan, draws: int) -> list[str]:
     return [name, decibels(score), decibels(estimate), f"{start:+.0%}", held, f"{own:.1f} s, {own / refinement:.1f}×"]
 
 
-def causes_and_errors(scan: BeatScan) -> tuple[np.ndarray, np.ndarray]:
-    """Each cause's variance and the true squared error, smoothed alike, in units of the mean squared error."""
-    with mock.patch.object(beat_results, "variances_by_cause", wraps=beat_results.variances_by_cause) as spy:
-        images = np.stack([each.image for each in solve(scan)])
+def causes_and_errors(scan: BeatScan) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each cause's variance and the true squared error, in units of its mean: of pixels, and of patches that beat."""
+    with mock.patch.object(beat_results, "errors_by_cause", wraps=beat_results.errors_by_cause) as spy:
+        images = abs(np.stack([each.image for each in solve(scan)]))
     frames, solution = spy.call_args.args
-    causes = beat_results.variances_by_cause(frames, solution) * (frames.unit / frames.sensitivity.peak) ** 2
-    errors = (abs(images) - scan.truth(scan.score(images)[1])) ** 2
-    return causes[:, :: causes.shape[1] // len(images)] / errors.mean(), errors / errors.mean()
+    causes = np.array(beat_results.errors_by_cause(frames, solution)) * (frames.unit / frames.sensitivity.peak)
+    truth, pairs = scan.truth(scan.score(images)[1]), []
+    for side, where in ((1, np.ones(truth.shape[1:], bool)), (PATCH, _beating(truth))):
+        variances = np.array([beat_results.variance_of(_patches(cause, side)) for cause in causes])
+        variances, errors = (
+            variances[:, :: causes.shape[1] // len(images), where],
+            _patches(images - truth, side)[:, where] ** 2,
+        )
+        pairs.append((variances.reshape(len(causes), -1)[:, ::5] / errors.mean(), errors.ravel()[::5] / errors.mean()))
+    return pairs
 
 
-def fitted_weights(samples: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def fitted_weights(pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """They maximise the likelihood of the errors. A floor keeps the empty pixels from deciding."""
-    pairs = [(causes.reshape(len(causes), -1)[:, ::7], errors.ravel()[::7]) for causes, errors in samples]
 
     def cost(logarithms: np.ndarray) -> float:
         estimates = [(np.exp(logarithms) @ causes + 0.3, errors + 0.3) for causes, errors in pairs]
         return float(np.mean([np.mean(errors / variances + np.log(variances)) for variances, errors in estimates]))
 
-    return np.exp(scipy.optimize.minimize(cost, np.full(len(pairs[0][0]), -2.0), method="L-BFGS-B").x)
+    start = np.log(0.2 / np.mean([causes.mean(axis=1) for causes, _ in pairs], axis=0))
+    return np.exp(scipy.optimize.minimize(cost, start, method="L-BFGS-B").x)
+
+
+def _patches(images: np.ndarray, side: int = PATCH) -> np.ndarray:
+    return ndimage.uniform_filter(images, side, axes=(-2, -1))
+
+
+def _beating(truth: np.ndarray) -> np.ndarray:
+    change = _patches(truth).std(axis=0)
+    return change > 0.3 * change.max()
 
 
 def main() -> None:
@@ -85,7 +101,8 @@ def main() -> None:
     warm_up()
     scans: Iterator[tuple[str, BeatScan]] = ((str(s.protocol), s) for s in map(generated, range(arguments.seeds)))
     if arguments.weights:
-        print("error_weights =", fitted_weights(causes_and_errors(scan) for _, scan in scans).round(4).tolist())
+        weights = fitted_weights([pair for _, scan in scans for pair in causes_and_errors(scan)])
+        print("error_weights =", ", ".join(f"{weight:.2g}" for weight in weights))
         return
     if arguments.data:
         scans = ((name, from_cine(heart_series(arguments.data), CINE_CASES[name])) for name in arguments.cases)

@@ -88,7 +88,7 @@ class BeatParameters:
     """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
-    error_weights: tuple[float, ...] = (1.0, 0.044, 2.2, 0.0003, 14.0)
+    error_weights: tuple[float, ...] = (1.2, 0.0098, 0.012, 1.4, 0.079, 1e-4, 42.0)
     """Of the posterior, and of the patterns in `results`."""
 
 

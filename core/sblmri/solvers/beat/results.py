@@ -25,8 +25,8 @@ def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[
     ratio = frames.unit / frames.sensitivity.peak
     scale = np.float32(ratio) if 1e-33 < ratio < 1e33 else np.float64(ratio)
     images, before = (_images(frames, solution, x) for x in (solution.mean, solution.before))
-    causes = variances_by_cause(frames, solution)
-    variances = np.tensordot(np.array(job.parameters.error_weights, np.float32), causes, 1)
+    causes = zip(job.parameters.error_weights, errors_by_cause(frames, solution), strict=True)
+    variances = np.sum([np.float32(weight) * variance_of(error) for weight, error in causes], axis=0)
     if not (np.isfinite(images).all() and np.isfinite(variances).all()):
         raise SolverError("the solver produced values that are not finite")
     draws = np.empty((phases, job.draws, *frames.shape), (images[:0] * scale).dtype)
@@ -57,24 +57,33 @@ def results_of(frames: Frames, solution: Solution, phases: int, warnings: tuple[
     return results
 
 
-def variances_by_cause(frames: Frames, solution: Solution) -> np.ndarray:
-    """(cause, knot, y, x), before their weights. Under estimated maps, an error in the phase does not count."""
+def errors_by_cause(frames: Frames, solution: Solution) -> list[np.ndarray]:
+    """Each is (knot, y, x), before its weight. Under estimated maps, an error in the phase does not count."""
     probe = solution.mean + _posterior_error(solution, np.random.default_rng(0))
     images, probe, before = (_images(frames, solution, x) for x in (solution.mean, probe, solution.before))
     if frames.is_estimated:
         images, probe, before = abs(images), abs(probe), abs(before)
-    errors = [probe - images, *_patterns(images, before, solution)]
-    return np.stack([ndimage.gaussian_filter(abs(error) ** 2, (1, 1.2, 1.2), mode=_MODES) for error in errors])
+    return [probe - images, *_patterns(images, before, solution)]
+
+
+def variance_of(error: np.ndarray) -> np.ndarray:
+    """From one sample of an error, by pooling its neighbours."""
+    return np.asarray(ndimage.gaussian_filter(abs(error) ** 2, (1, 1.2, 1.2), mode=_MODES))
 
 
 def _patterns(images: np.ndarray, before: np.ndarray, solution: Solution) -> list[np.ndarray]:
-    """Blur in time; fine detail that is never measured; under motion, a slip in place and the last pass's change."""
-    bend = np.roll(images, -1, 0) + np.roll(images, 1, 0) - 2 * images
-    detail = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
-    across = (np.roll(images, -1, 1) - np.roll(images, 1, 1)) / 2
+    """Blur in time, of fine and of coarse detail, and the finest detail as far as k-space is never measured.
+
+    Under motion also a slip in time and in brightness, and what the last pass still changed.
+    """
+    earlier, later = np.roll(images, 1, 0), np.roll(images, -1, 0)
+    bend = earlier + later - 2 * images
+    coarse = ndimage.gaussian_filter(bend, (0, 1.5, 1.5), mode=_MODES)
     measured = ndimage.gaussian_filter(solution.system.stand_in.coverage.sum(axis=0), 1.5)
-    missed = np.float32(np.mean(measured < 0.05) ** 0.5)
-    return [bend, detail * missed, across * solution.has_moved, (images - before) * solution.has_moved]
+    finest = images - ndimage.gaussian_filter(images, (0, 0.5, 0.5), mode=_MODES)
+    slips = (later - earlier) / 2, images, images - before
+    missed = finest * np.float32(np.mean(measured < 0.05) ** 0.5)
+    return [bend - coarse, coarse, missed, *(slip * solution.has_moved for slip in slips)]
 
 
 def _draw(frames: Frames, solution: Solution, rng: np.random.Generator) -> np.ndarray:
