@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from benchmarks.beat_scans import CINE_CASES, BeatScan, Protocol, from_cine, of_phantom
+from benchmarks.beats import solve
 from benchmarks.cases import heart_series
 from sblmri import InvalidInputError, Settings
 from sblmri.solvers.beat import NoRhythmError, frames, solve_beat, summary
-from sblmri.solvers.beat.pipeline import FALSE_TRIGGERS, NO_R_WAVES
+from sblmri.solvers.beat.pipeline import EVEN_BREATH, FALSE_TRIGGERS, NO_R_WAVES, UNLIKE
 
 SMALL = Protocol(48, share=1 / 4, coils=4, frame_seconds=0.06, beats=9, phases=14, breath=2.5, rigid_systole=0.5)
 
@@ -68,6 +69,13 @@ def test_with_a_dead_ecg_and_no_times_the_beat_starts_at_the_end_of_diastole():
     assert reasons == ["ectopic", "after ectopic"]
 
 
+def test_a_held_breath_does_not_take_over_the_heart_s_motion_nor_do_clean_samples_raise_an_alarm():
+    scan = of_phantom(replace(SMALL, breath=0, beats=6, snr_db=100))
+    beat = solved(scan)
+    assert scan.score(images_of(beat))[0] < -33 and max(beat.report["breathing_pixels"]) < 0.2
+    assert not {UNLIKE, EVEN_BREATH} & {*beat.report["warnings"]}
+
+
 def test_spokes():
     pytest.importorskip("finufft")
     scan = of_phantom(replace(SMALL, side=40, sampling="radial", beats=6, ectopic=False))
@@ -118,7 +126,5 @@ def test_wrong_arguments_are_named(wrong):
 
 
 def test_the_real_cine_s_gated_scan_meets_its_aim(public_data):
-    from benchmarks.beats import solve
-
     scan = from_cine(heart_series(public_data), CINE_CASES["segmented"])
     assert scan.score(np.stack([result.image for result in solve(scan)]))[0] < -32

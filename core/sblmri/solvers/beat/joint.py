@@ -99,7 +99,7 @@ def solve_jointly(motion: Still) -> Solution:
         if determined:
             follow = motion.fit(mean, phase, comparison.weights, comparison.coverage.sum(axis=0))
             mean, last = follow(mean), follow(last)
-            comparison = _compare(motion, mean, phase, usual)
+            comparison = _compare(motion, mean, phase, max(usual, parameters.least_misfit * signal))
             usual = float(np.median(comparison.misfits[motion.numbers]))
             noise = _noise(frames, usual, comparison.count, determined[1])
         stand_in, before = StandIn(motion, comparison.coverage, phase), mean

@@ -196,8 +196,13 @@ class Moving(Still):
         """The depth of the breath, and the gain. Then the end of expiration is made the origin again."""
         frame_seconds, used = float(np.median(np.diff(self._times))), self.numbers
         width = self.frames.job.parameters.amplitude_smoothing * self._rr / frame_seconds
-        self.amplitudes[used, 0] += _smoothed(steps[:, 0].clip(-1, 1), curvatures[:, 0], width)[used]
-        self._gains += _smoothed(steps[:, 2] + 1j * steps[:, 3], curvatures[:, 2], self._rr / 2 / frame_seconds)
+        deeper = _smoothed(steps[:, 0].clip(-1, 1), curvatures[:, 0], width)[used]
+        # What repeats with the heart belongs to the beat. Otherwise a held breath would take over the heart's motion.
+        turns = np.exp(2j * np.pi * np.outer(self.shares[used], [1, 2, 3])).view(float)
+        self.amplitudes[used, 0] += deeper - turns @ np.linalg.lstsq(turns, deeper - deeper.mean(), 0.1)[0]
+        self._gains += _smoothed(
+            steps[:, 2].clip(-0.3, 0.3) + 1j * steps[:, 3], curvatures[:, 2], self._rr / 2 / frame_seconds
+        )
         self._gains -= self._gains[used].mean()
         at_rest = np.intersect1d(np.flatnonzero(self._expiration), used)
         if len(at_rest):

@@ -74,6 +74,9 @@ def find_breathing(job: Job, images: np.ndarray, beat_frames: float) -> Breathin
     """Register every thumbnail to their mean, and keep the principal components of what is slow in that flow."""
     parameters, splines = job.parameters, Splines(images.shape[1:], job.parameters.navigator_knots)
     flows = _registered(job, images, splines)
+    # A mean over just one beat takes out the heart's own motion, with all its harmonics.
+    box = (beat_frames / 2 + 0.5 - abs(np.arange(-round(beat_frames), round(beat_frames) + 1))).clip(0, 1)
+    flows = ndimage.correlate1d(flows, box / box.sum(), axis=0, mode="nearest")
     flows = ndimage.gaussian_filter1d(flows, parameters.breath_smoothing * beat_frames, axis=0, mode="nearest")
     flows -= flows.mean(axis=0)
     # A flow counts for as much as it changes the image, so that empty regions do not.

@@ -14,8 +14,8 @@ class BeatParameters:
     """Across the image, for their flow."""
     breath_components: int = 3
     """Every frame's motion is a weighted sum of this many fields."""
-    breath_smoothing: float = 0.24
-    """In beats: the standard deviation of the Gaussian that takes the heartbeat out of their flow."""
+    breath_smoothing: float = 0.1
+    """In beats: the standard deviation of the Gaussian that smooths their flow, after a mean over one beat."""
     expiration_share: float = 0.2
     """The share of the frames that count as the end of expiration."""
 
@@ -44,6 +44,8 @@ class BeatParameters:
     """A frame counts for less when it fits worse than this many times the median frame…"""
     outlier_slope: float = 4.0
     """…by this factor for each further multiple."""
+    least_misfit: float = 0.001
+    """The median frame is taken to leave at least this share of its energy, as a heart moves during each frame."""
 
     # The prior
     tempering: float = 0.7
