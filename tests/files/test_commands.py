@@ -221,6 +221,13 @@ def test_send_makes_the_beat_that_reconstruct_makes(flags, sblmri, server):
     np.testing.assert_allclose(*(np.genfromtxt(f"{name}.csv", delimiter=",") for name in ("send", "reconstruct")), 1e-4)
 
 
+def test_send_writes_the_draws_that_reconstruct_writes(sblmri, server):
+    np.savez("a.npz", kspace=KSPACE, maps=MAPS, mask=np.arange(32) % 4 > 0)
+    for command in (("send", "--url", server.url), ("reconstruct",)):
+        sblmri(*command, "a.npz", "-o", f"{command[0]}.npy", "--draws", 2, "--seed", 3, "--effort", 1)
+    assert_close(np.load("send-draw1.npy"), np.load("reconstruct-draw1.npy"))
+
+
 def test_send_names_the_variable_for_a_missing_token(sblmri, server, monkeypatch):
     np.save("a.npy", KSPACE)
     monkeypatch.delenv("SBLMRI_TOKEN")

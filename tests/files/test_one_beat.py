@@ -42,7 +42,8 @@ def test_one_beat_of_a_real_time_scan_comes_with_its_report(sblmri):
     assert (files[0].NominalInterval, files[0].CardiacNumberOfImages) == (round(milliseconds), 6)
     assert files[0].SeriesDescription.startswith("sblmri one beat")
 
-    result = reconstruct("a.h5", phases=6)
+    result = reconstruct("a.h5", phases=6, draws=2)
+    assert result.draws.shape == (2, *result.images.shape) and not np.array_equal(*result.draws)
     assert gated.worst_error(result.images) < 0.1 and result.time_seconds is None
     assert result.beat_report.items() <= report.items() and result.cycle.beats_used == report["beats_used"]
     assert result.geometries[0].frame_seconds == pytest.approx(result.cycle.rr_seconds / 6)

@@ -43,8 +43,8 @@ IDENTITY = Identity.checked(
 
 
 def dicoms(folder, series, study=None):
-    write_scan(folder, [series], study=study)
-    return [pydicom.dcmread(path) for path in sorted(folder.iterdir())]
+    (written,) = write_scan(folder, [series], study=study)
+    return [pydicom.dcmread(path) for path in sorted(written.path.iterdir())]
 
 
 def test_each_dicom_image_has_its_own_time_and_place(tmp_path):

@@ -38,7 +38,6 @@ class Run:
         self._assignment, self._pause, self._clock = assignment, pause, clock
         self._since, plan = clock(), assignment.plan
         self._keywords: dict[str, Any] = {"threads": threads, "model": plan.model}
-        self._drawing: dict[str, Any] = {"draws": plan.draws, "seed": plan.seed} if plan.draws else {}
 
     def __iter__(self) -> Iterator[SolvedFrame]:
         for frame in self._live() if self._assignment.way == "live" else self._with_hindsight():
@@ -56,8 +55,8 @@ class Run:
 
     def _with_hindsight(self) -> Iterator[SolvedFrame]:
         """The references wait on disk, since the frames are read long before their results come."""
-        assignment = self._assignment
-        keywords: dict[str, Any] = {**self._keywords, **self._drawing, "pause": self._pause}
+        assignment, plan = self._assignment, self._assignment.plan
+        keywords: dict[str, Any] = {**self._keywords, "draws": plan.draws, "seed": plan.seed, "pause": self._pause}
         with Spool() as spool:
             references, notes = Spooled(spool), list[_Note]()
 
