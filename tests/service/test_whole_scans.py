@@ -133,9 +133,10 @@ def test_a_rerun_of_a_whole_scan_equals_an_import_with_those_settings_and_export
 
 def test_the_client_sends_coil_maps_along_and_takes_a_part_of_a_file_or_a_folder(client, file, tmp_path):
     np.save(tmp_path / "flat.npy", np.full((1, 16, 12), 2j))
-    scan = client.import_scan(file, maps=tmp_path / "flat.npy", slice=1, frames=2, **AXES)
+    scan = client.import_scan(file, maps=tmp_path / "flat.npy", slice=1, frames=2, draws=3, seed=7, **AXES)
     assert (scan.info["name"], scan.info["frames"], scan.info["incomplete"]) == ("cine.npy, slice 1", 2, None)
     np.testing.assert_allclose(scan.sessions[0].image(1), IMAGES[1, 1, 0] / 2j, atol=0.2)
+    assert (scan.sessions[0].draws(1).shape, scan.sessions[0].info["draws"]["options"]["seed"]) == ((3, 16, 12), 7)
 
     (tmp_path / "pictures").mkdir()
     for index, image in enumerate(IMAGES[:2, 0, 0]):

@@ -73,6 +73,26 @@ def test_each_frame_has_its_own_time_and_letters_and_the_phase_change_counts_fro
     assert (rows[3]["phase_change_rad"], "not where it was" in rows[3]["note"]) == ("", True)
 
 
+def test_error_bars_are_the_spread_of_the_draws_that_a_script_gets(page, http, server):
+    session = Session(http, shape=SIZE, operator="cartesian")
+    for index in range(3):
+        session.post(kspace=kspace(true_image(0, SIZE) + index, noise=50), lines=EVERY_LINE)
+    open_session(page, session)
+    page.keyboard.press("r")
+    page.get_by_role("button", name="Error bars").click()
+    expect(page.locator("[data-chart=region] .band-key").first).to_be_visible()
+    name, rows = saved_rows(page, "region")
+
+    with Client(server.url) as client:
+        remote = client.session(session.id)
+        means = np.array([abs(remote.draws(index))[:, 7:9, 7:9].mean((1, 2)) for index in range(3)])
+    spread = means.std(1, ddof=1)
+    assert (name.endswith("-refined.csv"), means.shape) == (True, (3, 16))
+    assert [float(row["mean_std"]) for row in rows] == pytest.approx(spread, rel=1e-3)
+    assert [float(row["mean_low_90"]) for row in rows] == pytest.approx(means.mean(1) - 1.645 * spread, rel=1e-5)
+    expect(page.locator("[data-chart=region] .band-key b").first).to_have_text(f"{float(rows[2]['mean_low_90']):.4g}")
+
+
 def test_one_beat_is_a_further_series_and_its_beats_are_marked(page, http, server, tmp_path):
     session = Session(http, shape=(24, 24), operator="cartesian", name="Free breathing")
     for index, image in enumerate(islice(beating_heart((24, 24), 120, 0), 0, None, 4)):
