@@ -3,7 +3,7 @@
 The residual y − A x is fitted, in turn, by the readouts' eddy currents and gains, and by a smooth change of the coil
 maps (JSENSE, Ying and Sheng 2007). What is left gives the misfit of each ring of k-space, by which samples are weighed.
 A frame is solved again for as long as that pays, and the next begins with what it found. When a fit finds little, the
-next one waits twice as long, so a scan that obeys the model costs next to nothing.
+next one waits longer, so a scan that obeys the model costs little.
 """
 
 from collections.abc import Callable
@@ -77,7 +77,12 @@ def self_calibrated(
     if state.corrections.unexplained > parameters.wrong_trajectory:
         return _with_warning(setup, coils, _noting(state, failures=before.failures + 1), keeps_maps), solved, result
     pause = (
-        0 if has_paid else min(2 * before.pause + 1, parameters.longest_pause[state.corrections.field_map is not None])
+        0
+        if has_paid
+        else min(
+            (before.pause + 1) * (2 if state.has_faults else 4) - 1,
+            parameters.longest_pause[state.corrections.field_map is not None],
+        )
     )
     state = _noting(state, gains=_expected(before.gains, state.corrections.gains), failures=0, fits=before.fits + 1)
     state = _noting(state, pause=pause, wait=pause, estimated_nmse=result.estimated_nmse)
