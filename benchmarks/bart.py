@@ -81,12 +81,15 @@ def nlinv(
 ) -> np.ndarray:
     """The joint estimate of image and maps, with arrays as for `pics_radial`: `rtnlinv` live, or `nlinv` for one frame.
 
-    BART takes the image's size from the trajectory's reach. If that falls short of `side`, the spectrum is padded.
+    BART takes the image's size from the trajectory's reach. Its spectrum is padded or cut to `side`.
     """
     tool = f"rtnlinv -i{iterations or 7}" if len(kspace) > 1 else f"nlinv -i{iterations or 9}"
     images = _images(run(f"{tool} -t trajectory kspace", **_spokes(kspace, trajectory)))
-    margin = ((side or images.shape[1]) - images.shape[1]) // 2
-    return to_image(np.pad(to_kspace(images), ((0, 0), (margin, margin), (margin, margin)))) if margin else images
+    if side is None or images.shape[1:] == (side, side):
+        return images
+    spectra = np.pad(to_kspace(images), ((0, 0), (side, side), (side, side)))
+    y, x = (slice(n // 2 - side // 2, n // 2 - side // 2 + side) for n in spectra.shape[1:])
+    return to_image(spectra[:, y, x])
 
 
 def _pics(kspace: np.ndarray, maps: np.ndarray, options: str) -> np.ndarray:

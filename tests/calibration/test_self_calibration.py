@@ -5,15 +5,17 @@ from functools import cache
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sblmri
-from benchmarks import family, imperfect, solving
+from benchmarks import family, imperfect, measured, solving
 from benchmarks.imperfect import Faults
 from sblmri.calibration import messages
 from sblmri.calibration.sharing import following
-from sblmri.operators.nufft import golden_angle_radial
+from sblmri.operators.nufft import golden_angle_radial, golden_angle_spiral
 from sblmri.simulation.undersampling import Undersampling, coil_maps
-from sblmri.solvers.refine import Window, refine_window, survey
+from sblmri.solvers.refine import Window, refine, refine_window, survey
 from tests.support.coil_scans import blob, noncartesian
 
 pytest.importorskip("finufft")
@@ -152,3 +154,36 @@ def test_a_scan_on_resonance_is_not_changed_by_its_times():
 def test_a_drifting_field_is_followed():
     case, _, times, _ = spiral(frames=10, hertz=60, drift=60)
     assert last_db(case, solved(case, sample_times=times)[1]) < faultless_db("spiral") + 2
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(
+    st.sampled_from([(8, 8), (9, 31), (32, 32)]),
+    st.sampled_from([1, 3]),
+    st.sampled_from([1e-20, 1, 1e20]),
+    st.lists(
+        st.tuples(st.booleans(), st.sampled_from([1, 2, 9]), st.sampled_from([0, 0.3, 30])), min_size=1, max_size=3
+    ),
+)
+def test_odd_frames_give_finite_images_of_the_shape_asked_for(shape, coils, scale, kinds):
+    rng, asked, frames = np.random.default_rng(0), sblmri.Settings(shape, "noncartesian"), []
+    for is_spiral, count, noise in kinds:
+        path = (golden_angle_spiral if is_spiral else golden_angle_radial)(shape, count, len(frames))
+        kspace = noncartesian(blob(shape) * coil_maps(shape, coils), path)["kspace"]
+        fields = {"kspace": scale * noise * (kspace + noise * rng.standard_normal(kspace.shape)), "trajectory": path}
+        times = np.tile(np.linspace(0, 0.006, len(path) // count), count)
+        frames.append(sblmri.parse_frame(asked, fields | {"sample_times": times}).measurements)
+    for result in [*solved(None, sblmri.State(asked), frames)[1], *refine(asked, lambda: frames, threads=1)]:
+        assert result.image.shape == result.support.shape == shape
+        assert np.isfinite(result.image).all() and np.isfinite(result.std).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "of_nlinv"), [("radial heart", -4.09), ("radial phantom", -7.67), ("spiral phantom", -14.98)]
+)
+def test_measured_scans_predict_held_out_readouts_better_than_nlinv_and_raise_no_alarm(public_data, name, of_nlinv):
+    """BART 0.8's scores are from `benchmarks.measured`."""
+    readouts = measured.measured_scans(public_data)[name]
+    (result,) = solved(readouts.only(readouts.given).case())[1]
+    assert measured.held_out_db(result.image[None], readouts) < of_nlinv
+    assert not result.warnings
