@@ -81,19 +81,22 @@ def test_a_body_beyond_the_field_of_view_does_not_streak(readouts):
         assert last_db(case, results) < -18
 
 
-def test_a_wider_view_keeps_the_phase_that_a_slices_echoes_share():
-    case = scan(frames=6, readouts=21, overhang=1.5).case.first(2)
+@pytest.mark.parametrize("readouts", [9, 21])
+def test_a_wider_view_keeps_the_phase_that_a_slices_echoes_share(readouts):
+    case = scan(frames=6, readouts=readouts, overhang=1.5).case.first(2 if readouts > 9 else 6)
     leader = [sblmri.Frame(each) for each in frames_of(case)]
     echo = [sblmri.Frame(each) for each in frames_of(replace(case, kspace=0.5j * case.kspace))]
     one, other = (
         solved(case, frames=[frame.measurements for frame in frames])[1][-1].image
         for frames in (leader, following(case.shape, leader, echo))
     )
-    assert np.linalg.norm(other - 0.5j * one) < 0.03 * np.linalg.norm(other)
+    assert np.average(abs(np.angle(other * np.conj(1j * one))), weights=abs(one) ** 2) < 0.03 * 21 / readouts
+    # With few spokes the follower begins again when it is served, so only its phase is the same.
+    assert readouts < 21 or np.linalg.norm(other - 0.5j * one) < 0.03 * np.linalg.norm(other)
 
 
 def test_a_saved_state_goes_on_with_the_same_bits():
-    case = scan(overhang=1.5, eddy_phase=0.3).case
+    case = scan(readouts=9, overhang=1.5, eddy_phase=0.3).case
     frames = frames_of(case)
     state, _ = solved(case, frames=frames[:2])
     saved = sblmri.State(state.settings, {name: np.array(array) for name, array in state.arrays.items()})

@@ -154,6 +154,7 @@ class CalibrationState:
     last frame that brought one. `misfit` is what given maps left unexplained, `unchecked` frames ago, and
     `usual_misfit` what estimated ones did at first. They are doubted after one frame with far more. `sample_times` and
     `field_map` are the last that were given. With a `view`, all else is of that wider image.
+    Its maps take their phase from those of the `narrow` one, which goes on beside it until it has settled.
     """
 
     whitening: np.ndarray | None = None
@@ -172,6 +173,7 @@ class CalibrationState:
     sample_times: np.ndarray | None = None
     field_map: np.ndarray | None = None
     view: WideView | None = None
+    narrow: "CalibrationState | None" = None
     corrections: Corrections = Corrections()
 
     @classmethod
@@ -202,9 +204,17 @@ class CalibrationState:
         """The start of a wider view, if this frame needs one. Its maps will have the phase of these."""
         if self.is_given or not (view := WideView.needed(setup.shape, frame, setup.parameters)):
             return None
-        known = self.phase_reference
-        reference = None if known is None else view.coarse(known, setup.shape, setup.parameters)
-        return replace(self.without_maps(), view=view, phase_reference=reference, field_map=view.padded(self.field_map))
+        return replace(self.without_maps(), view=view, field_map=view.padded(self.field_map)).following(self, setup)
+
+    def following(self, narrow: "CalibrationState", setup: Setup) -> Self:
+        """A wider view's state, after the narrow one has taken in a frame."""
+        assert self.view
+        if narrow.phase_reference is None or not narrow.evidence.is_settled:
+            return replace(self, narrow=narrow)
+        reference = self.view.coarse(narrow.phase_reference, setup.shape, setup.parameters)
+        # Maps that have settled already, in a phase of their own, are estimated again.
+        evidence = Evidence() if self.evidence.is_settled else self.evidence
+        return replace(self, narrow=None, phase_reference=reference, evidence=evidence)
 
     def without_maps(self) -> Self:
         """Only what holds wherever the slice lies."""

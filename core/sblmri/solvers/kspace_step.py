@@ -101,9 +101,8 @@ def kspace_step(
         state, frame, coils = _calibrated(settings, state, measurements, model)
         coils, view = coils._replace(changed=coils.changed or state.has_new_maps), coils.state.view
         solving = _in_view(settings, coils.state)
-        is_preview = bool(view) and not (state.calibration.view or state.calibration.evidence.is_settled)
         if not has_signal(solving, coils.measurements):
-            state = state if is_preview else replace(state, calibration=coils.state, has_new_maps=coils.changed)
+            state = replace(state, calibration=coils.state, has_new_maps=coils.changed)
             return state, blank_result(settings, is_first, phase_known=not coils.estimated)
         solve = partial(_solved, solving, state, model, CompiledBackend(solving, threads))
         setup = Setup(solving.shape, model.parameters.calibration, model.encoding)
@@ -117,9 +116,7 @@ def kspace_step(
         *coils.warnings,
         *result.warnings,
     )
-    if not is_preview:
-        state = replace(state, calibration=coils.state, tracker=tracked, search=search)
-    state = replace(state, is_started=True, has_new_maps=False)
+    state = replace(state, calibration=coils.state, tracker=tracked, search=search, is_started=True, has_new_maps=False)
     return state, replace(result, warnings=warnings, phase_known=not coils.estimated)
 
 
@@ -135,11 +132,7 @@ def _in_view(settings: Settings, calibration: CalibrationState) -> Settings:
 def _calibrated(
     settings: Settings, state: KspaceState, frame: KspaceMeasurements, model: Model
 ) -> tuple[KspaceState, KspaceMeasurements, Coils]:
-    """The state and the frame in the view that is solved.
-
-    A wider view takes its phase from the narrow one's maps. Until those have settled, the state keeps the narrow
-    calibration, and each frame is solved alone in the wider view.
-    """
+    """The state and the frame in the view that is solved. A wider one can begin until the maps have settled."""
     before, setup = state.calibration, Setup(settings.shape, model.parameters.calibration, model.encoding)
     if before.view and not (may_widen(settings, model) and before.view.holds_for(frame)):
         field = None if before.field_map is None else before.view.inside(before.field_map, settings.shape)
@@ -149,7 +142,9 @@ def _calibrated(
         is_due = may_widen(settings, model) and not before.evidence.is_settled
         if not (is_due and (wider := coils.state.widened(setup, frame))):
             return state, frame, coils
-        before, state = wider, replace(state, tracker=TrackerState(), calibration=coils.state)
+        before, state = wider, replace(state, tracker=TrackerState())
+    elif before.narrow:
+        before = before.following(calibrate(before.narrow, frame, *setup).state, setup)
     assert before.view
     frame = before.view.frame_of(frame, settings.shape)
     return state, frame, calibrate(before, frame, *setup._replace(shape=before.view.shape))
