@@ -236,7 +236,7 @@ class Runner:
         def described(index: int, frame: Frame, stamp: Stamp) -> FrameResult:
             found = summary_of(index, result, seconds / len(frames), frame, stamp)
             fields, warnings = shortcut.told(index, self._record.settings)
-            return found.model_copy(update=fields | {"warnings": found.warnings + warnings})
+            return found.model_copy(update=fields | {"warnings": found.warnings + warnings}) if warnings else found
 
         def make() -> Outcome:
             return Outcome(list(map(described, shortcut.frames, frames, stamps)), pictures_of(result))
