@@ -1,7 +1,6 @@
 """One clean beat, gated cines and draws as jobs, and the priority of the jobs' process."""
 
 import asyncio
-import inspect
 import os
 import sys
 import time
@@ -78,7 +77,6 @@ def test_each_job_gives_what_the_library_does(tmp_path):
     with_engine(tmp_path, work)
 
 
-@pytest.mark.skipif("draws" not in inspect.signature(refine).parameters, reason="the solver has no draws")
 def test_draws_are_the_library_s_for_each_seed(tmp_path):
     few = [frame.measurements for frame in beats(4)]
 

@@ -8,6 +8,7 @@ import logging
 import time
 from collections import deque
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -161,8 +162,10 @@ class Hook:
 
 def _live_result(call: _Call) -> LiveResult:
     record, figures = call.timeline.record, call.result.model_dump()
+    given: dict[str, Any] = {name: figures[name] for name in hook_call.FIGURES}
+    given.update(call.arrays)
     return LiveResult(
-        **({name: figures[name] for name in hook_call.FIGURES} | call.arrays),
+        **given,
         warnings=tuple(call.result.warnings),
         session=record.id,
         name=record.name,
