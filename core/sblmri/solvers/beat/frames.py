@@ -97,7 +97,7 @@ class Frames:
         mask = None if coverage.shape[1] == 1 else np.ones(self.shape, bool)
         grid = CartesianEncoding(CartesianMeasurements(np.empty(0), np.arange(self.shape[0]), mask), self.shape)
         grid.coverage = coverage
-        return self.backend.twin(grid, self.sensitivity.maps, self.sensitivity.layouts)
+        return cast(FrameEncoding, self.backend.twin(grid, self.sensitivity.maps, self.sensitivity.layouts))
 
     def _read(self) -> Iterator[KspaceMeasurements]:
         for frame in self.job.read():

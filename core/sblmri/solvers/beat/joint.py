@@ -31,14 +31,14 @@ class Comparison(NamedTuple):
     """One pass. `residual` is (knot, plane, y, x), and `misfits` are each frame's, for one real measurement.
 
     `coverage` (knot, y, x) or (knot, y, 1) is how often centred k-space was measured, with each frame shared between
-    its two knots. `count` is the number of real measurements.
+    its two knots. `samples` is the number of real measurements.
     """
 
     residual: np.ndarray
     coverage: np.ndarray
     misfits: np.ndarray
     weights: np.ndarray
-    count: float
+    samples: float
 
 
 class System(NamedTuple):
@@ -101,7 +101,7 @@ def solve_jointly(motion: Still) -> Solution:
             mean, last = follow(mean), follow(last)
             comparison = _compare(motion, mean, phase, max(usual, parameters.least_misfit * signal))
             usual = float(np.median(comparison.misfits[motion.numbers]))
-            noise = _noise(frames, usual, comparison.count, determined[1])
+            noise = _noise(frames, usual, comparison.samples, determined[1])
         stand_in, before = StandIn(motion, comparison.coverage, phase), mean
         target = comparison.residual + stand_in.normal(mean)
         s = parameters.tempering * float(comparison.coverage.mean())

@@ -33,7 +33,7 @@ class View(NamedTuple):
 
     knots: list[int]
     shares: list[float]
-    flow: np.ndarray | None
+    flow: np.ndarray
     phase: np.ndarray
 
 
@@ -46,7 +46,7 @@ class Still:
         self.frames, self.knots, self.numbers = frames, len(frames.stamps), np.array(frames.measured)
 
     def view(self, number: int, phase: np.ndarray) -> View:
-        return View([number, (number + 1) % self.knots], [1, 0], None, phase)
+        return View([number, (number + 1) % self.knots], [1, 0], np.empty(0), phase)
 
     def forward(self, image: np.ndarray, view: View) -> np.ndarray:
         return image
@@ -108,7 +108,6 @@ class Moving(Still):
 
     def back(self, image: np.ndarray, view: View) -> np.ndarray:
         """The inverse of `forward`, to second order. It stands in for the adjoint, and only steers the search."""
-        assert view.flow is not None
         width, flow = self.frames.shape[1], np.zeros_like(view.flow)
         u, v = view.flow[:, 0, :, :width], view.flow[:, 1, :, :width]
         (u_y, u_x), (v_y, v_x) = (np.gradient(each, axis=(1, 2)) for each in (u, v))

@@ -55,7 +55,7 @@ def thumbnails_of(job: Job) -> Thumbnails:
         state, result = step(state, frame, threads=job.threads, model=job.model)
         return state, (along_y @ abs(result.image) @ along_x.T).astype(np.float32)
 
-    images, patterns, first, back = [], [], [], state
+    images, patterns, first, back = [], [], list[KspaceMeasurements](), state
     for frame in cast(Iterable[KspaceMeasurements], job.read()):
         state, image = tracked(state, frame)
         images.append(image)

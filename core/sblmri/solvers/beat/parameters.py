@@ -90,7 +90,7 @@ class BeatParameters:
     """…and this share of the largest coverage, times the roughness of the maps."""
 
     # The error estimate
-    error_weights: tuple[float, ...] = (1.2, 0.0098, 0.012, 1.4, 0.079, 1e-4, 42.0)
+    error_weights: tuple[float, ...] = (1.2, 0.009, 0.013, 1.3, 0.0061, 3.7e-5, 27.0)
     """Of the posterior, and of the patterns in `results`."""
 
 
