@@ -1,0 +1,34 @@
+"""The guide "Temperature and perfusion with error bars", run as it stands."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+GUIDE = Path(__file__).parents[2] / "docs" / "temperature-and-perfusion.md"
+
+
+def test_the_guide_gives_what_it_says(sblmri):
+    pytest.importorskip("matplotlib").use("agg")
+    names, page = {}, GUIDE.read_text("utf-8")
+    for language, block in re.findall(r"^```(sh|python)\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(block, names)
+        else:
+            sblmri(*shlex.split(block)[1:])
+    names["plt"].close()
+
+    def misses(measure):
+        value, margin = names["with_error"](names[measure], names["result"])
+        return abs(value - names[measure](names["truth"])), margin
+
+    error, margin = misses("enhancement")
+    assert np.mean(error < margin) >= 0.65 and margin.max() < 0.02
+    # The guide says that the temperature's interval misses the sharp peak.
+    error, margin = misses("temperature")
+    assert error.max() < 1.2 and error.mean() < 0.4 and 0 < margin.min() < margin.max() < 1.2
+    assert names["slope"] == pytest.approx(names["upslope"](names["truth"]), rel=0.15)
+    assert np.array_equal(np.load("out-draw1.npy"), names["result"].draws[1])
+    assert Path("curves.png").exists()
