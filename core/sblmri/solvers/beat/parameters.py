@@ -22,8 +22,8 @@ class BeatParameters:
     # Finding the beats without an ECG
     least_repetition: float = 0.3
     """The least autocorrelation, one beat apart, of a principal component of what changes beside the breathing."""
-    least_steady: float = 0.6
-    """The least share of the beats that last within 15% of the usual length."""
+    least_steady: float = 0.5
+    """The least share of the scan that is taken up by beats within 15% of the usual length."""
     least_likeness: float = 0.8
     """The least share of the component in each of those that the mean of the others explains."""
     least_pulsation: float = 0.01

@@ -48,7 +48,7 @@ def image_r_waves(
     # Any motion has dips, and by chance some likeness at some lag. A heart also keeps its time and its stroke.
     steady = abs(intervals / usual_rr(intervals) - 1) < _STEADY
     likeness = _likeness(np.arange(len(blood)), blood, ejections[:-1][steady], intervals[steady])
-    if steady.mean() < parameters.least_steady or likeness < parameters.least_likeness:
+    if intervals[steady].sum() < parameters.least_steady * len(blood) or likeness < parameters.least_likeness:
         raise no_rhythm("no ECG, and motion in the images that is too irregular to be taken for beats")
     # The ventricles are fullest at the end of diastole.
     before = np.linspace(0, 0.4 * period, 81)
