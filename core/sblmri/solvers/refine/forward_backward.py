@@ -67,12 +67,17 @@ def forward_backward(frames: list[Calibrated], pause: Callable[[], None]) -> tup
 
 
 def _with_surer_image(estimate: FrameEstimate, forward: _Forward) -> FrameEstimate:
-    """The joint solve starts from the way back, unless that knew far less, as of the last frame before a new scene."""
+    """The joint solve starts from the mean of both ways, whose lags cancel, unless one of them knew far less.
+
+    So it is for the way back, of the last frame before a new scene.
+    """
     context, now = estimate.observation.context, estimate.state
     share = forward.variance / (context.mean_of(now.variance) * now.unit**2 + 1e-100)
-    if share * context.parameters.surer >= 1:
+    if share >= context.parameters.surer:
         return estimate
     image = forward.image * np.float32(forward.unit / now.unit)
+    if share * context.parameters.surer >= 1:
+        return replace(estimate, state=replace(now, image=(now.image + image) / 2))
     now = replace(now, image=image, variance=now.variance * share, blind=now.blind * share)
     return replace(
         estimate, state=now, inferred=estimate.inferred._replace(energies=estimate.inferred.energies * share)

@@ -30,7 +30,7 @@ class TimePrior:
         self._moves, changes, level = [], [], 0.0
         for (before, after), flow in zip(pairwise(images), flows, strict=True):
             pause()
-            move, change = _move_and_change(context, before, after, flow)
+            move, change = _move_and_change(context, before, after, flow, noise)
             self._moves.append(move)
             changes.append(change)
             level += context.mean_of(change) / len(flows)
@@ -94,7 +94,7 @@ class TimePrior:
 
 
 def _move_and_change(
-    context: Context, before: np.ndarray, after: np.ndarray, flow: np.ndarray
+    context: Context, before: np.ndarray, after: np.ndarray, flow: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """m and v. Each cell follows the flow and the gain only as far as they make its change smaller."""
     backend, parameters = context.backend, context.parameters
@@ -104,4 +104,6 @@ def _move_and_change(
     ratio = np.minimum(followed / still, 1e6)
     move = backend.shrink(1 / (1 + ratio * ratio), moved - before)
     left = context.energies(after - before - move)
-    return move, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))
+    # Without the clear part of what was tracked, a peak would be averaged with its neighbours where it went unmeasured.
+    clear = backend.shrink(backend.gains(left, parameters.clear_change * noise), after - before - move)
+    return move + clear, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))

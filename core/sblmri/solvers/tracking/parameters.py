@@ -203,13 +203,15 @@ class Parameters:
     discontinuity: float = 10.0
     """Frames whose energies differ by more than this factor, as after a change of gain, are not solved together."""
     surer: float = 1.5
-    """A frame's image from the way forward counts in place of that from the way back, if its Φ is smaller by this."""
-    hindsight: float = 0.8
+    """Of a frame's images from the way forward and the way back, one alone counts if its Φ is smaller by this."""
+    hindsight: float = 2.5
     """The variance of a change is this share of its energy as tracked…"""
     move_error: float = 0.2
     """…plus this share of the energy of the move that was expected…"""
-    joint_floor: float = 0.02
+    joint_floor: float = 0.04
     """…plus this share of σ²."""
+    clear_change: float = 10.0
+    """A tracked change is expected of the joint solve too, by half where its energy is this many times σ²."""
     image_variance: float = 30.0
     """A frame's own variance is this multiple of its energy, since all the frames repeat much the same claim…"""
     image_floor: float = 0.3
