@@ -6,6 +6,9 @@ With noise n, and a truth that strays from the prior's mean by d, the posterior 
 
 That is the solve's own system, so e has the true error's correlations: between pixels, between a place and its
 aliases, and between the frames that lean on each other. The second term is the prior's bias.
+
+That takes the solve as exact, and the maps and variances as known. They are not, and what suffers is the part of a
+large change that its own frame does not measure. So a draw also errs by a random share of that part.
 """
 
 from collections.abc import Sequence
@@ -28,10 +31,19 @@ def drawn_errors(problem: JointProblem, numbers: Sequence[int], seed: int, draw:
     measured = problem.each_frame(noise)
     target = measured + problem.prior.pull_of_a_draw(chances)
     found = problem.mean(target, context.by_effort(context.parameters.draw_iterations), 0)
-    return [
-        context.backend.with_phase(error, phase)
-        for error, phase in zip(found.image.reshape(stack), problem.phases, strict=True)
-    ]
+    parameters, errors = context.parameters, []
+    for t, (error, phase) in enumerate(zip(found.image.reshape(stack), problem.phases, strict=True)):
+        problem.pause()
+        error = parameters.draw_scale * error + parameters.draw_unmeasured * _unmeasured(problem, t, chances[t])
+        errors.append(context.backend.with_phase(error, phase))
+    return errors
+
+
+def _unmeasured(problem: JointProblem, t: int, chance: np.random.Generator) -> np.ndarray:
+    """(I − AᴴA) of a random mixture of the changes before and after frame t."""
+    images, (earlier, later) = problem.images, (chance.standard_normal(2) / 2**0.5).tolist()
+    change = earlier * (images[t] - images[max(t - 1, 0)]) + later * (images[min(t + 1, len(images) - 1)] - images[t])
+    return change - problem.frames[t].observation.encoding.normal(change, problem.phases[t])
 
 
 def _noise(observation: Observation, phase: np.ndarray, chance: np.random.Generator) -> np.ndarray:

@@ -27,11 +27,12 @@ class TimePrior:
         self, context: Context, images: np.ndarray, flows: list[np.ndarray], noise: float, pause: Callable[[], None]
     ) -> None:
         self._backend, self._pause, parameters = context.backend, pause, context.parameters
-        self._moves, changes, level = [], [], 0.0
+        self._moves, self._clear, changes, level = [], [], [], 0.0
         for (before, after), flow in zip(pairwise(images), flows, strict=True):
             pause()
-            move, change = _move_and_change(context, before, after, flow, noise)
-            self._moves.append(move)
+            move, clear, change = _move_and_change(context, before, after, flow, noise)
+            self._moves.append(move + clear)
+            self._clear.append(clear)
             changes.append(change)
             level += context.mean_of(change) / len(flows)
         self.noise = noise + parameters.model_error * level
@@ -55,19 +56,21 @@ class TimePrior:
     def pull_of_a_draw(self, chances: Sequence[np.random.Generator]) -> np.ndarray:
         """σ²P d, for a d that is drawn with each frame's own generator.
 
-        Variances that were learned from the data understate the truth's, so d is drawn from wider ones.
+        A change that the prior expects may also be wrong as a whole, by as much as itself, as at a sharp peak.
         """
-        pull, (scale, extra) = np.zeros_like(self._images), self._context.parameters.draw_variance
+        pull = np.zeros_like(self._images)
 
         def drawn(t: int, variance: np.ndarray) -> np.ndarray:
             white = chances[t].standard_normal(pull.shape[1:], np.float32)
-            return self._backend.shrink(np.sqrt(scale * variance + extra * self.noise) * self.noise / variance, white)
+            return self._backend.shrink(self.noise / np.sqrt(variance), white)
 
         for t, image in enumerate(self._images):
             self._pause()
             pull[t] += drawn(t, self._own_variance(image))
             if t:
-                change = drawn(t, self.tau / self._links[t - 1])
+                variance = self.tau / self._links[t - 1]
+                whole = self._backend.shrink(self.noise / variance, self._clear[t - 1])
+                change = drawn(t, variance) + chances[t].standard_normal() * whole
                 pull[t] += change
                 pull[t - 1] -= change
         return pull
@@ -95,8 +98,8 @@ class TimePrior:
 
 def _move_and_change(
     context: Context, before: np.ndarray, after: np.ndarray, flow: np.ndarray, noise: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """m and v. Each cell follows the flow and the gain only as far as they make its change smaller."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two parts of m, and v. Each cell follows the flow and the gain only as far as they make its change smaller."""
     backend, parameters = context.backend, context.parameters
     moved = backend.warp(before, flow) if flow.size else before
     moved = turned(moved, complex_inner(moved, after) / (context.energy(moved) + 1e-30))
@@ -106,4 +109,4 @@ def _move_and_change(
     left = context.energies(after - before - move)
     # Without the clear part of what was tracked, a peak would be averaged with its neighbours where it went unmeasured.
     clear = backend.shrink(backend.gains(left, parameters.clear_change * noise), after - before - move)
-    return move + clear, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))
+    return move, clear, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))

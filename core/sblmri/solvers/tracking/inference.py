@@ -53,7 +53,10 @@ def solve_as_expected(
     values = noise, (floor := parameters.floor * noise), parameters.shape, shape, parameters.caution
     mean = solved(backend.mixed(expected, inherited, (1, 1), floor), parameters.first_iterations)
     iterations, patches, (share, deviations) = mean.iterations, patch_means(mean.image), parameters.relearning
-    for _ in range(context.by_effort(parameters.updates)):
+    # Where the coils cannot tell a change from its copies, further updates would only harden the first guess.
+    copies = observation.encoding.interleave_step * len(context.seen)
+    updates = context.by_effort(parameters.updates) if observation.encoding.coils >= 2 * copies else 1
+    for _ in range(updates):
         energy = context.energies(seen := mean.image + mean.residual)
         variances = backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
         _add_novelty(observation, energy[:, -1], usual, variances)
@@ -66,7 +69,7 @@ def solve_as_expected(
         observation, prediction.phase, prediction.mean, mean._replace(iterations=iterations), variances
     )
     share, deviations = parameters.unsettled
-    return inferred._replace(is_settled=moved < max(share * largest, deviations * noise**0.5))
+    return inferred._replace(is_settled=updates == 1 or moved < max(share * largest, deviations * noise**0.5))
 
 
 def cold_start(

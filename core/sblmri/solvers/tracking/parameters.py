@@ -123,7 +123,7 @@ class Parameters:
     """By effort: the most updates of the variances."""
     relearning: tuple[float, float] = (0.15, 0.3)
     """Another follows while the last moved a patch by this share of the largest change, and by this many σ."""
-    model_error: float = 0.001
+    model_error: float = 0.003
     """This share of the mean of v is added to σ², for what the model leaves out."""
     residual_noise: float = 0.7
     """A last step puts back what the residual holds beyond this share of the noise."""
@@ -162,6 +162,8 @@ class Parameters:
     # Starting, and cold starts
     guessed_maps: float = 0.01
     """The share of a frame that counts as noise under provisional maps, whose errors an exact solve would amplify."""
+    wrong_maps: float = 1.0
+    """So does this multiple of the share that the calibration finds no image to explain."""
     same_image: float = 0.01
     """New maps that change the last image by more than this share of its energy void the history of older ones."""
     stages: int = 12
@@ -224,8 +226,10 @@ class Parameters:
     """As `settled`."""
     draw_iterations: tuple[int, ...] = (8, 16, 20, 30, 40)
     """By effort: the most iterations for a draw."""
-    draw_variance: tuple[float, float] = (1, 0)
-    """A draw strays from the prior by this multiple of its variances, plus this share of σ²."""
+    draw_scale: float = 1.4
+    """A drawn error is widened by this, since variances that were learned from the data understate the truth's."""
+    draw_unmeasured: float = 0.16
+    """A draw also errs by about this share of what its frame does not measure of the changes before and after it."""
     refined_consistency: float = 0.25
     """As `least_consistency`."""
 

@@ -173,7 +173,7 @@ class Predictor:
             expected = f"a finite image of shape {scale.shape} from {type(self).__name__}.propose"
             raise InvalidInputError("predictors", expected, f"another array, of shape {np.shape(proposal)}")
         difference = np.zeros_like(mean)
-        difference[0] = np.divide(proposal, scale, out=mean[0].copy(), where=scale > 0) - mean[0]
+        difference[0] = np.divide(proposal, scale, out=mean[0].copy(), where=scale > 0, dtype=mean.dtype) - mean[0]
         return backend.without_phase(difference, phase)
 
 

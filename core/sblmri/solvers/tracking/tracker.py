@@ -63,7 +63,12 @@ def advance(context: Context, state: TrackerState, coils: Coils) -> Advanced:
     """Solve the frame in `coils`, and keep what the next one needs."""
     if context.sensitivity is not state.sensitivity:
         state = _under_new_maps(context, state)
-    frame = Normalisation.of(context, coils.measurements, coils.noise_variance)
+    frame = Normalisation.of(
+        context,
+        coils.measurements,
+        coils.noise_variance,
+        context.parameters.wrong_maps * coils.unexplained * bool(state.last),
+    )
     encoding = encoding_of(coils.measurements, context.settings.shape)
     if not (pool := _joined_pool(state, coils, encoding)):
         estimate, after = _go_on(frame, state)
@@ -88,9 +93,10 @@ def _start_from(pool: FirstCycle, latest: Normalisation, is_complete: bool) -> F
         for frame in (*pool.replay(), latest.frame):
             estimate = follow(predict(replace(pooled, frame=frame).observation(), estimate.state, FrameHistory()))
         # Those frames have now been fitted three times, and agree with the image better than the truth does.
+        # So their innovation is no measure for the next frame's.
         state, missed = estimate.state, 1 - estimate.observation.encoding.share
         variance = state.variance + latest.context.parameters.start_doubt * missed**2 * state.changes
-        estimate = replace(estimate, state=replace(state, variance=variance))
+        estimate = replace(estimate, state=replace(state, variance=variance, innovation=np.inf))
     return estimate
 
 
