@@ -99,7 +99,7 @@ class TimePrior:
 def _move_and_change(
     context: Context, before: np.ndarray, after: np.ndarray, flow: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The two parts of m, and v. Each cell follows the flow and the gain only as far as they make its change smaller."""
+    """The two parts of m, and v. A cell follows the flow and the gain only as far as they lessen its change."""
     backend, parameters = context.backend, context.parameters
     moved = backend.warp(before, flow) if flow.size else before
     moved = turned(moved, complex_inner(moved, after) / (context.energy(moved) + 1e-30))

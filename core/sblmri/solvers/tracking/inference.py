@@ -54,8 +54,8 @@ def solve_as_expected(
     mean = solved(backend.mixed(expected, inherited, (1, 1), floor), parameters.first_iterations)
     iterations, patches, (share, deviations) = mean.iterations, patch_means(mean.image), parameters.relearning
     # Where the coils cannot tell a change from its copies, further updates would only harden the first guess.
-    copies = observation.encoding.interleave_step * len(context.seen)
-    updates = context.by_effort(parameters.updates) if observation.encoding.coils >= 2 * copies else 1
+    copies = observation.encoding.interleave_step * np.count_nonzero(context.seen) / context.settings.pixels
+    updates = context.by_effort(parameters.updates) if observation.encoding.coils > copies else 1
     for _ in range(updates):
         energy = context.energies(seen := mean.image + mean.residual)
         variances = backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))

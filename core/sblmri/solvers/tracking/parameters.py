@@ -226,9 +226,9 @@ class Parameters:
     """As `settled`."""
     draw_iterations: tuple[int, ...] = (8, 16, 20, 30, 40)
     """By effort: the most iterations for a draw."""
-    draw_scale: float = 1.4
+    draw_scale: float = 1.3
     """A drawn error is widened by this, since variances that were learned from the data understate the truth's."""
-    draw_unmeasured: float = 0.16
+    draw_unmeasured: float = 0.1
     """A draw also errs by about this share of what its frame does not measure of the changes before and after it."""
     refined_consistency: float = 0.25
     """As `least_consistency`."""
