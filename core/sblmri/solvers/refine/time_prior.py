@@ -108,5 +108,6 @@ def _move_and_change(
     move = backend.shrink(1 / (1 + ratio * ratio), moved - before)
     left = context.energies(after - before - move)
     # Without the clear part of what was tracked, a peak would be averaged with its neighbours where it went unmeasured.
-    clear = backend.shrink(backend.gains(left, parameters.clear_change * noise), after - before - move)
+    gains = parameters.change_gain * backend.gains(left, parameters.clear_change * noise)
+    clear = backend.shrink(gains, after - before - move)
     return move, clear, backend.mixed(left, context.energies(move), (parameters.hindsight, parameters.move_error))

@@ -54,8 +54,7 @@ def solve_as_expected(
     mean = solved(backend.mixed(expected, inherited, (1, 1), floor), parameters.first_iterations)
     iterations, patches, (share, deviations) = mean.iterations, patch_means(mean.image), parameters.relearning
     # Where the coils cannot tell a change from its copies, further updates would only harden the first guess.
-    copies = observation.encoding.interleave_step * np.count_nonzero(context.seen) / context.settings.pixels
-    updates = context.by_effort(parameters.updates) if observation.encoding.coils > copies else 1
+    updates = context.by_effort(parameters.updates) if _has_coils_to_spare(observation) else 1
     for _ in range(updates):
         energy = context.energies(seen := mean.image + mean.residual)
         variances = backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))
@@ -113,6 +112,13 @@ def cold_start(
         momentum = parameters.stage_momentum * (0 < stage < last - 1)
         seen, before = now + momentum * (now - before), now
     return _inferred(observation, phase, predicted, mean._replace(iterations=iterations), variances)
+
+
+def _has_coils_to_spare(observation: Observation) -> bool:
+    """Whether an interleave has two coils more than copies, for each image that most pixels have."""
+    context, encoding = observation.context, observation.encoding
+    images = max(round(np.count_nonzero(context.seen) / context.settings.pixels), 1)
+    return not encoding.interleave_step or encoding.coils >= (encoding.interleave_step + 2) * images
 
 
 def _add_novelty(observation: Observation, energy: np.ndarray, prior: np.ndarray, variances: np.ndarray) -> None:

@@ -121,7 +121,7 @@ class Parameters:
     """They also go on while one moves the mean of any patch by this many σ: a small focus hardly shows in the total."""
     updates: tuple[int, ...] = (2, 4, 4, 5, 5)
     """By effort: the most updates of the variances."""
-    relearning: tuple[float, float] = (0.15, 0.3)
+    relearning: tuple[float, float] = (0.25, 0.3)
     """Another follows while the last moved a patch by this share of the largest change, and by this many σ."""
     model_error: float = 0.003
     """This share of the mean of v is added to σ², for what the model leaves out."""
@@ -156,7 +156,7 @@ class Parameters:
     """The share of what the prior has held back that comes from the frames before the last."""
     held_evidence: float = 7.0
     """A change is followed late where that exceeds its usual size by this factor."""
-    unsettled: tuple[float, float] = (0.2, 2)
+    unsettled: tuple[float, float] = (0.25, 2)
     """As `relearning`. A change is too fast when the last update that is allowed still moves a patch so far."""
 
     # Starting, and cold starts
@@ -206,23 +206,25 @@ class Parameters:
     """Frames whose energies differ by more than this factor, as after a change of gain, are not solved together."""
     surer: float = 1.5
     """Of a frame's images from the way forward and the way back, one alone counts if its Φ is smaller by this."""
-    hindsight: float = 2.5
+    hindsight: float = 2.3
     """The variance of a change is this share of its energy as tracked…"""
-    move_error: float = 0.2
+    move_error: float = 0.1
     """…plus this share of the energy of the move that was expected…"""
-    joint_floor: float = 0.04
+    joint_floor: float = 0.06
     """…plus this share of σ²."""
-    clear_change: float = 10.0
+    clear_change: float = 35.0
     """A tracked change is expected of the joint solve too, by half where its energy is this many times σ²."""
-    image_variance: float = 30.0
+    change_gain: float = 1.6
+    """It is also enlarged by this, since tracking has shrunk it once already."""
+    image_variance: float = 100.0
     """A frame's own variance is this multiple of its energy, since all the frames repeat much the same claim…"""
     image_floor: float = 0.3
     """…plus this share of σ²."""
     joint_tempering: float = 2.0
     """τ, in units of σ²."""
-    joint_iterations: tuple[int, ...] = (4, 7, 12, 20, 40)
+    joint_iterations: tuple[int, ...] = (4, 10, 14, 20, 40)
     """By effort: the most iterations of conjugate gradients on all frames together."""
-    joint_settled: float = 0.1
+    joint_settled: float = 0.05
     """As `settled`."""
     draw_iterations: tuple[int, ...] = (8, 16, 20, 30, 40)
     """By effort: the most iterations for a draw."""
@@ -230,7 +232,7 @@ class Parameters:
     """A drawn error is widened by this, since variances that were learned from the data understate the truth's."""
     draw_unmeasured: float = 0.1
     """A draw also errs by about this share of what its frame does not measure of the changes before and after it."""
-    refined_consistency: float = 0.25
+    refined_consistency: float = 0.1
     """As `least_consistency`."""
 
     # The error estimate
