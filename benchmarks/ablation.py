@@ -15,12 +15,14 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "Learning b (`sa-sbl-nsl`)": {"method": "sa-sbl-nsl"},
     "P (`sbl`)": {"method": "sbl"},
     "Motion": {"motion_knots": ()},
+    "The trend": {"trend_reach": 0},
     "The frame history": {"history_frames": 0},
     "The carried mean": {"carries_mean": False},
     "Fading": {"fading": 0},
     "The smooth phase": {"phase_knots": ()},
     "Inherited variance": {"inherited": 0},
     "Novelty": {"novelty": 0},
+    "The aliases' share": {"leak": 0},
 }
 
 

@@ -18,7 +18,7 @@ from benchmarks.tuning import Tuner, add_cache_arguments
 from sblmri.data.limits import MAX_EFFORT
 
 SERIES = (*catalogue.TEN, "heart-8-radial", "radial-128", "hp13c-1")
-RIVALS = ("bart_per_frame", "bart_causal")
+RIVALS = ("bart_per_frame", "bart_causal", "bart_rtnlinv")
 HEAD_LEVEL = 0.1
 
 Tuners = dict[str, Tuner]

@@ -34,7 +34,7 @@ SCANS = {
     ),
 }
 
-BARS = {"breathing": -24.3, "beating": -28.6, "folded": -28.9}
+BARS = {"breathing": -24.93, "beating": -29.0, "folded": -37.5}
 """In dB, just above what the defaults reach."""
 
 WORSE = [

@@ -4,7 +4,7 @@ import itertools
 from typing import NamedTuple
 
 MAX_KEPT = 40
-OVERLAP = 8
+OVERLAP = 10
 """Frames on each side that a window reads but leaves to its neighbour. Little is learned from farther away."""
 
 
