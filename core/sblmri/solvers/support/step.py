@@ -27,7 +27,7 @@ ERROR_WEIGHTS = DEFAULTS.alone_weights._replace(noise=1)
 
 ZERO_MEAN = Parameters(
     carries_mean=False,
-    first_iterations=(6, 12, 16, 24, 40),
+    first_iterations=(18, 36, 40, 48, 80),
     last_iterations=(12, 24, 32, 48, 80),
     tolerance=(1e-3, 3e-4, 1e-4, 5e-5, 2e-5),
     model_error=1e-5,
