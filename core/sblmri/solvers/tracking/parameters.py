@@ -14,7 +14,7 @@ class Causes(NamedTuple, Generic[T]):
     posterior: T
     """Φ."""
     aliases: T
-    """What was found, in the part of k-space that neither samples nor coils resolve."""
+    """What the gaps that neither samples nor coils resolve leave undetermined. A sparse band has little."""
     amplified: T
     """Φ again, in the part that only the coils resolve: unfolding amplifies noise."""
     unfolded: T
@@ -184,7 +184,7 @@ class Parameters:
     """The share of one plane's energy that the other gets, so that a wrong phase cannot force the image to be real."""
     suspicion: float = 0.15
     """A frame is also solved alone when the prediction leaves this share of its edges unexplained."""
-    lead: float = 0.04
+    lead: float = 0.05
     """The change must then be sparser than the image by this much, in log evidence for each unknown."""
     clear_lead: float = 0.12
     """After a larger lead, the comparison waits until that has faded, or for a `setback`."""
@@ -210,7 +210,7 @@ class Parameters:
     """The variance of a change is this share of its energy as tracked…"""
     move_error: float = 0.1
     """…plus this share of the energy of the move that was expected…"""
-    joint_floor: float = 0.06
+    joint_floor: float = 0.04
     """…plus this share of σ²."""
     clear_change: float = 35.0
     """A tracked change is expected of the joint solve too, by half where its energy is this many times σ²."""
@@ -236,9 +236,9 @@ class Parameters:
     """As `least_consistency`."""
 
     # The error estimate
-    tracked_weights: Causes[float] = Causes(0.63, 1.5, 0.1, 3.5, 0.46, 0.6, 0.83, 5, 1.3, 0.1)  # noqa: RUF009
+    tracked_weights: Causes[float] = Causes(0.63, 1.8, 0.29, 2.5, 0.46, 0.6, 0.83, 5, 1, 0.1)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
-    alone_weights: Causes[float] = Causes(0.1, 0.04, 1.45, 0, 0.25, 5.7, 1.5, 5, 0, 0)  # noqa: RUF009
+    alone_weights: Causes[float] = Causes(0.5, 0.56, 3.56, 0, 0.25, 5.7, 1.5, 5, 0, 0)  # noqa: RUF009
     """The same in a frame solved alone."""
     phase_error: float = 0.25
     """How much of the imaginary plane's error shows in the magnitude."""

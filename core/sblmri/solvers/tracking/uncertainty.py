@@ -21,6 +21,13 @@ from sblmri.solvers.tracking.state import FilterState
 _LEAST_MEASURED = 0.02
 _RINGS = 24
 _COLUMNS = 32
+_CELLS = 24
+_LEVELS = np.geomspace(1e-6, 1e10, 17, dtype=np.float32)
+"""The τ that are tried, in units of σ²."""
+_GAP_POWER = 2
+"""A gap costs about twice its share of a band's samples, since those that are left must also find the support."""
+_SLOPE_MARGIN = 0.125
+"""Rings. A steep spectrum's power is compared with that of places this much further in and out."""
 
 
 class Evidence(NamedTuple):
@@ -58,17 +65,19 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     observation, inferred, state, unexplained, measured_noise, is_estimated = evidence
     context, encoding, noise = observation.context, observation.encoding, observation.noise
     parameters, shares = context.parameters, context.backend.wavelets.shares
+    left = context.energy(inferred.mean.residual) / (2 * context.settings.pixels * encoding.share)
     if encoding.is_complete:
-        weights = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0, ghosts=0)
+        weights, borne_out = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0, ghosts=0), 1.0
+    else:
+        borne_out = _noise_borne_out(observation, inferred, left)
     planes, gaps = np.array([1, parameters.phase_error if is_estimated else 1]), _unresolved(observation)
-    unresolved = shares * context.backend.wavelets.band_means(gaps)
-    amplified = np.maximum(shares * (1 - observation.band_coverage) - unresolved, 0)
+    unresolved = context.backend.wavelets.band_means(gaps)
+    amplified = shares * np.maximum(1 - observation.band_coverage - unresolved, 0)
 
     pixels = inferred.image[:, ::2, ::2]
     energy = pixels.real**2 + pixels.imag**2
     usual, both_planes = float(energy.mean()), float(planes.sum()) / len(energy)
     in_object = energy / (energy + (parameters.object_level * noise + 0.1 * usual))
-    left = context.energy(inferred.mean.residual) / (2 * context.settings.pixels * encoding.share)
     residual = max(left - noise / 2, 0) * (1 - encoding.share) / max(encoding.share, 0.1)
     deficit = _deficit(
         inferred.image, state.covered > parameters.stale, gaps, _pace(encoding), parameters.expected_power
@@ -79,11 +88,13 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     spread = weights.residual * residual + weights.deficit * deficit + ghosts + misfit
 
     cells = in_object * (spread * both_planes / (float(in_object.mean()) + 1e-30))
-    cells += weights.noise * both_planes * noise * encoding.share
-    cells += _summed(context, state.variance, planes, weights.posterior * shares + weights.amplified * amplified)
+    cells += weights.noise * both_planes * borne_out * noise * encoding.share
+    of_variance = borne_out * (weights.posterior * shares + weights.amplified * amplified)
+    cells += _summed(context, state.variance, planes, of_variance)
+    cells += _summed(context, _aliases(observation, inferred, unresolved), planes, weights.aliases * shares)
     change = 2 * float(context.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
     unfolded = weights.unfolded * change**0.5 * (is_estimated or not context.seen.all()) * amplified
-    cells += _summed(context, inferred.energies, planes, weights.aliases * unresolved + unfolded)
+    cells += _summed(context, inferred.energies, planes, unfolded)
     if state.blind.size:
         cells += weights.inherited * state.blind
     return cells, misfit * both_planes / (float(cells.mean()) + 1e-100)
@@ -93,8 +104,37 @@ def blind_variance(observation: Observation, inferred: Inferred) -> np.ndarray:
     """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
     context, wavelets = observation.context, observation.context.backend.wavelets
     weight = 0 if observation.encoding.is_complete else context.parameters.alone_weights.aliases
-    unresolved = wavelets.shares * wavelets.band_means(_unresolved(observation))
-    return np.ascontiguousarray(_summed(context, inferred.energies, np.ones(2), weight * unresolved))
+    aliases = _aliases(observation, inferred, wavelets.band_means(_unresolved(observation)))
+    return np.ascontiguousarray(_summed(context, aliases, np.ones(2), weight * wavelets.shares))
+
+
+def _noise_borne_out(observation: Observation, inferred: Inferred, left: float) -> float:
+    """The share of σ² that the residual bears out. σ² may be only a bound, which sharp edges raise.
+
+    Noise leaves a residual of its own size, less what the fit absorbs. `left` is the part that the maps can show.
+    """
+    context, encoding, noise = observation.context, observation.encoding, observation.noise
+    sample = inferred.variances[:, :, ::5, ::3]
+    absorbed = context.mean_of(sample / (sample + noise)) / (encoding.share * encoding.coils)
+    expected = noise * max(1 - absorbed, _LEAST_MEASURED)
+    return min(context.parameters.noise_margin * max(inferred.misfit, left) / expected, 1)
+
+
+def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarray) -> np.ndarray:
+    """Each cell's error from the share of its band that is `unresolved`. A band that is sparse enough has none.
+
+    The samples determine only so many of a band's cells, the strongest first. So the aliases act as a noise τ, at
+    which the mean gain has fallen to that share.
+    """
+    context, noise = observation.context, observation.noise
+    height, width = ((size + 1) // 2 for size in context.settings.shape)
+    sample = inferred.energies[:, :, :: max(height // _CELLS, 1), : width : max(width // _CELLS, 1)]
+    sample = sample.swapaxes(0, 1).reshape(len(unresolved), 1, -1) / np.float32(noise) + 1
+    inverses = 1 / (sample + _LEVELS[:, None])
+    odds = np.log(_LEVELS * inverses.sum(axis=2) / np.vecdot(inverses, sample))
+    determined = (1 - unresolved.astype(float).clip(1e-9, 0.999)) ** _GAP_POWER
+    levels = [np.interp(*pair, np.log(_LEVELS)) for pair in zip(np.log(1 / determined - 1), odds, strict=True)]
+    return context.backend.posterior_variances(inferred.energies, (noise * np.exp(levels)).astype(np.float32))
 
 
 def _summed(context: Context, cells: np.ndarray, planes: np.ndarray, bands: np.ndarray) -> np.ndarray:
@@ -147,22 +187,26 @@ def _deficit(
         folded = images.reshape(len(images), pace, len(covered), pace, -1).sum(axis=1).sum(axis=2) / np.float32(pace)
         spectra = scipy.fft.fftshift(scipy.fft.fft2(folded, norm="ortho"), (1, 2))
         power = (spectra.real**2 + spectra.imag**2).sum(axis=0).ravel()
-    rings, flattening = _rings(covered.shape)
+    rings, radii, flattening = _rings(covered.shape)
     places, count = 2 * rings + measured, 2 * rings.max() + 2
-    (missing, present), (of_missing, of_present), (weights, _) = (
+    (missing, present), (of_missing, of_present), (weights, _), (at_missing, at_present) = (
         np.bincount(places, values, count).reshape(-1, 2).T
-        for values in (None, power * flattening, gaps.ravel() / flattening)
+        for values in (None, power * flattening, gaps.ravel() / flattening, radii)
     )
     known = np.flatnonzero(present)
-    typical = np.interp(np.arange(len(present)), known, of_present[known] / present[known])
+    # A spectrum falls by orders of magnitude, and also within a ring, whose measured places tend to lie further in.
+    around = at_missing / np.maximum(missing, 1) + np.array([[-_SLOPE_MARGIN], [0], [_SLOPE_MARGIN]])
+    profile = np.log(of_present[known] / present[known] + 1e-30)
+    typical = np.exp(np.interp(around, at_present[known] / present[known], profile))
+    least, most = expected[0] * typical[1:].min(axis=0), expected[1] * typical[:2].max(axis=0)
     found = of_missing / np.maximum(missing, 1)
-    amiss = np.maximum(expected[0] * typical - found, 0) + np.maximum(found - expected[1] * typical, 0)
+    amiss = np.maximum(least - found, 0) + np.maximum(found - most, 0)
     # In the innermost rings, the energy falls too steeply for neighbours to be compared.
     return float(amiss[2:] @ weights[2:]) / len(power)
 
 
 @lru_cache(maxsize=8)
-def _rings(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Each place's ring, and a factor that about evens out an image's spectrum."""
+def _rings(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each place's ring, its radius in rings, and a factor that about evens out an image's spectrum."""
     radii = np.hypot(*np.meshgrid(*((np.arange(n) - n // 2) / n for n in shape), indexing="ij")).ravel()
-    return (radii * _RINGS).astype(np.int64), (radii + 0.02) ** 2
+    return (radii * _RINGS).astype(np.int64), radii * _RINGS, (radii + 0.02) ** 2
