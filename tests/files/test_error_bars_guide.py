@@ -19,16 +19,10 @@ def test_the_guide_gives_what_it_says(sblmri):
         else:
             sblmri(*shlex.split(block)[1:])
     names["plt"].close()
-
-    def misses(measure):
-        value, margin = names["with_error"](names[measure], names["result"])
-        return abs(value - names[measure](names["truth"])), margin
-
-    error, margin = misses("enhancement")
-    assert np.mean(error < margin) >= 0.65 and margin.max() < 0.02
-    # The guide says that the temperature's interval misses the sharp peak.
-    error, margin = misses("temperature")
-    assert error.max() < 1.2 and error.mean() < 0.4 and 0 < margin.min() < margin.max() < 1.2
+    for measure in names["temperature"], names["enhancement"]:
+        (value, margin), true = names["with_error"](measure, names["result"]), measure(names["truth"])
+        assert np.mean(abs(value - true) < margin) >= 0.65 and margin.max() < 0.2 * true.max()
+        assert abs(value - true).max() < 0.08 * true.max()
     assert names["slope"] == pytest.approx(names["upslope"](names["truth"]), rel=0.15)
     assert np.array_equal(np.load("out-draw1.npy"), names["result"].draws[1])
     assert Path("curves.png").exists()

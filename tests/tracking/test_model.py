@@ -116,7 +116,7 @@ def test_a_good_predictor_helps(few_lines):
 
 
 NONSENSE = {
-    "noise": lambda image: np.random.default_rng(0).standard_normal(image.shape) + 0j,
+    "real noise": lambda image: np.random.default_rng(0).standard_normal(image.shape),
     "upside down": lambda image: image[::-1],
     "blank": np.zeros_like,
     "huge": lambda image: 1e6 * image.T,
