@@ -104,7 +104,8 @@ def clean_scan(seed: int) -> Case:
 def plain_scan(seed: int) -> Case:
     """A test object without texture that swells, with sharp or smooth edges, at an SNR of 35 to 90 dB."""
     rng = np.random.default_rng([seed, 4])
-    shape, coils, frames = tuple(int(n) for n in rng.integers(32, 80, 2)), int(rng.choice([1, 1, 4, 8])), 8
+    rows, columns = rng.integers(32, 80, 2).tolist()
+    shape, coils, frames = (rows, columns), int(rng.choice([1, 1, 4, 8])), 8
     y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
     edge, swelling = 10 ** rng.uniform(-2.3, -1), rng.uniform(0, 0.015) * np.arange(frames)[:, None, None]
     body = np.zeros((frames, *shape))
