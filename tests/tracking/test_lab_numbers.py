@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from benchmarks import family, jobs
-from benchmarks.cases import cartesian_case, heart_series
+from benchmarks.cases import Case, cartesian_case, heart_series, with_noise
 from benchmarks.solving import images_of, live, measurements, refined, settings_of
 from sblmri import Model, Parameters
+from sblmri.operators.fourier import to_kspace
 from sblmri.simulation.undersampling import Undersampling
 from sblmri.solvers.refine import refine
 from sblmri.solvers.tracking.lag import TOO_FAST
@@ -26,8 +27,8 @@ def test_a_focus_heats_on_time_under_interleaving():
 
 
 def test_it_lags_if_only_the_whole_images_gain_ends_the_iterations():
-    errors = heated().errors(images_of(live(heated().case, Model(Parameters(settled=np.inf, updates=(1,) * 5)))))
-    assert errors["heating"] < -0.7
+    hasty = Model(Parameters(settled=np.inf, updates=(1,) * 5, trend_reach=0))
+    assert heated().errors(images_of(live(heated().case, hasty)))["heating"] < -0.7
 
 
 def test_a_bolus_arrives_in_full_live_and_refined(public_data):
@@ -84,6 +85,12 @@ def test_a_change_that_is_followed_raises_no_warning(size):
     assert not [result.warnings for result in live(stepping(size)) if result.warnings]
 
 
-def test_a_change_that_the_updates_cannot_place_warns():
-    hurried = Model(Parameters(updates=(2,) * 5, first_iterations=(1,) * 5, last_iterations=(2,) * 5, novelty=0))
-    assert [t for t, result in enumerate(live(stepping(1), hurried)) if TOO_FAST in result.warnings][:1] == [10]
+def test_a_sudden_change_that_the_coils_cannot_place_warns():
+    series, rng = abs(heart((64, 64), 1)).repeat(14, axis=0), np.random.default_rng(0)
+    series[10:, 30:40, 20:28] += 0.3 * series.max()
+    images, mask = series[:, None] * family.surface_coils((64, 64), 4, rng), np.arange(64) % 4 == np.c_[:14] % 4
+    reference = np.linalg.norm(images, axis=1)
+    kspace = with_noise(rng, to_kspace(images), 0.01 * reference.mean()) * mask[:, None, :, None]
+    results = live(Case(kspace.astype(np.complex64), reference, mask=mask))
+    assert abs(results[10].image[30:40, 20:28]).mean() < 0.97 * reference[10, 30:40, 20:28].mean()
+    assert [TOO_FAST in result.warnings for result in results[5:11]] == [False] * 5 + [True]

@@ -68,7 +68,7 @@ def solve_as_expected(
         observation, prediction.phase, prediction.mean, mean._replace(iterations=iterations), variances
     )
     share, deviations = parameters.unsettled
-    return inferred._replace(is_settled=updates == 1 or moved < max(share * largest, deviations * noise**0.5))
+    return inferred._replace(is_settled=moved < max(share**updates * largest, deviations * noise**0.5))
 
 
 def cold_start(

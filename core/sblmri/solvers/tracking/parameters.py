@@ -156,8 +156,8 @@ class Parameters:
     """The share of what the prior has held back that comes from the frames before the last."""
     held_evidence: float = 7.0
     """A change is followed late where that exceeds its usual size by this factor."""
-    unsettled: tuple[float, float] = (0.25, 2)
-    """As `relearning`. A change is too fast when the last update that is allowed still moves a patch so far."""
+    unsettled: tuple[float, float] = (0.7, 2)
+    """As `relearning`, but the share is raised to the count of updates. A change that the last moves so is too fast."""
 
     # Starting, and cold starts
     guessed_maps: float = 0.01
