@@ -31,6 +31,7 @@ ZERO_MEAN = Parameters(
     last_iterations=(12, 24, 32, 48, 80),
     tolerance=(1e-3, 3e-4, 1e-4, 5e-5, 2e-5),
     model_error=1e-5,
+    start_error=1e-5,
     leak=0,
     settled=np.inf,
     updates=(1,) * 5,

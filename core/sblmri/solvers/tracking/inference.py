@@ -85,7 +85,7 @@ def cold_start(
     predicted = prediction.mean if prediction else np.zeros_like(phase)
     target = seen = before = prediction.residual if prediction else observation.target(phase)
     level = float(context.band_means(context.energies(seen))[:-1] @ backend.wavelets.shares[:-1])
-    noise += parameters.model_error * level
+    noise += parameters.start_error * level
     iterations, last, misfit = 0, parameters.stages - 1, 0.0
     for stage, planned in enumerate(np.geomspace(noise + parameters.first_noise * level, noise, last + 1).tolist()):
         assumed = max(planned, misfit)

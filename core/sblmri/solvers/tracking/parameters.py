@@ -170,6 +170,8 @@ class Parameters:
     """How often the variances are learned, as the noise that is assumed falls to σ²."""
     first_noise: float = 0.5
     """The noise that the first stage assumes, against the mean energy of the zero-filled image's details."""
+    start_error: float = 0.001
+    """The last stage assumes σ² and this share of that energy."""
     stage_floor: float = 0.3
     """The least variance in each stage, against the noise that it assumes."""
     stage_momentum: float = 0.6
