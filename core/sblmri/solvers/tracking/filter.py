@@ -67,8 +67,7 @@ def follow(prediction: Prediction) -> FrameEstimate:
     if (leak := parameters.leak * observation.coherence) > _NO_LEAK:
         inherited += leak * observation.from_aliases(expected)
 
-    still_missed = _still_missed(encoding.coverage, last.covered < parameters.stale)
-    is_unexpected, is_suspect = restart.detect_change(prediction, still_missed)
+    is_unexpected, is_suspect = restart.detect_change(prediction)
     if context.settings.method == "sbl":
         expected[:], is_unexpected = 0, True
     if is_unexpected:
@@ -85,7 +84,7 @@ def follow(prediction: Prediction) -> FrameEstimate:
         if lead < parameters.lead:
             return alone
 
-    kept = parameters.persistence
+    kept, still_missed = parameters.persistence, _still_missed(encoding.coverage, last.covered < parameters.stale)
     state = FilterState(
         image=inferred.image,
         changes=backend.mixed(last.changes, inferred.energies, (kept * scale, 1 - kept), 1e-12 * noise),

@@ -107,8 +107,6 @@ class Parameters:
     """p, of b ~ Gamma(p, p / aB): the larger, the less the data can talk b down from aB."""
     aliasing: float = 0.6
     """The share of the other cells' errors that a cell sees as noise, for each sample that is missing."""
-    corner_gain: float = 0.5
-    """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
     first_iterations: tuple[int, ...] = (3, 8, 10, 14, 20)
@@ -194,10 +192,6 @@ class Parameters:
     """The prediction leaves this many times more unexplained than the last one did."""
     noise_allowance: float = 1.5
     """What is unexplained counts only beyond this multiple of the noise."""
-    repetition: float = 0.9
-    """The same lines repeat when a frame misses this share of what the recent ones missed."""
-    large_change: float = 0.015
-    """Where the same lines repeat, a change of this share of the frame gets a cold start."""
     alarm: float = 4.0
     """A frame is alarming when its prediction leaves this many times more unexplained than the last one did."""
     reserve_frames: int = 6

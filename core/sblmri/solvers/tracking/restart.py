@@ -17,8 +17,7 @@ class Detection(NamedTuple):
     is_suspect: bool = False
 
 
-def detect_change(prediction: Prediction, still_missed: float) -> Detection:
-    """`still_missed` is near 1 where the same lines repeat."""
+def detect_change(prediction: Prediction) -> Detection:
     observation, last = prediction.observation, prediction.state
     if not observation.encoding.is_unfoldable:
         return Detection()
@@ -29,8 +28,7 @@ def detect_change(prediction: Prediction, still_missed: float) -> Detection:
     is_due = parameters.staleness * last.lead < parameters.clear_lead or worsening > parameters.setback
     if is_due and _unexplained_edges(prediction) > parameters.suspicion:
         return Detection(True, True)
-    is_large = still_missed > parameters.repetition and _unexplained_share(prediction) > parameters.large_change
-    return Detection(is_large)
+    return Detection()
 
 
 def unsteadiness(prediction: Prediction) -> float:
@@ -43,13 +41,6 @@ def unsteadiness(prediction: Prediction) -> float:
 def description_length(observation: Observation, inferred: Inferred) -> float:
     """−log evidence for each unknown, but for a constant: of two that fit the data, the sparser is likelier."""
     return observation.context.mean_of(np.log1p(inferred.energies * (observation.encoding.share / observation.noise)))
-
-
-def _unexplained_share(prediction: Prediction) -> float:
-    """The share of the frame, beyond noise, that the prediction misses."""
-    observation = prediction.observation
-    whole, of_noise = observation.encoding.backprojection, observation.context.parameters.noise_allowance
-    return (prediction.innovation - of_noise * observation.noise_energy) / (inner(whole, whole) + 1e-100)
 
 
 def _unexplained_edges(prediction: Prediction) -> float:
