@@ -40,10 +40,14 @@ def drawn_errors(problem: JointProblem, numbers: Sequence[int], seed: int, draw:
 
 
 def _unmeasured(problem: JointProblem, t: int, chance: np.random.Generator) -> np.ndarray:
-    """(I − AᴴA) of a random mixture of the changes before and after frame t."""
+    """(I − AᴴA) of a random mixture of the changes before and after frame t.
+
+    Exact copies count half: evenly spaced lines leave no gap that the coils and the next frames cannot fill.
+    """
     images, (earlier, later) = problem.images, (chance.standard_normal(2) / 2**0.5).tolist()
     change = earlier * (images[t] - images[max(t - 1, 0)]) + later * (images[min(t + 1, len(images) - 1)] - images[t])
-    return change - problem.frames[t].observation.encoding.normal(change, problem.phases[t])
+    observation = problem.frames[t].observation
+    return (1 - observation.coherence / 2) * (change - observation.encoding.normal(change, problem.phases[t]))
 
 
 def _noise(observation: Observation, phase: np.ndarray, chance: np.random.Generator) -> np.ndarray:
