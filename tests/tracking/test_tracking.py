@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from sblmri import Model, Parameters, Settings, State, step
 from sblmri.data.result import Support
 from sblmri.operators.fourier import to_kspace
 from tests.support.tracking import altered, errors_db, heart, reconstruct, scan
@@ -102,3 +103,14 @@ def test_one_mask_for_every_frame_does_not_drift():
     errors = errors_db([altered(first, kspace=to_kspace(image)[lines], reference=image) for image in series])
     assert errors[-24:].mean() < errors[:24].mean() + 0.5
     assert errors.max() < errors[0] + 2
+
+
+def test_spokes_that_no_image_fits_put_no_checks_into_the_corners_of_kspace():
+    """Noise beyond the stated level stands in for a measured scan's misfit."""
+    frame = scan(heart()[:1], sampling="radial", coils=4, spokes=60, snr_db=20)[0]
+    state = State(Settings((64, 64), "noncartesian", noise_std=1e-3))
+    capped, free = (
+        np.sum(abs(to_kspace(step(state, frame.measurements, model=model)[1].image)[:8, :8]) ** 2)
+        for model in (Model(), Model(Parameters(corner_gain=1)))
+    )
+    assert capped < 0.5 * free

@@ -10,6 +10,7 @@ from sblmri.solvers.tracking.posterior import Mean, Stopping, patch_means, poste
 from sblmri.solvers.tracking.predictors import Prediction
 from sblmri.solvers.tracking.prior import Constants
 
+FINEST_DIAGONAL = 2
 FIXED = 1e9
 """A shape p of the hyperprior that pins b to B."""
 
@@ -45,7 +46,7 @@ def solve_as_expected(
     stopping = Stopping(context.by_effort(parameters.tolerance) * noise, parameters.settled * noise**0.5)
 
     def solved(variances: np.ndarray, most: tuple[int, ...], start: np.ndarray | None = None) -> Mean:
-        gains, target = backend.gains(variances, noise), prediction.residual
+        gains, target = _capped(observation, backend.gains(variances, noise)), prediction.residual
         return posterior_mean(observation, prediction.phase, target, gains, context.by_effort(most), stopping, start)
 
     shape = parameters.hyperprior_shape if context.settings.method == "sa-sbl-sl" else FIXED
@@ -93,7 +94,7 @@ def cold_start(
         variances = backend.gains(energy, assumed)
         variances *= energy
         variances += parameters.stage_floor * assumed + known
-        gains = backend.gains(variances, assumed)
+        gains = _capped(observation, backend.gains(variances, assumed))
         # Only the last stage follows the effort: solving earlier ones more exactly would commit to their guesses.
         most, tolerance = parameters.stage_iterations, parameters.stage_tolerance
         if stage == last:
@@ -141,6 +142,12 @@ def _add_novelty(observation: Observation, energy: np.ndarray, prior: np.ndarray
     shares = context.backend.wavelets.shares
     bands = np.append(context.parameters.novel_detail * shares[-1] / shares[:-1], 1).astype(np.float32)
     variances[around] += excess[:, None] * (bands[:, None, None] * (context.parameters.novelty / (9 * measured**2)))
+
+
+def _capped(observation: Observation, gains: np.ndarray) -> np.ndarray:
+    if not observation.encoding.on_grid:
+        np.minimum(gains[:, FINEST_DIAGONAL], observation.context.parameters.corner_gain, out=gains[:, FINEST_DIAGONAL])
+    return gains
 
 
 def beyond_noise(observation: Observation, residual: np.ndarray) -> float:

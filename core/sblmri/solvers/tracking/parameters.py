@@ -107,6 +107,8 @@ class Parameters:
     """p, of b ~ Gamma(p, p / aB): the larger, the less the data can talk b down from aB."""
     aliasing: float = 0.6
     """The share of the other cells' errors that a cell sees as noise, for each sample that is missing."""
+    corner_gain: float = 0.5
+    """Spokes and spirals miss the corners of k-space. Uncapped, the finest diagonal band fills them with checks."""
 
     # Inference
     first_iterations: tuple[int, ...] = (3, 8, 10, 14, 20)
