@@ -68,9 +68,9 @@ def test_a_disk_that_refuses_writes_gives_507_and_corrupts_nothing(tmp_path):
         def allow_files_of(size):
             resource.prlimit(server.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
-        session, spare, idle = new_session(http), new_session(http), new_session(http)
-        sequence = [gaussian_fields(0), seeded(WAITS), gaussian_fields(2)]
+        session, sequence = new_session(http), [gaussian_fields(0), seeded(WAITS), gaussian_fields(2)]
         post(http, session, sequence[0])
+        spare, idle = new_session(http), new_session(http)  # Meanwhile that result is committed.
         allow_files_of(4096)
         assert post(http, session, gaussian_fields(7)).status_code == 507
         assert http.post("/v1/sessions", json={"shape": SHAPE}).status_code == 507

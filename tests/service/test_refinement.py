@@ -131,6 +131,7 @@ def test_a_refinement_survives_a_kill_can_be_stopped_and_gives_way(tmp_path):
         assert http.get(f"/v1/sessions/{session.id}/frames/1?refined=true").json()["frame_status"] == "queued"
         other.refine(wait=False)
         assert other.send(kspace=np.ones(SHAPE))["status"] == "done" and progress(other) == ("queued", 0)
+        other.send(kspace=np.ones(SHAPE), wait=False)  # The first may have waited out a lull, for its worker to start.
         assert sys.platform != "linux" or os.sched_getscheduler(second.pid) == os.SCHED_IDLE
         other.delete()
 
