@@ -21,9 +21,11 @@ def too_faint(row: int, column: int) -> str:
 def unfollowed(estimate: FrameEstimate) -> tuple[str, ...]:
     """A warning if the variances had not settled, or if the prior has held one place back frame after frame."""
     parameters, held = estimate.observation.context.parameters, estimate.state.held_back
+    if estimate.observation.encoding.is_complete:
+        return ()
     if not estimate.inferred.is_settled and parameters.carries_mean:
         return (TOO_FAST,)
-    if not held.size or estimate.observation.encoding.is_complete:
+    if not held.size:
         return ()
     energy = np.square(held).sum(axis=0)
     of_noise = estimate.observation.noise * float(estimate.observation.band_coverage[-1]) / PATCH**2

@@ -234,7 +234,7 @@ class Parameters:
     """As `least_consistency`."""
 
     # The error estimate
-    tracked_weights: Causes[float] = Causes(0.63, 1.8, 0.29, 2.5, 0.46, 0.6, 0.83, 5, 1, 0.1)  # noqa: RUF009
+    tracked_weights: Causes[float] = Causes(0.63, 1.2, 0.29, 2.5, 0.46, 0.6, 0.83, 5, 1, 0.1)  # noqa: RUF009
     """Of each cause, in a frame that follows another."""
     alone_weights: Causes[float] = Causes(0.5, 0.56, 3.56, 0, 0.25, 5.7, 1.5, 5, 0, 0)  # noqa: RUF009
     """The same in a frame solved alone."""

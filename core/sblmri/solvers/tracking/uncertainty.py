@@ -24,8 +24,9 @@ _COLUMNS = 32
 _CELLS = 24
 _LEVELS = np.geomspace(1e-6, 1e10, 17, dtype=np.float32)
 """The τ that are tried, in units of σ²."""
-_GAP_POWER = 2
-"""A gap costs about twice its share of a band's samples, since those that are left must also find the support."""
+_GAP_POWER = {False: 2, True: 3.5}
+"""A gap costs about twice its share of a band's samples, since those that are left must also find the support.
+For a tracked change it costs more, because its estimate has been shrunk, and looks sparser than it is."""
 _SLOPE_MARGIN = 0.125
 """Rings. A steep spectrum's power is compared with that of places this much further in and out."""
 
@@ -91,7 +92,9 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     cells += weights.noise * both_planes * borne_out * noise * encoding.share
     of_variance = borne_out * (weights.posterior * shares + weights.amplified * amplified)
     cells += _summed(context, state.variance, planes, of_variance)
-    cells += _summed(context, _aliases(observation, inferred, unresolved), planes, weights.aliases * shares)
+    cells += _summed(
+        context, _aliases(observation, inferred, unresolved, state.is_tracked), planes, weights.aliases * shares
+    )
     change = 2 * float(context.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
     unfolded = weights.unfolded * change**0.5 * (is_estimated or not context.seen.all()) * amplified
     cells += _summed(context, inferred.energies, planes, unfolded)
@@ -104,7 +107,7 @@ def blind_variance(observation: Observation, inferred: Inferred) -> np.ndarray:
     """Of a frame solved alone: the part of its error that measuring the same places again would not take away."""
     context, wavelets = observation.context, observation.context.backend.wavelets
     weight = 0 if observation.encoding.is_complete else context.parameters.alone_weights.aliases
-    aliases = _aliases(observation, inferred, wavelets.band_means(_unresolved(observation)))
+    aliases = _aliases(observation, inferred, wavelets.band_means(_unresolved(observation)), False)
     return np.ascontiguousarray(_summed(context, aliases, np.ones(2), weight * wavelets.shares))
 
 
@@ -120,7 +123,7 @@ def _noise_borne_out(observation: Observation, inferred: Inferred, left: float) 
     return min(context.parameters.noise_margin * max(inferred.misfit, left) / expected, 1)
 
 
-def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarray) -> np.ndarray:
+def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarray, is_tracked: bool) -> np.ndarray:
     """Each cell's error from the share of its band that is `unresolved`. A band that is sparse enough has none.
 
     The samples determine only so many of a band's cells, the strongest first. So the aliases act as a noise τ, at
@@ -132,7 +135,7 @@ def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarra
     sample = sample.swapaxes(0, 1).reshape(len(unresolved), 1, -1) / np.float32(noise) + 1
     inverses = 1 / (sample + _LEVELS[:, None])
     odds = np.log(_LEVELS * inverses.sum(axis=2) / np.vecdot(inverses, sample))
-    determined = (1 - unresolved.astype(float).clip(1e-9, 0.999)) ** _GAP_POWER
+    determined = (1 - unresolved.astype(float).clip(1e-9, 0.999)) ** _GAP_POWER[is_tracked]
     levels = [np.interp(*pair, np.log(_LEVELS)) for pair in zip(np.log(1 / determined - 1), odds, strict=True)]
     return context.backend.posterior_variances(inferred.energies, (noise * np.exp(levels)).astype(np.float32))
 
