@@ -55,6 +55,7 @@ def solve_as_expected(
     iterations, patches, (share, deviations) = mean.iterations, patch_means(mean.image), parameters.relearning
     # Where the coils cannot tell a change from its copies, further updates would only harden the first guess.
     updates = context.by_effort(parameters.updates) if _has_coils_to_spare(observation) else 1
+    share *= 1 - parameters.coherent_relearning * observation.coherence
     for _ in range(updates):
         energy = context.energies(seen := mean.image + mean.residual)
         variances = backend.learned_variances(energy, expected, inherited, Constants(*map(np.float32, values)))

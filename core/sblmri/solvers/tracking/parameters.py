@@ -123,6 +123,8 @@ class Parameters:
     """By effort: the most updates of the variances."""
     relearning: tuple[float, float] = (0.25, 0.3)
     """Another follows while the last moved a patch by this share of the largest change, and by this many σ."""
+    coherent_relearning: float = 0.7
+    """That share is smaller by this for exact copies, which give a change back to its true place only slowly."""
     model_error: float = 0.003
     """This share of the mean of v is added to σ², for what the model leaves out."""
     residual_noise: float = 0.7

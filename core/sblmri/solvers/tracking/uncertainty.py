@@ -71,6 +71,7 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
         weights, borne_out = Causes(0, 0, 0, 0, noise=1, residual=0, deficit=0, misfit=1, inherited=0, ghosts=0), 1.0
     else:
         borne_out = _noise_borne_out(observation, inferred, left)
+    is_change = state.is_tracked and parameters.carries_mean
     planes, gaps = np.array([1, parameters.phase_error if is_estimated else 1]), _unresolved(observation)
     unresolved = context.backend.wavelets.band_means(gaps)
     amplified = shares * np.maximum(1 - observation.band_coverage - unresolved, 0)
@@ -92,9 +93,7 @@ def error_variance(evidence: Evidence, weights: Causes[float]) -> tuple[np.ndarr
     cells += weights.noise * both_planes * borne_out * noise * encoding.share
     of_variance = borne_out * (weights.posterior * shares + weights.amplified * amplified)
     cells += _summed(context, state.variance, planes, of_variance)
-    cells += _summed(
-        context, _aliases(observation, inferred, unresolved, state.is_tracked), planes, weights.aliases * shares
-    )
+    cells += _summed(context, _aliases(observation, inferred, unresolved, is_change), planes, weights.aliases * shares)
     change = 2 * float(context.band_means(inferred.energies) @ amplified) / (usual + 1e-100)
     unfolded = weights.unfolded * change**0.5 * (is_estimated or not context.seen.all()) * amplified
     cells += _summed(context, inferred.energies, planes, unfolded)
@@ -123,7 +122,7 @@ def _noise_borne_out(observation: Observation, inferred: Inferred, left: float) 
     return min(context.parameters.noise_margin * max(inferred.misfit, left) / expected, 1)
 
 
-def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarray, is_tracked: bool) -> np.ndarray:
+def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarray, is_change: bool) -> np.ndarray:
     """Each cell's error from the share of its band that is `unresolved`. A band that is sparse enough has none.
 
     The samples determine only so many of a band's cells, the strongest first. So the aliases act as a noise τ, at
@@ -135,7 +134,7 @@ def _aliases(observation: Observation, inferred: Inferred, unresolved: np.ndarra
     sample = sample.swapaxes(0, 1).reshape(len(unresolved), 1, -1) / np.float32(noise) + 1
     inverses = 1 / (sample + _LEVELS[:, None])
     odds = np.log(_LEVELS * inverses.sum(axis=2) / np.vecdot(inverses, sample))
-    determined = (1 - unresolved.astype(float).clip(1e-9, 0.999)) ** _GAP_POWER[is_tracked]
+    determined = (1 - unresolved.astype(float).clip(1e-9, 0.999)) ** _GAP_POWER[is_change]
     levels = [np.interp(*pair, np.log(_LEVELS)) for pair in zip(np.log(1 / determined - 1), odds, strict=True)]
     return context.backend.posterior_variances(inferred.energies, (noise * np.exp(levels)).astype(np.float32))
 
